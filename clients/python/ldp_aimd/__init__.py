@@ -1,0 +1,1 @@
+"""Agents that share a pool's capacity without revealing their costs."""

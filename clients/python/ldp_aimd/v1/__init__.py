@@ -1,0 +1,1 @@
+"""The wire contract: stubs generated from protos/ldp_aimd/v1."""

@@ -1,0 +1,1 @@
+"""Costs, rules, privacy arithmetic and state machines. Private; no sockets, clocks or files."""

@@ -1,0 +1,42 @@
+"""State is arrays of agents by resources, so that one agent and a million take the same path.
+
+They are stored column-major: the rules work on one resource at a time.
+"""
+
+import math
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Bools = NDArray[np.bool_]
+Ints = NDArray[np.intp]
+
+_EXACT_SUM_ROWS = 1024
+
+
+def total(values: Floats) -> list[float]:
+    """Sum over agents.
+
+    Small pools are summed exactly, as the aggregator sums its members, so that the simulator and a
+    stream per agent agree on every bit even when the sum lands on the capacity.
+    """
+    if len(values) <= _EXACT_SUM_ROWS:
+        return [math.fsum(column) for column in values.T.tolist()]
+    return values.sum(axis=0).tolist()
+
+
+class Rows:
+    """Base for state whose agents come and go: `per_agent` names the arrays with a row for each."""
+
+    per_agent: ClassVar[tuple[str, ...]] = ()
+
+    def keep(self, rows: Ints) -> None:
+        for name in self.per_agent:
+            setattr(self, name, np.asfortranarray(getattr(self, name)[rows]))
+
+    def extend(self, other: Self) -> None:
+        for name in self.per_agent:
+            both: NDArray[Any] = np.concatenate([getattr(self, name), getattr(other, name)])
+            setattr(self, name, np.asfortranarray(both))

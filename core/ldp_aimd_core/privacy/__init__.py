@@ -1,0 +1,1 @@
+"""Budgets, their arithmetic, the gate that spends them, and what is made of its releases."""

@@ -1,0 +1,69 @@
+"""The two halves of a rule: what the whole pool derives from the bits, and how each agent moves."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Protocol
+
+from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
+from ldp_aimd_core.terms import Terms
+
+
+class Marginal(Protocol):
+    """Marginal costs at the given shares, agents by resources, in a new array.
+
+    With `columns`, only those resources are wanted and the rest may hold anything.
+    """
+
+    def __call__(self, shares: Floats, columns: Bools | None = None) -> Floats: ...
+
+
+class Signal:
+    """State that is a function of the bits alone, so the aggregator and every member hold the same.
+
+    Whatever else moves it happens on the aggregator, in `notice`, and reaches members as a new `state`.
+    This base is the signal of a rule that has none.
+    """
+
+    def __init__(self, terms: Terms) -> None:
+        pass
+
+    @property
+    def price(self) -> Sequence[float] | None:
+        """Per resource: the marginal cost (load) or marginal benefit (supply) that agents aim for."""
+        return None
+
+    def advance(self, bits: Sequence[bool]) -> None:
+        """Take in one step's bits."""
+
+    def notice(self, old: Terms, new: Terms, changed: int) -> None:
+        """After `advance`: the terms changed, or `changed` agents joined, left or were reconfigured."""
+
+    def state(self) -> tuple[float, ...]:
+        return ()
+
+    def restore(self, state: Sequence[float]) -> None:
+        """Continue from a `state`. It may come from a stranger: raise ValueError if it is not sound."""
+        if state:
+            raise ValueError("this rule has no state")
+
+
+class Demands(Rows, ABC):
+    """The demands of some agents. An agent's moves never depend on who else is in the array."""
+
+    demand: Floats
+
+    @abstractmethod
+    def __init__(self, terms: Terms, start: Floats) -> None:
+        """`start` is each agent's minimum, or the share that it had before a restart."""
+
+    @abstractmethod
+    def move(
+        self, bits: Bools, signal: Signal, terms: Terms, low: Floats, high: Floats, marginal: Marginal
+    ) -> None:
+        """Set the next demand, within the (finite) bounds. `signal` has already taken in `bits`."""
+
+    def notice(self, old: Terms, new: Terms) -> None:  # noqa: B027
+        """Before `move`: the terms changed."""
+
+    def reconfigured(self, rows: Ints) -> None:  # noqa: B027
+        """Before `move`: these agents have a new cost or new bounds."""

@@ -1,0 +1,1 @@
+"""The aggregator, the agent service and the command line. Private."""
