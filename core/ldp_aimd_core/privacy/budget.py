@@ -1,0 +1,173 @@
+"""What an agent promises about its cost, as its owner states it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+from ldp_aimd_core.durations import seconds
+from ldp_aimd_core.errors import InputError
+
+if TYPE_CHECKING:
+    from os import PathLike
+
+Scope = Literal["lifetime", "event"]
+Mechanism = Literal["gaussian", "laplace"]
+T = TypeVar("T")
+
+DEFAULT_RELEASES = 50
+MAX_RELEASES = 10**12
+# Within these, no square or sum in the accounting overflows or vanishes.
+_SMALLEST, _LARGEST = 1e-100, 1e100
+
+
+@dataclass(frozen=True, kw_only=True)
+class Budget:
+    """How much anyone who sees all that an agent sends may learn about its cost.
+
+    Two costs whose marginal costs differ nowhere by more than `sensitivity` can't be told apart, to
+    (`epsilon`, `delta`).
+
+    Attributes:
+        epsilon: In lifetime scope, the total over all resources. In event scope, per resource and event.
+        delta: Likewise. Laplace noise needs none.
+        sensitivity: The difference in marginal cost to hide: one number, or one for each resource.
+        range: In place of `sensitivity`, (low, high) to clip marginal costs to, which hides every cost.
+        scope: "lifetime", or "event" for the paper's mechanism, whose total grows without end.
+        mechanism: "gaussian" or "laplace".
+        releases: How many readings of each resource a lifetime budget is spread over.
+        renew: Makes a lifetime budget one per period, such as "24h" or a number of seconds.
+        ledger: The file that keeps what was spent across restarts.
+    """
+
+    epsilon: float
+    delta: float | None = None
+    sensitivity: float | Mapping[str, float] | None = None
+    range: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None
+    scope: Scope = "lifetime"
+    mechanism: Mechanism = "gaussian"
+    releases: int | None = None
+    renew: str | float | None = None
+    ledger: str | PathLike[str] | None = None
+
+    def __post_init__(self) -> None:
+        _choose("scope", self.scope, "lifetime", "event")
+        _choose("mechanism", self.mechanism, "gaussian", "laplace")
+        settled = {
+            "epsilon": _number("epsilon", self.epsilon, 1e-6, 1e6),
+            "delta": _delta(self.delta, self.mechanism),
+            "sensitivity": _each("sensitivity", self.sensitivity, _sensitivity),
+            "range": _each("range", self.range, _range),
+            "releases": _releases(self.releases),
+            "renew": _renew(self.renew),
+        }
+        for field, value in settled.items():
+            object.__setattr__(self, field, value)
+        if (self.sensitivity is None) == (self.range is None):
+            raise InputError(
+                "privacy: give either sensitivity (the difference in marginal cost to hide) "
+                "or range (the marginal costs to clip to), and not both"
+            )
+        if self.ledger is not None and not (
+            self.ledger if isinstance(self.ledger, str) else hasattr(self.ledger, "__fspath__")
+        ):
+            raise InputError(f"privacy.ledger: must be the path of a file, not {self.ledger!r:.40}")
+        if self.scope == "event":
+            _check_event_scope(self)
+
+    def __hash__(self) -> int:
+        fields = vars(self).values()
+        return hash(tuple(frozenset(field.items()) if isinstance(field, dict) else field for field in fields))
+
+    def check(self, resources: Sequence[str]) -> None:
+        """Raise InputError unless the budget covers exactly these resources, those that the cost names."""
+        for key, table in ("sensitivity", self.sensitivity), ("range", self.range):
+            if not isinstance(table, Mapping):
+                continue
+            for name in table:
+                if name not in resources:
+                    raise InputError(
+                        f'privacy.{key}: the cost does not name "{name}" (it names {", ".join(resources)})'
+                    )
+            for name in resources:
+                if name not in table:
+                    raise InputError(f'privacy.{key}: the cost names "{name}", so add a {key} for it')
+
+
+def range_of(budget: Budget, resource: str) -> tuple[float, float] | None:
+    return budget.range[resource] if isinstance(budget.range, Mapping) else budget.range
+
+
+def sensitivity_of(budget: Budget, resource: str) -> float:
+    if budget.sensitivity is not None:
+        return budget.sensitivity[resource] if isinstance(budget.sensitivity, Mapping) else budget.sensitivity
+    bounds = range_of(budget, resource)
+    assert bounds is not None
+    return bounds[1] - bounds[0]
+
+
+def _check_event_scope(budget: Budget) -> None:
+    for key in "releases", "renew":
+        if getattr(budget, key) is not None:
+            raise InputError(f'privacy.{key}: event scope never runs out (drop {key}, or scope = "event")')
+    if budget.mechanism == "gaussian" and budget.epsilon > 1:
+        raise InputError(
+            "privacy.epsilon: event scope's Gaussian formula is unproven above 1 "
+            '(lower epsilon, or use mechanism = "laplace" or scope = "lifetime")'
+        )
+
+
+def _choose(key: str, value: object, one: str, other: str) -> None:
+    if value not in (one, other):
+        raise InputError(f'privacy.{key}: must be "{one}" or "{other}", not {value!r:.40}')
+
+
+def _number(key: str, value: Any, low: float, high: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or value < low or not value <= high:
+        raise InputError(f"privacy.{key}: must be a number from {low:g} to {high:g}, not {value!r:.40}")
+    return float(value)
+
+
+def _delta(value: Any, mechanism: Mechanism) -> float | None:
+    if value is not None and value != 0:
+        return _number("delta", value, _SMALLEST, 0.999)
+    if mechanism == "gaussian":
+        raise InputError(
+            'privacy.delta: Gaussian noise needs a delta above 0, such as 1e-5 (mechanism = "laplace" does not)'
+        )
+    return None
+
+
+def _each(key: str, value: Any, read: Callable[[str, Any], T]) -> T | dict[str, T] | None:
+    if isinstance(value, Mapping):
+        return {name: read(f"{key}.{name}", item) for name, item in value.items()}
+    return None if value is None else read(key, value)
+
+
+def _sensitivity(key: str, value: Any) -> float:
+    return _number(key, value, _SMALLEST, _LARGEST)
+
+
+def _range(key: str, value: Any) -> tuple[float, float]:
+    if isinstance(value, list | tuple) and len(value) == 2:
+        low, high = (_number(key, end, -_LARGEST, _LARGEST) for end in value)
+        if high - low >= _SMALLEST:
+            return low, high
+    raise InputError(f"privacy.{key}: must be [low, high] with low below high, not {value!r:.40}")
+
+
+def _releases(value: Any) -> int | None:
+    if value is None:
+        return None
+    if not _number("releases", value, 1, MAX_RELEASES).is_integer():
+        raise InputError(f"privacy.releases: must be a whole number, not {value!r}")
+    return int(value)
+
+
+def _renew(value: Any) -> float | None:
+    try:
+        return None if value is None else seconds(value)
+    except InputError as error:
+        raise InputError(f"privacy.renew: {error}") from None
