@@ -1,0 +1,125 @@
+"""Checks on what users give, the same whether it comes from a file, from Python or over the wire."""
+
+import math
+import numbers
+import re
+from collections.abc import Mapping, Sequence
+
+from ldp_aimd_core import limits
+from ldp_aimd_core.algebra import Term
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.formula import FUNCTIONS, Formula
+from ldp_aimd_core.spec import AgentSpec
+from ldp_aimd_core.wording import at, choices, quoted
+
+_PLAIN = (
+    re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]*"),
+    'use letters, digits, "_", "-" and ".", and start with a letter or digit',
+)
+_PATTERNS = {
+    "pool": _PLAIN,
+    "identity": _PLAIN,
+    "resource": (
+        re.compile(r"[A-Za-z_][A-Za-z0-9_]*"),
+        'formulas must be able to name it: use letters, digits and "_", and start with a letter',
+    ),
+}
+_ROUNDING = 1e-12
+
+
+def check_name(what: str, text: object) -> None:
+    """`what` is "pool", "identity", "resource", or any other word for a name that may be any text."""
+    if not isinstance(text, str):
+        raise InputError(f"the {what} name must be text, not {quoted(text)}")
+    if not text:
+        raise InputError(f"the {what} name is empty")
+    if len(text) > limits.NAME_LENGTH:
+        cause = f"it has {len(text):,} characters, and the limit is {limits.NAME_LENGTH}"
+    elif what in _PATTERNS and not _PATTERNS[what][0].fullmatch(text):
+        cause = _PATTERNS[what][1]
+    elif what == "resource" and (text in FUNCTIONS or text.lower() in ("nan", "inf", "infinity")):
+        cause = "it has another meaning in formulas"
+    elif not text.isprintable():
+        cause = "use printable characters only"
+    elif text != text.strip():
+        cause = "remove the spaces around it"
+    else:
+        return
+    raise InputError(f"{quoted(text)} is not a valid {what} name: {cause}")
+
+
+def check_quantity(value: object, least: float = 0.0) -> float:
+    """A capacity or a bound, as a float."""
+    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, numbers.Real)):
+        raise InputError(f"must be a number, not {quoted(value)}")
+    if not (value <= limits.LARGEST_QUANTITY and not value < least):
+        raise InputError(
+            f"must be a number from {least:g} to {limits.LARGEST_QUANTITY:g}, not {quoted(value)}"
+        )
+    return float(value)
+
+
+def check_agent(spec: AgentSpec, resources: Sequence[str] | None = None) -> None:
+    """`resources` are the pool's, where they are known. Errors start with the key at fault."""
+    check_name("agent", spec.name)
+    if spec.count > 1:
+        check_name("agent", f"{spec.name}-{spec.count}")
+    _check_resources(spec.cost.resources, resources)
+    _check_bounds("min", spec.min, spec.cost.resources)
+    _check_bounds("max", spec.max, spec.cost.resources)
+    for name, low in spec.min.items():
+        if low > spec.max.get(name, math.inf):
+            raise InputError(f"min.{name}: {float(low):g} is above the max of {float(spec.max[name]):g}")
+    if isinstance(spec.cost, Formula):
+        for term in spec.cost.terms:
+            if term.one_sided:
+                _check_base(term, spec.min, spec.max)
+    if spec.privacy is not None:
+        spec.privacy.check(spec.cost.resources)
+
+
+def _check_resources(named: Sequence[str], known: Sequence[str] | None) -> None:
+    if not 0 < len(named) <= limits.RESOURCES:
+        raise InputError(f"cost: must name from 1 to {limits.RESOURCES} resources, not {len(named):,}")
+    for name in named:
+        if known is None or name not in known:
+            with at("cost"):
+                check_name("resource", name)
+                if known is not None:
+                    raise InputError(f"the pool has no resource {quoted(name)}{choices(name, known)}")
+    if len(set(named)) < len(named):
+        raise InputError("cost: a resource is listed twice")
+
+
+def _check_bounds(key: str, bounds: object, named: Sequence[str]) -> None:
+    if not isinstance(bounds, Mapping):
+        raise InputError(f"{key}: must give a number for each resource, as in {{{named[0]!r}: 10}}")
+    for name, value in bounds.items():
+        if name not in named:
+            raise InputError(f"{key}: the cost does not name {quoted(name)}{choices(str(name), named)}")
+        try:
+            if not (key == "max" and isinstance(value, float) and value == math.inf):
+                check_quantity(value)
+        except InputError as error:
+            raise InputError(f"{key}.{name}: {error}") from None
+
+
+def _check_base(term: Term, low: Mapping[str, float], high: Mapping[str, float]) -> None:
+    def extremes(sign: int) -> list[float]:
+        ends = (w * (low.get(r, 0.0) if w * sign > 0 else high.get(r, math.inf)) for r, w in term.weights)
+        return [term.offset, *ends]
+
+    lowest = extremes(1)
+    if sum(lowest) < -_ROUNDING * max(lowest):
+        fault = "not convex" if term.power > 0 and term.power % 1 == 0 else "not defined"
+        if term.power < 0 and term.power % 1 == 0:
+            fault = "infinite or not convex"
+        mends = [f"a {'max' if weight < 0 else 'min'} for {name}" for name, weight in term.weights[:4]]
+        raise InputError(
+            f"cost: the term {term.text()} is {fault} once {term.base_text()} falls below 0; "
+            f"set {' or '.join(mends)} that prevents it"
+        )
+    if term.power <= 0 and sum(extremes(-1)) <= 0:
+        raise InputError(
+            f"cost: the term {term.text()} is infinite at every share from min to max; widen them"
+        )
