@@ -1,0 +1,82 @@
+"""What an agent has spent, in a form that no change of settings can shrink.
+
+An account holds no epsilon, only sums over the noise that was really added. Any later budget is judged
+against those sums, so a new epsilon, delta, mechanism, scope or number of releases starts from the truth.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ldp_aimd_core.privacy.accounting import REPORT_DELTA, Loss, epsilon_of
+from ldp_aimd_core.privacy.budget import Mechanism
+
+
+class Tally(NamedTuple):
+    """Sums over the releases of one resource by one mechanism."""
+
+    releases: float = 0.0
+    ratios: float = 0.0  # of sensitivity / scale
+    squares: float = 0.0
+    unit_ratios: float = 0.0  # of 1 / scale: the same releases at a sensitivity of 1
+    unit_squares: float = 0.0
+
+    def plus(self, count: float, ratio: float, scale: float) -> "Tally":
+        more = count, count * ratio, count * ratio**2, count / scale, count / scale**2
+        return Tally(*(old + new for old, new in zip(self, more, strict=True)))
+
+    def at(self, sensitivity: float) -> "Tally":
+        """Old noise hides a larger difference less well. A smaller one gives nothing back."""
+        return self._replace(
+            ratios=max(self.ratios, self.unit_ratios * sensitivity),
+            squares=min(max(self.squares, self.unit_squares * sensitivity**2), 1e300),
+        )
+
+
+# By resource and mechanism.
+Tallies = Mapping[tuple[str, Mechanism], Tally]
+
+
+@dataclass(frozen=True, slots=True)
+class Account:
+    total: Tallies = field(default_factory=dict)
+    # Since the last renewal.
+    period: Tallies = field(default_factory=dict)
+    # Wall time. There is no start while the budget does not renew; the end only ever moves later.
+    period_start: float | None = None
+    period_end: float = 0.0
+    # The budget last in force, for people who read the ledger. Event scope has no epsilon to keep to.
+    epsilon: float | None = None
+    delta: float = REPORT_DELTA
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    """What a ledger keeps of one agent, by resource. A reading is (share, value, variance)."""
+
+    account: Account
+    share: dict[str, float] = field(default_factory=dict)
+    readings: dict[str, list[tuple[float, float, float]]] = field(default_factory=dict)
+
+
+def loss_in(tallies: Tallies) -> Loss:
+    gaussian = [tally for (_, mechanism), tally in tallies.items() if mechanism == "gaussian"]
+    laplace = [tally for (_, mechanism), tally in tallies.items() if mechanism == "laplace"]
+    return Loss(
+        _sum(tally.squares for tally in gaussian),
+        _sum(tally.releases for tally in laplace),
+        _sum(tally.ratios for tally in laplace),
+        _sum(tally.squares for tally in laplace),
+    )
+
+
+def stated(loss: Loss, delta: float) -> tuple[float, float]:
+    """A total as (epsilon, delta). Gaussian releases have none at delta 0, so they get the usual delta."""
+    if loss.gaussian_squares and not delta:
+        delta = REPORT_DELTA
+    return epsilon_of(loss, delta), delta
+
+
+def _sum(values: Iterable[float]) -> float:
+    return math.fsum(min(value, 1e300) for value in values)

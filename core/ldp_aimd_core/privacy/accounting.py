@@ -1,0 +1,139 @@
+"""What noise a budget needs, and what releases add up to. Every rounding is against the agent.
+
+A release is described by its ratio: the sensitivity over the scale of its noise.
+
+Gaussian releases compose exactly: together they are one release whose squared ratio is the sum of
+theirs, and its epsilon follows from the analytic formula (Balle and Wang, 2018).
+
+A Laplace release has epsilon equal to its ratio. Many cost the smaller of the sum and, given a delta,
+a Renyi bound (Mironov, 2017; converted as by Canonne, Kamath and Steinke, 2020). The Renyi divergence
+of a Laplace release is concave in its squared ratio. So unequal releases cost no more than as many at
+their root mean square, and one release with sqrt(k) times less noise no more than k plain ones.
+
+Hence four sums describe any history, in the same time and space after one release or a billion.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ldp_aimd_core.privacy.budget import DEFAULT_RELEASES, Budget, Mechanism
+
+# Totals are stated at this delta where the budget's own is not a total.
+REPORT_DELTA = 1e-5
+# Of a release with scale 1.
+DEVIATION = {"gaussian": 1.0, "laplace": math.sqrt(2)}
+
+# Noise is this much above the least that serves, so that rounded sums of a whole budget still fit it.
+_MARGIN = 1e-9
+_ROUNDING = 1e-12
+_ORDERS = 1 + np.geomspace(1e-7, 1e8, 1200)
+
+
+class Loss(NamedTuple):
+    """Sums over releases; losses add up field by field."""
+
+    gaussian_squares: float = 0.0
+    laplace_count: float = 0.0
+    laplace_ratios: float = 0.0
+    laplace_squares: float = 0.0
+
+
+def loss_of(mechanism: Mechanism, ratio: float, count: float) -> Loss:
+    if mechanism == "gaussian":
+        return Loss(gaussian_squares=count * ratio**2)
+    return Loss(0.0, count, count * ratio, count * ratio**2)
+
+
+@lru_cache(maxsize=4096)
+def epsilon_of(loss: Loss, delta: float) -> float:
+    """The epsilon that these releases have spent together, at `delta` (which may be 0)."""
+    if not math.isfinite(sum(loss)) or (loss.gaussian_squares and not delta):
+        return math.inf
+    plain = _gaussian_epsilon(math.sqrt(loss.gaussian_squares), delta) + loss.laplace_ratios * (1 + 1e-15)
+    return min(plain, _renyi_epsilon(loss, delta)) if loss.laplace_count and delta else plain
+
+
+def delta_of(budget: Budget) -> float:
+    """The delta at which a budget's totals are stated."""
+    return REPORT_DELTA if budget.scope == "event" else budget.delta or 0.0
+
+
+def releases_of(budget: Budget) -> float:
+    """Per resource and period."""
+    return math.inf if budget.scope == "event" else budget.releases or DEFAULT_RELEASES
+
+
+def ratio_of(budget: Budget, resources: int) -> float:
+    """The ratio of each release of an agent that uses so many resources."""
+    if budget.scope == "lifetime":
+        count = releases_of(budget) * max(resources, 1)
+        return _spread(budget.mechanism, budget.epsilon, delta_of(budget), count)
+    if budget.mechanism == "laplace":
+        return budget.epsilon
+    assert budget.delta
+    return budget.epsilon / math.sqrt(2 * math.log(1.25 / budget.delta))
+
+
+def largest(fits: Callable[[float], bool], low: float, high: float) -> float:
+    """The largest value that fits, from below. `low` is taken to fit and `high` not to."""
+    for _ in range(100):
+        if high - low <= _ROUNDING * abs(low):
+            break
+        middle = (low + high) / 2
+        low, high = (middle, high) if fits(middle) else (low, middle)
+    return low
+
+
+@lru_cache(maxsize=4096)
+def _spread(mechanism: Mechanism, epsilon: float, delta: float, count: float) -> float:
+    def fits(ratio: float) -> bool:
+        if mechanism == "laplace":
+            return epsilon_of.__wrapped__(loss_of(mechanism, ratio, count), delta) <= epsilon
+        whole = ratio * math.sqrt(count)
+        return _gaussian_delta(whole, epsilon / whole - whole / 2) <= delta
+
+    ratio = epsilon / count
+    while fits(ratio):
+        ratio *= 4
+    ratio = largest(fits, 0.0, ratio)
+    # The total is judged by `epsilon_of`, which rounds in its own way.
+    margin = _MARGIN
+    while epsilon_of(loss_of(mechanism, ratio * (1 - margin / 2), count), delta) > epsilon:
+        margin *= 4
+    return ratio * (1 - margin)
+
+
+def _gaussian_epsilon(ratio: float, delta: float) -> float:
+    if ratio == 0 or _gaussian_delta(ratio, -ratio / 2) <= delta:
+        return 0.0
+    # Searching in standard deviations keeps the bracket small whatever the ratio.
+    tail = -largest(lambda below: _gaussian_delta(ratio, -below) <= delta, -30.0, min(ratio / 2, 10.0))
+    return ratio * (tail + ratio / 2) * (1 + _ROUNDING)
+
+
+def _gaussian_delta(ratio: float, tail: float) -> float:
+    """Delta at epsilon = ratio * (tail + ratio / 2), written so that e^epsilon never appears."""
+    far = tail + ratio
+    if far < 30:
+        mills = math.erfc(far / math.sqrt(2)) / 2 * math.exp(far * far / 2)
+    else:
+        # The series alternates: stopping at a negative term errs toward a larger delta.
+        x = 1 / (far * far)
+        mills = (1 - x * (1 - 3 * x * (1 - 5 * x * (1 - 7 * x * (1 - 9 * x))))) / far / math.sqrt(math.tau)
+    return math.erfc(tail / math.sqrt(2)) / 2 * (1 + _ROUNDING) - math.exp(-tail * tail / 2) * mills
+
+
+def _renyi_epsilon(loss: Loss, delta: float) -> float:
+    order, less = _ORDERS, _ORDERS - 1
+    ratio = math.sqrt(loss.laplace_squares / loss.laplace_count)
+    width = order + less
+    one = ratio + np.log1p(less / width * np.expm1(-width * ratio)) / less
+    # The two terms nearly cancel for a small ratio, where the bound for any pure release is as tight.
+    one = np.minimum(one + ratio * 1e-14, order * ratio**2 / 2)
+    divergence = loss.laplace_count * one + order * loss.gaussian_squares / 2
+    bounds = divergence + np.log(less / order) - np.log(delta * order) / less
+    return max(float(bounds.min()), 0.0) * (1 + _ROUNDING)
