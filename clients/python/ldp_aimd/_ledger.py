@@ -50,6 +50,7 @@ class Ledger:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = os.fspath(path)
         self._database: sqlite3.Connection | None = None
+        self._lone: bool | None = None
         with _in_use, _explained(self._path):
             file = Path(os.path.realpath(path))
             if file.exists() and not file.is_file():
@@ -101,7 +102,6 @@ class Ledger:
         if not file.stat().st_mode & 0o222:
             raise PermissionError("it is read-only")
         self._database = database = _connect(file)
-        self._lone: bool | None = None
         for row in _verified_rows(database, file, self._path):
             _record(*row)
             self._lone = row[0] == ""

@@ -135,7 +135,7 @@ def _delta(value: Any, mechanism: Mechanism) -> float | None:
         return _number("delta", value, _SMALLEST, 0.999)
     if mechanism == "gaussian":
         raise InputError(
-            'privacy.delta: Gaussian noise needs a delta above 0, such as 1e-5 (mechanism = "laplace" does not)'
+            "privacy.delta: Gaussian noise needs a delta above 0, such as 1e-5 (Laplace noise needs none)"
         )
     return None
 

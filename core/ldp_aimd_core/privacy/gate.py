@@ -61,7 +61,7 @@ class Gate(Purse):
         counts = np.minimum(wanted, self.left())
         cells = counts > 0
         result = np.full(at.shape, math.nan, order="F")
-        columns = cells.any(axis=0)
+        columns = np.logical_or.reduce(cells)
         if not columns.any():
             return result
         values = _read(marginal, at, columns)[cells]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,7 +71,7 @@ class Plan:
 class Purse(Rows):
     """Releases are counted in arrays, and become an `Account` only for a ledger or at a renewal."""
 
-    per_agent = (
+    per_agent: ClassVar[tuple[str, ...]] = (
         *("_plans", "_past", "_ratio", "_epsilon", "_delta", "_renew", "_start", "_end"),
         *("_total", "_period", "_count", "_renewed", "_allowed", "_unsaved", "_scale"),
     )

@@ -1,0 +1,167 @@
+"""`ldp-aimd privacy`: what noise a budget means, what events add up to, and what a ledger has spent."""
+
+import json
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import click
+
+from ldp_aimd_core.errors import InputError
+
+_EVENTS = (1, 100, 10_000, 100_000)
+_LAST_DATE = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
+Report = dict[str, Any]
+
+
+@click.command("privacy")
+@click.option("--epsilon", type=float, help="The budget to work out.")
+@click.option("--delta", type=float, help="Its delta; Laplace noise needs none.")
+@click.option(
+    "--sensitivity",
+    type=float,
+    multiple=True,
+    help="The difference in marginal cost to hide. Repeat it for each resource.  [default: 1]",
+)
+@click.option("--scope", type=click.Choice(["lifetime", "event"]), help="[default: lifetime]")
+@click.option("--mechanism", type=click.Choice(["gaussian", "laplace"]), help="[default: gaussian]")
+@click.option(
+    "--releases", type=float, metavar="N", help="Per resource; in event scope, the events to add up."
+)
+@click.option("--ledger", metavar="FILE", help="Show what this ledger has spent, in place of a budget.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def command(ledger: str | None, as_json: bool, **options: Any) -> None:
+    """Plan a privacy budget, or read a ledger.
+
+    \b
+    ldp-aimd privacy --epsilon 3 --delta 1e-5 --sensitivity 0.02
+    ldp-aimd privacy --scope event --epsilon 0.2 --delta 0.01 --releases 50000
+    ldp-aimd privacy --ledger search.ledger
+    """
+    settings = {key: value for key, value in options.items() if value not in (None, ())}
+    if ledger is not None and settings:
+        raise InputError(f"--ledger shows what was spent and takes no budget (drop --{next(iter(settings))})")
+    if ledger is None and "epsilon" not in settings:
+        raise InputError("give --epsilon to plan a budget, or --ledger to see what one has spent")
+    report = _plan(settings) if ledger is None else _spending(ledger)
+    if as_json:
+        click.echo(json.dumps(report))
+    elif ledger is None:
+        _show_plan(report)
+    else:
+        _show_spending(report)
+
+
+def _plan(settings: dict[str, Any]) -> Report:
+    from ldp_aimd_core.privacy import accounting
+    from ldp_aimd_core.privacy.budget import MAX_RELEASES, Budget
+
+    sensitivities = settings.pop("sensitivity", (1.0,))
+    events = settings.pop("releases", None) if settings.get("scope") == "event" else None
+    if events is not None and not (1 <= events <= MAX_RELEASES and events.is_integer()):
+        raise InputError(f"--releases: must be a whole number from 1 to {MAX_RELEASES:g}, not {events:g}")
+    # Each sensitivity is checked as a budget of its own, so that messages quote no made-up resource name.
+    budget, *_ = (Budget(sensitivity=sensitivity, **settings) for sensitivity in sensitivities)
+    ratio, delta = accounting.ratio_of(budget, len(sensitivities)), accounting.delta_of(budget)
+    if budget.scope == "lifetime":
+        counts = [int(accounting.releases_of(budget))]
+    else:
+        counts = [int(events)] if events else list(_EVENTS)
+    losses = [accounting.loss_of(budget.mechanism, ratio, count * len(sensitivities)) for count in counts]
+    deviation = accounting.DEVIATION[budget.mechanism]
+    return {
+        "scope": budget.scope,
+        "mechanism": budget.mechanism,
+        "epsilon": budget.epsilon,
+        "delta": budget.delta or 0.0,
+        "noise": [
+            {"sensitivity": each, "scale": each / ratio, "deviation": each / ratio * deviation}
+            for each in sensitivities
+        ],
+        "totals": [
+            {"releases": count, "epsilon": accounting.epsilon_of(loss, delta), "delta": delta}
+            for count, loss in zip(counts, losses, strict=True)
+        ],
+    }
+
+
+def _spending(path: str) -> Report:
+    from ldp_aimd._ledger import read
+    from ldp_aimd_core.privacy.account import loss_in, stated
+
+    agents = {}
+    for name, record in read(path).items():
+        account = record.account
+        spent, delta = stated(loss_in(account.total), account.delta)
+        renews = account.period_start is not None
+        counted = stated(loss_in(account.period), account.delta)[0] if renews else spent
+        releases: dict[str, int] = {}
+        for (resource, _), tally in account.total.items():
+            releases[resource] = releases.get(resource, 0) + round(tally.releases)
+        period_end = datetime.fromtimestamp(min(max(account.period_end, 0), _LAST_DATE), UTC)
+        agents[name] = {
+            "epsilon_spent": spent,
+            "delta": delta,
+            "releases": releases,
+            "epsilon": account.epsilon,
+            # Calibration leaves a sliver of every budget that no release fits into.
+            "epsilon_remaining": account.epsilon and round(max(account.epsilon - counted, 0.0), 6),
+            "period_end": period_end.isoformat(timespec="seconds") if renews else None,
+        }
+    return {"agents": agents}
+
+
+def _show_plan(report: Report) -> None:
+    noise, totals = report["noise"], report["totals"]
+    setting = (
+        f"{report['mechanism'].title()} noise for epsilon {report['epsilon']:g}, delta {report['delta']:g}"
+    )
+    if report["scope"] == "lifetime":
+        count = totals[0]["releases"]
+        click.echo(f"{setting} in all, over {count:,} releases of each resource.")
+        _table(
+            ["Sensitivity", "Noise scale", "Deviation of one release", "Of the mean of all"],
+            ([*each.values(), each["deviation"] / count**0.5] for each in noise),
+        )
+        return
+    click.echo(f"{setting} per resource and event.")
+    _table(["Sensitivity", "Noise scale", "Deviation of one release"], ([*each.values()] for each in noise))
+    _table(
+        ["Events of each resource", f"Total epsilon at delta {totals[0]['delta']:g}"],
+        ([f"{total['releases']:,}", total["epsilon"]] for total in totals),
+    )
+
+
+def _show_spending(report: Report) -> None:
+    if not report["agents"]:
+        click.echo("Nothing has been spent.")
+        return
+    _table(
+        ["Agent", "Releases", "Epsilon spent", "At delta", "Budget", "Left", "Period ends"],
+        (
+            [
+                name or "-",
+                "\n".join(f"{resource} {count:,}" for resource, count in agent["releases"].items()) or "0",
+                agent["epsilon_spent"],
+                agent["delta"],
+                agent["epsilon"] or "per event",
+                "-" if agent["epsilon"] is None else agent["epsilon_remaining"],
+                (agent["period_end"] or "never").replace("T", " ").replace("+00:00", " UTC"),
+            ]
+            for name, agent in report["agents"].items()
+        ),
+    )
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    table = Table(
+        *(Column(heading, justify="right", overflow="fold") for heading in headings), box=box.SIMPLE
+    )
+    for row in rows:
+        table.add_row(*(Text(cell if isinstance(cell, str) else f"{cell:.6g}") for cell in row))
+    Console().print(table)
