@@ -7,6 +7,8 @@ RESOURCES = 1024
 # Agents times resources in a scenario: the size of each of the simulator's arrays.
 CELLS = 20_000_000
 STEPS = 10**12
+# Of a lease or a step, in seconds.
+DURATION = 30 * 86_400
 NAME_LENGTH = 128
 
 FORMULA_LENGTH = 65_536
