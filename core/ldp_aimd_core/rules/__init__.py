@@ -1,0 +1,20 @@
+"""The rules by which demands follow the bits."""
+
+from typing import NamedTuple
+
+from ldp_aimd_core.rules.adaptive import AdaptiveDemands
+from ldp_aimd_core.rules.base import Demands, Signal
+from ldp_aimd_core.rules.paper import PaperDemands
+from ldp_aimd_core.rules.price import PriceSearch
+from ldp_aimd_core.terms import RuleName
+
+
+class Rule(NamedTuple):
+    signal: type[Signal]
+    demands: type[Demands]
+
+
+RULES: dict[RuleName, Rule] = {
+    "adaptive": Rule(PriceSearch, AdaptiveDemands),
+    "paper": Rule(Signal, PaperDemands),
+}
