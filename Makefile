@@ -1,0 +1,48 @@
+# Every target sets up what it needs under .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+STUBS ?= clients/python
+
+.PHONY: demo test lint stubs check-stubs bench
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/run: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet -e .
+	touch $@
+
+.venv/dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet -e '.[test,lint,bench]'
+	touch $@ .venv/run
+
+# The oldest generator that serves: its stubs load under every protobuf from our floor up.
+.venv-stubs/ready:
+	$(PYTHON) -m venv .venv-stubs
+	.venv-stubs/bin/pip install --quiet grpcio-tools==1.62.3 mypy-protobuf==3.6.0 'setuptools<80'
+	touch $@
+
+demo: .venv/run
+	$(BIN)/ldp-aimd demo
+
+test: .venv/dev
+	$(BIN)/pytest -n 2
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/buf lint protos
+
+stubs: .venv-stubs/ready
+	PATH="$(CURDIR)/.venv-stubs/bin:$$PATH" python -m grpc_tools.protoc -Iprotos \
+		--python_out=$(STUBS) --grpc_python_out=$(STUBS) \
+		--mypy_out=quiet:$(STUBS) --mypy_grpc_out=quiet:$(STUBS) protos/ldp_aimd/v1/*.proto
+
+check-stubs:
+	rm -rf build/stubs && mkdir -p build/stubs
+	$(MAKE) stubs STUBS=build/stubs
+	diff -r -x __init__.py -x __pycache__ build/stubs/ldp_aimd/v1 clients/python/ldp_aimd/v1
+
+bench: .venv/dev
+	$(BIN)/python -m benchmarks.speed
