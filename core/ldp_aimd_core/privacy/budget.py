@@ -17,7 +17,7 @@ Scope = Literal["lifetime", "event"]
 Mechanism = Literal["gaussian", "laplace"]
 T = TypeVar("T")
 
-DEFAULT_RELEASES = 50
+DEFAULT_RELEASES = 100
 MAX_RELEASES = 10**12
 # Within these, no square or sum in the accounting overflows or vanishes.
 _SMALLEST, _LARGEST = 1e-100, 1e100

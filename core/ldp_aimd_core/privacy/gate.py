@@ -54,7 +54,7 @@ class Gate(Purse):
 
         `wanted` is a flag for each resource, or for each agent and resource the number k of releases
         to spend on one reading, which then has deviation / sqrt(k). No more is spent than is left.
-        What is not released is NaN, but a resource flagged as unwanted holds nothing of meaning.
+        What is not released is NaN.
         """
         if wanted.ndim == 1 and self.scope == "event":
             return self._release_columns(marginal, at, wanted.astype(np.bool_, copy=False))
@@ -85,7 +85,7 @@ class Gate(Purse):
         self._survey()
 
     def _release_columns(self, marginal: Marginal, at: Floats, wanted: Bools) -> Floats:
-        """The paper's mechanism, in place and with no pass over a resource that had no event."""
+        """The paper's mechanism, in place. Its rule takes whole columns, so there a non-user gets 0."""
         flags = wanted.tolist()
         if True not in flags:
             return np.full(at.shape, math.nan, order="F")
@@ -108,7 +108,7 @@ class Gate(Purse):
             self._noise.add(values, self._scales[column], self.mechanism)
             self._pending[column] += 1
             if users is not None:
-                result[:, column] = math.nan
+                result[:, column] = 0.0
                 result[users, column] = values
         return result
 
@@ -133,11 +133,15 @@ class Gate(Purse):
 def _read(marginal: Marginal, at: Floats, columns: Bools) -> Floats:
     try:
         return marginal(at, columns)
-    except CostError:
-        raise
     except Exception as error:
-        # The text of an exception may quote the cost.
-        raise CostError(f"the cost raised {type(error).__name__}, so nothing was released") from None
+        if isinstance(error, CostError) and error.__cause__ is None:
+            raise
+        # The text of the function's own exception may quote the cost, and errors end up in logs.
+        cause = error.__cause__ if isinstance(error, CostError) else error
+        raise CostError(
+            f"the cost function failed with {type(cause).__name__}, so nothing was released (it must return "
+            "a number for each of its resources; call it yourself for the details, which may be private)"
+        ) from None
 
 
 def _range(budget: Budget, resource: str) -> tuple[float, float]:
