@@ -44,6 +44,9 @@ def approach(costs: Costs, low: Floats, high: Floats, room: Floats, kind: Kind) 
     if not barrier:
         return start
     duals, level = barrier / gaps * free, np.zeros(m)
+    wanted = (gaps[0] * free).sum(axis=0)
+    negligible = barrier * _TOLERANCE**2
+    before = start
     diagonal = np.arange(m)
     for _ in range(_MOST_STEPS):
         system = np.zeros((n + 1, m, m))
@@ -55,9 +58,7 @@ def approach(costs: Costs, low: Floats, high: Floats, room: Floats, kind: Kind) 
         move = np.einsum("ijk,ik->ij", inverse, force)
         prices = inverse.sum(axis=0)
         prices[diagonal, diagonal] += ~free.any(axis=0)
-        drift = np.where(
-            free.any(axis=0), spare - (gaps[0] * free).sum(axis=0) - (part * span * ~free).sum(axis=0), 0
-        )
+        drift = wanted - (gaps[0] * free).sum(axis=0)
         shift = _inverse(prices[None])[0] @ (drift - move.sum(axis=0))
         move += inverse @ shift
         level = level + shift
@@ -81,6 +82,11 @@ def approach(costs: Costs, low: Floats, high: Floats, room: Floats, kind: Kind) 
             at_stake = (np.abs(slope) * gaps[0]).sum(axis=0)
             if barrier * count < _TOLERANCE * at_stake[at_stake > 0].min(initial=np.inf):
                 break
+            # Nothing is at stake where every agent gets what it wants: then stop once the shares rest.
+            now = shares(gaps)
+            if barrier < negligible and (np.abs(now - before) <= 1e-9 * room).all():
+                break
+            before = now
             barrier *= 0.05 if step > 0.8 else 0.3
     return shares(gaps)
 
@@ -91,7 +97,7 @@ def _longest(values: Floats, change: Floats) -> float:
 
 
 def _inverse(systems: Floats) -> Floats:
-    """Of symmetric positive matrices whose rows may differ vastly in scale, and which may be near singular."""
+    """Of symmetric positive matrices, which may be badly scaled and nearly singular."""
     unit = 1 / np.sqrt(np.einsum("ijj->ij", systems))
     scale = unit[:, :, None] * unit[:, None, :]
     return np.linalg.inv(systems * scale + 1e-13 * np.eye(systems.shape[1])) * scale

@@ -18,8 +18,9 @@ from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.terms import Kind
 
 _TOLERANCE = 1e-13
-# Every third step of a search at least halves its bracket, so it ends well before this.
-_MOST_STEPS = 300
+# A step that fails to halve a search's error is followed by one that halves its bracket, so it ends well
+# before this.
+_MOST_STEPS = 500
 # Up to this many cells all resources are settled in one go, to save calls; above, in turn, to save memory.
 _CELLS_AT_ONCE = 100_000
 
@@ -92,30 +93,27 @@ def _clear(
     if kind == "supply":
         # Nobody takes more than it wants, so a supply is a load whose maximums are those wants.
         over.move(room > 0, room * 0, *_respond(marginal, under, over, room * 0))
-    scarce = over.shares.sum(axis=0) > room
+    scarce = over.shares.sum(axis=0) >= room
     pull = np.ones((2, len(room)))
-    last = np.zeros(len(room), dtype=bool)
-    slow, before = np.zeros(len(room), dtype=bool), np.full(len(room), np.inf)
-    first = True
+    last = halved = np.zeros(len(room), dtype=bool)
+    nearest = np.full(len(room), np.inf)
     for step in range(_MOST_STEPS):
         # Levels at which no share moves are cut off the bracket: this is what finds a linear cost's price.
         free = over.shares > under.shares
         lowest = np.where(free, under.marginal, np.inf).min(axis=0)
         highest = np.where(free, over.marginal, -np.inf).max(axis=0)
         moving = lowest <= highest
-        np.copyto(under.level, lowest, where=moving & (first | (lowest > under.level)))
-        np.copyto(over.level, highest, where=moving & (first | (highest < over.level)))
-        first = False
+        np.copyto(under.level, lowest, where=moving & ((step == 0) | (lowest > under.level)))
+        np.copyto(over.level, highest, where=moving & ((step == 0) | (highest < over.level)))
         short, excess = room - under.shares.sum(axis=0), over.shares.sum(axis=0) - room
         width = over.level - under.level
-        searching = (np.minimum(short, excess) > _TOLERANCE * room) & (width > 1e-15 * np.abs(over.level))
+        before, nearest = nearest, np.minimum(short, excess)
+        searching = (nearest > _TOLERANCE * room) & (width > 1e-15 * np.abs(over.level))
         if not searching.any():
             break
-        if step % 3 == 2:
-            nearest = np.minimum(short, excess)
-            slow, before = nearest > before / 4, nearest
         level = under.level + width * (short * pull[0] / (short * pull[0] + excess * pull[1]))
-        stuck = slow | ~((under.level < level) & (level < over.level))
+        halved = ~halved & (nearest > before / 2)
+        stuck = halved | ~((under.level < level) & (level < over.level))
         level = np.where(stuck, _middle(under.level, over.level), level)
         shares, slopes = _respond(marginal, under, over, np.where(searching, level, -np.inf))
         full = shares.sum(axis=0) >= room
@@ -137,7 +135,7 @@ def _clear(
 def _middle(a: Floats, b: Floats) -> Floats:
     """Halfway in orders of magnitude while there are many between the two, and plainly halfway after."""
     near, far = np.minimum(np.abs(a), np.abs(b)), np.maximum(np.abs(a), np.abs(b))
-    geometric = np.sign(a + b) * np.sqrt(np.maximum(near, far * 1e-12)) * np.sqrt(far)
+    geometric = np.sign(a + b) * np.sqrt(np.where(near > 0, near, far / 256)) * np.sqrt(far)
     return np.where((a < 0) & (b > 0), 0.0, np.where(far > 8 * near, geometric, (a + b) / 2))
 
 
@@ -151,22 +149,28 @@ def _respond(
     active = (below < 0) & (above > 0)
     # Regula falsi after Anderson and Bjorck: `shares` is the latest guess, and `other` is across the root.
     other, other_miss, miss = under.shares.copy(order="F"), below, above
-    for step in range(_MOST_STEPS):
+    slow = np.zeros_like(active)
+    for _ in range(_MOST_STEPS):
         if not active.any():
             break
-        part = miss / (miss - other_miss)
-        if step >= 6 and step % 3 == 0:
-            guess = _middle(shares, other)
-        else:
-            guess = shares + np.clip(part, 1e-9 * (step < 6), 1 - 1e-9, out=part) * (other - shares)
+        width = other - shares
+        # No step is shorter than the tolerance, so a guess that is all but right gets bracketed at once.
+        part = np.maximum(
+            miss / (miss - other_miss), np.minimum(_TOLERANCE / 2 * shares / np.abs(width), 0.5)
+        )
+        guess = shares + part * width
+        slow |= active & ~(part < 1)
+        if slow.any():
+            guess[slow] = _middle(shares[slow], other[slow])
         np.copyto(guess, shares, where=~active)
         np.copyto(slopes, marginal(guess), where=active)
         new_miss = slopes - level
-        crossed = (new_miss > 0) != (miss > 0)
-        damping = 1 - new_miss / miss
-        other_miss *= np.where(damping > 0.01, damping, 0.5)
+        ratio = new_miss / miss
+        crossed = ratio < 0
+        other_miss *= np.where(ratio < 0.9, 1 - ratio, 0.5)
         np.copyto(other_miss, miss, where=crossed)
         np.copyto(other, shares, where=crossed)
         shares, miss = guess, new_miss
-        active &= (np.abs(miss) > 4e-16 * np.abs(level)) & (np.abs(shares - other) > 1e-14 * shares)
+        active &= (np.abs(miss) > 1e-15 * np.abs(level)) & (np.abs(shares - other) > _TOLERANCE * shares)
+        slow = active & ~slow & (np.abs(ratio) > 0.5)
     return shares, slopes

@@ -115,6 +115,7 @@ def _privacy(file: Section, path: Path) -> Budget | None:
     privacy = budget(settings, file.section("privacy", _PRIVACY_KEYS).get("ledger", beside(path)))
     if privacy.scope == "lifetime" and privacy.ledger is None:
         raise InputError(
-            'privacy: a lifetime budget needs a ledger, or each restart would spend it anew; add ledger = "agent.ledger"'
+            "privacy: a lifetime budget needs a ledger, or each restart would spend it anew; "
+            'add ledger = "agent.ledger"'
         )
     return privacy

@@ -48,8 +48,8 @@ class Numbers:
         mark = self._mark or ("." if self._point_by_default and "." in plain else None)
         if mark is None:
             raise InputError(
-                f"{quoted(cell)} is ambiguous: the {'point' if '.' in plain else 'comma'} may mark decimals or "
-                f"thousands; write {plain}0 for the one or {plain[:-4]}{plain[-3:]} for the other"
+                f"{quoted(cell)} is ambiguous: the {'point' if '.' in plain else 'comma'} may mark decimals "
+                f"or thousands; write {plain}0 for the one or {plain[:-4]}{plain[-3:]} for the other"
             )
         return float(plain.translate(_TO_PYTHON[mark]))
 

@@ -25,6 +25,7 @@ _SYNONYMS = {"minimum": "min", "pmin": "min", "maximum": "max", "pmax": "max"}
 _SEPARATORS = ",;\t|"
 _LINES_ABOVE_HEADER = 100
 _LONGEST_HEADER = 100_000
+_MOST_COLUMNS = 20_000
 _UNIT = re.compile(r"[(\[].*")
 
 
@@ -63,7 +64,7 @@ def _column(title: str) -> str:
 
 
 def _find_header(text: str) -> tuple[str, int]:
-    """The separator, and how many lines stand above the header: the first line with the most known columns."""
+    """The separator, and how many lines stand above the first line with the most known columns."""
     best, most = (",", 0), 1
     for above, line in enumerate(islice(io.StringIO(text), _LINES_ABOVE_HEADER + 1)):
         for separator in _SEPARATORS:
@@ -100,6 +101,8 @@ def _records(text: str, separator: str, above: int) -> Iterator[tuple[int, list[
 
 def _columns(line: int, header: list[str]) -> list[int | None]:
     """Where each of _COLUMNS stands."""
+    if len(header) > _MOST_COLUMNS:
+        raise InputError(f"line {line}: there are {len(header):,} columns; the limit is {_MOST_COLUMNS:,}")
     words = [_column(title) for title in header]
     others = {word: title for word, title in zip(words, header, strict=True) if word not in _COLUMNS}
     for column in _COLUMNS:
@@ -108,9 +111,9 @@ def _columns(line: int, header: list[str]) -> list[int | None]:
         if column in words:
             continue
         # An optional column that is misspelt would otherwise pass for an extra one, and be ignored.
-        close = [word for word in others if column in word] or difflib.get_close_matches(
-            column, others, 1, 0.65
-        )
+        close = [
+            word for word in others if column in (word[: len(column)], word[-len(column) :])
+        ] or difflib.get_close_matches(column, others, 1, 0.65)
         if close:
             raise InputError(
                 f'line {line}: there is no column "{column}", but there is {quoted(others[close[0]])}; '
@@ -133,7 +136,8 @@ def _cells(line: int, cells: list[str], columns: list[int | None], width: int) -
         return ["" if column is None else cells[column] for column in columns]
     except IndexError:
         raise InputError(
-            f"line {line}: there are only {len(cells)} cells under a header of {width}; complete or remove the line"
+            f"line {line}: there are only {len(cells)} cells under a header of {width}; "
+            "complete or remove the line"
         ) from None
 
 
