@@ -1,62 +1,66 @@
-"""The adaptive rule's agents: each moves to the share at which its marginal cost meets the price."""
+"""The adaptive rule's agents: each demands the share at which its marginal cost meets the price.
+
+A 0 bit moves the price so that demands rise, and a 1 so that they fall. Taken bare, that response jumps
+from one bound to the other when a cost is linear, and no price fits. So each agent adds a spring that ties it
+to an anchor, and the anchor follows the demand. The spring makes the sum of demands a smooth function of the
+price, and is slack once the demand rests: the optimum is not moved. This is the proximal point method.
+"""
 
 import numpy as np
 
-from ldp_aimd_core.arrays import Bools, Floats
+from ldp_aimd_core.arrays import Bools, Floats, Ints
 from ldp_aimd_core.rules.base import Demands, Marginal, Signal
 from ldp_aimd_core.rules.price import PriceSearch
+from ldp_aimd_core.rules.response import Response
 from ldp_aimd_core.terms import Terms
+
+# For each 1% between its cost and the price, a linear agent moves by so many % of (anchor + equal share).
+_GIVE = 3.0
+_FOLLOW = 0.2
+# A marginal cost this close to the price counts as a tie.
+_TIE = 0.02
+# A free supply is still priced at this, so that nobody holds what is worth nothing to them.
+_LEAST_PRICE = 1e-100
 
 
 class AdaptiveDemands(Demands):
-    per_agent = ("demand", "_anchor")
+    per_agent = ("demand", "_anchor", "_new")
 
     def __init__(self, terms: Terms, start: Floats) -> None:
-        self.demand = np.array(start, dtype=np.float64, order="F")
-        self._anchor = self.demand.copy(order="F")
+        self.demand = start.copy(order="F")
+        self._anchor = start.copy(order="F")
+        self._new = np.ones(len(start), dtype=np.bool_)
+
+    def reconfigured(self, rows: Ints) -> None:
+        self._new[rows] = True
 
     def move(
         self, bits: Bools, signal: Signal, terms: Terms, low: Floats, high: Floats, marginal: Marginal
     ) -> None:
         assert isinstance(signal, PriceSearch)
-        shares = np.asfortranarray(np.minimum(np.maximum(self.demand, low), high))
-        for j in range(len(terms.resources)):
-            self._respond(j, shares, signal, terms, low[:, j], high[:, j], marginal)
-        self.demand = shares
-        self._anchor += (shares - self._anchor) / 4
+        # The marginal cost to aim for, and the size against which a miss is measured.
+        if terms.kind == "supply":
+            worth = [max(price, _LEAST_PRICE) for price in signal.price]
+            aim = [-price for price in worth]
+        else:
+            aim = list(signal.price)
+            worth = [abs(price) + unit for price, unit in zip(aim, signal.unit, strict=True)]
+        agents = max(terms.agents, 1)
+        # As one row, which NumPy combines with a lone agent's at half the cost of broadcasting.
+        aims, softness, equal = np.array(
+            [[aim], [[size / _GIVE for size in worth]], [[capacity / agents for capacity in terms.capacity]]]
+        )
+        if np.count_nonzero(self._new):
+            self._claim(np.clip(equal, low, high, order="F"), aims + _TIE * np.array(worth), marginal)
+        response = Response(marginal, aims, self._anchor, softness / (self._anchor + equal), low, high)
+        self.demand = response.solve(self.demand)
+        self._anchor += _FOLLOW * (self.demand - self._anchor)
 
-    def _respond(
-        self,
-        j: int,
-        shares: Floats,
-        signal: PriceSearch,
-        terms: Terms,
-        low: Floats,
-        high: Floats,
-        marginal: Marginal,
-    ) -> None:
-        price, anchor = signal.price[j], self._anchor[:, j]
-        aim, worth = (-price, price) if terms.kind == "supply" else (price, abs(price) + signal.unit[j])
-        stiffness = max(worth, 1e-100) / (4 * (anchor + terms.capacity[j] / max(terms.agents, 1)))
-        column = np.arange(shares.shape[1]) == j
+    def _claim(self, equal: Floats, tie: Floats, marginal: Marginal) -> None:
+        """Anchor newcomers at an equal share where that is worth the price.
 
-        def excess(share: Floats) -> Floats:
-            shares[:, j] = share
-            return np.clip(marginal(shares, column)[:, j], -1e100, 1e100) - aim + stiffness * (share - anchor)
-
-        near = shares[:, j].copy()
-        at_near = first = excess(near)
-        far = np.clip(near - at_near / stiffness, low, high)
-        at_far = excess(far)
-        best, unsolved = far, at_far * np.sign(first) < 0
-        for attempt in range(12):
-            if not unsolved.any():
-                break
-            part = 0.5 if attempt % 2 else at_near / np.where(unsolved, at_near - at_far, np.inf)
-            best = np.where(unsolved, near + (far - near) * part, best)
-            at_best = excess(best)
-            short = at_best * np.sign(first) > 0
-            near, at_near = np.where(short, best, near), np.where(short, at_best, at_near)
-            far, at_far = np.where(short, far, best), np.where(short, at_far, at_best)
-            unsolved &= np.abs(at_best) > 0.05 * np.abs(first)
-        shares[:, j] = np.clip(best, low, high)
+        Nothing else moves agents whose linear costs tie: the first to come would keep everything.
+        """
+        worthwhile = self._new[:, np.newaxis] & (marginal(equal) <= tie)
+        np.maximum(self._anchor, equal, out=self._anchor, where=worthwhile)
+        self._new.fill(False)

@@ -1,60 +1,130 @@
-"""The adaptive rule's signal: a search for each resource's price, steered by the bits."""
+"""The adaptive rule's signal: a search for each resource's price, steered by the bits alone.
 
-import math
+Each bit says on which side the right price lies, and the price takes a step that way. The step halves when
+the bit flips, which is bisection, and grows on a long run, which finds a price that has moved. Steps are
+ratios far from zero and differences near it, so any scale, zero and negative prices are all in reach.
+
+This is version 1 of the rule and part of the wire contract: docs/algorithm.md writes it out. It uses only
+arithmetic that IEEE 754 rounds exactly, so members in any language hold the same state. Do not reorder it.
+"""
+
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from ldp_aimd_core.rules.base import Signal
 from ldp_aimd_core.terms import Terms
 
-_LEAST_STEP, _MOST_STEP = 1e-4, 64.0
-_LEAST_UNIT, _MOST_PRICE = 1e-60, 1e60
+# After a 0 and after a 1. In the golden ratio the bits of a settled pool have no short period, so a member
+# that answers every few steps cannot fall in with the 1s and wait for its grant forever.
+_LEAST_STEP = (2.5e-5, 4.045e-5)
+_MOST_STEP = 64.0
+_MOST_PRICE = 1e100
+_LEAST_UNIT = 1e-100
+_MOST_PATIENCE = 25.0
+_CREDIT_PER_STEP = 0.004
+_MOST_CREDIT = 0.25
+
+
+@dataclass(slots=True)
+class _Search:
+    price: float = 1.0
+    # Below this size the price moves by differences. It follows a quarter of the price.
+    unit: float = 0.25
+    step: float = 1.0
+    # Steps in a row that the price has risen, or minus those that it has fallen.
+    run: float = 0.0
+    # The longest run that leaves the step as it is.
+    patience: float = 3.0
+    # The largest step that a notice may set. It builds up between notices, so that many in a row do no harm.
+    credit: float = 0.0
+
+    def advance(self, bit: bool, supply: bool) -> None:
+        way = 1.0 if bit == supply else -1.0
+        run = self.run * way
+        if run < 0:
+            self._flip(bit, -run)
+            run = 0.0
+        if run >= self.patience:
+            self.step = min(self.step * 1.5, _MOST_STEP)
+        if supply and self.price == 0:
+            self.step = min(self.step, 1.0)
+        self.run = min(run + 1, _MOST_PATIENCE) * way
+        self.credit = min(self.credit + _CREDIT_PER_STEP, _MOST_CREDIT)
+        price = min(_onward(self.price * way, self.unit, self.step), _MOST_PRICE) * way
+        self.price = 0.0 if supply and price <= 0 else price
+
+    def _flip(self, bit: bool, run: float) -> None:
+        if abs(self.price) == _MOST_PRICE:
+            # No price fitted the pool for a while. Go on from the last one that did.
+            self.price, self.step, run = min(4 * self.unit, _MOST_PRICE), 1.0, 1.0
+        # Slow members make every run long. Growing on such runs would feed the oscillation.
+        self.patience = min(2 * run + 1, _MOST_PATIENCE)
+        self.step = max(self.step / 2, _LEAST_STEP[bit])
+        if self.step < 0.25:
+            self.unit = max(0.75 * self.unit + abs(self.price) / 16, _LEAST_UNIT)
+
+    def is_sound(self, supply: bool) -> bool:
+        """False for NaN too."""
+        return (
+            (0 if supply else -_MOST_PRICE) <= self.price <= _MOST_PRICE
+            and _LEAST_UNIT <= self.unit <= _MOST_PRICE
+            and _LEAST_STEP[0] <= self.step <= _MOST_STEP
+            and abs(self.run) <= _MOST_PATIENCE
+            and 3 <= self.patience <= _MOST_PATIENCE
+            and self.run % 1 == self.patience % 1 == 0
+            and 0 <= self.credit <= _MOST_CREDIT
+        )
+
+
+def _onward(price: float, unit: float, step: float) -> float:
+    """A higher price: |price| + unit is divided by about e^step below zero, and multiplied by it above."""
+    factor = 1 + step / 8
+    factor *= factor
+    factor *= factor
+    factor *= factor
+    if price >= 0:
+        return (price + unit) * factor - unit
+    size = (unit - price) / factor
+    return unit - size if size >= unit else unit * (unit / size) - unit
 
 
 class PriceSearch(Signal):
     def __init__(self, terms: Terms) -> None:
         self._supply = terms.kind == "supply"
-        m = len(terms.resources)
-        self._price, self.unit, self._step, self._run = [1.0] * m, [0.25] * m, [0.5] * m, [0.0] * m
+        self._searches = [_Search() for _ in terms.resources]
 
     @property
     def price(self) -> Sequence[float]:
-        return self._price
+        return [search.price for search in self._searches]
+
+    @property
+    def unit(self) -> Sequence[float]:
+        """Per resource, a positive amount on the scale of recent prices."""
+        return [search.unit for search in self._searches]
 
     def advance(self, bits: Sequence[bool]) -> None:
-        for j, bit in enumerate(bits):
-            way = 1.0 if bool(bit) == self._supply else -1.0
-            price, unit, step, run = self._price[j], self.unit[j], self._step[j], self._run[j] * way
-            if self._supply and price == 0 and way < 0:
-                self._step[j], self._run[j] = min(step, 0.5), -1.0
-                continue
-            if run < 0:
-                run, step = 1.0, max(step / 2, _LEAST_STEP)
-                if step < 0.25:
-                    unit = max(0.75 * unit + abs(price) / 16, _LEAST_UNIT)
-            else:
-                run = min(run + 1, 64.0)
-                if run > 3:
-                    step = min(step * 1.6, _MOST_STEP)
-            factor, ahead = (1 + step / 8) ** 8, price * way
-            if ahead >= 0:
-                ahead = (ahead + unit) * factor - unit
-            else:
-                size = (unit - ahead) / factor
-                ahead = unit - size if size >= unit else unit * (unit / size) - unit
-            price = min(ahead, _MOST_PRICE) * way
-            self._price[j] = max(price, 0.0) if self._supply else price
-            self.unit[j], self._step[j], self._run[j] = unit, step, run * way
+        for search, bit in zip(self._searches, bits, strict=True):
+            search.advance(bool(bit), self._supply)
 
     def notice(self, old: Terms, new: Terms, changed: int) -> None:
-        for j, (before, after) in enumerate(zip(old.capacity, new.capacity, strict=True)):
+        """Raise the step to about what the change will need, which a run would take many steps to do."""
+        for search, before, after in zip(self._searches, old.capacity, new.capacity, strict=True):
+            if changed:
+                part = min(changed / max(new.agents, 1) / 4, search.credit)
+                search.step, search.credit = max(search.step, part), search.credit - part
             if before != after:
-                self._step[j] = max(self._step[j], abs(after - before) / max(after, before) / 2)
+                search.step = max(search.step, 0.4 * abs(after - before) / max(after, before))
 
     def state(self) -> tuple[float, ...]:
-        return (*self._price, *self.unit, *self._step, *self._run)
+        return tuple(
+            x for s in self._searches for x in (s.price, s.unit, s.step, s.run, s.patience, s.credit)
+        )
 
     def restore(self, state: Sequence[float]) -> None:
-        m = len(self._price)
-        if len(state) != 4 * m or not all(map(math.isfinite, state)):
-            raise ValueError(f"the state must be {4 * m} finite numbers")
-        self._price, self.unit, self._step, self._run = (list(state[i * m : i * m + m]) for i in range(4))
+        size = len(_Search.__slots__)
+        if len(state) != size * len(self._searches):
+            raise ValueError(f"the rule's state has {len(state)} numbers, not {size} for each resource")
+        searches = [_Search(*state[first : first + size]) for first in range(0, len(state), size)]
+        if not all(search.is_sound(self._supply) for search in searches):
+            raise ValueError("the rule's state holds a number that is out of range")
+        self._searches = searches
