@@ -49,6 +49,7 @@ class Ledger:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = os.fspath(path)
+        self._pid = os.getpid()
         self._database: sqlite3.Connection | None = None
         self._lone: bool | None = None
         with _in_use, _explained(self._path):
@@ -87,7 +88,9 @@ class Ledger:
             if self._database is not None:
                 self._database.close()
                 self._database = None
-            # Closing, unlike unlocking, leaves the lock with a parent that shares the open file.
+            # A child shares the open file: it must not unlock it, and may be slow to close it.
+            if os.getpid() == self._pid and not self._lock.closed:
+                fcntl.flock(self._lock, fcntl.LOCK_UN)
             self._lock.close()
 
     def _take(self, file: Path) -> None:
