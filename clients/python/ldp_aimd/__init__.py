@@ -1,1 +1,20 @@
 """Agents that share a pool's capacity without revealing their costs."""
+
+from ldp_aimd._agent import Agent, AsyncAgent
+from ldp_aimd._credentials import Tls
+from ldp_aimd._fleet import Fleet
+from ldp_aimd_core.errors import CostError, Error, InputError, LedgerError, RefusedError
+from ldp_aimd_core.privacy.budget import Budget
+
+__all__ = [
+    "Agent",
+    "AsyncAgent",
+    "Budget",
+    "CostError",
+    "Error",
+    "Fleet",
+    "InputError",
+    "LedgerError",
+    "RefusedError",
+    "Tls",
+]

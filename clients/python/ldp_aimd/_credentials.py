@@ -1,11 +1,18 @@
 """How an agent proves who it is, and whom it trusts. Files are read anew at every connection."""
 
+import codecs
 import os
+import re
 from dataclasses import dataclass
+from pathlib import Path
+
+import grpc
 
 from ldp_aimd_core.errors import InputError
 
 FilePath = str | os.PathLike[str]
+
+_MAX_SECRET_BYTES = 2**20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,3 +31,37 @@ class Tls:
     def __post_init__(self) -> None:
         if (self.cert is None) != (self.key is None):
             raise InputError("tls: give both cert and key, or neither")
+
+
+def read_secret(path: FilePath) -> bytes:
+    """A token, key or certificate. No error quotes what is in the file."""
+    file = Path(path)
+    try:
+        if not file.is_file() or file.stat().st_size > _MAX_SECRET_BYTES:
+            raise InputError(
+                f"{file}: not a file of at most 1 MiB" if file.exists() else f"{file}: no such file"
+            )
+        return file.read_bytes()
+    except OSError as error:
+        raise InputError(f"{file}: {error.strerror}") from None
+
+
+def read_tokens(path: FilePath) -> list[str]:
+    """One token a line. A server takes any of them, and a client sends the first."""
+    lines = read_secret(path).removeprefix(codecs.BOM_UTF8).splitlines()
+    tokens = [line.strip() for line in lines if line.strip()]
+    if not tokens or not all(re.fullmatch(rb"[!-~]{1,4096}", token) for token in tokens):
+        raise InputError(f"{path}: a token file holds one token a line, in printable ASCII without spaces")
+    return [token.decode() for token in tokens]
+
+
+def read_pem(path: FilePath) -> bytes:
+    pem = read_secret(path)
+    if b"-----BEGIN " not in pem or b"-----END " not in pem:
+        raise InputError(f"{path}: not a PEM file")
+    return pem
+
+
+def channel_credentials(tls: Tls) -> grpc.ChannelCredentials:
+    ca, key, cert = (None if path is None else read_pem(path) for path in (tls.ca, tls.key, tls.cert))
+    return grpc.ssl_channel_credentials(ca, key, cert)

@@ -1,0 +1,182 @@
+"""`Agent` and its asyncio twin."""
+
+import asyncio
+import threading
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import aclosing
+from typing import TYPE_CHECKING, Self
+
+from ldp_aimd._credentials import FilePath, Tls
+from ldp_aimd._grants import clock
+from ldp_aimd._link import log
+from ldp_aimd._session import OnExpiry, Session
+from ldp_aimd._specs import Bounds, CostLike, Privacy, changed_spec, new_spec
+from ldp_aimd._waiting import async_events, events, no_grant
+
+if TYPE_CHECKING:
+    from prometheus_client import CollectorRegistry
+
+
+class _BaseAgent:
+    def __init__(
+        self,
+        aggregator: str,
+        *,
+        pool: str,
+        name: str,
+        cost: CostLike,
+        privacy: Privacy,
+        min: Bounds | None = None,
+        max: Bounds | None = None,
+        resources: Sequence[str] | None = None,
+        on_expiry: OnExpiry = "release",
+        token_file: FilePath | None = None,
+        tls: Tls | None = None,
+        registry: "CollectorRegistry | None" = None,
+    ) -> None:
+        """Describe the agent. Nothing is opened until it is started.
+
+        Args:
+            aggregator: Its address, HOST:PORT.
+            pool: The pool to join.
+            name: Unique in the pool.
+            cost: A formula, or a function from {resource: share} to {resource: marginal cost}, which
+                is called on the agent's own thread. It never leaves this process.
+            privacy: A `Budget`, or "none".
+            min: The least share of each resource; 0 by default.
+            max: The largest share of each resource; the capacity by default.
+            resources: Those that a cost function takes; by default, those in `min` and `max`.
+            on_expiry: When the lease ends, "release" the grant, or "hold" it and risk going over capacity.
+            token_file: A file with a bearer token.
+            tls: Connect with TLS.
+            registry: A Prometheus registry to put the agent's metrics in.
+        """
+        self._session = Session(
+            aggregator, pool, name, lone=True, on_expiry=on_expiry, token_file=token_file, tls=tls
+        )
+        spec = new_spec(name, cost, privacy, min, max, resources)
+        self._session.add(spec)
+        self._resources = spec.cost.resources
+        if registry is not None:
+            from ldp_aimd._metrics import export
+
+            export(self._session, registry)
+
+    @property
+    def grant(self) -> dict[str, float]:
+        """What may be used now, by resource. It is 0 before the first answer and once the lease has ended."""
+        return self._session.grants.of(self._session.name, self._resources)
+
+    @property
+    def valid_for(self) -> float:
+        """Seconds until the grant lapses unless it is renewed. Any step may lower it sooner."""
+        return max(self._session.grants.expires - clock(), 0.0)
+
+    @property
+    def connected(self) -> bool:
+        return self._session.connected
+
+    @property
+    def error(self) -> Exception | None:
+        """What has stopped the agent for good, if anything has. Every wait raises it."""
+        return self._session.error
+
+    def update(
+        self, *, cost: CostLike | None = None, min: Bounds | None = None, max: Bounds | None = None
+    ) -> None:
+        """Change the cost, or the bounds of the resources given, from the next step on."""
+        self._session.update(self._session.name, lambda spec: changed_spec(spec, cost, min, max))
+
+
+class Agent(_BaseAgent):
+    """One party's share of a pool, kept up to date by a thread of its own. Safe to use from any thread."""
+
+    def start(self) -> Self:
+        """Join the pool. A refusal raises; an aggregator that can't be reached is tried until it can."""
+        self._session.start()
+        return self
+
+    def close(self) -> None:
+        """Give up the grant and leave."""
+        self._session.close()
+
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def wait_for_grant(self, timeout: float | None = None) -> dict[str, float]:
+        """The grant, once there is some of any resource. A TimeoutError says why there is none."""
+        for _ in events(self._session, timeout if self._session.started else 0):
+            if any((grant := self.grant).values()):
+                return grant
+        raise no_grant(self._session)
+
+    def changes(self) -> Iterator[dict[str, float]]:
+        """The grant now and whenever it differs, until the agent is closed. A slow reader gets the latest."""
+        last = None
+        for _ in events(self._session):
+            if (grant := self.grant) != last:
+                last = grant
+                yield dict(grant)
+        if self.error is not None:
+            raise self.error
+
+    def on_change(self, callback: Callable[[dict[str, float]], object]) -> None:
+        """Call `callback` with each of `changes()`, on a thread of its own. What it raises is logged."""
+
+        def follow() -> None:
+            try:
+                for grant in self.changes():
+                    try:
+                        callback(grant)
+                    except Exception:
+                        log.exception("%s: the on_change callback failed", self._session.name)
+            except Exception as error:
+                if error is not self.error:  # which has been logged
+                    raise
+
+        threading.Thread(target=follow, name=f"ldp-aimd {self._session.name} changes", daemon=True).start()
+
+
+class AsyncAgent(_BaseAgent):
+    """`Agent` for asyncio. Its steps run on a thread, so they never hold up the loop."""
+
+    async def start(self) -> Self:
+        """Join the pool. A refusal raises; an aggregator that can't be reached is tried until it can."""
+        try:
+            await asyncio.to_thread(self._session.start)
+        except asyncio.CancelledError:
+            await self.close()
+            raise
+        return self
+
+    async def close(self) -> None:
+        """Give up the grant and leave."""
+        await asyncio.to_thread(self._session.close)
+
+    async def __aenter__(self) -> Self:
+        return await self.start()
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def wait_for_grant(self, timeout: float | None = None) -> dict[str, float]:
+        """The grant, once there is some of any resource. A TimeoutError says why there is none."""
+        async with aclosing(async_events(self._session, timeout if self._session.started else 0)) as waits:
+            async for _ in waits:
+                if any((grant := self.grant).values()):
+                    return grant
+        raise no_grant(self._session)
+
+    async def changes(self) -> AsyncIterator[dict[str, float]]:
+        """The grant now and whenever it differs, until the agent is closed. A slow reader gets the latest."""
+        last = None
+        async with aclosing(async_events(self._session)) as waits:
+            async for _ in waits:
+                if (grant := self.grant) != last:
+                    last = grant
+                    yield dict(grant)
+        if self.error is not None:
+            raise self.error

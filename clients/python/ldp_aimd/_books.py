@@ -1,0 +1,65 @@
+"""A member's privacy accounts on their way to and from its ledger."""
+
+import os
+from collections.abc import Iterable, Mapping
+
+from ldp_aimd._credentials import FilePath
+from ldp_aimd._ledger import Ledger
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.member import Member
+from ldp_aimd_core.privacy.account import Record
+from ldp_aimd_core.spec import AgentSpec
+
+
+class Books:
+    """A lone agent's record has no name in the ledger, so renaming the agent resets nothing."""
+
+    def __init__(self, lone: bool) -> None:
+        self._lone = lone
+        self._path: FilePath | None = None
+        self._ledger: Ledger | None = None
+
+    def expect(self, spec: AgentSpec) -> None:
+        path = spec.privacy and spec.privacy.ledger
+        if path and self._path and os.path.abspath(path) != self._path:
+            raise InputError(f"privacy.ledger: a fleet has one ledger, and this one's is {self._path}")
+        self._path = os.path.abspath(path) if path else self._path
+
+    def open(self) -> None:
+        if self._path and self._ledger is None:
+            self._ledger = Ledger(self._path)
+            if self._lone:
+                self._ledger.load("")  # a fleet's ledger is refused now
+
+    def close(self) -> None:
+        if self._ledger is not None:
+            self._ledger.close()
+
+    def load(self, specs: Iterable[AgentSpec]) -> dict[str, Record]:
+        records = {}
+        for spec in specs:
+            if spec.privacy and spec.privacy.ledger:
+                assert self._ledger is not None
+                if record := self._ledger.load("" if self._lone else spec.name):
+                    records[spec.name] = record
+        return records
+
+    def save_charges(self, member: Member) -> None:
+        """Put every release so far on the disk."""
+        if self._ledger is not None:
+            for cohort in member.cohorts.values():
+                if cohort.gate is not None and len(rows := cohort.gate.unsaved()):
+                    self._save(cohort.records(rows.tolist()), cohort.specs)
+
+    def save_shares(self, member: Member) -> None:
+        """Save every agent, so that a restart goes on from today's share."""
+        if self._ledger is not None:
+            for cohort in member.cohorts.values():
+                if cohort.gate is not None:
+                    self._save(cohort.records(range(len(cohort.specs))), cohort.specs)
+
+    def _save(self, records: Mapping[str, Record], specs: Mapping[str, AgentSpec]) -> None:
+        assert self._ledger is not None
+        kept = {name: record for name, record in records.items() if (p := specs[name].privacy) and p.ledger}
+        if kept:
+            self._ledger.save({"" if self._lone else name: record for name, record in kept.items()})

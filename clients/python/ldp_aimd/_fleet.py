@@ -1,0 +1,106 @@
+"""Many agents on one stream."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Self
+
+from ldp_aimd._credentials import FilePath, Tls
+from ldp_aimd._session import OnExpiry, Session
+from ldp_aimd._specs import Bounds, CostLike, Privacy, changed_spec, new_spec
+from ldp_aimd._waiting import events, no_grant
+
+if TYPE_CHECKING:
+    from prometheus_client import CollectorRegistry
+
+
+class Fleet:
+    """Agents that share a process, a stream and a lease, each with its own cost, bounds, grant and budget.
+
+    The aggregator sees only their sum. Arguments mean what they do for `Agent`. Only `start`, `close`,
+    `wait_for_grant` and `steps` wait; the rest can be called from an event loop.
+    """
+
+    def __init__(
+        self,
+        aggregator: str,
+        *,
+        pool: str,
+        name: str,
+        on_expiry: OnExpiry = "release",
+        token_file: FilePath | None = None,
+        tls: Tls | None = None,
+        registry: "CollectorRegistry | None" = None,
+    ) -> None:
+        self._session = Session(
+            aggregator, pool, name, lone=False, on_expiry=on_expiry, token_file=token_file, tls=tls
+        )
+        if registry is not None:
+            from ldp_aimd._metrics import export
+
+            export(self._session, registry)
+
+    def start(self) -> Self:
+        self._session.start()
+        return self
+
+    def close(self) -> None:
+        self._session.close()
+
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def add(
+        self,
+        name: str,
+        *,
+        cost: CostLike,
+        privacy: Privacy,
+        min: Bounds | None = None,
+        max: Bounds | None = None,
+        resources: Sequence[str] | None = None,
+    ) -> None:
+        """Add an agent, from the next step on. All budgets name one ledger, which keeps them by `name`."""
+        self._session.add(new_spec(name, cost, privacy, min, max, resources))
+
+    def update(
+        self, name: str, *, cost: CostLike | None = None, min: Bounds | None = None, max: Bounds | None = None
+    ) -> None:
+        self._session.update(name, lambda spec: changed_spec(spec, cost, min, max))
+
+    def remove(self, name: str) -> None:
+        """The agent must have stopped using its grant, which goes to the others."""
+        self._session.remove(name)
+
+    def grant(self, name: str) -> dict[str, float]:
+        """One agent's grant, by resource."""
+        return self._session.grants.of(name, self._session.spec(name).cost.resources)
+
+    def grants(self, resource: str) -> dict[str, float]:
+        """Every agent's grant of one resource, by name, all from the same step."""
+        held = self._session.grants.column(resource)
+        return {name: held.get(name, 0.0) for name in list(self._session.specs)}
+
+    @property
+    def connected(self) -> bool:
+        return self._session.connected
+
+    @property
+    def error(self) -> Exception | None:
+        """What has stopped the fleet for good, if anything has. Every wait raises it."""
+        return self._session.error
+
+    def wait_for_grant(self, timeout: float | None = None) -> None:
+        """Wait until some agent has a grant. Raises TimeoutError with the reason none has."""
+        for _ in events(self._session, timeout if self._session.started else 0):
+            if self._session.grants.any():
+                return
+        raise no_grant(self._session)
+
+    def steps(self) -> Iterator[int]:
+        """The steps so far: now, and whenever grants may have changed, until the fleet is closed."""
+        for _ in events(self._session):
+            yield self._session.steps
+        if self.error is not None:
+            raise self.error

@@ -1,0 +1,41 @@
+"""Grants as other threads read them: an unchanging copy, which checks its lease at every read."""
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from ldp_aimd_core.arrays import Floats
+
+# Leases must run on while the machine sleeps, which Linux's monotonic clock does not.
+clock: Callable[[], float] = (
+    partial(time.clock_gettime, time.CLOCK_BOOTTIME) if hasattr(time, "CLOCK_BOOTTIME") else time.monotonic
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Grants:
+    resources: Sequence[str] = ()
+    # For each cohort, the row of each agent and the grants.
+    cohorts: Sequence[tuple[Mapping[str, int], Floats]] = ()
+    expires: float = -math.inf  # by `clock`; infinite when grants are held past their lease
+
+    def of(self, name: str, resources: Sequence[str]) -> dict[str, float]:
+        if clock() < self.expires:
+            for rows, grants in self.cohorts:
+                if name in rows:
+                    by_resource = dict(zip(self.resources, grants[rows[name]].tolist(), strict=True))
+                    return {resource: by_resource.get(resource, 0.0) for resource in resources}
+        return dict.fromkeys(resources, 0.0)
+
+    def column(self, resource: str) -> dict[str, float]:
+        """By agent, for those that hold a lease."""
+        found: dict[str, float] = {}
+        if clock() < self.expires and resource in self.resources:
+            for rows, grants in self.cohorts:
+                found.update(zip(rows, grants[:, self.resources.index(resource)].tolist(), strict=True))
+        return found
+
+    def any(self) -> bool:
+        return clock() < self.expires and any(grants.any() for _, grants in self.cohorts)

@@ -1,0 +1,82 @@
+"""Waiting for a session's next event, on a thread or on an event loop. The end of a lease counts as one."""
+
+import asyncio
+import contextlib
+import math
+import threading
+from collections.abc import AsyncGenerator, Generator
+
+from ldp_aimd._grants import clock
+from ldp_aimd._session import Session
+from ldp_aimd_core.errors import Error
+
+
+def events(session: Session, timeout: float | None = None) -> Generator[None, None, None]:
+    """Yields at once and after each event, until the session is over or the time is up."""
+    woken, deadline = threading.Event(), _deadline(timeout)
+    stop = session.watch(woken.set)
+    try:
+        while True:
+            woken.clear()
+            over, lease = _over(session, deadline), _lease(session)
+            yield
+            if over:
+                return
+            woken.wait(_pause(lease, deadline))
+    finally:
+        stop()
+
+
+async def async_events(session: Session, timeout: float | None = None) -> AsyncGenerator[None, None]:
+    loop, woken, deadline = asyncio.get_running_loop(), asyncio.Event(), _deadline(timeout)
+
+    def wake() -> None:
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(woken.set)
+
+    stop = session.watch(wake)
+    try:
+        while True:
+            woken.clear()
+            over, lease = _over(session, deadline), _lease(session)
+            yield
+            if over:
+                return
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_pause(lease, deadline)):
+                    await woken.wait()
+    finally:
+        stop()
+
+
+def no_grant(session: Session) -> Exception:
+    """Why a wait for a grant has ended without one."""
+    if session.error is not None:
+        return session.error
+    if session.closed or not session.started:
+        return Error(f"{session.name} {'is closed' if session.closed else 'has not been started'}")
+    if not session.connected:
+        cause = session.trouble
+    elif session.steps:
+        cause = "the pool has given it none so far"
+    else:
+        cause = "the pool has made no step yet (after its start, an aggregator waits for one lease)"
+    return TimeoutError(f"{session.name} has no grant: {cause}")
+
+
+def _deadline(timeout: float | None) -> float:
+    return math.inf if timeout is None else clock() + timeout
+
+
+def _over(session: Session, deadline: float) -> bool:
+    return session.closed or session.error is not None or clock() >= deadline
+
+
+def _lease(session: Session) -> float:
+    expires = session.grants.expires
+    return expires if expires > clock() else math.inf
+
+
+def _pause(lease: float, deadline: float) -> float | None:
+    until = min(lease, deadline)
+    return None if until == math.inf else min(max(until - clock(), 0.0), threading.TIMEOUT_MAX)
