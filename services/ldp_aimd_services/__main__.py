@@ -1,0 +1,3 @@
+from ldp_aimd_services.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The aggregator, which is a relay when it has an upstream."""

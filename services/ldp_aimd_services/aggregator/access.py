@@ -1,0 +1,89 @@
+"""Who a stream belongs to, and what that identity may do."""
+
+import hashlib
+import math
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple, Self
+
+import grpc
+
+from ldp_aimd_core.messages import ANY_SHARE
+from ldp_aimd_services.aggregator.settings import Settings
+from ldp_aimd_services.aggregator.stream import Ending
+from ldp_aimd_services.files import Identity
+
+
+@dataclass(frozen=True, slots=True)
+class Proof:
+    """What a peer has shown: its token's digest, and the names in its verified certificate."""
+
+    token: bytes | None = field(repr=False)
+    names: frozenset[str]
+
+    @classmethod
+    def of(cls, context: "grpc.aio.ServicerContext[Any, Any]") -> Self:
+        header = next(
+            (value for key, value in context.invocation_metadata() or () if key == "authorization"), ""
+        )
+        scheme, _, token = str(header).partition(" ")
+        shown = context.auth_context()
+        names = (
+            name
+            for key in ("x509_subject_alternative_name", "x509_common_name")
+            for name in shown.get(key, ())
+        )
+        return cls(
+            _digest(token.strip()) if scheme.lower() == "bearer" else None,
+            frozenset(name.decode(errors="replace") for name in names),
+        )
+
+
+class Limits(NamedTuple):
+    max_share: float = ANY_SHARE
+    max_agents: float = math.inf
+
+
+class Access:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        # Looked up by digest, so the time that it takes says nothing of any token.
+        self._by_token: dict[bytes | None, list[Identity]] = {}
+        for identity in settings.file.identities:
+            tokens = settings.tokens.get(identity.name)
+            for key in map(_digest, tokens) if tokens else [None]:
+                self._by_token.setdefault(key, []).append(identity)
+
+    def identify(self, proof: Proof) -> list[Identity]:
+        candidates = self._by_token.get(None, []) + (
+            self._by_token.get(proof.token, []) if proof.token else []
+        )
+        proven = [each for each in candidates if each.certificate is None or each.certificate in proof.names]
+        if self._by_token and not proven:
+            shown = "token" if proof.token else "certificate" if proof.names else None
+            cause = f"no identity has this {shown}" if shown else "it needs a token or a client certificate"
+            raise Ending(grpc.StatusCode.UNAUTHENTICATED, cause)
+        return proven
+
+    def authorize(self, proof: Proof, pool: str, name: str) -> Limits:
+        proven = self.identify(proof)
+        if not proven:
+            # With an authority and no identities, a certificate is good for the names that it bears.
+            if self._settings.authenticates and name not in proof.names:
+                raise Ending(
+                    grpc.StatusCode.PERMISSION_DENIED, f"the certificate does not bear the name {name!r}"
+                )
+            return Limits()
+        in_pool = [each for each in proven if pool in each.pools]
+        for identity in in_pool:
+            if any(fnmatchcase(name, pattern) for pattern in identity.names):
+                share = identity.max_share if identity.max_share < 1 else ANY_SHARE
+                return Limits(share, identity.max_agents)
+        denied = f"take the name {name!r}" if in_pool else f"join the pool {pool!r}"
+        raise Ending(
+            grpc.StatusCode.PERMISSION_DENIED, f"the identity {(in_pool or proven)[0].name} may not {denied}"
+        )
+
+
+def _digest(token: str) -> bytes:
+    return hashlib.sha256(token.encode(errors="replace")).digest()

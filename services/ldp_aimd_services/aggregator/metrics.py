@@ -1,0 +1,87 @@
+"""The aggregator's metrics, read from the stations when scraped. No label names a member."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+if TYPE_CHECKING:
+    from ldp_aimd_services.aggregator.server import Aggregator
+
+STEP_BUCKETS = (0.001, 0.005, 0.025, 0.05, 0.1, 0.11, 0.15, 0.25, 0.5, 1, 1.25, 2.5, 5, 10, 30, 120)
+
+_MESSAGES = [
+    *(("received", kind) for kind in ("hello", "report", "leave")),
+    *(("sent", kind) for kind in ("welcome", "answer", "notice")),
+]
+_POOL, _RESOURCE = ["pool"], ["pool", "resource"]
+_COUNTERS = {
+    "steps": (_POOL, "Steps closed: K."),
+    "broadcast_bits": (_POOL, "Bits put into broadcasts, each counted once: m x K."),
+    "delivered_bits": (_POOL, "The same bits, counted for each member that was sent them: up to n x m x K."),
+    "reports": (_POOL, "Reports received, of m numbers each: up to n x K."),
+    "capacity_events": (_RESOURCE, "1 bits: steps at which the demands added up to the capacity or more."),
+    "message_bytes": (["pool", "direction", "kind"], "Serialized bytes on all streams, without framing."),
+    "expired_members": (_POOL, "Members whose lease ended without a leave."),
+    "refused_streams": (["code"], "Streams refused, or ended for a member's fault."),
+    "reloads": (["result"], "Reloads of the pools file and the files that it names."),
+}
+_GAUGES = {
+    "agents": (_POOL, "Agents counted, those in fleets and behind relays included."),
+    "members": (_POOL, "Members counted: agents, fleets and relays that hold a lease."),
+    "late_members": (_POOL, "Members that missed a deadline or lost their stream, and are still counted."),
+    "waiting": (
+        _POOL,
+        "1 while no step can be made: after a start, or while a relay has no upstream.",
+    ),
+    "step_interval_seconds": (_POOL, "The step_interval in force."),
+    "capacity": (_RESOURCE, "The capacity in force."),
+    "demand": (_RESOURCE, "The sum of demands at the last step."),
+    "price": (_RESOURCE, "The adaptive rule's price."),
+    "last_reload_successful": ([], "0 while the files on disk are bad and earlier ones are in force."),
+}
+
+
+class AggregatorMetrics(Collector):
+    def __init__(self, aggregator: "Aggregator") -> None:
+        self._aggregator = aggregator
+
+    def collect(self) -> Iterator[Metric]:
+        families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
+        for kind, table in (CounterMetricFamily, _COUNTERS), (GaugeMetricFamily, _GAUGES):
+            for name, (labels, text) in table.items():
+                families[name] = kind(f"ldp_aimd_{name}", text, labels=labels)
+        for name, values, value in self._samples():
+            families[name].add_metric(values, value)
+        yield from families.values()
+
+    def _samples(self) -> Iterator[tuple[str, list[str], float]]:
+        aggregator = self._aggregator
+        yield "last_reload_successful", [], aggregator.last_reload_successful
+        for result in "success", "failure":
+            yield "reloads", [result], aggregator.reloads[result]
+        for code, count in aggregator.participants.refused.items():
+            yield "refused_streams", [code], count
+        for pool, station in aggregator.stations.items():
+            yield "waiting", [pool], station.waiting
+            if (hub := station.hub) is None:
+                continue
+            seats = hub.roster.seats.values()
+            yield "steps", [pool], hub.steps
+            yield "broadcast_bits", [pool], hub.broadcast_bits
+            yield "delivered_bits", [pool], hub.delivered_bits
+            yield "reports", [pool], station.reports
+            yield "expired_members", [pool], hub.expired
+            yield "agents", [pool], hub.roster.agents
+            yield "members", [pool], len(seats)
+            yield "late_members", [pool], sum(seat.late or not seat.connected for seat in seats)
+            yield "step_interval_seconds", [pool], station.spec.step_interval
+            for message in _MESSAGES:
+                yield "message_bytes", [pool, *message], station.bytes[message]
+            for column, resource in enumerate(hub.terms.resources):
+                yield "capacity_events", [pool, resource], hub.events[column]
+                yield "capacity", [pool, resource], hub.terms.capacity[column]
+                yield "demand", [pool, resource], hub.demand[column] if seats else 0.0
+                if (price := hub.signal.price) is not None:
+                    yield "price", [pool, resource], price[column]

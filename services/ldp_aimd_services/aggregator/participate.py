@@ -1,0 +1,226 @@
+"""The Participate call: admit a member, then pass its reports to its station until the stream ends.
+
+Messages cross here as bytes, so that they are counted as they are and an answer is serialized once.
+"""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import grpc
+from google.protobuf.message import DecodeError
+
+from ldp_aimd import _wire
+from ldp_aimd.v1.aggregator_pb2 import ParticipateRequest
+from ldp_aimd_core.checks import check_name
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.hub import Hub
+from ldp_aimd_core.messages import Hello
+from ldp_aimd_core.roster import Fault, MemberError, Seat
+from ldp_aimd_core.wording import quoted, suggestion
+from ldp_aimd_services.aggregator.access import Access, Limits, Proof
+from ldp_aimd_services.aggregator.station import Station, log
+from ldp_aimd_services.aggregator.stream import Ending, Stream
+
+HELLO_SECONDS = 5.0
+MOST_UNADMITTED = 4096  # streams that have not been welcomed yet
+_SESSION_LENGTH = 64
+_NAME_POLL_SECONDS = 0.02
+_REFUSALS_LOGGED_PER_SECOND = 10
+
+Code = grpc.StatusCode
+_CODES = {
+    Fault.MALFORMED: Code.INVALID_ARGUMENT,
+    Fault.OUT_OF_TURN: Code.FAILED_PRECONDITION,
+    Fault.OVER_SHARE: Code.PERMISSION_DENIED,
+    Fault.MINIMUMS: Code.FAILED_PRECONDITION,
+    Fault.POOL_FULL: Code.RESOURCE_EXHAUSTED,
+    Fault.NAME_IN_USE: Code.ALREADY_EXISTS,
+}
+
+
+@dataclass(frozen=True, slots=True)
+class _Admission:
+    station: Station[Any]
+    hub: Hub
+    seat: Seat
+    proof: Proof
+    limits: Limits
+
+
+class Participants:
+    def __init__(self, stations: Mapping[str, Station[Any]], access: Access) -> None:
+        self.refused: Counter[str] = Counter()  # by status code
+        self._stations = stations
+        self._access = access
+        self._admitted: dict[Stream, _Admission] = {}
+        self._unadmitted = 0
+        self._logged = (0, 0)  # a second, and the refusals logged in it
+
+    def handler(self) -> grpc.GenericRpcHandler:
+        method: Any = grpc.stream_stream_rpc_method_handler(self._participate)
+        return grpc.method_handlers_generic_handler(_wire.SERVICE, {_wire.METHOD: method})
+
+    def reauthorize(self, access: Access) -> None:
+        """End the streams of members whose rights have changed. Each may try again under the new ones."""
+        self._access = access
+        for each in self._admitted.values():
+            try:
+                if access.authorize(each.proof, each.station.spec.name, each.seat.name) != each.limits:
+                    raise Ending(Code.UNAVAILABLE, "the identity's limits have changed")
+            except Ending as ending:
+                each.station.note(logging.INFO, each.seat.name, f"must join again: {ending}")
+                each.station.end(each.seat, ending)
+                each.station.poke()
+
+    async def _participate(self, _: object, context: "grpc.aio.ServicerContext[bytes, bytes]") -> None:
+        stream = Stream(context)
+        self._unadmitted += 1
+        try:
+            admitted = self._admitted[stream] = await self._admit(stream)
+        except Ending as ending:
+            self._note_refusal(ending, f"a stream from {context.peer()}")
+            await context.abort(ending.code, str(ending))
+        finally:
+            self._unadmitted -= 1
+        reader = asyncio.create_task(self._read(stream, admitted))
+        try:
+            outcome = await stream.write_all()
+        except (grpc.aio.InternalError, RuntimeError):  # the member went away in the middle of a write
+            return
+        finally:
+            del self._admitted[stream]
+            self._lose(admitted)
+            if context.done():
+                reader.cancel()
+        if outcome.code != Code.OK:
+            await context.abort(outcome.code, str(outcome))
+
+    async def _admit(self, stream: Stream) -> _Admission:
+        if self._unadmitted > MOST_UNADMITTED:
+            raise Ending(Code.RESOURCE_EXHAUSTED, "too many streams are waiting to join")
+        proof = Proof.of(stream.context)
+        self._access.identify(proof)
+        # Cancelling a read cancels the call, and the member would not learn why.
+        first = asyncio.ensure_future(_next_message(stream))
+        await asyncio.wait([first], timeout=HELLO_SECONDS)
+        if not first.done():
+            raise Ending(Code.DEADLINE_EXCEEDED, f"no hello within {HELLO_SECONDS:g} s")
+        data = first.result()
+        if data is None:
+            raise Ending(Code.INVALID_ARGUMENT, "the stream ended before its hello")
+        hello = _hello(data)
+        self._access.authorize(proof, hello.pool, hello.name)
+        await self._wait_for_name(hello)
+        limits = self._access.authorize(proof, hello.pool, hello.name)
+        station, hub = self._find(hello.pool)
+        old = hub.roster.seats.get(hello.name)
+        try:
+            seat, welcome = hub.join(hello, station.loop.time(), *limits)
+        except MemberError as error:
+            raise Ending(_CODES[error.fault], str(error)) from None
+        if old is not None:
+            station.end(old, Ending(Code.ABORTED, "the member has opened a newer stream"))
+        station.streams[seat] = stream
+        stream.send(response := _wire.encode_response(welcome))
+        station.bytes["received", "hello"] += len(data)
+        station.bytes["sent", "welcome"] += len(response)
+        station.note(
+            logging.INFO, seat.name, f"{'reconnected' if old else 'joined'} from {stream.context.peer()}"
+        )
+        station.poke()
+        return _Admission(station, hub, seat, proof, limits)
+
+    async def _wait_for_name(self, hello: Hello) -> None:
+        """Another process has the name: it is alive if it reports, and gone once its lease has ended."""
+        station, hub = self._find(hello.pool)
+        holder, deadline = hub.roster.seats.get(hello.name), station.loop.time() + HELLO_SECONDS
+        if holder is None or holder.session == hello.session:
+            return
+        reports = holder.reports
+        while hub.roster.seats.get(hello.name) is holder and holder.reports == reports:
+            if (now := station.loop.time()) > deadline:
+                raise Ending(
+                    Code.UNAVAILABLE, f"an earlier process named {hello.name!r} may still hold a grant"
+                )
+            await asyncio.sleep(min(_NAME_POLL_SECONDS, deadline - now))
+
+    def _find(self, pool: str) -> tuple[Station[Any], Hub]:
+        if (station := self._stations.get(pool)) is None:
+            hint = suggestion(pool, self._stations)
+            raise Ending(Code.NOT_FOUND, f"there is no pool {quoted(pool)}{hint}")
+        if station.hub is None:
+            raise Ending(Code.UNAVAILABLE, "the pool is not being served at the moment")
+        return station, station.hub
+
+    async def _read(self, stream: Stream, admitted: _Admission) -> None:
+        station, hub, seat = admitted.station, admitted.hub, admitted.seat
+        try:
+            while (data := await _next_message(stream)) is not None and seat.connected:
+                request = _parse(data)
+                kind = request.WhichOneof("message")
+                if kind == "report":
+                    station.bytes["received", "report"] += len(data)
+                    station.reports += 1
+                    hub.report(seat, _wire.decode_report(request.report), station.loop.time())
+                    station.poke()
+                elif kind == "leave":
+                    station.bytes["received", "leave"] += len(data)
+                    hub.leave(seat)
+                    station.note(logging.INFO, seat.name, "left")
+                    station.end(seat, Ending(Code.OK, ""))
+                    break
+                else:
+                    raise MemberError(Fault.OUT_OF_TURN, "after the hello come only reports and a leave")
+        except (MemberError, Ending) as error:
+            ending = error if isinstance(error, Ending) else Ending(_CODES[error.fault], str(error))
+            self._note_refusal(ending, f"{seat.name!r} in pool {station.spec.name}")
+            station.end(seat, ending)
+        finally:
+            self._lose(admitted)
+
+    def _lose(self, admitted: _Admission) -> None:
+        station, seat = admitted.station, admitted.seat
+        if seat in station.streams:
+            station.note(logging.INFO, seat.name, "lost its stream, and stays counted until its lease ends")
+            station.end(seat, Ending(Code.OK, ""))
+        station.poke()
+
+    def _note_refusal(self, ending: Ending, who: str) -> None:
+        self.refused[ending.code.name] += 1
+        second = int(asyncio.get_running_loop().time())
+        self._logged = (second, self._logged[1] + 1 if self._logged[0] == second else 1)
+        if self._logged[1] <= _REFUSALS_LOGGED_PER_SECOND:
+            log.warning("refused %s: %s", who, ending)
+
+
+async def _next_message(stream: Stream) -> bytes | None:
+    try:
+        data: Any = await stream.context.read()
+    except (grpc.aio.BaseError, RuntimeError):  # the call is over
+        return None
+    return data if isinstance(data, bytes) else None
+
+
+def _parse(data: bytes) -> ParticipateRequest:
+    try:
+        return ParticipateRequest.FromString(data)
+    except DecodeError:
+        raise Ending(Code.INVALID_ARGUMENT, "a message is not a ParticipateRequest") from None
+
+
+def _hello(data: bytes) -> Hello:
+    request = _parse(data)
+    if request.WhichOneof("message") != "hello":
+        raise Ending(Code.FAILED_PRECONDITION, "a stream must start with a hello")
+    try:
+        check_name("pool", request.hello.pool)
+        check_name("member", request.hello.name)
+    except InputError as error:
+        raise Ending(Code.INVALID_ARGUMENT, str(error)) from None
+    if not 0 < len(request.hello.session) <= _SESSION_LENGTH:
+        raise Ending(Code.INVALID_ARGUMENT, f"a hello needs a session of 1 to {_SESSION_LENGTH} characters")
+    return _wire.decode_hello(request.hello)

@@ -1,0 +1,164 @@
+"""The aggregator as a whole: its stations, its listeners, and reloading its files."""
+
+import asyncio
+import socket
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import grpc
+from prometheus_client import CollectorRegistry, Histogram
+
+from ldp_aimd._wire import SERVICE
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.spec import PoolSpec
+from ldp_aimd_services.aggregator.access import Access
+from ldp_aimd_services.aggregator.metrics import STEP_BUCKETS, AggregatorMetrics
+from ldp_aimd_services.aggregator.participate import Participants
+from ldp_aimd_services.aggregator.settings import Certificates, Settings, Source
+from ldp_aimd_services.aggregator.station import RootStation, Station, log
+from ldp_aimd_services.aggregator.upstream import RelayStation
+from ldp_aimd_services.listening import Address, GrpcListener, HttpListener, check_exposure
+
+_RELOAD_POLL_SECONDS = 0.5
+
+
+class Aggregator:
+    """Made and used on one event loop. With `upstream` it is a relay."""
+
+    def __init__(self, settings: Settings, *, upstream: str | None = None, insecure: bool = False) -> None:
+        self.settings = settings
+        self.stations: dict[str, Station[Any]] = {}
+        self.participants = Participants(self.stations, Access(settings))
+        self.reloads: Counter[str] = Counter()
+        self.last_reload_successful = True
+        self.address: Address | None = None
+        self.http_address: Address | None = None
+        # Set to have the owner call `stop`: with an error when a relay is refused for good.
+        self.done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._upstream = upstream
+        self._insecure = insecure
+        registry = CollectorRegistry()
+        registry.register(AggregatorMetrics(self))
+        text = "Time from one step to the next."
+        self._step_times = Histogram(
+            "ldp_aimd_step_seconds", text, ["pool"], registry=registry, buckets=STEP_BUCKETS
+        )
+        self._grpc = GrpcListener(SERVICE)
+        self._grpc.server.add_generic_rpc_handlers([self.participants.handler()])
+        self._http = HttpListener(registry, self._unready)
+
+    async def start(self, listen: Address, http: Address | None, fresh: bool) -> None:
+        self.address, self.http_address = listen, http
+        self._check_exposure(self.settings)
+        listen.check_free()
+        try:
+            self.http_address = await self._http.start(http) if http and http.usable() else None
+            self.address = await self._grpc.start(listen, self._credentials())
+            # Only now that the port is ours: the wait must start after the last aggregator has ended.
+            for spec in self.settings.file.pools.values():
+                self._open(spec, fresh)
+        except BaseException:
+            await self.stop()
+            raise
+        page = f"; status page and metrics at http://{self.http_address}" if self.http_address else ""
+        log.info("listening on %s%s", self.address, page)
+        if self.settings.tokens and not self.settings.certificates and not listen.loopback:
+            log.warning("tokens cross the network in the clear unless something else encrypts it; add [tls]")
+
+    async def stop(self) -> None:
+        """Members keep their grants for their lease, and come back."""
+        for station in self.stations.values():
+            station.close("shutting down")
+        await self._grpc.stop()
+        await self._http.stop()
+
+    async def follow(self, source: Source) -> None:
+        while True:
+            await asyncio.sleep(_RELOAD_POLL_SECONDS)
+            if source.changed():
+                self.reload(source)
+
+    def reload(self, source: Source) -> None:
+        try:
+            self.apply(source.load())
+        except InputError as error:
+            log.error("reload failed, so the earlier settings stay in force: %s", error)
+            self.last_reload_successful = False
+        else:
+            log.info("reloaded %s", source.path)
+            self.last_reload_successful = True
+        self.reloads["success" if self.last_reload_successful else "failure"] += 1
+
+    def apply(self, settings: Settings) -> None:
+        if _tls_mode(settings) != _tls_mode(self.settings):
+            raise InputError("turning TLS or client certificates on or off takes a restart")
+        if self._upstream and settings.file.upstream != self.settings.file.upstream:
+            raise InputError("changing [upstream] takes a restart")
+        self._check_exposure(settings)
+        pools = settings.file.pools
+        for name in pools.keys() - self.stations.keys():
+            self._open(pools[name], fresh=False)
+        self.settings = settings
+        for name, station in list(self.stations.items()):
+            if name not in pools:
+                self.stations.pop(name).close("the pool has been removed")
+                self._step_times.remove(name)
+            elif pools[name] != station.spec:
+                station.reconfigure(pools[name])
+        self.participants.reauthorize(Access(settings))
+
+    def _open(self, spec: PoolSpec, fresh: bool) -> None:
+        observe = self._step_times.labels(spec.name).observe
+        if self._upstream is None:
+            self.stations[spec.name] = RootStation(spec, observe, fresh)
+        else:
+            assert self.address is not None
+            upstream = self.settings.file.upstream
+            upstream = replace(upstream, name=upstream.name or f"{socket.gethostname()}:{self.address.port}")
+            self.stations[spec.name] = RelayStation(spec, observe, self._upstream, upstream, self._fail)
+
+    def _fail(self, error: Exception) -> None:
+        """A relay that serves other pools goes on serving them."""
+        if any(station.hub is not None and station.hub.roster.seats for station in self.stations.values()):
+            log.error("a pool cannot be relayed until it is removed and added again: %s", error)
+        elif not self.done.done():
+            self.done.set_exception(error)
+
+    def _unready(self) -> str | None:
+        # The wait after a start counts as ready: that is when members must get through to renew.
+        if any(station.hub is not None for station in self.stations.values()):
+            return None
+        return "no pool is being served"
+
+    def _check_exposure(self, settings: Settings) -> None:
+        guarded = self._insecure or settings.authenticates
+        check_exposure(
+            [self.address, self.http_address], guarded, "add [identities] or tls.client_ca to the pools file"
+        )
+
+    def _credentials(self) -> grpc.ServerCredentials | None:
+        if (served := self.settings.certificates) is None:
+            return None
+
+        def rotate() -> Any:
+            nonlocal served
+            if (latest := self.settings.certificates) is None or latest == served:
+                return None
+            served = latest
+            return _configuration(latest)
+
+        return grpc.dynamic_ssl_server_credentials(
+            _configuration(served), rotate, served.client_ca is not None
+        )
+
+
+def _configuration(certificates: Certificates) -> grpc.ServerCertificateConfiguration:
+    return grpc.ssl_server_certificate_configuration(
+        [(certificates.key, certificates.cert)], certificates.client_ca
+    )
+
+
+def _tls_mode(settings: Settings) -> tuple[bool, bool]:
+    certificates = settings.certificates
+    return certificates is not None, certificates is not None and certificates.client_ca is not None

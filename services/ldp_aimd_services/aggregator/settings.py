@@ -1,0 +1,95 @@
+"""A pools file together with the tokens and certificates that it names, and noticing when any changes."""
+
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ldp_aimd._credentials import read_pem, read_tokens
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.limits import FILE_BYTES
+from ldp_aimd_core.wording import at
+from ldp_aimd_services.files import PoolsFile, ServerTls, read_pools
+
+
+@dataclass(frozen=True, slots=True)
+class Certificates:
+    cert: bytes
+    key: bytes = field(repr=False)
+    client_ca: bytes | None
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    file: PoolsFile
+    tokens: dict[str, list[str]] = field(default_factory=dict, repr=False)  # by identity
+    certificates: Certificates | None = None
+
+    @property
+    def authenticates(self) -> bool:
+        return bool(self.file.identities or (self.file.tls and self.file.tls.client_ca))
+
+
+class Source:
+    """Goes by the files' contents: a ConfigMap changes by swapping a symlink, which times do not show."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._named: list[Path] = []
+        self._loaded: list[bytes | None] = []
+        self._seen: list[bytes | None] = []
+
+    def load(self) -> Settings:
+        self._loaded = self._contents()
+        file = read_pools(self.path)
+        tls = (file.tls.cert, file.tls.key, file.tls.client_ca) if file.tls else ()
+        self._named = [path for path in (*tls, *(each.token_file for each in file.identities)) if path]
+        self._loaded[1:] = self._contents()[1:]
+        with at(str(self.path)):
+            tokens = {each.name: read_tokens(each.token_file) for each in file.identities if each.token_file}
+            _check_distinct(file, tokens)
+            return Settings(file, tokens, _certificates(file.tls) if file.tls else None)
+
+    def changed(self) -> bool:
+        """Once two looks in a row agree: half a file may be valid, and lack a pool."""
+        before, self._seen = self._seen, self._contents()
+        return before == self._seen != self._loaded
+
+    def _contents(self) -> list[bytes | None]:
+        return [_content(path) for path in (self.path, *self._named)]
+
+
+def _content(path: Path) -> bytes | None:
+    try:
+        return path.read_bytes() if path.is_file() and path.stat().st_size <= FILE_BYTES else None
+    except OSError:
+        return None
+
+
+def _check_distinct(file: PoolsFile, tokens: dict[str, list[str]]) -> None:
+    owners: dict[tuple[str, str | None], str] = {}
+    for identity in file.identities:
+        for token in tokens.get(identity.name, ()):
+            if (owner := owners.setdefault((token, identity.certificate), identity.name)) != identity.name:
+                raise InputError(
+                    f"identities {owner} and {identity.name} have the same token; give each its own"
+                )
+
+
+def _certificates(tls: ServerTls) -> Certificates:
+    """gRPC finds a bad pair only at a handshake, and then refuses everyone."""
+    found = Certificates(
+        read_pem(tls.cert), read_pem(tls.key), read_pem(tls.client_ca) if tls.client_ca else None
+    )
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(tls.cert, tls.key, password="")
+    except OSError:
+        raise InputError(
+            f"tls: {tls.cert} and {tls.key} are not a certificate and its unencrypted key"
+        ) from None
+    try:
+        if tls.client_ca:
+            context.load_verify_locations(tls.client_ca)
+    except OSError:
+        raise InputError(f"tls.client_ca: {tls.client_ca} holds no certificate") from None
+    return found

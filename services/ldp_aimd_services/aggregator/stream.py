@@ -1,0 +1,62 @@
+"""The way down to one member: a short queue with one writer."""
+
+import asyncio
+from collections import deque
+from typing import Any
+
+import grpc
+
+# One answer is outstanding at most, so only cuts can pile up, and only before a member that never reads.
+_MOST_UNREAD = 16
+_LAST_WRITE_SECONDS = 1.0
+
+
+class Ending(Exception):
+    """Why a stream is over."""
+
+    def __init__(self, code: grpc.StatusCode, details: str) -> None:
+        super().__init__(details)
+        self.code = code
+
+
+class Stream:
+    """Made in the call's own task, which then runs `write_all`."""
+
+    def __init__(self, context: "grpc.aio.ServicerContext[bytes, bytes]") -> None:
+        self.context = context
+        self.ending: Ending | None = None
+        self._loop = asyncio.get_running_loop()
+        self._task: asyncio.Task[Any] | None = asyncio.current_task()
+        self._unsent: deque[bytes] = deque()
+        self._wake: asyncio.Future[None] | None = None
+
+    def send(self, data: bytes) -> None:
+        if len(self._unsent) >= _MOST_UNREAD:
+            self.end(Ending(grpc.StatusCode.RESOURCE_EXHAUSTED, "the member does not read its answers"))
+        else:
+            self._unsent.append(data)
+            self._wake_writer()
+
+    def end(self, ending: Ending) -> None:
+        if self.ending is None:
+            self.ending = ending
+            if not self._wake_writer() and self._task is not None:
+                # The writer may be stuck on a member that does not read.
+                self._loop.call_later(_LAST_WRITE_SECONDS, self._task.cancel)
+
+    async def write_all(self) -> Ending:
+        unsent, write = self._unsent, self.context.write
+        while True:
+            while unsent:
+                await write(unsent.popleft())
+            if self.ending is not None:
+                return self.ending
+            self._wake = self._loop.create_future()
+            await self._wake
+
+    def _wake_writer(self) -> bool:
+        wake, self._wake = self._wake, None
+        if wake is None or wake.done():
+            return False
+        wake.set_result(None)
+        return True

@@ -1,0 +1,35 @@
+"""The `ldp-aimd` command. Each subcommand is a module, which imports what is heavy only when it runs."""
+
+import importlib
+import os
+import sys
+
+import click
+
+from ldp_aimd_core.errors import Error
+
+_COMMANDS = ("demo", "simulate", "serve", "privacy")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return importlib.import_module(f"{__name__}.{cmd_name}").command if cmd_name in _COMMANDS else None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="ldp-aimd", prog_name="ldp-aimd")
+def _group() -> None:
+    """Split limited capacity among parties who keep its worth private. Try: ldp-aimd demo"""
+
+
+def main() -> None:
+    # gRPC's own lines on standard error say again, less clearly, what we report.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    try:
+        _group(prog_name="ldp-aimd")
+    except Error as error:
+        click.echo(f"ldp-aimd: {error}", err=True)
+        sys.exit(2)

@@ -1,0 +1,65 @@
+"""`ldp-aimd serve`: the aggregator, or a relay."""
+
+import asyncio
+import signal
+from pathlib import Path
+
+import click
+
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_services.cli.service import allow_many_files, finish_on_signal, service_options
+
+
+@click.command("serve")
+@click.argument("pools", type=click.Path(path_type=Path), metavar="POOLS.toml")
+@click.option(
+    "--listen", default="127.0.0.1:7070", show_default=True, metavar="H:P", help="gRPC, for members."
+)
+@click.option("--http", metavar="H:P", help="Status page, metrics and probes.  [default: 127.0.0.1:7071]")
+@click.option(
+    "--fresh", is_flag=True, help="Grant at once. Safe only when no agent can hold an earlier grant."
+)
+@click.option("--upstream", metavar="H:P", help="Be a relay to the aggregator at this address.")
+@service_options
+def command(
+    pools: Path,
+    listen: str,
+    http: str | None,
+    fresh: bool,
+    upstream: str | None,
+    insecure: bool,
+    log_format: str,
+    log_level: str,
+) -> None:
+    """Run the aggregator, or a relay.
+
+    The file is read again when it changes, and on SIGHUP.
+    """
+    from ldp_aimd_services.aggregator.server import Aggregator
+    from ldp_aimd_services.aggregator.settings import Source
+    from ldp_aimd_services.listening import Address
+    from ldp_aimd_services.logs import log_to_stderr
+
+    if fresh and upstream:
+        raise InputError("--fresh is for the aggregator at the top; a relay never waits")
+    grpc_address = Address.parse(listen, "--listen")
+    http_address = Address.parse(http, "--http") if http else Address("127.0.0.1", 7071, optional=True)
+    source = Source(pools)
+    settings = source.load()
+    log_to_stderr(log_format, log_level)
+    allow_many_files()
+
+    async def serve() -> None:
+        aggregator = Aggregator(settings, upstream=upstream, insecure=insecure)
+        finish_on_signal(aggregator.done)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, aggregator.reload, source)
+        await aggregator.start(grpc_address, http_address, fresh)
+        following = asyncio.create_task(aggregator.follow(source))
+        try:
+            await aggregator.done
+        finally:
+            following.cancel()
+            signal.signal(signal.SIGHUP, signal.SIG_IGN)
+            await aggregator.stop()
+
+    asyncio.run(serve())

@@ -1,0 +1,60 @@
+"""A TCP proxy on loopback that counts bytes, and can swallow them."""
+
+import contextlib
+import socket
+import threading
+
+
+class Proxy:
+    def __init__(self, target):
+        host, _, port = target.rpartition(":")
+        self.up = self.down = 0  # bytes towards the target, and back
+        self.swallow_up = self.swallow_down = False
+        self._target = (host, int(port))
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self._sockets = []
+        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def drop_connections(self):
+        while self._sockets:
+            _shut(self._sockets.pop())
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        _shut(self._listener)
+        self._listener.close()
+        self.drop_connections()
+
+    def _accept(self):
+        while True:
+            try:
+                near, _ = self._listener.accept()
+            except OSError:
+                return
+            try:
+                far = socket.create_connection(self._target)
+            except OSError:
+                near.close()
+                continue
+            for end in near, far:
+                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._sockets += near, far
+            for arguments in (near, far, "up"), (far, near, "down"):
+                threading.Thread(target=self._pump, args=arguments, daemon=True).start()
+
+    def _pump(self, source, sink, direction):
+        with contextlib.suppress(OSError):
+            while data := source.recv(65536):
+                if not getattr(self, f"swallow_{direction}"):
+                    setattr(self, direction, getattr(self, direction) + len(data))
+                    sink.sendall(data)
+        if not getattr(self, f"swallow_{direction}"):
+            _shut(sink)
+
+
+def _shut(end):
+    with contextlib.suppress(OSError):
+        end.shutdown(socket.SHUT_RDWR)
