@@ -38,6 +38,7 @@ def bounds(specs: Sequence[AgentSpec], resources: Sequence[str]) -> tuple[Floats
 
 class Cohort(Rows):
     per_agent = ("min", "max", "grant", "reported")
+    first_row: dict[str, int]  # by spec
 
     def __init__(
         self, specs: Sequence[AgentSpec], terms: Terms, noise: Noise, records: Mapping[str, Record]
@@ -157,7 +158,7 @@ class Cohort(Rows):
         return [record.share.get(name, 0.0) for name in self.resources]
 
     def _index(self) -> None:
-        self.first_row: dict[str, int] = {}
+        self.first_row = {}
         row = 0
         for spec in self.specs.values():
             self.first_row[spec.name] = row

@@ -1,7 +1,8 @@
 """What users describe: pools, agents, and scenarios that put them together over time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 from ldp_aimd_core.costs import Cost
 from ldp_aimd_core.privacy.budget import Budget
@@ -16,6 +17,9 @@ class PoolSpec:
     # How long past `step_interval` a step waits for a member that has not reported.
     step_deadline: float = 1.0
     max_members: int = 10_000
+
+    def with_capacity(self, capacity: tuple[float, ...]) -> Self:
+        return replace(self, terms=replace(self.terms, capacity=capacity))
 
 
 @dataclass(frozen=True, slots=True)

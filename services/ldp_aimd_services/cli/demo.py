@@ -1,0 +1,62 @@
+"""`ldp-aimd demo`: a scenario over real gRPC."""
+
+import signal
+from pathlib import Path
+
+import click
+
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.limits import STEPS
+from ldp_aimd_services.cli.scenario import default_steps, open_plot, play, scenario_options
+from ldp_aimd_services.cli.service import allow_many_files
+
+_PACKAGED = Path(__file__).parent.parent / "scenarios" / "default.toml"
+_HUMAN_PACE = 0.1
+
+
+@click.command("demo")
+@click.argument("file", type=click.Path(path_type=Path), metavar="[SCENARIO]", default=_PACKAGED)
+@scenario_options
+@click.option("--watch", is_flag=True, help="Go at the pool's own pace until Ctrl-C, to watch on its page.")
+@click.option("--http", metavar="H:P", help="The page and metrics, on loopback.  [default: a free port]")
+def command(
+    file: Path,
+    steps: int | None,
+    capacity: float | None,
+    as_json: bool,
+    plot: Path | None,
+    watch: bool,
+    http: str | None,
+) -> None:
+    """Run a scenario over real gRPC on loopback.
+
+    It starts an aggregator and a stream for each agent. Without SCENARIO, five teams share a quota.
+    """
+    from ldp_aimd_services.files import read_scenario
+    from ldp_aimd_services.listening import Address
+    from ldp_aimd_services.scenarios.live import LiveRun
+    from ldp_aimd_services.scenarios.outcome import outcome, show
+
+    if watch and plot and not steps:
+        raise InputError("--plot with --watch needs --steps")
+    address = Address.parse(http or "127.0.0.1:0", "--http")
+    if not address.loopback:
+        raise InputError("--http: a demo stays on loopback; use `ldp-aimd serve` for anything more")
+    scenario, picture = read_scenario(file, capacity), open_plot(plot)
+    allow_many_files()
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    with LiveRun(scenario, (scenario.pool.step_interval or _HUMAN_PACE) if watch else 0.0, address) as run:
+        try:
+            if watch:
+                click.echo(f"Watch the pool at {run.page}/ (Ctrl-C ends it)", err=as_json)
+            play(run, steps or (STEPS if watch else default_steps(scenario)), picture, progress=not watch)
+        except KeyboardInterrupt:
+            if not watch:
+                raise
+            run.halt()
+        scraped = run.scrape()
+        events = [int(scraped["ldp_aimd_capacity_events_total", name]) for name in run.pool.terms.resources]
+        result = outcome(run, int(scraped["ldp_aimd_broadcast_bits_total", None]), events)
+    show(result, as_json, "scraped from the aggregator")
+    if picture:
+        picture.save(run)

@@ -1,0 +1,30 @@
+"""`ldp-aimd simulate`: a scenario in one process."""
+
+from pathlib import Path
+
+import click
+
+from ldp_aimd_services.cli.scenario import default_steps, open_plot, play, scenario_options
+
+
+@click.command("simulate")
+@click.argument("file", type=click.Path(path_type=Path), metavar="SCENARIO")
+@scenario_options
+@click.option("--seed", type=click.IntRange(0), default=0, metavar="S", help="Of the noise.  [default: 0]")
+def command(
+    file: Path, steps: int | None, capacity: float | None, as_json: bool, plot: Path | None, seed: int
+) -> None:
+    """Run a scenario in one process, with seeded noise.
+
+    SCENARIO is a TOML file, or a table of generators with --capacity.
+    """
+    from ldp_aimd_core.simulator import Simulation
+    from ldp_aimd_services.files import read_scenario
+    from ldp_aimd_services.scenarios.outcome import outcome, show
+
+    scenario, picture = read_scenario(file, capacity), open_plot(plot)
+    run = Simulation(scenario, seed)
+    play(run, steps or default_steps(scenario), picture)
+    show(outcome(run, run.pool.broadcast_bits, run.pool.events), as_json, "broadcast")
+    if picture:
+        picture.save(run)

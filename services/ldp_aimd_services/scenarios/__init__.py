@@ -1,0 +1,1 @@
+"""Running a scenario for `demo` and `simulate`, and showing how it went."""
