@@ -8,7 +8,7 @@ import click
 
 from ldp_aimd_core.errors import Error
 
-_COMMANDS = ("demo", "simulate", "serve", "privacy")
+_COMMANDS = ("demo", "simulate", "serve", "agent", "status", "privacy")
 
 
 class _Commands(click.Group):
@@ -29,7 +29,10 @@ def main() -> None:
     # gRPC's own lines on standard error say again, less clearly, what we report.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     try:
-        _group(prog_name="ldp-aimd")
-    except Error as error:
-        click.echo(f"ldp-aimd: {error}", err=True)
+        _group(sys.argv[1:] or ["--help"], prog_name="ldp-aimd", standalone_mode=False)
+    except click.Abort:
+        sys.exit(130)
+    except (Error, click.UsageError) as error:
+        cause = error.format_message() if isinstance(error, click.UsageError) else error
+        click.echo(f"ldp-aimd: {cause}", err=True)
         sys.exit(2)

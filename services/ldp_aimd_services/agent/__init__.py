@@ -1,0 +1,1 @@
+"""The agent as a service, for programs in any language."""

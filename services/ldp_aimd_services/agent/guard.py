@@ -1,0 +1,38 @@
+"""The token that callers of the agent service must show."""
+
+import hashlib
+import hmac
+from pathlib import Path
+
+from ldp_aimd._credentials import read_tokens
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_services.listening import log
+
+NO_TOKEN = "send a token from the agent's service_token_file, as in authorization: Bearer TOKEN"
+
+
+class Guard:
+    """Without a file it admits everyone. The file is read at each call, so a change counts at once."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._path = path
+        self._tokens = read_tokens(path) if path else []
+        self._unreadable = False
+
+    def admits(self, authorization: str) -> bool:
+        if self._path is None:
+            return True
+        try:
+            self._tokens, self._unreadable = read_tokens(self._path), False
+        except InputError as error:
+            if not self._unreadable:
+                log.error("the earlier service tokens stay in force: %s", error)
+            self._unreadable = True
+        scheme, _, shown = authorization.partition(" ")
+        # Digests have one length, so the time taken says nothing of a token's either.
+        matches = [hmac.compare_digest(_digest(shown.strip()), _digest(token)) for token in self._tokens]
+        return scheme.lower() == "bearer" and any(matches)
+
+
+def _digest(token: str) -> bytes:
+    return hashlib.sha256(token.encode(errors="replace")).digest()

@@ -1,0 +1,124 @@
+"""The agent service as JSON over HTTP, under /v1.
+
+Any web page can make its browser call a loopback port. The API is not for pages, so a request that
+names an origin is refused; a POST must be JSON, which no page can send elsewhere unasked; and where
+loopback is the only guard, so is a foreign Host, which is how a rebound DNS name shows.
+"""
+
+import contextlib
+import ipaddress
+import json
+import math
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from aiohttp import web
+
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.wording import quoted
+from ldp_aimd_services.agent.guard import NO_TOKEN, Guard
+from ldp_aimd_services.agent.served import ServedAgent
+from ldp_aimd_services.files.section import Section
+
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+_NO_STORE = {"Cache-Control": "no-store"}
+_ROUTES = "GET /v1/grant, GET /v1/grant/watch and POST /v1/update"
+
+
+class HttpApi:
+    """With `own_host`, requests must be addressed to that host or to loopback."""
+
+    def __init__(self, agent: ServedAgent, guard: Guard, own_host: str | None) -> None:
+        self._agent, self._guard, self._own_host = agent, guard, own_host
+
+    def add_to(self, app: web.Application) -> None:
+        api = web.Application(middlewares=[self._screen])
+        api.add_routes(
+            [
+                web.get("/grant", self._grant),
+                web.get("/grant/watch", self._watch, allow_head=False),
+                web.post("/update", self._update),
+            ]
+        )
+        app.add_subapp("/v1", api)
+
+    @web.middleware
+    async def _screen(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if "Origin" in request.headers or request.headers.get("Sec-Fetch-Site", "none") != "none":
+            return _error(403, "this API does not answer web pages")
+        if not self._is_addressed_to_us(request):
+            return _error(403, "the Host header must be localhost or a loopback address")
+        if not self._admitted(request):
+            return _error(401, NO_TOKEN, {"WWW-Authenticate": "Bearer"})
+        try:
+            return await handler(request)
+        except InputError as error:
+            return _error(400, str(error))
+        except web.HTTPRequestEntityTooLarge as error:
+            return _error(error.status, "the body is too large")
+        except (web.HTTPNotFound, web.HTTPMethodNotAllowed) as error:
+            allow = {key: value for key, value in error.headers.items() if key == "Allow"}
+            return _error(error.status, f"the API has {_ROUTES}", allow)
+
+    async def _grant(self, _: web.Request) -> web.Response:
+        return web.json_response(self._agent.view()._asdict(), headers=_NO_STORE)
+
+    async def _watch(self, request: web.Request) -> web.StreamResponse:
+        response = web.StreamResponse(headers={**_NO_STORE, "Content-Type": "application/x-ndjson"})
+        with contextlib.suppress(ConnectionError):
+            await response.prepare(request)
+            async with contextlib.aclosing(self._agent.watch()) as views:
+                async for view, elapsed in views:
+                    if not self._admitted(request):
+                        break
+                    line = json.dumps({**view._asdict(), "elapsed_seconds": elapsed})
+                    await response.write(f"{line}\n".encode())
+        return response
+
+    async def _update(self, request: web.Request) -> web.Response:
+        if request.content_type != "application/json":
+            return _error(415, "send the header Content-Type: application/json")
+        body = Section(await _object(request), ("cost", "min", "max"))
+        if not isinstance(cost := body.values.get("cost"), str | None):
+            raise InputError(f"cost: must be a formula in a string, not {quoted(cost)}")
+        self._agent.update(cost, _bounds(body, "min", 0.0), _bounds(body, "max", math.inf))
+        return web.json_response({})
+
+    def _admitted(self, request: web.Request) -> bool:
+        return self._guard.admits(request.headers.get("Authorization", ""))
+
+    def _is_addressed_to_us(self, request: web.Request) -> bool:
+        if self._own_host is None:
+            return True
+        header = request.headers.get("Host", "localhost").lower()
+        host = header[1:].partition("]")[0] if header.startswith("[") else header.partition(":")[0]
+        try:
+            return ipaddress.ip_address(host).is_loopback
+        except ValueError:
+            return host in ("localhost", self._own_host.lower())
+
+
+async def _object(request: web.Request) -> dict[str, Any]:
+    try:
+        body = json.loads(await request.read())
+    except json.JSONDecodeError as error:
+        raise InputError(f"the body is not JSON: {error}") from None
+    except (ValueError, RecursionError, web.RequestPayloadError, ConnectionError):
+        raise InputError("the body can't be read as JSON") from None
+    if not isinstance(body, dict):
+        raise InputError('the body must be an object, as in {"max": {"tokens": 100}}')
+    return body
+
+
+def _bounds(body: Section, key: str, unbounded: float) -> dict[str, Any]:
+    """JSON has no infinity, so null lifts a bound."""
+    if (bounds := body.values.get(key)) is None:
+        return {}
+    if not isinstance(bounds, dict):
+        raise InputError(f'{key}: must give a number for each resource, as in {{"tokens": 100}}')
+    return {resource: unbounded if bound is None else bound for resource, bound in bounds.items()}
+
+
+def _error(status: int, message: str, headers: dict[str, str] | None = None) -> web.Response:
+    return web.json_response({"error": message}, status=status, headers=headers)

@@ -1,0 +1,90 @@
+"""The agent as both of its APIs see it."""
+
+from collections.abc import AsyncGenerator, Iterator
+from contextlib import aclosing, contextmanager
+from typing import NamedTuple
+
+from ldp_aimd._grants import clock
+from ldp_aimd._session import Session
+from ldp_aimd._specs import Bounds, changed_spec
+from ldp_aimd._waiting import async_events
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_services.files import AgentFile
+
+_LONGEST_SILENCE = 1.0
+_RENEWALS_PER_LEASE = 5
+
+
+class View(NamedTuple):
+    """The fields are named as in agent.proto."""
+
+    grant: dict[str, float]
+    valid_for_seconds: float
+    connected: bool
+
+
+class ServedAgent:
+    def __init__(self, file: AgentFile, aggregator: str) -> None:
+        self.session = Session(
+            aggregator,
+            file.pool,
+            file.spec.name,
+            lone=True,
+            on_expiry=file.on_expiry,
+            token_file=file.token_file,
+            tls=file.tls,
+        )
+        self.session.add(file.spec)
+        self._resources = file.spec.cost.resources
+
+    @property
+    def over(self) -> bool:
+        return self.session.closed or self.session.error is not None
+
+    def view(self) -> View:
+        grants = self.session.grants
+        # A held grant has no end, but a copy of it must: this process may hang.
+        valid_for = min(max(grants.expires - clock(), 0.0), self._lease())
+        return View(grants.of(self.session.name, self._resources), valid_for, self.session.connected)
+
+    async def watch(self) -> AsyncGenerator[tuple[View, float], None]:
+        """Views with the seconds since the first. The last, when the agent stops, has no grant."""
+        began = clock()
+        while True:
+            over, elapsed, view = self.over, clock() - began, self.view()
+            yield view, elapsed
+            if over:
+                return
+            silence = min(self._lease() / _RENEWALS_PER_LEASE, _LONGEST_SILENCE)
+            async with aclosing(async_events(self.session, silence)) as waits:
+                async for _ in waits:
+                    if (now := self.view()).grant != view.grant or now.connected != view.connected:
+                        break
+
+    def update(self, cost: str | None, low: Bounds, high: Bounds) -> None:
+        with cost_unquoted():
+            self.session.update(self.session.name, lambda spec: changed_spec(spec, cost, low, high))
+
+    def unready(self) -> str | None:
+        """An unready sidecar takes its pod out of service, which a restart of the aggregator must not do."""
+        view = self.view()
+        return None if view.connected or view.valid_for_seconds else self.session.trouble
+
+    def _lease(self) -> float:
+        member = self.session.member
+        return member.terms.lease if member else _LONGEST_SILENCE
+
+
+@contextmanager
+def cost_unquoted() -> Iterator[None]:
+    """Bounds that do not suit a formula are refused with the term at fault, which is a part of the cost."""
+    try:
+        yield
+    except InputError as error:
+        place, found, rest = str(error).partition("cost: the term ")
+        if not found:
+            raise
+        mend = rest.rpartition("; ")[2]
+        raise InputError(
+            f"{place}cost: a term is not convex, or not finite, somewhere from min to max; {mend}"
+        ) from None

@@ -1,0 +1,69 @@
+"""The agent service as a whole: listen, join the pool, and leave."""
+
+import asyncio
+import logging
+from contextlib import AsyncExitStack
+
+from prometheus_client import CollectorRegistry
+
+from ldp_aimd._metrics import export
+from ldp_aimd._waiting import async_events
+from ldp_aimd.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
+from ldp_aimd_services.agent.grpc_api import SERVICE, GrpcApi
+from ldp_aimd_services.agent.guard import Guard
+from ldp_aimd_services.agent.http_api import HttpApi
+from ldp_aimd_services.agent.served import ServedAgent
+from ldp_aimd_services.files import AgentFile
+from ldp_aimd_services.listening import Address, GrpcListener, HttpListener, check_exposure, log
+
+
+async def serve(
+    file: AgentFile,
+    aggregator: str,
+    listen: Address,
+    http: Address,
+    insecure: bool,
+    done: "asyncio.Future[None]",
+) -> None:
+    """Until `done`, or until the agent fails, which raises."""
+    agent, guard = ServedAgent(file, aggregator), Guard(file.service_token_file)
+    has_token = file.service_token_file is not None
+    check_exposure([listen, http], insecure or has_token, "add service_token_file to the agent's file")
+    with_grpc, with_http = listen.usable(), http.usable()
+    log.addFilter(_is_not_fatal)
+    async with AsyncExitStack() as stack:
+        places = []
+        if with_http:
+            registry = CollectorRegistry()
+            export(agent.session, registry)
+            site = HttpListener(registry, agent.unready)
+            HttpApi(agent, guard, http.host if http.loopback and not has_token else None).add_to(site.app)
+            stack.push_async_callback(site.stop)
+            places.append(f"http://{await site.start(http)}")
+        if with_grpc:
+            listener = GrpcListener(SERVICE)
+            add_AgentServiceServicer_to_server(GrpcApi(agent, guard), listener.server)
+            stack.push_async_callback(listener.stop)
+            places.append(f"{await listener.start(listen)} (gRPC)")
+        # Before the listeners stop, so that watchers hear of it.
+        stack.push_async_callback(asyncio.to_thread, agent.session.close)
+        running = asyncio.create_task(_take_part(agent, places))
+        stack.callback(running.cancel)
+        await asyncio.wait([running, done], return_when=asyncio.FIRST_COMPLETED)
+        if running.done():
+            running.result()
+
+
+async def _take_part(agent: ServedAgent, places: list[str]) -> None:
+    await asyncio.to_thread(agent.session.start)
+    if places:
+        log.info("listening on %s", " and ".join(places))
+    async for _ in async_events(agent.session):
+        pass
+    if agent.session.error is not None:
+        raise agent.session.error
+
+
+def _is_not_fatal(record: logging.LogRecord) -> bool:
+    """The session logs the error that stops it, and the command would then say it again."""
+    return "has stopped: " not in str(record.msg)

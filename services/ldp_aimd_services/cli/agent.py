@@ -1,0 +1,47 @@
+"""`ldp-aimd agent`: one agent, as a service beside a program in any language."""
+
+import asyncio
+from pathlib import Path
+
+import click
+
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_services.cli.service import finish_on_signal, service_options
+
+
+@click.command("agent")
+@click.argument("agent", type=click.Path(path_type=Path), metavar="AGENT.toml")
+@click.option("--aggregator", metavar="H:P", help="In place of the one that the file names.")
+@click.option("--listen", metavar="H:P", help="gRPC, for your program.  [default: 127.0.0.1:7072]")
+@click.option("--http", metavar="H:P", help="The JSON API, metrics and probes.  [default: 127.0.0.1:7073]")
+@service_options
+def command(
+    agent: Path,
+    aggregator: str | None,
+    listen: str | None,
+    http: str | None,
+    insecure: bool,
+    log_format: str,
+    log_level: str,
+) -> None:
+    """Run an agent beside a program in any language."""
+    from ldp_aimd_services.agent.served import cost_unquoted
+    from ldp_aimd_services.agent.server import serve
+    from ldp_aimd_services.files import read_agent
+    from ldp_aimd_services.listening import Address
+    from ldp_aimd_services.logs import log_to_stderr
+
+    grpc_address = Address.parse(listen, "--listen") if listen else Address("127.0.0.1", 7072, optional=True)
+    http_address = Address.parse(http, "--http") if http else Address("127.0.0.1", 7073, optional=True)
+    with cost_unquoted():
+        file = read_agent(agent)
+    if not (address := aggregator or file.aggregator):
+        raise InputError(f'{agent}: no aggregator; add aggregator = "HOST:PORT", or pass --aggregator')
+    log_to_stderr(log_format, log_level)
+
+    async def run() -> None:
+        done = asyncio.get_running_loop().create_future()
+        finish_on_signal(done)
+        await serve(file, address, grpc_address, http_address, insecure, done)
+
+    asyncio.run(run())
