@@ -24,6 +24,8 @@ _PATTERNS = {
         'formulas must be able to name it: use letters, digits and "_", and start with a letter',
     ),
 }
+# Invisible, but part of how Persian words and some emoji are spelt.
+_JOINERS = str.maketrans("\u200c\u200d", "  ")
 _ROUNDING = 1e-12
 
 
@@ -39,7 +41,7 @@ def check_name(what: str, text: object) -> None:
         cause = _PATTERNS[what][1]
     elif what == "resource" and (text in FUNCTIONS or text.lower() in ("nan", "inf", "infinity")):
         cause = "it has another meaning in formulas"
-    elif not text.isprintable():
+    elif not text.translate(_JOINERS).isprintable():
         cause = "use printable characters only"
     elif text != text.strip():
         cause = "remove the spaces around it"

@@ -25,7 +25,6 @@ _SYNONYMS = {"minimum": "min", "pmin": "min", "maximum": "max", "pmax": "max"}
 _SEPARATORS = ",;\t|"
 _LINES_ABOVE_HEADER = 100
 _LONGEST_HEADER = 100_000
-_MOST_COLUMNS = 20_000
 _UNIT = re.compile(r"[(\[].*")
 
 
@@ -101,8 +100,10 @@ def _records(text: str, separator: str, above: int) -> Iterator[tuple[int, list[
 
 def _columns(line: int, header: list[str]) -> list[int | None]:
     """Where each of _COLUMNS stands."""
-    if len(header) > _MOST_COLUMNS:
-        raise InputError(f"line {line}: there are {len(header):,} columns; the limit is {_MOST_COLUMNS:,}")
+    if len(header) > limits.TABLE_COLUMNS:
+        raise InputError(
+            f"line {line}: there are {len(header):,} columns; the limit is {limits.TABLE_COLUMNS:,}"
+        )
     words = [_column(title) for title in header]
     others = {word: title for word, title in zip(words, header, strict=True) if word not in _COLUMNS}
     for column in _COLUMNS:
@@ -156,6 +157,8 @@ def _row(line: int, cells: list[str], numbers: Numbers, resource: str) -> Row:
                 values.append(numbers.read(cell) if cell else None)
         c2, c1, c0, low, high = values
         column = "cost"
-        return Row(line, cells[0], quadratic(resource, c2 or 0.0, c1 or 0.0, c0 or 0.0), low, high)
+        return Row(
+            line, " ".join(cells[0].split()), quadratic(resource, c2 or 0.0, c1 or 0.0, c0 or 0.0), low, high
+        )
     except InputError as error:
         raise InputError(f"line {line}: {column}: {error}") from None

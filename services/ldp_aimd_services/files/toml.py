@@ -17,6 +17,8 @@ _NOT_SYNTAX = re.compile(
     re.DOTALL,
 )
 _LONG_KEY = re.compile(rf"\.(?:[^.\n=,]*+\.){{{limits.FILE_NESTING - 1}}}")
+# Python refuses to read or print a whole number of thousands of digits.
+_LONG_WORD = re.compile(r"\b\w{1000}")
 _BRACKET = re.compile(r"[][{}]")
 _PLACE = re.compile(r"(.*) \(at (?:line (\d+), column (\d+)|end of document)\)", re.DOTALL)
 _MENDS = {
@@ -38,8 +40,6 @@ def read_toml(path: Path) -> dict[str, Any]:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(_explain(str(error), text)) from None
-    except ValueError:
-        raise InputError("a number has thousands of digits; shorten it") from None
 
 
 def _check_text(text: str) -> None:
@@ -53,6 +53,10 @@ def _check_text(text: str) -> None:
         return "\n" * match[0].count("\n")
 
     syntax = _NOT_SYNTAX.sub(blank, text)
+    if word := _LONG_WORD.search(syntax):
+        raise InputError(
+            f"line {line_at(syntax, word.start())}: {quoted(word[0])} is too long for a key or a number"
+        )
     too_deep = _LONG_KEY.search(syntax)
     depth = 0
     for bracket in _BRACKET.finditer(syntax):
