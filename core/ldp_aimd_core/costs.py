@@ -142,6 +142,7 @@ class Costs:
         return coupled
 
     def marginal(self, shares: Floats, columns: Bools | None = None) -> Floats:
+        """An agent whose shares are NaN is not wanted: its function is not called."""
         if len(shares) <= _FEW:
             out = _horner(shares, self._top, self._lower, None)
         else:
@@ -160,8 +161,9 @@ class Costs:
             for table in self._powers.values():
                 table.add_marginal(shares, out)
         for row, cost, own in self._calls:
-            if columns is None or columns[own].any():
-                out[row, own] = cost.at(shares[row, own].tolist())
+            point = shares[row, own].tolist()
+            if (columns is None or columns[own].any()) and not math.isnan(point[0]):
+                out[row, own] = cost.at(point)
         return out
 
     def value(self, shares: Floats) -> Floats:

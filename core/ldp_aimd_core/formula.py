@@ -42,10 +42,6 @@ def parse(text: str) -> Formula:
     total = parser.whole()
     if not isinstance(total, Sum):
         raise InputError('the formula names no resource; for a share of x that costs nothing, write "0*x"')
-    if len(parser.resources) > limits.RESOURCES:
-        raise InputError(
-            f"the formula names {len(parser.resources):,} resources; the limit is {limits.RESOURCES:,}"
-        )
     terms = []
     for (power, offset, weights), (scale, token) in total.terms.items():
         if scale:
@@ -175,6 +171,8 @@ class _Parser:
         if token.lower() in ("nan", "inf", "infinity"):
             raise self.error(f"{token} is not a finite number", start)
         self.resources[token] = None
+        if len(self.resources) > limits.RESOURCES:
+            raise self.error(f"too many resources; the limit is {limits.RESOURCES:,}", start)
         return Sum(0.0, {token: 1.0}, {})
 
     def call(self, name: str, start: int) -> Value:

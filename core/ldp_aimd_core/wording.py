@@ -47,8 +47,8 @@ def choices(word: str, known: Iterable[str]) -> str:
 
 @contextmanager
 def at(place: str) -> Iterator[None]:
-    """Put `place` in front of any InputError raised inside."""
+    """Put `place` in front of any InputError raised inside, and keep its message on one line."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}" if place else str(error)) from None
+        raise InputError(printable(f"{place}: {error}" if place else str(error))) from None

@@ -99,6 +99,7 @@ def test_a_function_sees_its_own_resources_and_only_when_they_are_wanted():
     costs = Costs([Gradient(lambda x: seen.append(x) or {"c": 7, "a": 5}, ("c", "a"))], NAMES)
     shares = np.array([[1.0, 2.0, 3.0]])
     costs.marginal(shares, np.array([False, True, False]))
+    costs.marginal(shares * np.nan)
     assert costs.marginal(shares).tolist() == [[5, 0, 7]]
     assert seen == [{"a": 1.0, "c": 3.0}]
 

@@ -30,6 +30,7 @@ pools = ["llm", "grid"]
 names = ["car-*"]
 max_share = 0.5
 max_agents = 100
+max_members = 4
 
 [upstream]
 name = "relay"

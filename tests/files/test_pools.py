@@ -20,7 +20,7 @@ def test_every_key_of_a_pools_file_is_read(save, tmp_path):
     assert file.tls == ServerTls(tmp_path / "tls.crt", Path("/keys/tls.key"), tmp_path / "ca.crt")
     assert file.identities == (
         Identity("search", tmp_path / "search.token", None, ("llm",), ("search",), 1.0, 1),
-        Identity("chargers", None, "chargers.example", ("llm", "grid"), ("car-*",), 0.5, 100),
+        Identity("chargers", None, "chargers.example", ("llm", "grid"), ("car-*",), 0.5, 100, 4),
     )
     assert file.upstream == Upstream("relay", tmp_path / "relay.token", Tls(ca=tmp_path / "root.crt"))
 

@@ -12,7 +12,7 @@ from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.formula import parse
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.spec import AgentSpec
-from ldp_aimd_core.wording import at, printable, quoted
+from ldp_aimd_core.wording import at, quoted
 from ldp_aimd_services.files.section import Reader, Section, beside, name, one_of, text
 from ldp_aimd_services.files.toml import read_toml
 
@@ -44,7 +44,7 @@ class AgentFile:
 
 def read_agent(path: str | os.PathLike[str]) -> AgentFile:
     path = Path(path)
-    with at(printable(str(path))):
+    with at(str(path)):
         file = Section(read_toml(path), AGENT_KEYS, hints={"pools": "this is a pools file or a scenario"})
         # These tables go first: a key that slipped into one is misplaced, not missing.
         tls, privacy = client_tls(file, path), _privacy(file, path)

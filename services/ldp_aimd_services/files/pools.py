@@ -13,13 +13,13 @@ from ldp_aimd_core.durations import seconds
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_core.terms import Kind, RuleName, Terms
-from ldp_aimd_core.wording import at, choices, printable, quoted
+from ldp_aimd_core.wording import at, choices, quoted
 from ldp_aimd_services.files.agent import client_tls
 from ldp_aimd_services.files.section import Reader, Section, beside, name, one_of, text, texts, whole
 from ldp_aimd_services.files.toml import read_toml
 
 _POOL_KEYS = ("kind", "rule", "resources", "step_interval", "step_deadline", "lease", "max_members")
-_IDENTITY_KEYS = ("token_file", "certificate", "pools", "names", "max_share", "max_agents")
+_IDENTITY_KEYS = ("token_file", "certificate", "pools", "names", "max_share", "max_agents", "max_members")
 _MISPLACED = {
     **dict.fromkeys(("steps", "table"), "in a scenario, move it above the first [table]"),
     "capacity": "it belongs to a resource: resources.NAME = { capacity = ... }",
@@ -43,6 +43,7 @@ class Identity:
     names: tuple[str, ...]
     max_share: float = 1.0
     max_agents: int = 1
+    max_members: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,7 +72,7 @@ class PoolsFile:
 
 def read_pools(path: str | os.PathLike[str]) -> PoolsFile:
     path = Path(path)
-    with at(printable(str(path))):
+    with at(str(path)):
         file = Section(read_toml(path), ("pools", "identities", "tls", "upstream"), hints=_OTHER_FILES)
         pools = pools_of(file)
         tls = _server_tls(file, path)
@@ -195,6 +196,7 @@ def _identity(
         section.get("names", texts) or (title,),
         section.get("max_share", _fraction) or 1.0,
         section.get("max_agents", whole(1, limits.AGENTS)) or 1,
+        section.get("max_members", whole(1, limits.AGENTS)),
     )
     if identity.token_file is None and identity.certificate is None:
         raise section.error("nothing proves this identity; add token_file or certificate")

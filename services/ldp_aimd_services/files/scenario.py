@@ -13,7 +13,7 @@ from ldp_aimd_core.formula import Formula, parse
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.spec import AgentSpec, PoolSpec, Scenario
 from ldp_aimd_core.terms import Terms
-from ldp_aimd_core.wording import at, choices, printable, quoted
+from ldp_aimd_core.wording import at, choices, quoted
 from ldp_aimd_services.files import pools
 from ldp_aimd_services.files.agent import (
     AGENT_KEYS,
@@ -40,7 +40,7 @@ def read_scenario(path: str | os.PathLike[str], capacity: float | None = None) -
     """`capacity` goes with a table, which has no place for it."""
     path = Path(path)
     suffix = path.suffix.lower()
-    with at(printable(str(path))):
+    with at(str(path)):
         if suffix in _TABLE_SUFFIXES or (suffix != ".toml" and capacity is not None):
             return _from_table(path, capacity)
         file = Section(read_toml(path), _KEYS, hints=_NOT_AT_TOP)

@@ -28,7 +28,10 @@ _NOT_TEXT = {
 # Western text has accents here and there. Other scripts, read as Windows-1252, come out as runs of them,
 # or with signs among the letters.
 _ACCENTED = "\xc0-\xd6\xd8-\xf6\xf8-\xff\u0152\u0153\u0160\u0161\u017d\u017e"
-_SIGN = "\xa1-\xa9\xac\xaf\xb1\xb3\xb6\xb8\xb9\xbc-\xbf\u0178\u0192\u02c6\u02dc\u2018\u201a\u201c\u201e-\u2022\u2030-\u203a\u2122"
+_SIGN = (
+    "\xa1-\xa9\xac\xaf\xb1\xb3\xb6\xb8\xb9\xbc-\xbf\u0178\u0192\u02c6\u02dc"
+    "\u2018\u201a\u201c\u201e-\u2022\u2030-\u203a\u2122"
+)
 _NOT_WESTERN = re.compile(
     f"[^\0-\xa0]{{3,}}|(?<![A-Za-z])[{_ACCENTED}{_SIGN}]{{2}}(?![A-Za-z])"
     f"|(?<=[A-Za-z])[{_SIGN}](?=[A-Za-z{_ACCENTED}])|[\xa3\xa5\xaf\u0192](?=[A-Za-z{_ACCENTED}])"

@@ -7,7 +7,7 @@ from typing import Any
 
 from ldp_aimd_core import limits
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.wording import printable, quoted
+from ldp_aimd_core.wording import quoted
 from ldp_aimd_services.files.text import UNKNOWN_ENCODING, UNREADABLE, line_at, read_text
 
 # Strings and comments. One that is never closed runs to the end, so that no text is scanned twice.
@@ -72,7 +72,7 @@ def _check_text(text: str) -> None:
 
 def _explain(message: str, text: str) -> str:
     found = _PLACE.fullmatch(message)
-    cause = printable((found[1] if found else message)[:120])
+    cause = (found[1] if found else message)[:120]
     lines = text.split("\n")
     number = int(found[2]) if found and found[2] else text.rstrip().count("\n") + 1
     line = lines[number - 1][:200]
