@@ -3,18 +3,21 @@
 from ldp_aimd._agent import Agent, AsyncAgent
 from ldp_aimd._credentials import Tls
 from ldp_aimd._fleet import Fleet
+from ldp_aimd._limiter import AsyncLimiter, Limiter
 from ldp_aimd_core.errors import CostError, Error, InputError, LedgerError, RefusedError
 from ldp_aimd_core.privacy.budget import Budget
 
 __all__ = [
     "Agent",
     "AsyncAgent",
+    "AsyncLimiter",
     "Budget",
     "CostError",
     "Error",
     "Fleet",
     "InputError",
     "LedgerError",
+    "Limiter",
     "RefusedError",
     "Tls",
 ]

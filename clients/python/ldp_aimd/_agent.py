@@ -4,20 +4,29 @@ import asyncio
 import threading
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import aclosing
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 from ldp_aimd._credentials import FilePath, Tls
 from ldp_aimd._grants import clock
+from ldp_aimd._limiter import AsyncLimiter, Limiter
+from ldp_aimd._limiter_lines import Lines
 from ldp_aimd._link import log
 from ldp_aimd._session import OnExpiry, Session
 from ldp_aimd._specs import Bounds, CostLike, Privacy, changed_spec, new_spec
 from ldp_aimd._waiting import async_events, events, no_grant
+from ldp_aimd_core.durations import seconds
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.wording import at, choices, quoted
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
+L = TypeVar("L", Limiter, AsyncLimiter)
 
-class _BaseAgent:
+
+class _BaseAgent(Generic[L]):
+    _limiter_type: type[L]
+
     def __init__(
         self,
         aggregator: str,
@@ -57,6 +66,9 @@ class _BaseAgent:
         spec = new_spec(name, cost, privacy, min, max, resources)
         self._session.add(spec)
         self._resources = spec.cost.resources
+        self._lines = Lines(self._session, spec)
+        self._limiters: dict[str, tuple[L, dict[str, float]]] = {}
+        self._opening = threading.Lock()
         if registry is not None:
             from ldp_aimd._metrics import export
 
@@ -85,11 +97,51 @@ class _BaseAgent:
         self, *, cost: CostLike | None = None, min: Bounds | None = None, max: Bounds | None = None
     ) -> None:
         """Change the cost, or the bounds of the resources given, from the next step on."""
-        self._session.update(self._session.name, lambda spec: changed_spec(spec, cost, min, max))
+        self._lines.update(lambda spec: changed_spec(spec, cost, min, max))
+
+    def limiter(
+        self,
+        resource: str,
+        *,
+        per: float | str | None = None,
+        burst: float | str | None = None,
+        auto_max: bool | None = None,
+    ) -> L:
+        """The grant of `resource` as a rate limit. There is one, and the first call sets its options.
+
+        Args:
+            per: The period that the capacity is for, in seconds or as in "1m"; 1 second by default.
+            burst: How long unused grant may build up; 1 second by default.
+            auto_max: Keep the agent's max near what callers ask for. This tells the aggregator their rate.
+        """
+        given: dict[str, float] = {} if auto_max is None else {"auto_max": auto_max}
+        for key, duration in ("per", per), ("burst", burst):
+            if duration is not None:
+                with at(key):
+                    given[key] = seconds(duration)
+        if resource not in self._limiters:
+            if resource not in self._resources:
+                known = choices(str(resource), self._resources)
+                raise InputError(f"the cost does not name {quoted(resource)}{known}")
+            with self._opening:
+                if resource not in self._limiters:
+                    options = {"per": 1.0, "burst": 1.0, "auto_max": False} | given
+                    line = self._lines.open(resource, options["per"], options["burst"], bool(auto_max))
+                    self._limiters[resource] = self._limiter_type(self._lines, line), options
+        limiter, options = self._limiters[resource]
+        for key, value in given.items():
+            if value != options[key]:
+                raise InputError(
+                    f"the limiter of {resource} already has {key}={options[key]}; "
+                    "give its options when it is first asked for"
+                )
+        return limiter
 
 
-class Agent(_BaseAgent):
+class Agent(_BaseAgent[Limiter]):
     """One party's share of a pool, kept up to date by a thread of its own. Safe to use from any thread."""
+
+    _limiter_type = Limiter
 
     def start(self) -> Self:
         """Join the pool. A refusal raises; an aggregator that can't be reached is tried until it can."""
@@ -140,8 +192,10 @@ class Agent(_BaseAgent):
         threading.Thread(target=follow, name=f"ldp-aimd {self._session.name} changes", daemon=True).start()
 
 
-class AsyncAgent(_BaseAgent):
+class AsyncAgent(_BaseAgent[AsyncLimiter]):
     """`Agent` for asyncio. Its steps run on a thread, so they never hold up the loop."""
+
+    _limiter_type = AsyncLimiter
 
     async def start(self) -> Self:
         """Join the pool. A refusal raises; an aggregator that can't be reached is tried until it can."""

@@ -2,14 +2,14 @@
 
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-import numpy as np
 from prometheus_client.core import CollectorRegistry, CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from ldp_aimd._grants import clock
 from ldp_aimd._session import Session
+from ldp_aimd_core.cohort import Cohort
 
 _LABELS = ["pool", "agent"]
 _collectors: "weakref.WeakKeyDictionary[CollectorRegistry, _Agents]" = weakref.WeakKeyDictionary()
@@ -42,6 +42,7 @@ class _Agents(Collector):
         demand = gauge("demand", "What the agent last reported; for a fleet, the sum.", "resource")
         spent = gauge("epsilon_spent", "Privacy spent in all time; for a fleet, the most by any agent.")
         remaining = gauge("epsilon_remaining", "Budget left in this period; for a fleet, the least.")
+        budget = gauge("epsilon_budget", "A period's budget; for a fleet, of the agent with the least left.")
         steps = CounterMetricFamily("ldp_aimd_agent_steps", "Steps taken part in.", labels=_LABELS)
         reconnects = CounterMetricFamily(
             "ldp_aimd_agent_reconnects", "Streams after the first.", labels=_LABELS
@@ -66,6 +67,19 @@ class _Agents(Collector):
                         )
                 if gates := [cohort.gate for cohort in cohorts if cohort.gate is not None]:
                     spent.add_metric(labels, max(gate.spent().max() for gate in gates))
-                    if np.isfinite(left := min(gate.remaining().min() for gate in gates)):
-                        remaining.add_metric(labels, left)
-        yield from (connected, grant, demand, spent, remaining, steps, reconnects)
+                if lifetimes := list(_least_left(cohorts)):
+                    left, epsilon = min(lifetimes)
+                    remaining.add_metric(labels, left)
+                    budget.add_metric(labels, epsilon)
+        yield from (connected, grant, demand, spent, remaining, budget, steps, reconnects)
+
+
+def _least_left(cohorts: Iterable[Cohort]) -> Iterator[tuple[float, float]]:
+    """For each cohort with lifetime budgets, the least that an agent has left, and that agent's epsilon."""
+    for cohort in cohorts:
+        if cohort.gate is not None and cohort.gate.scope == "lifetime":
+            left = cohort.gate.remaining()
+            row = int(left.argmin())
+            privacy = list(cohort.specs.values())[row].privacy
+            assert privacy is not None
+            yield float(left[row]), privacy.epsilon

@@ -1,6 +1,7 @@
 """`ldp-aimd agent`: one agent, as a service beside a program in any language."""
 
 import asyncio
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -12,12 +13,14 @@ from ldp_aimd_services.cli.service import finish_on_signal, service_options
 @click.command("agent")
 @click.argument("agent", type=click.Path(path_type=Path), metavar="AGENT.toml")
 @click.option("--aggregator", metavar="H:P", help="In place of the one that the file names.")
+@click.option("--name", help="In place of the one in the file, for replicas that share it.")
 @click.option("--listen", metavar="H:P", help="gRPC, for your program.  [default: 127.0.0.1:7072]")
 @click.option("--http", metavar="H:P", help="The JSON API, metrics and probes.  [default: 127.0.0.1:7073]")
 @service_options
 def command(
     agent: Path,
     aggregator: str | None,
+    name: str | None,
     listen: str | None,
     http: str | None,
     insecure: bool,
@@ -35,6 +38,8 @@ def command(
     http_address = Address.parse(http, "--http") if http else Address("127.0.0.1", 7073, optional=True)
     with cost_unquoted():
         file = read_agent(agent)
+    if name is not None:
+        file = replace(file, spec=replace(file.spec, name=name))
     if not (address := aggregator or file.aggregator):
         raise InputError(f'{agent}: no aggregator; add aggregator = "HOST:PORT", or pass --aggregator')
     log_to_stderr(log_format, log_level)
