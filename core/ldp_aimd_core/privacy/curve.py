@@ -1,6 +1,14 @@
-"""When and where a private agent spends its releases, and the curve that it acts on in between."""
+"""What a private agent acts on in place of its marginal cost: a rising curve fitted to past releases.
 
-from collections.abc import Callable, Sequence
+The curve depends on released values and public things alone, so it costs no budget to use. Every few
+steps an agent takes a look: it moves the curve's centre after its share, spends releases if they pay
+(curve_spending), and fits again if anything changed (curve_fit).
+
+Where the readings are mostly noise, the fit gives way to a guess: that this agent is like the others, and
+so meets the pool's price at an equal share. Noise then neither starves an agent nor floods it.
+"""
+
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -8,75 +16,47 @@ import numpy as np
 from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
 from ldp_aimd_core.privacy.curve_fit import Fit, bend, distance, fit
 from ldp_aimd_core.privacy.curve_readings import Cells, Readings
+from ldp_aimd_core.privacy.curve_spending import EventSpending, LifetimeSpending, Look, Release
 from ldp_aimd_core.privacy.gate import Gate, Reading
 from ldp_aimd_core.terms import Terms
 
-Release = Callable[[Floats, Bools | Ints], Floats]
-
-WINDOW = 8
-SCOUT = 0.03
-PART = 0.15
-PATIENCE = 10.0
-PROBES = np.array([1, 0.7, 1.4, 0.4, 2.5, 0.1, 5])
-BREADTH = 0.05
-CROWD = 2.0
-GAIN = 2.0
+# Steps between looks: after one that changed the curve, and at most.
+_SOON, _LATE = 8, 32
+# The guess may be off by this part of the price.
+_SPREAD = 0.7
+_LEAST_PRICE, _MOST_PRICE = 1e-50, 1e50
+# Cells fitted at once, which bounds the memory of a fit.
+_CHUNK = 512
 
 
 class Curve(Rows):
     per_agent = (
-        "_age", "_due", "_seen", "_sum", "_centre", "_level", "_rise", "_power", "_variance", "_equal", "_price",
-        "_review", "_probe", "_urge", "_gain", "_total", "_count", "_left", "_fresh",
-    )  # fmt: skip
+        *("_steps", "_wait", "_new_cost", "_sum", "_pace"),
+        *("_equal", "_price", "_since"),
+        *("_centre", "_level", "_rise", "_power", "_deviation"),
+    )
 
     def __init__(self, terms: Terms, gate: Gate) -> None:
-        n, m = gate.deviation.shape
-        self._event = gate.scope == "event"
+        shape = gate.deviation.shape
         self._sign = -1.0 if terms.kind == "supply" else 1.0
-        self._readings = Readings(n, m)
-        self._age, self._due, self._seen = (np.zeros(n, dtype=np.intp) for _ in range(3))
-        self._fresh = np.zeros(n, dtype=np.bool_)
+        self._readings = Readings(*shape)
+        self._spending = (EventSpending if gate.scope == "event" else LifetimeSpending)(shape)
 
         def cells(value: float) -> Floats:
-            return np.full((n, m), float(value), order="F")
+            return np.full(shape, value, order="F")
 
-        self._sum, self._urge, self._gain, self._total, self._count = (cells(0) for _ in range(5))
-        self._variance, self._left, self._review, self._probe = (
-            cells(np.inf),
-            cells(np.inf),
-            cells(0),
-            cells(0),
-        )
-        self._centre, self._rise, self._equal = cells(1), cells(1), cells(0)
-        self._level, self._power, self._price = cells(self._sign), cells(self._sign), cells(self._sign)
-
-    def keep(self, rows: Ints) -> None:
-        super().keep(rows)
-        self._readings.keep(rows)
-
-    def extend(self, other: Self) -> None:
-        super().extend(other)
-        self._readings.extend(other._readings)
+        # Steps since each agent's last look, and until its next.
+        self._steps, self._wait = np.zeros(shape[0], np.intp), np.zeros(shape[0], np.intp)
+        self._new_cost = np.zeros(shape[0], np.bool_)
+        # The shares since the last look, added up, and the centre's last step toward them (signed).
+        self._sum, self._pace = cells(0.0), cells(0.0)
+        # The guess: its equal share (0 before the first look), its marginal cost there, and its age.
+        self._equal, self._price, self._since = cells(0.0), cells(self._sign), cells(0.0)
+        self._centre, self._level, self._rise = cells(1.0), cells(self._sign), cells(1.0)
+        self._power, self._deviation = cells(self._sign), cells(0.0)
 
     def marginal(self, shares: Floats, columns: Bools | None = None) -> Floats:
         return self._level + self._rise * bend(shares / self._centre, self._power)
-
-    def reconfigured(self, rows: Ints) -> None:
-        self._fresh[rows] = True
-        self._due[rows] = 0
-
-    def readings(self, row: int) -> list[Reading]:
-        kept = self._readings
-        slots = kept.shares[row], kept.values[row], kept.variances[row]
-        return [
-            Reading(int(column), *(float(array[column, slot]) for array in slots))
-            for column, slot in np.argwhere(kept.variances[row] < np.inf)
-        ]
-
-    def recall(self, row: int, readings: Sequence[Reading]) -> None:
-        for column, *reading in readings:
-            self._readings.add((np.array([row]), np.array([column])), *(np.array([x]) for x in reading))
-        self._due[row], self._equal[row] = 0, 0
 
     def learn(
         self,
@@ -89,126 +69,152 @@ class Curve(Rows):
         low: Floats,
         high: Floats,
     ) -> None:
+        """Once a step, before `marginal`. `price` is None under a rule that has none."""
         self._sum += shares
-        self._age += 1
-        due = self._age >= self._due
-        if due.any():
-            self._look(np.flatnonzero(due), release, gate, shares, price, terms, low, high)
-        if self._event:
-            for column in np.flatnonzero(bits):
-                at = shares.copy(order="F")
-                at[:, column] = self._probe[:, column]
-                self._total[:, column] += release(at, np.arange(len(bits)) == column)[:, column]
-                self._count[:, column] += 1
+        self._steps += 1
+        rows = (self._steps >= self._wait).nonzero()[0]
+        if len(rows):
+            self._look(rows, release, gate, price, terms, low, high)
+        self._spending.step(release, bits, self._centre, low, high)
 
-    def _look(self, rows, release, gate, shares, price, terms, low, high):
-        steps = self._age[rows] - self._seen[rows]
-        self._seen[rows] = self._age[rows]
-        self._due[rows] = self._age[rows] + WINDOW
-        left = gate.left()
-        index, columns = np.nonzero(gate.deviation[rows] > 0)
-        cells = rows[index], columns
-        steps, age, left = steps[index], self._age[cells[0]], left[cells]
-        least, most = low[cells], high[cells]
-        capacity = np.array(terms.capacity)[columns]
+    def reconfigured(self, rows: Ints) -> None:
+        """These agents have a new cost. One with no budget left carries on with its old curve."""
+        self._new_cost[rows], self._wait[rows] = True, 0
+
+    def readings(self, row: int) -> list[Reading]:
+        kept = self._readings
+        fields = kept.shares[row], kept.values[row], kept.variances[row]
+        return [
+            Reading(int(column), *(float(field[column, slot]) for field in fields))
+            for column, slot in np.argwhere(kept.variances[row] < np.inf)
+        ]
+
+    def recall(self, row: int, readings: Sequence[Reading]) -> None:
+        """After a restart, before the first `learn`."""
+        for column, *fields in readings:
+            self._readings.put((np.array([row]), np.array([column])), *np.array(fields)[:, None])
+
+    def keep(self, rows: Ints) -> None:
+        super().keep(rows)
+        self._readings.keep(rows)
+        self._spending.keep(rows)
+
+    def extend(self, other: Self) -> None:
+        super().extend(other)
+        self._readings.extend(other._readings)
+        self._spending.extend(other._spending)
+
+    def _look(
+        self,
+        rows: Ints,
+        release: Release,
+        gate: Gate,
+        price: Sequence[float] | None,
+        terms: Terms,
+        lows: Floats,
+        highs: Floats,
+    ) -> None:
+        # An agent whose bounds leave it no choice has nothing to learn until they open.
+        places, columns = ((gate.deviation[rows] > 0) & (highs[rows] > lows[rows])).nonzero()
+        cells = rows[places], columns
+        steps, low, high = self._steps[cells[0]], lows[cells], highs[cells]
+        share = self._sum[cells] / steps
         agents = max(terms.agents, 1)
-        equal = np.maximum(capacity / agents, 1e-100)
-        fair = np.where(most > 0, np.clip(equal, least, most), equal)
-        share = np.where(age == 1, fair, np.maximum(self._sum[cells] / steps, 0.02 * fair))
-        self._sum[rows] = 0
+        equal = np.array(terms.capacity)[columns] / agents
+
+        first = self._equal[cells] == 0
+        fair = np.clip(equal, low, high)
+        # A share above the minimum at the first look was kept over a restart.
+        share = np.maximum(np.where(first & (share <= low), fair, share), 0.05 * fair)
+        self._centre[cells] = np.where(first, share, self._centre[cells])
+        acted_on = self._level[cells] + self._rise[cells] * bend(
+            share / self._centre[cells], self._power[cells]
+        )
+        # Without a price, the paper's rule levels the marginal costs all the same.
+        going = acted_on if price is None else self._sign * np.broadcast_to(price, lows.shape)[cells]
+        settled = distance(share, self._centre[cells]) < 0.1
+        # At a bound, or while the price is far from found, a better curve would not move the share.
+        settled &= np.abs(going - acted_on) <= 3 * self._deviation[cells] + 0.1 * self._rise[cells]
+        stale = self._follow(cells, share) | self._guess(cells, steps, equal, going)
+
         noise = gate.deviation[cells] ** 2
-
-        def pick(mask: Bools) -> Cells:
-            return cells[0][mask], cells[1][mask]
-
-        def spend(mask, at, count):
-            for column in np.unique(columns[mask]):
-                some = mask & (columns == column)
-                where = pick(some)
-                point, wanted = shares.copy(order="F"), np.zeros(shares.shape, dtype=np.intp, order="F")
-                point[where], wanted[where] = at[some], count[some]
-                self._readings.add(where, at[some], release(point, wanted)[where], noise[some] / count[some])
-            left[mask] -= count[mask]
-
-        moved = distance(share, self._centre[cells])
-        stale = moved > 0.02
-        crowd = distance(equal, self._equal[cells]) > 0.03
-        self._equal[pick(crowd)] = equal[crowd]
-        review = np.where(crowd, 0, self._review[cells]) + steps
-        self._review[cells] = review
-        aim = (
-            self._sign * np.broadcast_to(price, shares.shape)[cells]
-            if price is not None
-            else self._level[cells]
-            + self._rise[cells] * bend(share / self._centre[cells], self._power[cells])
+        look = Look(
+            cells, steps, agents, self._centre[cells], low, high, noise, settled, self._new_cost[cells[0]]
         )
-        again = crowd | (np.floor(4 * np.log2(review + 1)) > np.floor(4 * np.log2(review + 1 - steps)))
-        again &= np.abs(aim - self._price[cells]) > 0.05 * np.abs(aim)
-        self._price[pick(again)] = aim[again]
-        stale |= crowd | again
+        read = self._spending.look(look, self._readings, release, gate, np.clip(self._centre, lows, highs))
+        self._pace[look.pick(read)] = 0
+        stale = (stale | read).nonzero()[0]
+        for start in range(0, len(stale), _CHUNK):
+            self._refit(look, stale[start : start + _CHUNK])
 
-        fresh = self._fresh[cells[0]] & (left >= 1)
-        self._fresh[rows] = False
-        if fresh.any():
-            self._readings.variances[pick(fresh)] += (self._readings.values[pick(fresh)] / 2) ** 2
-            stale |= fresh
+        self._wait[rows] = np.clip(2 * self._steps[rows], _SOON, _LATE)
+        self._wait[cells[0][stale]] = _SOON
+        self._new_cost[cells[0]] = False
+        self._sum[rows] = self._steps[rows] = 0
 
-        if self._event:
-            count = self._count[cells]
-            ripe = (count > 0) & (stale | (count >= 256) | (count * self._variance[cells] >= 0.1 * noise))
-            if ripe.any():
-                where = pick(ripe)
-                self._readings.add(
-                    where, self._probe[where], self._total[where] / count[ripe], noise[ripe] / count[ripe]
-                )
-                self._total[where] = self._count[where] = 0
-                stale |= ripe
-        else:
-            free = (left >= 1) & (most > least)
-            scout = free & (fresh | (self._readings.variances[cells] == np.inf).all(axis=1))
-            if scout.any():
-                count = np.ceil(SCOUT * left)
-                for ratio in (1, 0.3, 3):
-                    spend(scout & (left >= 1), np.clip(share * ratio, least, most), np.minimum(count, left))
-                stale |= scout
-            self._urge[cells] += np.where(
-                moved < 0.05,
-                steps * np.minimum(self._gain[cells], 1) ** GAIN * (1 - 0.95 / agents) ** CROWD,
-                0,
-            )
-            ripe = free & ~stale & (self._urge[cells] >= PATIENCE)
-            if ripe.any():
-                spend(ripe, np.clip(self._probe[cells], least, most), np.ceil(PART * left))
-                self._urge[pick(ripe)] = 0
-                stale |= ripe
+    def _follow(self, cells: Cells, share: Floats) -> Bools:
+        """Move the centres after the shares, and say which moved.
 
-        if stale.any():
-            batch = (
-                np.maximum(np.ceil(PART * left), 1)
-                if not self._event
-                else np.maximum(4, 0.1 * noise / self._variance[cells])
-            )
-            self._refit(pick(stale), *(a[stale][:, None] for a in (share, equal, least, most, noise / batch)))
+        A new centre makes a new curve, which moves the share. So that the two can't chase each other for
+        ever, the pace halves at every turn.
+        """
+        ahead, pace = np.log(share / self._centre[cells]), self._pace[cells]
+        pace = np.where(pace == 0, 0.5, np.minimum(np.abs(pace) * np.where(pace * ahead < 0, 0.5, 1.25), 0.7))
+        step = np.clip(pace * ahead, -0.7, 0.7)
+        moves = np.abs(step) > 0.02
+        moving = cells[0][moves], cells[1][moves]
+        self._centre[moving] *= np.exp(step[moves])
+        self._pace[moving] = np.copysign(np.maximum(pace, 0.02), ahead)[moves]
+        return moves
 
-    def _refit(self, cells, centre, equal, least, most, noise):
+    def _guess(self, cells: Cells, steps: Ints, equal: Floats, going: Floats) -> Bools:
+        """Update the guesses, and say which changed.
+
+        Agents that go by the guess set the price that it follows. It follows ever more rarely while little
+        changes, or the two would run away together whenever equal shares do not fit the bounds.
+        """
+        old = self._price[cells]
+        # A price of 0 has no scale, and the old guess already takes what is free.
+        new = np.where(np.abs(going) < _LEAST_PRICE, old, np.clip(going, -_MOST_PRICE, _MOST_PRICE))
+        apart = np.abs(new - old) / (np.abs(new) + np.abs(old))
+        upset = (distance(equal, self._equal[cells]) > 0.03) | (apart > 0.5)
+        since = np.where(upset, 0, self._since[cells] + steps)
+        review = np.floor(4 * np.log2(since + 1)) > np.floor(4 * np.log2(self._since[cells] + 1))
+        changed = upset | (review & (apart > 0.02))
+        self._since[cells] = since
+        self._equal[cells] = np.where(changed, equal, self._equal[cells])
+        self._price[cells] = np.where(changed, new, old)
+        return changed
+
+    def _refit(self, look: Look, some: Ints) -> None:
+        cells = look.cells[0][some], look.cells[1][some]
         shares, values, variances = self._readings.of(cells)
-        price = self._price[cells][:, None]
-        blind = (variances == np.inf).all(axis=1)
-        size = np.abs(price[blind, 0]) + 1e-100
-        shares[blind, 0], values[blind, 0], variances[blind, 0] = (
-            equal[blind, 0],
-            price[blind, 0],
-            (size / 100) ** 2,
+        blank = (variances == np.inf).all(axis=1)
+        # The fit needs a reading. This one of pure noise lets a first release be planned.
+        shares[blank, 0], values[blank, 0], variances[blank, 0] = (
+            look.centre[some][blank],
+            0,
+            look.noise[some][blank],
         )
-        found = fit(shares, values, variances, centre)
-        probes = np.clip(centre * PROBES, least, most)
-        _, variance, with_level, with_rise = found.predict(probes)
-        gain = (with_level**2 + BREADTH * with_rise**2) / (variance + noise)
-        best = np.arange(len(centre)), gain.argmax(axis=1)
-        doubt = (found.level_variance + BREADTH * found.rise_variance)[:, 0]
-        self._probe[cells] = probes[best]
-        self._gain[cells] = gain[best] / np.maximum(doubt - gain[best], 1e-300)
-        self._variance[cells] = np.where(blind, np.inf, doubt)
-        found = found.toward(equal, price)
-        self._centre[cells], self._level[cells] = found.centre[:, 0], found.level[:, 0]
-        self._rise[cells], self._power[cells] = found.rise[:, 0], found.power[:, 0]
+        found = fit(shares, values, variances, look.centre[some, None])
+        self._spending.plan(look, some, found)
+        self._blend(cells, Fit(*(field[:, 0] for field in found)), blank)
+
+    def _blend(self, cells: Cells, found: Fit, blank: Bools) -> None:
+        """Weigh the fit against the guess, whose marginal cost is like x in a load and -1 / x in a supply."""
+        price, ratio = self._price[cells], found.centre / self._equal[cells]
+        level, rise = price + np.abs(price) * bend(ratio, self._sign), np.abs(price) * ratio**self._sign
+        # The guess counts for less when the readings clearly show a larger scale, or clearly contradict it.
+        doubt = _SPREAD**2 * (price**2 + SURE * np.maximum(found.rise**2 - 4 * found.rise_variance, 0))
+        doubt += np.maximum((level - found.level) ** 2 - MISS * found.level_variance, 0)
+        guessed = np.where(blank, 1, found.level_variance / (found.level_variance + doubt))
+        fitted = np.where(blank, 0, doubt / (found.level_variance + doubt))
+        self._level[cells] = guessed * level + fitted * found.level
+        self._rise[cells] = guessed * rise + fitted * found.rise
+        power = guessed * self._sign + fitted * found.power
+        self._power[cells] = np.where(np.abs(power) < 0.01, 0.01, power)
+        self._deviation[cells] = np.sqrt(found.level_variance)
+
+
+SURE = 0.25
+MISS = 2

@@ -1,43 +1,67 @@
 """The fit: a rising curve through noisy readings of one marginal cost, and how sure it is.
 
-Around a centre c the curve is `level + rise * ((x / c)^p - 1) / p`. For a fixed power p that is a
-straight line, fitted by weighted least squares. A reading counts for less the further it is from the
-centre, because no cost need have that form. Several powers are tried, and averaged by how well they
-explain the readings. Every scale comes from the readings, so the unit of cost does not matter.
+Around a centre c the curve is `level + rise * ((x / c)^p - 1) / p`. For a given power p that is a straight
+line, fitted by weighted least squares. No cost need have this form, so a reading counts for less the
+further it is from the centre. A dozen such models are fitted, and averaged by how well each explains the
+readings. Every scale comes from the readings, so the unit of cost does not matter.
 
 A cell is one agent's one resource. Arrays here have a row for each cell, and rows never mix.
 """
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ldp_aimd_core.arrays import Floats
 
 # Shares are shifted by this part of the centre, so that negative powers stay finite at zero.
-SHIFT = 1e-3
-POWERS = (-3.0, -1.0, 0.1, 1.0, 2.0, 3.0, 5.0)
-ROUGH = 0.15
-SPREAD = 0.5
-SMOOTH = 0.02
+_SHIFT = 1e-3
+_MODELS = (
+    # Power; how far the cost may stray from the form; 1 if it is about a * x^p with no constant; odds.
+    (-3, 0.3, 0, 0.3),
+    (-1, 0.3, 0, 1),
+    (0.1, 0.3, 0, 1),
+    (1, 0.02, 0, 3),
+    (1, 0.3, 0, 1),
+    (1, 2, 0, 1),
+    (2, 0.3, 0, 1),
+    (3, 0.3, 0, 1),
+    (5, 0.3, 0, 0.3),
+    (-1, 0.3, 1, 2),
+    (1, 0.02, 1, 4),
+    (1, 0.3, 1, 2),
+    (2, 0.3, 1, 2),
+    (3, 0.3, 1, 2),
+)
+_POWER, _STRAY, _PURE, _ODDS = np.array(_MODELS, dtype=np.float64).T
 WIDE = 2.0
-PURE = 1.0
 NARROW = 0.1
-LINE = 3.0
 
 
-def models():
-    rows = [(p, ROUGH, 0, 1) for p in POWERS] + [(1, SMOOTH, 0, LINE)]
-    rows += [(p, ROUGH, 1, PURE) for p in (-1, 1, 2, 3)] + [(1, SMOOTH, 1, PURE * LINE)]
-    return np.array(rows, dtype=float).T
+class Fit(NamedTuple):
+    """Each field is one column."""
+
+    centre: Floats
+    level: Floats
+    rise: Floats
+    power: Floats
+    stray: Floats
+    level_variance: Floats
+    covariance: Floats
+    rise_variance: Floats
+
+    def uncertainty(self, shares: Floats) -> tuple[Floats, Floats, Floats]:
+        """The variance of the marginal cost at these shares, and its covariances with level and rise."""
+        shape = bend(shares / self.centre, self.power)
+        with_level = self.level_variance + shape * self.covariance
+        with_rise = self.covariance + shape * self.rise_variance
+        astray = self.stray * _reach(shares, self.centre) * shape * self.rise
+        return np.maximum(with_level + shape * with_rise, 0) + astray**2, with_level, with_rise
 
 
-_POWER, _ROUGHNESS, _PURE, _ODDS = models()
-
-
-def bend(ratio: Floats, power: Floats) -> Floats:
+def bend(ratio: Floats, power: Floats | float) -> Floats:
     """The curve's shape at `ratio` times the centre: 0 at the centre, and rising."""
-    return (((ratio + SHIFT) / (1 + SHIFT)) ** power - 1) / power
+    return ((ratio * (1 - _SHIFT) + _SHIFT) ** power - 1) / power
 
 
 def distance(a: Floats, b: Floats) -> Floats:
@@ -45,105 +69,88 @@ def distance(a: Floats, b: Floats) -> Floats:
     return np.abs(a - b) / (a + b + 1e-300)
 
 
-@dataclass(frozen=True, slots=True)
-class Fit:
-    """Columns with a row for each cell."""
-
-    centre: Floats
-    level: Floats
-    rise: Floats
-    power: Floats
-    roughness: Floats
-    level_variance: Floats
-    covariance: Floats
-    rise_variance: Floats
-
-    def predict(self, shares: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """At these shares: the mean, its variance, and its covariances with the level and the rise."""
-        shape = bend(shares / self.centre, self.power)
-        with_level = self.level_variance + shape * self.covariance
-        with_rise = self.covariance + shape * self.rise_variance
-        stray = self.roughness * _reach(shares, self.centre) * shape * self.rise
-        variance = np.maximum(with_level + shape * with_rise, 0) + stray**2
-        return self.level + shape * self.rise, variance, with_level, with_rise
-
-    def toward(self, share: Floats, price: Floats) -> "Fit":
-        """Take in the guess that the marginal cost at `share` is about `price`."""
-        mean, variance, with_level, with_rise = self.predict(share)
-        miss = price - mean
-        doubt = (SPREAD * price) ** 2 + np.maximum(miss**2 - 2 * variance, 0)
-        pull = miss / (variance + doubt + 1e-300)
-        rise = np.maximum(self.rise + pull * with_rise, self.rise / 2)
-        return replace(self, level=self.level + pull * with_level, rise=rise)
-
-
-def _reach(shares, centre):
-    near = distance(shares, centre)
-    return near / (1.2 - near)
-
-
-def _sum(values: Floats) -> Floats:
-    return values.sum(axis=-1, keepdims=True)
-
-
 def fit(shares: Floats, values: Floats, variances: Floats, centre: Floats) -> Fit:
     """Readings are cells by slots, with an infinite variance in an empty slot. No cell is all empty."""
     reach = _reach(shares, centre)
-    weight = 1 / (variances + (reach * values) ** 2 + 1e-300)
-    weight = weight / weight.max(axis=-1, keepdims=True)
-    base = _sum(weight * values) / _sum(weight)
-    unit = np.sqrt(base**2 + variances.min(axis=-1, keepdims=True)) + 1e-150
+    weight = 1 / (variances + (reach * values) ** 2)
+    base = _sum(weight / _sum(weight) * values)
+    # Work in units of the rough level, within limits that no square below can overflow.
+    unit = np.sqrt(base**2 + variances.min(axis=-1, keepdims=True))
     values = np.clip((values - base) / unit, -1e30, 1e30)
     variances = variances / unit**2 + 1e-18
-    side = (shares - centre) / (shares + centre) * 2
-    weight = 1 / (variances + (reach * values) ** 2)
-    size = 1 + (_sum(weight * side * values) / (_sum(weight * side**2) + 1)) ** 2
+    variances = np.where(variances < 1e100, variances, np.inf)
 
-    # From here on: cells by models by slots.
-    shape = bend((shares / centre)[:, None, :], _POWER[:, None])
-    values = values[:, None, :]
-    strays = 1 + (_ROUGHNESS[:, None] * reach[:, None, :] * values) ** 2 / variances[:, None, :]
-    weight = 1 / (strays * variances[:, None, :])
-    # Each model's belief about the rise is `rise = tie * level + guess`, give or take `doubt`.
-    tie = _PURE * _POWER
-    guess = np.where(_PURE, tie * base / unit, np.abs(base) / unit)
-    doubt = np.where(_PURE, NARROW * _POWER, WIDE) ** 2 * size
-    total = weight.sum(axis=-1)
-    mean_shape = (weight * shape).sum(axis=-1) / total
-    mean_value = (weight * values).sum(axis=-1) / total
-    shape -= mean_shape[..., None]
-    values = values - mean_value[..., None]
-    lever = 1 + tie * mean_shape
-    doubt = doubt + tie**2 / total
-    guess = guess + tie * mean_value
-    rise_variance = 1 / ((weight * shape**2).sum(axis=-1) + lever**2 / doubt)
-    rise = ((weight * shape * values).sum(axis=-1) + lever * guess / doubt) * rise_variance
-    off = guess - lever * rise
-    misfit = (weight * (values - rise[..., None] * shape) ** 2 + np.log(strays)).sum(axis=-1) + off**2 / doubt
-    give = tie / total / doubt
-    slide = mean_shape - give * lever
-    middle = mean_value - give * guess
-    # Costs are convex, so only the positive part of the rise's distribution counts.
-    sureness = rise / np.sqrt(rise_variance)
-    evidence = (np.log(rise_variance / total / doubt) - misfit) / 2 - np.logaddexp(0, -1.7 * sureness)
-    root = np.sqrt(sureness**2 + 2.5)
-    rise = np.sqrt(rise_variance) * np.where(
-        sureness > 0, (root + sureness) / 2, 1.25 / (root + np.abs(sureness))
+    level, rise, evidence, level_variance, slide, rise_variance = _fit_models(
+        shares / centre, reach, values, variances, base / unit
     )
-    level = middle - slide * rise
     odds = _ODDS * np.exp(evidence - evidence.max(axis=-1, keepdims=True))
     odds /= _sum(odds)
-
     mean_level, mean_rise, power = _sum(odds * level), _sum(odds * rise), _sum(odds * _POWER)
     level, rise = level - mean_level, rise - mean_rise
-    own = (1 - give * tie) / total
     return Fit(
         centre,
         base + unit * mean_level,
         unit * mean_rise,
-        np.where(np.abs(power) < 0.05, 0.05, power),
-        np.sqrt(_sum(odds * _ROUGHNESS**2)),
-        unit**2 * _sum(odds * (own + slide**2 * rise_variance + level**2)),
+        power,
+        np.sqrt(_sum(odds * _STRAY**2)),
+        unit**2 * _sum(odds * (level_variance + slide**2 * rise_variance + level**2)),
         unit**2 * _sum(odds * (level * rise - slide * rise_variance)),
         unit**2 * _sum(odds * (rise_variance + rise**2)),
     )
+
+
+def _fit_models(
+    ratios: Floats, reach: Floats, values: Floats, variances: Floats, base: Floats
+) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
+    """Cells by models: level, rise, log evidence, the level's variance for a known rise, how far the
+    level slides down for each unit of rise, and the rise's variance. `base` was taken off the values."""
+    # Before the readings, a model holds that rise = tie * level + guess, with the variance `doubt`.
+    tie = _PURE * _POWER
+    guess = np.where(_PURE, tie * base, np.abs(base))
+    steep = _rough_rise(ratios, reach, values, variances)
+    doubt = np.where(_PURE, NARROW * _POWER, WIDE) ** 2 * (1 + steep**2)
+
+    # Cells by models by slots.
+    shape = bend(ratios[:, None, :], _POWER[:, None])
+    values, variances = values[:, None, :], variances[:, None, :]
+    widened = 1 + (_STRAY[:, None] * (reach[:, None, :] * values)) ** 2 / variances
+    weight = 1 / (widened * variances)
+    total = weight.sum(axis=-1)
+    mean_shape, mean_value = (weight * shape).sum(axis=-1) / total, (weight * values).sum(axis=-1) / total
+    shape, values = shape - mean_shape[..., None], values - mean_value[..., None]
+
+    lever, guess, doubt = 1 + tie * mean_shape, guess + tie * mean_value, doubt + tie**2 / total
+    rise_variance = 1 / ((weight * shape**2).sum(axis=-1) + lever**2 / doubt)
+    rise = ((weight * shape * values).sum(axis=-1) + lever * guess / doubt) * rise_variance
+    misfit = (weight * (values - rise[..., None] * shape) ** 2 + np.log(widened)).sum(axis=-1)
+    misfit += (guess - lever * rise) ** 2 / doubt
+
+    # Costs are convex, so only the positive part of the rise's normal distribution counts. A logistic
+    # curve stands in for its mass and a hyperbola for its mean.
+    sureness = rise / np.sqrt(rise_variance)
+    evidence = (np.log(rise_variance / total / doubt) - misfit) / 2 - np.logaddexp(0, -1.7 * sureness)
+    far = (np.sqrt(sureness**2 + 2.5) + np.abs(sureness)) / 2
+    rise = np.sqrt(rise_variance) * np.where(sureness > 0, far, 0.625 / far)
+
+    give = tie / total / doubt
+    slide = mean_shape - give * lever
+    level = mean_value - give * guess - slide * rise
+    return level, rise, evidence, np.maximum(1 - give * tie, 0) / total, slide, rise_variance
+
+
+def _rough_rise(ratios: Floats, reach: Floats, values: Floats, variances: Floats) -> Floats:
+    """A first estimate, which only sets the scale of the rises that the models expect."""
+    side = 2 * (ratios - 1) / (ratios + 1)
+    weight = side / (variances + (reach * values) ** 2)
+    precision = _sum(side**2 / variances)
+    return _sum(weight * values) / (_sum(weight * side) + 1e-300) * (precision / (precision + 1))
+
+
+def _reach(shares: Floats, centre: Floats) -> Floats:
+    """What part of the change from the centre to a share may be off the form, for a stray of 1."""
+    apart = distance(shares, centre)
+    return apart / (1.2 - apart)
+
+
+def _sum(values: Floats) -> Floats:
+    return values.sum(axis=-1, keepdims=True)
