@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ldp_aimd_core.messages import ANY_SHARE, Answer, Cut, Hello, PoolState, Profile, Report, Welcome, pack
-from ldp_aimd_core.roster import LEASE_MARGIN, Fault, MemberError, Roster, Seat
+from ldp_aimd_core.roster import LEASE_MARGIN, NO_LIMITS, Fault, Limits, MemberError, Roster, Seat
 from ldp_aimd_core.rules import RULES
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_core.terms import Terms
@@ -42,16 +42,13 @@ class Hub:
     def state(self) -> PoolState:
         return PoolState(self.terms, self.signal.state())
 
-    def join(
-        self, hello: Hello, now: float, max_share: float = ANY_SHARE, max_agents: float = math.inf
-    ) -> tuple[Seat, Welcome]:
+    def join(self, hello: Hello, now: float, limits: Limits = NO_LIMITS) -> tuple[Seat, Welcome]:
         capacity = self.terms.capacity
         seat = Seat(
             name=hello.name,
             session=hello.session,
             profile=hello.profile,
-            max_share=max_share,
-            max_agents=max_agents,
+            limits=limits,
             expires=now + self.terms.lease * LEASE_MARGIN,
             answered_at=now,
             demand=[0.0] * len(capacity),
@@ -66,21 +63,25 @@ class Hub:
         elif len(self.roster.seats) >= self.spec.max_members:
             raise MemberError(Fault.POOL_FULL, f"the pool is at its max_members, {self.spec.max_members}")
         elif hello.memory is None:
-            self._check_room(hello.profile, max_share)
+            self._check_room(hello.profile, limits.max_share)
+        replaces = old is not None and old.limits.identity == limits.identity
+        if self.roster.by_identity[limits.identity] - replaces >= limits.max_members:
+            message = f"the identity {limits.identity} is at its max_members, {limits.max_members:g}"
+            raise MemberError(Fault.POOL_FULL, message)
         self.roster.add(seat)
         self._note_change(seat.profile.changed)
         self._joined(hello, now)
         self._tell(seat)
-        return seat, Welcome(self.state(), max_share)
+        return seat, Welcome(self.state(), limits.max_share)
 
     def report(self, seat: Seat, report: Report, now: float) -> None:
         if seat.outstanding or not seat.connected:
             raise MemberError(Fault.OUT_OF_TURN, "a report came before the last one was answered")
         demand = report.demand
-        if len(demand) != len(seat.limit):
-            message = f"the report has {len(demand)} demands for {len(seat.limit)} resources"
+        if len(demand) != len(seat.most):
+            message = f"the report has {len(demand)} demands for {len(seat.most)} resources"
             raise MemberError(Fault.MALFORMED, message)
-        for asked, limit in zip(demand, seat.limit):  # noqa: B905
+        for asked, limit in zip(demand, seat.most):  # noqa: B905
             if not 0 <= asked <= limit:
                 if 0 <= asked < math.inf:
                     raise MemberError(Fault.OVER_SHARE, f"a demand is above this member's limit of {limit:g}")
@@ -112,11 +113,6 @@ class Hub:
 
     def _joined(self, hello: Hello, now: float) -> None:
         """A member is about to be welcomed."""
-
-    def _step_due(self, interval: float) -> float:
-        if not self.roster.waiting:
-            return math.inf
-        return self._opened + interval + (self.spec.step_deadline if self.roster.awaited else 0.0)
 
     def _adopt(self, terms: Terms) -> Cut | None:
         """Go on under new terms. A returned cut is for every connected member, at once."""
@@ -167,7 +163,7 @@ class Hub:
 
     def _tell(self, seat: Seat) -> None:
         seat.told = self.terms.capacity
-        seat.limit = [capacity * seat.max_share for capacity in seat.told]
+        seat.most = [capacity * seat.limits.max_share for capacity in seat.told]
         seat.step, seat.version = self.steps, self._version
 
     def _note_change(self, agents: int) -> None:
@@ -176,12 +172,15 @@ class Hub:
 
     def _checked(self, seat: Seat, profile: Profile) -> Profile:
         """The profile, with no more weight in the pool than the member's limits give it."""
-        if profile.agents > seat.max_agents:
-            message = f"this identity may stand for {seat.max_agents:g} agents, not {profile.agents}"
+        limits = seat.limits
+        if profile.agents > limits.max_agents:
+            message = (
+                f"{profile.agents} agents are more than the identity's max_agents, {limits.max_agents:.0f}"
+            )
             raise MemberError(Fault.OVER_SHARE, message)
         if not all(0 <= value < math.inf for value in profile.minimum.values()):
             raise MemberError(Fault.MALFORMED, "a minimum is negative, infinite or NaN")
-        scale = seat.max_share if seat.max_share < ANY_SHARE else max(profile.agents, 1)
+        scale = limits.max_share if limits.max_share < ANY_SHARE else max(profile.agents, 1)
         minimum = {
             name: min(profile.minimum[name], capacity * scale)
             for name, capacity in zip(self.terms.resources, self.terms.capacity, strict=True)

@@ -124,7 +124,8 @@ class Member:
         else:
             for bits in steps:
                 self.signal.advance(bits)
-        self.expires = max(self.expires, self._sent_at + self.terms.lease)
+        # Never the longer of two leases: the hub that gave the earlier one may not count this report.
+        self.expires = self._sent_at + self.terms.lease
         if not steps:
             return
         old, self._moved_under = self._moved_under, self.terms

@@ -23,6 +23,7 @@ class Pool(Hub):
     def __init__(self, spec: PoolSpec, now: float, fresh: bool = False) -> None:
         super().__init__(spec, spec.terms, now)
         self.waits_until = -math.inf if fresh else now + spec.terms.lease * LEASE_MARGIN
+        self._hurries_until = -math.inf
         self._noticed = self.terms  # the terms that the signal last heard of
         self._voters: set[str] = set()
         self._votes: Counter[tuple[float, ...]] = Counter()
@@ -35,10 +36,18 @@ class Pool(Hub):
 
     def due(self, now: float) -> float:
         """When `close` is to be called, unless a report comes first."""
-        interval = self.spec.step_interval
-        if now < self.waits_until:
-            interval = max(interval, self.terms.lease / _RENEWALS_PER_LEASE)
-        return self._step_due(interval)
+        if not self.roster.waiting:
+            return math.inf
+        if now >= self.waits_until:
+            grace = self.spec.step_deadline if self.roster.awaited else 0.0
+            return self._opened + self.spec.step_interval + grace
+        # A renewal depends on no other member, and one that has just come back has little lease left.
+        interval = 0.0 if now < self._hurries_until else self.spec.step_interval
+        return self._opened + max(interval, self.terms.lease / _RENEWALS_PER_LEASE)
+
+    def held_until(self) -> float:
+        """When every grant that members may hold now will have ended."""
+        return max([self.waits_until, *(seat.expires for seat in self.roster.seats.values())])
 
     def close(self, now: float) -> Answers:
         batch = self.roster.close_step()
@@ -65,21 +74,23 @@ class Pool(Hub):
         self._votes.clear()
 
     def _joined(self, hello: Hello, now: float) -> None:
-        if now < self.waits_until and hello.memory and hello.name not in self._voters:
-            self._voters.add(hello.name)
-            self._remember(hello.memory)
+        if now < self.waits_until and hello.memory:
+            self._hurries_until = now + self.spec.step_deadline
+            if hello.name not in self._voters and len(self._voters) < self.spec.max_members:
+                self._voters.add(hello.name)
+                self._remember(hello.memory)
         self._adopt(replace(self.terms, agents=self.roster.agents))
 
     def _remember(self, memory: PoolState) -> None:
         """Go on from the state that most returning members agree on, so that no single one sets it."""
         if not memory.terms.same_pool(self.terms):
             return
+        signal = type(self.signal)(self.terms)
+        try:
+            signal.restore(memory.signal)
+        except ValueError:
+            return
         self._votes[memory.signal] += 1
         if self._votes[memory.signal] > self._votes[self.signal.state()]:
-            signal = type(self.signal)(self.terms)
-            try:
-                signal.restore(memory.signal)
-            except ValueError:
-                return
             self.signal = signal
-            self._noticed = replace(self.terms, agents=memory.terms.agents)
+            self._noticed = replace(self.terms, agents=memory.terms.agents, capacity=memory.terms.capacity)

@@ -7,8 +7,9 @@ member's report. So the member sent before the relay did, and its lease ends bef
 import math
 from dataclasses import replace
 
+from ldp_aimd_core.errors import RefusedError
 from ldp_aimd_core.hub import Answers, Hub
-from ldp_aimd_core.messages import Answer, Cut, PoolState, Profile, Report, Welcome, unpack
+from ldp_aimd_core.messages import ANY_SHARE, Answer, Cut, PoolState, Profile, Report, Welcome, unpack
 from ldp_aimd_core.roster import Seat
 from ldp_aimd_core.spec import PoolSpec
 
@@ -30,22 +31,27 @@ class Relay(Hub):
         self.roster.waiting += [seat for seat in self._batch or () if seat.connected]
         self._batch = None
         self._profiles_changed = True
-        self._max_share = welcome.max_share
+        if welcome.max_share < ANY_SHARE:
+            raise RefusedError(
+                "a relay cannot keep to a max_share; set it on its members' identities instead"
+            )
         return self._restore(welcome.state)
 
     def due(self, now: float) -> float:
         """When `sum_up` is to be called, unless a report comes first. The pace is set from above."""
         if self._batch is not None:
             return math.inf
-        idle = self.spec.step_deadline if self._profiles_changed else self.terms.lease / _REPORTS_PER_LEASE
-        return self._step_due(0.0) if self.roster.waiting else self._opened + idle
+        longest, roster = self.terms.lease / _REPORTS_PER_LEASE, self.roster
+        if roster.awaited:
+            return self._opened + min(self.spec.step_deadline, longest)
+        # The hub above waits for a relay that has agents, so one whose members are all late must not idle.
+        busy = roster.waiting or roster.agents or self._profiles_changed
+        return self._opened + (0.0 if busy else longest)
 
     def sum_up(self) -> Report:
         self._batch = self.roster.close_step()
         self.demand = self.roster.demand(self.terms.capacity)
-        limits = (capacity * self._max_share for capacity in self.terms.capacity)
-        # Reporting less than is counted is safe only from the capacity up. Below it, the hub above refuses.
-        demand = list(map(min, self.demand, limits)) if self._max_share > 1 else self.demand
+        demand = [min(sum_, ANY_SHARE * c) for sum_, c in zip(self.demand, self.terms.capacity, strict=True)]
         return Report(demand, self.profile() if self._profiles_changed else None)
 
     def answer(self, answer: Answer, now: float) -> tuple[Answers, Cut | None]:

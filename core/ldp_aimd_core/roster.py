@@ -5,15 +5,17 @@ whatever happens to its stream.
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from ldp_aimd_core.messages import Profile
+from ldp_aimd_core.messages import ANY_SHARE, Profile
 
-# A member is counted for this much longer than its lease, so its clock may run up to 1% slower
-# than ours, and ours 1% slower than that of an aggregator above us.
-LEASE_MARGIN = 1.025
+# Every clock may run this much fast or slow. A member is counted for longer than its lease, by more
+# than it takes to cover its slow clock against the fast one of any hub above it.
+CLOCK_DRIFT = 0.01
+LEASE_MARGIN = 1 + 2.5 * CLOCK_DRIFT
 
 
 class Fault(Enum):
@@ -33,6 +35,19 @@ class MemberError(Exception):
         self.fault = fault
 
 
+@dataclass(frozen=True, slots=True)
+class Limits:
+    """What an identity allows each of its members, and how many it may have in a pool at once."""
+
+    identity: str = ""
+    max_share: float = ANY_SHARE
+    max_agents: float = math.inf
+    max_members: float = math.inf
+
+
+NO_LIMITS = Limits()
+
+
 @dataclass(slots=True, eq=False)
 class Seat:
     """One stream's place in the pool. A reconnect makes a new seat, which takes over the count."""
@@ -40,15 +55,14 @@ class Seat:
     name: str
     session: str
     profile: Profile
-    max_share: float
-    max_agents: float
+    limits: Limits
     expires: float
     answered_at: float
     demand: Sequence[float]
     # The lowest capacity that the member may believe in: as of its last report, and from its next.
     basis: tuple[float, ...]
     told: tuple[float, ...]
-    limit: Sequence[float] = ()
+    most: Sequence[float] = ()  # the largest report
     # The step and the version of the pool's state that it was last sent.
     step: int = 0
     version: int = 0
@@ -62,6 +76,7 @@ class Roster:
     def __init__(self) -> None:
         self.seats: dict[str, Seat] = {}
         self.agents = 0
+        self.by_identity: Counter[str] = Counter()
         self.waiting: list[Seat] = []  # have reported, for the open step
         self.awaited: set[Seat] = set()  # have been prompt so far, and are yet to report
         self.next_expiry = math.inf  # no lease ends before this
@@ -71,6 +86,7 @@ class Roster:
             self.remove(old)
         self.seats[seat.name] = seat
         self.agents += seat.profile.agents
+        self.by_identity[seat.limits.identity] += 1
         self.next_expiry = min(self.next_expiry, seat.expires)
 
     def disconnect(self, seat: Seat) -> None:
@@ -84,6 +100,7 @@ class Roster:
         self.disconnect(seat)
         del self.seats[seat.name]
         self.agents -= seat.profile.agents
+        self.by_identity[seat.limits.identity] -= 1
 
     def expire(self, now: float) -> list[Seat]:
         """Remove and return the members whose lease has ended. One that waits for us is spared."""

@@ -1,7 +1,10 @@
 """Log lines for operators, plain or JSON. Whatever text a peer chose stays on its line."""
 
+import asyncio
 import json
 import logging
+from collections import Counter
+from collections.abc import Hashable
 from datetime import UTC, datetime
 
 from ldp_aimd_core.wording import printable
@@ -25,6 +28,34 @@ class _Formatter(logging.Formatter):
             return json.dumps(fields | {key: value for key, value in more.items() if value is not None})
         line = f"{time} {record.levelname:<7} {printable(record.getMessage())}"
         return f"{line}\n{trace}" if trace else line
+
+
+class Throttle:
+    """Peers choose how often they come and go, so each minute has room for only so many lines about them."""
+
+    SECONDS = 60.0
+    _MOST_LINES, _MOST_ALIKE = 200, 3
+
+    def __init__(self, subject: str) -> None:
+        self._subject = subject
+        self._lines: Counter[Hashable] = Counter()
+        self._left_out = 0
+
+    def allows(self, kind: Hashable) -> bool:
+        if not self._lines:
+            asyncio.get_running_loop().call_later(self.SECONDS, self._start_over)
+        allowed = self._lines[kind] < self._MOST_ALIKE and self._lines.total() < self._MOST_LINES
+        if allowed:
+            self._lines[kind] += 1
+        else:
+            self._left_out += 1
+        return allowed
+
+    def _start_over(self) -> None:
+        if self._left_out:
+            message = "%d more lines about %s were left out in the last %g s"
+            logging.getLogger("ldp_aimd").warning(message, self._left_out, self._subject, self.SECONDS)
+        self._lines, self._left_out = Counter(), 0
 
 
 def log_to_stderr(form: str, level: str) -> None:

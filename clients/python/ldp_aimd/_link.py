@@ -45,9 +45,14 @@ _WELCOME_SECONDS = 10.0
 _LEAVE_SECONDS = 2.0
 # An answer takes half a lease at most. Past that the stream is taken for dead, while a new one can
 # still save the grant. Pings would not do: proxies answer them.
-_ANSWER_LEASES = 0.55
+ANSWER_LEASES = 0.55
 
 Send = Callable[[Report], None]
+
+
+def retry_pause(failures: int, lease: float, jitter: random.Random) -> float:
+    longest = min(_LAST_RETRY, lease / 10)
+    return min(_FIRST_RETRY * 2 ** min(failures, 10), longest) * jitter.uniform(0.25, 1)
 
 
 class Peer(Protocol):
@@ -112,10 +117,9 @@ class Link:
                 if (self._failures or self._lease is None) and reason != self._logged:
                     log.warning("%s: %s; trying again until it works", self._who, reason)
                     self._logged = reason
-                longest = min(_LAST_RETRY, (self._lease or _WELCOME_SECONDS) / 10)
-                pause = min(_FIRST_RETRY * 2 ** min(self._failures, 10), longest)
+                lease = self._lease or _WELCOME_SECONDS
+                self._stopping.wait(retry_pause(self._failures, lease, random.SystemRandom()))
                 self._failures += 1
-                self._stopping.wait(pause * random.SystemRandom().uniform(0.25, 1))
         except Exception as error:
             self._peer.failed(error)
 
@@ -166,7 +170,7 @@ class Link:
         data: bytes | None = b""
         while data is not _wire.LEAVE:
             try:
-                data = outbox.get(timeout=self._lease * _ANSWER_LEASES if self._lease else _WELCOME_SECONDS)
+                data = outbox.get(timeout=self._lease * ANSWER_LEASES if self._lease else _WELCOME_SECONDS)
             except queue.Empty:
                 if outbox is self._outbox:
                     self._call.cancel()

@@ -106,8 +106,11 @@ class Session:
         self.started, self.trouble = True, "the aggregator has not answered yet"
         self._id = secrets.token_hex(16)  # drawn only now: children forked from one parent must differ
         try:
-            self._books.open()
-            self._link.start()
+            with self.stepping:
+                if self.closed:  # meanwhile, by another thread
+                    return
+                self._books.open()
+                self._link.start()
             _running.add(self)
             self._attempted.wait(_FIRST_ATTEMPT_SECONDS)
             if self.error is not None:
@@ -123,6 +126,7 @@ class Session:
             if self.closed:
                 return
             self._end()
+        self._attempted.set()
         self._link.stop(leave=True)
         try:
             if self.member is not None and self.error is None:

@@ -76,7 +76,9 @@ def decode_response(data: bytes) -> Response | None:
 
 
 def _encode_profile(profile: Profile) -> pb.Profile:
-    return pb.Profile(agents=profile.agents, minimum=profile.minimum, changed=min(profile.changed, 2**32 - 1))
+    # A relay adds up whatever its members claim.
+    agents, changed = (min(count, 2**32 - 1) for count in (profile.agents, profile.changed))
+    return pb.Profile(agents=agents, minimum=profile.minimum, changed=changed)
 
 
 def _decode_profile(profile: pb.Profile) -> Profile:

@@ -4,11 +4,12 @@ import hashlib
 import math
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import grpc
 
 from ldp_aimd_core.messages import ANY_SHARE
+from ldp_aimd_core.roster import NO_LIMITS, Limits
 from ldp_aimd_services.aggregator.settings import Settings
 from ldp_aimd_services.aggregator.stream import Ending
 from ldp_aimd_services.files import Identity
@@ -37,11 +38,6 @@ class Proof:
             _digest(token.strip()) if scheme.lower() == "bearer" else None,
             frozenset(name.decode(errors="replace") for name in names),
         )
-
-
-class Limits(NamedTuple):
-    max_share: float = ANY_SHARE
-    max_agents: float = math.inf
 
 
 class Access:
@@ -73,16 +69,23 @@ class Access:
                 raise Ending(
                     grpc.StatusCode.PERMISSION_DENIED, f"the certificate does not bear the name {name!r}"
                 )
-            return Limits()
+            return NO_LIMITS
         in_pool = [each for each in proven if pool in each.pools]
         for identity in in_pool:
             if any(fnmatchcase(name, pattern) for pattern in identity.names):
-                share = identity.max_share if identity.max_share < 1 else ANY_SHARE
-                return Limits(share, identity.max_agents)
+                return _limits(identity)
         denied = f"take the name {name!r}" if in_pool else f"join the pool {pool!r}"
         raise Ending(
             grpc.StatusCode.PERMISSION_DENIED, f"the identity {(in_pool or proven)[0].name} may not {denied}"
         )
+
+
+def _limits(identity: Identity) -> Limits:
+    """A largest share is the identity's, so that taking more names gains it nothing."""
+    if identity.max_share < 1:
+        members = identity.max_members or 1
+        return Limits(identity.name, identity.max_share / members, identity.max_agents, members)
+    return Limits(identity.name, ANY_SHARE, identity.max_agents, identity.max_members or math.inf)
 
 
 def _digest(token: str) -> bytes:

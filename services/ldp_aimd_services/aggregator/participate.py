@@ -21,15 +21,15 @@ from ldp_aimd_core.hub import Hub
 from ldp_aimd_core.messages import Hello
 from ldp_aimd_core.roster import Fault, MemberError, Seat
 from ldp_aimd_core.wording import quoted, suggestion
-from ldp_aimd_services.aggregator.access import Access, Limits, Proof
+from ldp_aimd_services.aggregator.access import Access, Proof
 from ldp_aimd_services.aggregator.station import Station, log
 from ldp_aimd_services.aggregator.stream import Ending, Stream
+from ldp_aimd_services.logs import Throttle
 
 HELLO_SECONDS = 5.0
 MOST_UNADMITTED = 4096  # streams that have not been welcomed yet
 _SESSION_LENGTH = 64
-_NAME_POLL_SECONDS = 0.02
-_REFUSALS_LOGGED_PER_SECOND = 10
+_NAME_POLL_SECONDS = 0.1
 
 Code = grpc.StatusCode
 _CODES = {
@@ -48,7 +48,6 @@ class _Admission:
     hub: Hub
     seat: Seat
     proof: Proof
-    limits: Limits
 
 
 class Participants:
@@ -58,7 +57,7 @@ class Participants:
         self._access = access
         self._admitted: dict[Stream, _Admission] = {}
         self._unadmitted = 0
-        self._logged = (0, 0)  # a second, and the refusals logged in it
+        self._throttle = Throttle("refusals")
 
     def handler(self) -> grpc.GenericRpcHandler:
         method: Any = grpc.stream_stream_rpc_method_handler(self._participate)
@@ -69,7 +68,7 @@ class Participants:
         self._access = access
         for each in self._admitted.values():
             try:
-                if access.authorize(each.proof, each.station.spec.name, each.seat.name) != each.limits:
+                if access.authorize(each.proof, each.station.spec.name, each.seat.name) != each.seat.limits:
                     raise Ending(Code.UNAVAILABLE, "the identity's limits have changed")
             except Ending as ending:
                 each.station.note(logging.INFO, each.seat.name, f"must join again: {ending}")
@@ -82,7 +81,7 @@ class Participants:
         try:
             admitted = self._admitted[stream] = await self._admit(stream)
         except Ending as ending:
-            self._note_refusal(ending, f"a stream from {context.peer()}")
+            self._note_refusal(ending, stream)
             await context.abort(ending.code, str(ending))
         finally:
             self._unadmitted -= 1
@@ -113,13 +112,14 @@ class Participants:
         if data is None:
             raise Ending(Code.INVALID_ARGUMENT, "the stream ended before its hello")
         hello = _hello(data)
+        stream.who = f"{hello.name!r} in pool {hello.pool}"
         self._access.authorize(proof, hello.pool, hello.name)
         await self._wait_for_name(hello)
         limits = self._access.authorize(proof, hello.pool, hello.name)
         station, hub = self._find(hello.pool)
         old = hub.roster.seats.get(hello.name)
         try:
-            seat, welcome = hub.join(hello, station.loop.time(), *limits)
+            seat, welcome = hub.join(hello, station.loop.time(), limits)
         except MemberError as error:
             raise Ending(_CODES[error.fault], str(error)) from None
         if old is not None:
@@ -128,11 +128,9 @@ class Participants:
         stream.send(response := _wire.encode_response(welcome))
         station.bytes["received", "hello"] += len(data)
         station.bytes["sent", "welcome"] += len(response)
-        station.note(
-            logging.INFO, seat.name, f"{'reconnected' if old else 'joined'} from {stream.context.peer()}"
-        )
+        station.note(logging.INFO, seat.name, "reconnected" if old else "joined", stream.peer)
         station.poke()
-        return _Admission(station, hub, seat, proof, limits)
+        return _Admission(station, hub, seat, proof)
 
     async def _wait_for_name(self, hello: Hello) -> None:
         """Another process has the name: it is alive if it reports, and gone once its lease has ended."""
@@ -177,7 +175,7 @@ class Participants:
                     raise MemberError(Fault.OUT_OF_TURN, "after the hello come only reports and a leave")
         except (MemberError, Ending) as error:
             ending = error if isinstance(error, Ending) else Ending(_CODES[error.fault], str(error))
-            self._note_refusal(ending, f"{seat.name!r} in pool {station.spec.name}")
+            self._note_refusal(ending, stream)
             station.end(seat, ending)
         finally:
             self._lose(admitted)
@@ -189,12 +187,10 @@ class Participants:
             station.end(seat, Ending(Code.OK, ""))
         station.poke()
 
-    def _note_refusal(self, ending: Ending, who: str) -> None:
+    def _note_refusal(self, ending: Ending, stream: Stream) -> None:
         self.refused[ending.code.name] += 1
-        second = int(asyncio.get_running_loop().time())
-        self._logged = (second, self._logged[1] + 1 if self._logged[0] == second else 1)
-        if self._logged[1] <= _REFUSALS_LOGGED_PER_SECOND:
-            log.warning("refused %s: %s", who, ending)
+        if self._throttle.allows((stream.who, str(ending))):
+            log.warning("refused %s from %s: %s", stream.who, stream.peer, ending)
 
 
 async def _next_message(stream: Stream) -> bytes | None:

@@ -1,6 +1,7 @@
 """The aggregator as a whole: its stations, its listeners, and reloading its files."""
 
 import asyncio
+import math
 import socket
 from collections import Counter
 from dataclasses import replace
@@ -11,12 +12,14 @@ from prometheus_client import CollectorRegistry, Histogram
 
 from ldp_aimd._wire import SERVICE
 from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.pool import Pool
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.aggregator.access import Access
 from ldp_aimd_services.aggregator.metrics import STEP_BUCKETS, AggregatorMetrics
 from ldp_aimd_services.aggregator.participate import Participants
 from ldp_aimd_services.aggregator.settings import Certificates, Settings, Source
 from ldp_aimd_services.aggregator.station import RootStation, Station, log
+from ldp_aimd_services.aggregator.status import status_routes
 from ldp_aimd_services.aggregator.upstream import RelayStation
 from ldp_aimd_services.listening import Address, GrpcListener, HttpListener, check_exposure
 
@@ -38,6 +41,7 @@ class Aggregator:
         self.done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._upstream = upstream
         self._insecure = insecure
+        self._held_until: dict[str, float] = {}  # by pool, for those that a reload has removed
         registry = CollectorRegistry()
         registry.register(AggregatorMetrics(self))
         text = "Time from one step to the next."
@@ -47,6 +51,7 @@ class Aggregator:
         self._grpc = GrpcListener(SERVICE)
         self._grpc.server.add_generic_rpc_handlers([self.participants.handler()])
         self._http = HttpListener(registry, self._unready)
+        self._http.app.add_routes(status_routes(self))
 
     async def start(self, listen: Address, http: Address | None, fresh: bool) -> None:
         self.address, self.http_address = listen, http
@@ -80,6 +85,8 @@ class Aggregator:
                 self.reload(source)
 
     def reload(self, source: Source) -> None:
+        if not self.stations:  # a SIGHUP before the port is ours
+            return
         try:
             self.apply(source.load())
         except InputError as error:
@@ -102,6 +109,8 @@ class Aggregator:
         self.settings = settings
         for name, station in list(self.stations.items()):
             if name not in pools:
+                if isinstance(station.hub, Pool):
+                    self._held_until[name] = station.hub.held_until()
                 self.stations.pop(name).close("the pool has been removed")
                 self._step_times.remove(name)
             elif pools[name] != station.spec:
@@ -111,7 +120,8 @@ class Aggregator:
     def _open(self, spec: PoolSpec, fresh: bool) -> None:
         observe = self._step_times.labels(spec.name).observe
         if self._upstream is None:
-            self.stations[spec.name] = RootStation(spec, observe, fresh)
+            held_until = self._held_until.pop(spec.name, -math.inf)
+            self.stations[spec.name] = RootStation(spec, observe, fresh, held_until)
         else:
             assert self.address is not None
             upstream = self.settings.file.upstream

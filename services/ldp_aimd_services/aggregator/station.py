@@ -17,6 +17,7 @@ from ldp_aimd_core.pool import Pool
 from ldp_aimd_core.roster import Seat
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.aggregator.stream import Ending, Stream
+from ldp_aimd_services.logs import Throttle
 
 log = logging.getLogger("ldp_aimd")
 H = TypeVar("H", bound=Hub)
@@ -31,6 +32,8 @@ class Station(ABC, Generic[H]):
         self.reports = 0
         self.loop = asyncio.get_running_loop()
         self._observe_step = observe_step
+        # By level, so that a crowd of joins does not hide a lease that has ended.
+        self._throttles = {level: Throttle(f"pool {spec.name}") for level in (logging.INFO, logging.WARNING)}
         self._stepped_at: float | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
@@ -79,16 +82,12 @@ class Station(ABC, Generic[H]):
         if self._timer is not None:
             self._timer.cancel()
 
-    def note(self, level: int, member: str | None, what: str) -> None:
-        who = "" if member is None else f"{member!r} "
-        log.log(
-            level,
-            "pool %s: %s%s",
-            self.spec.name,
-            who,
-            what,
-            extra={"pool": self.spec.name, "member": member},
-        )
+    def note(self, level: int, member: str | None, what: str, peer: str | None = None) -> None:
+        if member is not None:
+            if not (log.isEnabledFor(level) and self._throttles[level].allows((member, what))):
+                return
+            what = f"{member!r} {what}" + (f" from {peer}" if peer else "")
+        log.log(level, "pool %s: %s", self.spec.name, what, extra={"pool": self.spec.name, "member": member})
 
     def _ring(self) -> None:
         self._timer, self._timer_at = None, math.inf
@@ -120,11 +119,13 @@ class Station(ABC, Generic[H]):
 class RootStation(Station[Pool]):
     """Where the bits are decided."""
 
-    def __init__(self, spec: PoolSpec, observe_step: Callable[[float], None], fresh: bool) -> None:
+    def __init__(
+        self, spec: PoolSpec, observe_step: Callable[[float], None], fresh: bool, held_until: float
+    ) -> None:
         super().__init__(spec, observe_step)
         # `demo` holds steps back until all its agents are there, and stops them on time.
         self.may_step: Callable[[], bool] = lambda: True
-        self._open(fresh)
+        self._open(fresh, held_until)
 
     @property
     def waiting(self) -> bool:
@@ -134,15 +135,21 @@ class RootStation(Station[Pool]):
         assert self.hub is not None
         self.spec = spec
         if spec.terms.same_pool(self.hub.terms):
+            old, new = self.hub.terms.capacity, spec.terms.capacity
+            for resource, was, now in zip(spec.terms.resources, old, new, strict=True):
+                if was != now:
+                    self.note(logging.INFO, None, f"the capacity of {resource} goes from {was:g} to {now:g}")
             self._announce(self.hub.reconfigure(spec))
             self.poke()
         else:
             self.end_all("the pool has a new kind, rule or resources")
-            self._open(fresh=False)
+            self._open(False, self.hub.held_until())
 
-    def _open(self, fresh: bool) -> None:
+    def _open(self, fresh: bool, held_until: float) -> None:
+        """The pool that had this name may have given longer leases, which end by `held_until`."""
         now = self.loop.time()
         self.hub = Pool(self.spec, now, fresh)
+        self.hub.waits_until = max(self.hub.waits_until, held_until)
         if not fresh:
             wait = self.hub.waits_until - now
             self.note(

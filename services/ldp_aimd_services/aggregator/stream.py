@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from typing import Any
+from urllib.parse import unquote
 
 import grpc
 
@@ -24,6 +25,8 @@ class Stream:
 
     def __init__(self, context: "grpc.aio.ServicerContext[bytes, bytes]") -> None:
         self.context = context
+        self.peer = unquote(context.peer())
+        self.who = "a stream"  # for the log, until its hello says more
         self.ending: Ending | None = None
         self._loop = asyncio.get_running_loop()
         self._task: asyncio.Task[Any] | None = asyncio.current_task()

@@ -9,7 +9,7 @@ from concurrent.futures import Future
 
 from ldp_aimd._link import Link, Send
 from ldp_aimd._wire import Response
-from ldp_aimd_core.errors import Error
+from ldp_aimd_core.errors import Error, RefusedError
 from ldp_aimd_core.messages import Answer, Hello, Profile, Welcome
 from ldp_aimd_core.relay import Relay
 from ldp_aimd_core.spec import PoolSpec
@@ -82,13 +82,13 @@ class RelayStation(Station[Relay]):
     def _receive(self, message: Response, send: Send) -> None:
         hub, now = self.hub, self.loop.time()
         if isinstance(message, Welcome):
-            self._send = send
-            if hub is not None and hub.terms.same_pool(message.state.terms):
-                self._announce(hub.welcome(message))
+            try:
+                self._welcome(message, now)
+            except RefusedError as error:
+                self.close("the relay has been refused")
+                self._fail(error)
             else:
-                self.end_all("the pool has a new kind, rule or resources")
-                self.hub = Relay(self.spec, message, now)
-                self.note(logging.INFO, None, "relaying")
+                self._send = send
         elif hub is not None and isinstance(message, Answer):
             self._held = not message.bits
             answers, cut = hub.answer(message, now)
@@ -97,6 +97,14 @@ class RelayStation(Station[Relay]):
         elif hub is not None and not isinstance(message, Answer):
             self._announce(hub.cut(message))
         self.poke()
+
+    def _welcome(self, welcome: Welcome, now: float) -> None:
+        if self.hub is not None and self.hub.terms.same_pool(welcome.state.terms):
+            self._announce(self.hub.welcome(welcome))
+        else:
+            self.end_all("the pool has a new kind, rule or resources")
+            self.hub = Relay(self.spec, welcome, now)
+            self.note(logging.INFO, None, "relaying")
 
     def _step_if_due(self, hub: Relay, now: float) -> float:
         if self._send is None:
