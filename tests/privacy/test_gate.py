@@ -6,6 +6,7 @@ import pytest
 
 from ldp_aimd_core.costs import Costs, Gradient
 from ldp_aimd_core.errors import CostError
+from ldp_aimd_core.formula import parse
 from ldp_aimd_core.privacy import accounting
 from tests.privacy.gates import budget, gate_for, spend
 
@@ -144,3 +145,15 @@ def test_totals_are_worked_out_once_for_agents_alike():
     spent = gate.spent()
     asked = accounting.epsilon_of.cache_info()
     assert asked.hits + asked.misses == len(set(spent[spent > 0])) + 2 == 18
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_spent_agents_cost_stays_unread_while_its_neighbours_release():
+    reads = []
+    costs = Costs([Gradient(reads.append, ("a", "b")), parse("(a + b)^2.5 - log(b)"), parse("a^2 + b")], "ab")
+    gate = gate_for(budget(), agents=3, noise=NoNoise())
+    spend(gate, [[999, 999], [999, 999], [0, 0]])
+    released = gate.release(costs.marginal, np.ones((3, 2)), np.ones((3, 2), int))
+    assert not reads
+    assert np.isnan(released[:2]).all()
+    assert released[2].tolist() == [2, 1]

@@ -64,7 +64,9 @@ class Gate(Purse):
         columns = np.logical_or.reduce(cells)
         if not columns.any():
             return result
-        values = _read(marginal, at, columns)[cells]
+        rows = np.logical_or.reduce(cells, axis=1)
+        # A cost function is not called at NaN, so a spent agent's stays unread beside others'.
+        values = _read(marginal, np.where(rows[:, None], at, result), columns)[cells]
         if not (finite := np.isfinite(values)).all():
             raise self._not_finite(cells.nonzero()[1][finite.argmin()])
         if self._clips:
@@ -72,7 +74,7 @@ class Gate(Purse):
         counts = counts[cells]
         self._noise.add(values, self._scale[cells] / np.sqrt(counts), self.mechanism)
         self._count[cells] += counts
-        self._unsaved |= cells.any(axis=1)
+        self._unsaved |= rows
         result[cells] = values
         return result
 
