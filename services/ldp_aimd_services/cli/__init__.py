@@ -8,7 +8,7 @@ import click
 
 from ldp_aimd_core.errors import Error
 
-_COMMANDS = ("demo", "simulate", "serve", "agent", "status", "privacy")
+_COMMANDS = ("demo", "simulate", "serve", "agent", "status", "privacy", "reproduce")
 
 
 class _Commands(click.Group):

@@ -35,7 +35,7 @@ def command(
     from ldp_aimd_services.files import read_scenario
     from ldp_aimd_services.listening import Address
     from ldp_aimd_services.scenarios.live import LiveRun
-    from ldp_aimd_services.scenarios.outcome import outcome, show
+    from ldp_aimd_services.scenarios.outcome import Outcome
 
     if watch and plot and not steps:
         raise InputError("--plot with --watch needs --steps")
@@ -56,7 +56,7 @@ def command(
             run.halt()
         scraped = run.scrape()
         events = [int(scraped["ldp_aimd_capacity_events_total", name]) for name in run.pool.terms.resources]
-        result = outcome(run, int(scraped["ldp_aimd_broadcast_bits_total", None]), events)
-    show(result, as_json, "scraped from the aggregator")
+        outcome = Outcome(run, int(scraped["ldp_aimd_broadcast_bits_total", None]), events)
+    outcome.show(as_json, "scraped from the aggregator")
     if picture:
         picture.save(run)

@@ -20,11 +20,11 @@ def command(
     """
     from ldp_aimd_core.simulator import Simulation
     from ldp_aimd_services.files import read_scenario
-    from ldp_aimd_services.scenarios.outcome import outcome, show
+    from ldp_aimd_services.scenarios.outcome import Outcome
 
     scenario, picture = read_scenario(file, capacity), open_plot(plot)
     run = Simulation(scenario, seed)
     play(run, steps or default_steps(scenario), picture)
-    show(outcome(run, run.pool.broadcast_bits, run.pool.events), as_json, "broadcast")
+    Outcome(run, run.pool.broadcast_bits, run.pool.events).show(as_json, "broadcast")
     if picture:
         picture.save(run)

@@ -2,10 +2,12 @@
 
 import json
 import math
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
-import click
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Column, Table
@@ -15,84 +17,97 @@ from ldp_aimd_core.run import Run
 
 _MOST_ROWS = 40
 
-Outcome = dict[str, Any]
 
+class Outcome:
+    """A copy, which outlasts the run. Agents stay in arrays until written: there may be a million."""
 
-def outcome(run: Run, broadcast_bits: int, events: Sequence[int]) -> Outcome:
-    terms, specs = run.pool.terms, run.specs
-    score = run.score() if specs else None
+    def __init__(self, run: Run, broadcast_bits: int, events: Sequence[int]) -> None:
+        self._specs, self._resources = run.specs, run.pool.terms.resources
+        score = run.score() if self._specs else None
+        self._shares = {
+            "grant": run.grant.copy(),
+            "optimum": score.optimum if score else run.grant,
+            "average": run.average.copy(),
+        }
+        self._spent = run.epsilon_spent
+        self._summary: dict[str, Any] = {
+            "steps": run.pool.steps,
+            "broadcast_bits": broadcast_bits,
+            "capacity": dict(zip(self._resources, run.pool.terms.capacity, strict=True)),
+            "capacity_events": dict(zip(self._resources, events, strict=True)),
+            "peak_use": dict(zip(self._resources, run.peak_use, strict=True)),
+            "cost_gap": _finite(score.cost_gap) if score else None,
+            "misplaced": score.misplaced if score else 0.0,
+        }
 
-    def by_resource(values: Sequence[float]) -> dict[str, float]:
-        return dict(zip(terms.resources, values, strict=True))
+    def show(self, as_json: bool, bits_from: str) -> None:
+        if as_json:
+            self._print_json()
+        else:
+            self._print_tables(bits_from)
 
-    rows = zip(
-        run.grant.tolist(),
-        run.average.tolist(),
-        score.optimum.tolist() if score else [],
-        run.epsilon_spent.tolist(),
-        strict=True,
-    )
-    agents = {}
-    for spec in specs:
-        used = [(column, name) for column, name in enumerate(terms.resources) if name in spec.cost.resources]
-        for name, (*shares, spent) in zip(spec.names, rows, strict=False):
-            grant, average, optimum = ({resource: row[column] for column, resource in used} for row in shares)
-            agents[name] = {
-                "grant": grant,
-                "average": average,
-                "optimum": optimum,
-                "epsilon_spent": _finite(spent),
-            }
-    return {
-        "steps": run.pool.steps,
-        "broadcast_bits": broadcast_bits,
-        "capacity": by_resource(terms.capacity),
-        "capacity_events": by_resource(events),
-        "peak_use": by_resource(run.peak_use),
-        "cost_gap": score and _finite(score.cost_gap),
-        "misplaced": score and score.misplaced,
-        "agents": agents,
-    }
+    def _print_json(self) -> None:
+        sys.stdout.write(json.dumps(self._summary)[:-1] + ', "agents": {')
+        agents, comma = self._agents(), ""
+        while batch := dict(islice(agents, 1000)):
+            sys.stdout.write(comma + json.dumps(batch)[1:-1])
+            comma = ", "
+        sys.stdout.write("}}\n")
 
+    def _print_tables(self, bits_from: str) -> None:
+        console, summary = Console(highlight=False, markup=False, emoji=False), self._summary
+        for column in range(len(self._resources)):
+            console.print(self._table(column))
+        steps, m, gap = summary["steps"], len(self._resources), summary["cost_gap"]
+        lines = {
+            "cost gap": "undefined: the optimal cost is 0"
+            if gap is None
+            else f"{gap:z.3%} above the optimum",
+            "misplaced": f"{summary['misplaced']:.3%} of the capacity",
+            # Rounded down, so that a use just short of the capacity does not read as all of it.
+            "peak use": f"{math.floor(max(summary['peak_use'].values()) * 1e5) / 1e5:.3%} of the capacity",
+            "bits": f"{summary['broadcast_bits']:,} {bits_from}; m x K = {m} x {steps:,} = {m * steps:,}",
+        }
+        for label, line in lines.items():
+            console.print(f"  {label:<10} {line}", soft_wrap=True)
 
-def show(result: Outcome, as_json: bool, bits_from: str) -> None:
-    if as_json:
-        click.echo(json.dumps(result, allow_nan=False))
-        return
-    console = Console(highlight=False, markup=False, emoji=False)
-    for resource, capacity in result["capacity"].items():
-        console.print(_table(result["agents"], resource, capacity))
-    steps, resources, gap = result["steps"], len(result["capacity"]), result["cost_gap"]
-    lines = {
-        "cost gap": "none to give" if gap is None else f"{gap:.3%} above the optimal cost",
-        "misplaced": f"{result['misplaced'] or 0:.3%} of the capacity",
-        # Rounded down, so that a use just short of the capacity does not read as all of it.
-        "peak use": f"{math.floor(max(result['peak_use'].values()) * 1e5) / 1e5:.3%} of the capacity",
-        "bits": f"{result['broadcast_bits']:,} {bits_from}; m x K = {resources} x {steps:,} = {resources * steps:,}",
-    }
-    for label, line in lines.items():
-        console.print(f"  {label:<10} {line}", soft_wrap=True)
+    def _agents(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        row = 0
+        for spec in self._specs:
+            used = [
+                (column, name) for column, name in enumerate(self._resources) if name in spec.cost.resources
+            ]
+            for name in spec.names:
+                agent: dict[str, Any] = {
+                    key: {resource: shares.item(row, column) for column, resource in used}
+                    for key, shares in self._shares.items()
+                }
+                yield name, agent | {"epsilon_spent": _finite(self._spent.item(row))}
+                row += 1
 
-
-def _table(agents: dict[str, Any], resource: str, capacity: float) -> Table:
-    users = {name: agent for name, agent in agents.items() if resource in agent["grant"]}
-    headings = ("grant", "optimum", "average", "epsilon spent")
-    table = Table(
-        Column("agent", overflow="fold"),
-        *(Column(heading, justify="right") for heading in headings),
-        title=Text(f"  {resource}: capacity {_number(capacity)}"),
-        title_justify="left",
-        box=box.SIMPLE_HEAD,
-    )
-    keys = ("grant", "optimum", "average")
-    for name, agent in list(users.items())[:_MOST_ROWS]:
-        spent = "-" if agent["epsilon_spent"] is None else f"{agent['epsilon_spent']:.4g}"
-        table.add_row(Text(name), *(_number(agent[key][resource]) for key in keys), spent)
-    if len(users) > _MOST_ROWS:
-        table.add_row(f"({len(users) - _MOST_ROWS:,} more)")
-    sums = (math.fsum(agent[key][resource] for agent in users.values()) for key in keys)
-    table.add_row("(sum)", *map(_number, sums), style="bold")
-    return table
+    def _table(self, column: int) -> Table:
+        resource = self._resources[column]
+        table = Table(
+            Column("agent", overflow="fold"),
+            *(
+                Column(heading, justify="right", overflow="fold")
+                for heading in (*self._shares, "epsilon spent")
+            ),
+            title=Text(f"  {resource}: capacity {self._summary['capacity'][resource]:,.12g}"),
+            title_justify="left",
+            box=box.SIMPLE_HEAD,
+        )
+        users = (each for each in self._agents() if resource in each[1]["grant"])
+        for name, agent in islice(users, _MOST_ROWS):
+            spent = "-" if agent["epsilon_spent"] is None else f"{agent['epsilon_spent']:.4g}"
+            table.add_row(Text(name), *(_number(agent[key][resource]) for key in self._shares), spent)
+        more = sum(spec.count for spec in self._specs if resource in spec.cost.resources) - _MOST_ROWS
+        if more > 0:
+            table.add_row(f"({more:,} more)")
+        table.add_row(
+            "(sum)", *(_number(np.sum(each[:, column])) for each in self._shares.values()), style="bold"
+        )
+        return table
 
 
 def _number(value: float) -> str:
