@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 from ldp_aimd._credentials import FilePath
-from ldp_aimd._ledger import Ledger
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.member import Member
 from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.spec import AgentSpec
+
+if TYPE_CHECKING:
+    from ldp_aimd._ledger import Ledger
 
 
 class Books:
@@ -27,6 +30,8 @@ class Books:
 
     def open(self) -> None:
         if self._path and self._ledger is None:
+            from ldp_aimd._ledger import Ledger  # with SQLite, which not every agent needs
+
             self._ledger = Ledger(self._path)
             if self._lone:
                 self._ledger.load("")  # a fleet's ledger is refused now
