@@ -1,0 +1,51 @@
+"""What embedding an agent costs its host."""
+
+import subprocess
+import sys
+import timeit
+from statistics import median
+
+import limits
+
+from benchmarks.speed import pool, row
+from ldp_aimd import Agent
+
+CALLS = 100_000
+
+
+def import_seconds(modules: str) -> float:
+    code = f"import time; start = time.perf_counter(); import {modules}; print(time.perf_counter() - start)"
+    return float(subprocess.check_output([sys.executable, "-c", code]))
+
+
+def measure() -> None:
+    theirs = limits.strategies.FixedWindowRateLimiter(limits.storage.MemoryStorage())
+    rate = limits.RateLimitItemPerSecond(10**9)
+    with (
+        pool.aggregator(10**9, interval=0.1) as service,
+        Agent(service.address, pool="p", name="a", cost="r1^2", min={"r1": 8e8}, privacy="none") as agent,
+    ):
+        agent.wait_for_grant(60)
+        limiter = agent.limiter("r1")
+        limiter.acquire(timeout=60)
+        assert limiter.try_acquire() and theirs.hit(rate, "key")
+        ours, base = (
+            min(timeit.repeat(call, number=CALLS, repeat=5)) / CALLS * 1e6
+            for call in (lambda: limiter.try_acquire(), lambda: theirs.hit(rate, "key"))
+        )
+    row(
+        "`limiter.try_acquire`",
+        f"{ours:.2f} µs",
+        f"{base:.2f} µs, `limits`' fixed window",
+        f"{ours / base:.2f}",
+        "under 1",
+    )
+    rounds = [(import_seconds("ldp_aimd"), import_seconds("grpc, numpy")) for _ in range(15)]
+    ours, base = (median(times) * 1e3 for times in zip(*rounds, strict=True))
+    row(
+        "`import ldp_aimd`",
+        f"{ours:.0f} ms",
+        f"{base:.0f} ms, `import grpc, numpy`",
+        f"{ours / base:.2f}",
+        "1.5 or less",
+    )

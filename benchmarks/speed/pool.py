@@ -1,0 +1,55 @@
+"""The pool that the speed benchmarks share: the paper's cost family, for any number of agents."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks import family
+from tests.support.services import Service
+
+DISTINCT = 1000  # costs; larger pools repeat them
+
+
+def capacity(agents: int) -> list[float]:
+    return [each * agents / 6 for each in family.CAPACITY]
+
+
+def costs(agents: int) -> list[str]:
+    return family.draw(0, min(agents, DISTINCT))
+
+
+def pool_text(agents: int, rule: str = "adaptive", interval: float = 0) -> str:
+    lines = [
+        "[pools.p]",
+        'kind = "load"',
+        f'rule = "{rule}"',
+        f"step_interval = {interval}",
+        'step_deadline = "1m"',
+    ]
+    for column, (name, limit) in enumerate(zip(family.RESOURCES, capacity(agents), strict=True)):
+        alpha, beta, gamma = family.CONSTANTS[column::2]
+        constants = f", alpha = {alpha}, beta = {beta}, gamma = {gamma}" if rule == "paper" else ""
+        lines.append(f"resources.{name} = {{ capacity = {limit}{constants} }}")
+    return "\n".join(lines) + "\n"
+
+
+def scenario_text(agents: int, rule: str = "adaptive", privacy: str = '"none"') -> str:
+    entries = (
+        f'[[agents]]\nname = "a{number}"\ncost = "{cost}"\ncount = {max(agents // DISTINCT, 1)}\n'
+        for number, cost in enumerate(costs(agents))
+    )
+    return f"{pool_text(agents, rule)}[agent_defaults]\nprivacy = {privacy}\n{''.join(entries)}"
+
+
+@contextlib.contextmanager
+def written(text: str) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder) / "pool.toml").write_text(text)
+        yield file
+
+
+@contextlib.contextmanager
+def aggregator(agents: int, interval: float = 0) -> Iterator[Service]:
+    with written(pool_text(agents, interval=interval)) as file, Service("serve", file, "--fresh") as service:
+        yield service
