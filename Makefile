@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 STUBS ?= clients/python
 
-.PHONY: demo test lint stubs check-stubs bench
+.PHONY: demo test lint stubs check-stubs check-install bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -44,5 +44,22 @@ check-stubs:
 	$(MAKE) stubs STUBS=build/stubs
 	diff -r -x __init__.py -x __pycache__ build/stubs/ldp_aimd/v1 clients/python/ldp_aimd/v1
 
+check-install:
+	PYTHON=$(PYTHON) .ci/check-install
+
 bench: .venv/dev
 	$(BIN)/python -m benchmarks.speed
+
+.PHONY: lock image-check monitoring
+
+# Keeps the versions that are locked already; `make lock UPGRADE=--upgrade` moves them all.
+LOCK = $(BIN)/uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11 $(UPGRADE)
+lock: .venv/dev
+	$(LOCK) pyproject.toml -o image/requirements.txt
+	echo hatchling | $(LOCK) - -o image/build-requirements.txt
+
+image-check: .venv/run
+	image/check.sh
+
+monitoring: .venv/dev
+	$(BIN)/python -m monitoring.generate
