@@ -1,0 +1,58 @@
+"""Print the comparison as a Markdown table. Exits with 1 if the adaptive rule misses a target."""
+
+import math
+import sys
+
+import click
+
+from benchmarks.rules import changes, settling, traces
+from benchmarks.rules.contenders import CONTENDERS, Figure
+from benchmarks.rules.data import NoData
+
+WORK = {
+    "family": settling.cost_family,
+    "dispatch": settling.dispatch,
+    "scales": settling.scales,
+    "sizes": settling.sizes,
+    "coupled": settling.coupled,
+    "noise": settling.noise,
+    "heavy-noise": settling.heavy_noise,
+    "capacity": changes.capacity,
+    "quiet": changes.quiet,
+    "unwanted": changes.unwanted,
+    "azure": traces.azure,
+    "acn": traces.acn,
+}
+
+
+@click.command(help=__doc__)
+@click.argument("work", nargs=-1, type=click.Choice(list(WORK)))
+@click.option("--alone", is_flag=True, help="Run the adaptive rule without the other three.")
+def main(work: tuple[str, ...], alone: bool) -> None:
+    contenders = CONTENDERS[:1] if alone else CONTENDERS
+    _row("work", "figure", *contenders)
+    _row(*["---"] * (2 + len(contenders)))
+    missed = False
+    for name in work or WORK:
+        try:
+            results = [list(WORK[name](contender)) for contender in contenders]
+        except NoData as error:
+            click.echo(f"{name}: skipped: {error}", err=True)
+            continue
+        for figures in zip(*results, strict=True):
+            ours = figures[0]
+            met = ours.least <= ours.value <= ours.most and math.isfinite(ours.value)
+            missed |= not met
+            _row(name, ours.label if met else f"MISSED: {ours.label}", *map(_text, figures))
+    sys.exit(missed)
+
+
+def _text(figure: Figure) -> str:
+    return "never" if figure.value == math.inf else format(figure.value, figure.form)
+
+
+def _row(*cells: str) -> None:
+    click.echo(f"| {' | '.join(cells)} |")
+
+
+main()

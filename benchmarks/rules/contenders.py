@@ -1,0 +1,137 @@
+"""The ways to split a pool that are compared, behind one interface, and what is measured on all of them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+from benchmarks import family
+from ldp_aimd_core.arrays import Floats, total
+from ldp_aimd_core.formula import Formula, parse
+from ldp_aimd_core.score import Judge, Score
+from ldp_aimd_core.simulator import Simulation
+from ldp_aimd_core.spec import AgentSpec, Change, PoolSpec, Scenario
+from ldp_aimd_core.terms import Kind, Terms
+
+CONTENDERS = ("adaptive", "printed", "classical", "equal")
+
+
+@dataclass(frozen=True)
+class Figure:
+    label: str
+    value: float
+    form: str = ".0f"
+    # What the adaptive rule must reach.
+    most: float = math.inf
+    least: float = -math.inf
+
+
+def pool(kind: Kind, **capacity: float) -> Terms:
+    return Terms(kind, "adaptive", tuple(capacity), tuple(map(float, capacity.values())))
+
+
+def agents(costs: Sequence[str], **shared) -> list[AgentSpec]:
+    return [AgentSpec(f"a{i}", parse(cost), **shared) for i, cost in enumerate(costs)]
+
+
+def family_pool(size: int = 6) -> Terms:
+    return Terms("load", "adaptive", family.RESOURCES, tuple(c * size / 6 for c in family.CAPACITY))
+
+
+class Run:
+    """One contender on one pool. "central" is a solver that sees every cost.
+
+    Classical AIMD is the printed rule with so large a gamma that every agent backs off by beta. It and the
+    equal split are given stand-in costs, and are judged by the real ones.
+    """
+
+    def __init__(
+        self, contender: str, terms: Terms, specs: Sequence[AgentSpec], seed: int = 0, size: int | None = None
+    ) -> None:
+        self.contender, self.terms = contender, terms
+        self.specs = {spec.name: spec for spec in specs}
+        self._simulation = None
+        if contender in ("printed", "classical"):
+            gamma = 1e-3 if contender == "printed" else 1e100
+            terms = replace(terms, rule="paper", constants=_constants(terms, size or len(specs), gamma))
+        if contender not in ("equal", "central"):
+            self._simulation = Simulation(Scenario(PoolSpec("pool", terms), self._seen(specs)), seed)
+
+    def run(self, steps: int) -> None:
+        if self._simulation:
+            self._simulation.run(steps)
+            if max(self._simulation.peak_use) > 1 or not self.fits():
+                raise AssertionError(f"{self.contender}: the grants add up to more than the capacity")
+
+    def apply(self, join=(), update=(), leave=(), capacity=None) -> None:
+        if self._simulation:
+            self._simulation.apply(Change(0, *map(self._seen, (join, update, leave)), capacity))
+        for spec in leave:
+            del self.specs[spec.name]
+        self.specs.update((spec.name, spec) for spec in (*join, *update))
+        self.terms = replace(self.terms, capacity=capacity or self.terms.capacity)
+        for stale in ("_judge", "_plan"):
+            vars(self).pop(stale, None)
+
+    @property
+    def grant(self) -> Floats:
+        return self._simulation.grant if self._simulation else self._plan
+
+    def fits(self) -> bool:
+        # A plan is a solver's output, and meets the capacity only to its rounding.
+        return not self._simulation or all(map(float.__le__, total(self.grant), self.terms.capacity))
+
+    def score(self) -> Score:
+        return self._judge.score(self.grant)
+
+    def outcome(self) -> Score:
+        """The score of what the contender claims converges: the averages under AIMD, else the grants."""
+        aimd = self.contender in ("printed", "classical")
+        return self._judge.score(self._simulation.average) if aimd else self.score()
+
+    def watch(self, steps: int, read: Callable[["Run"], float]) -> list[float]:
+        """A reading after each step."""
+        if not self._simulation:
+            return [read(self)] * steps
+        readings = []
+        for _ in range(steps):
+            self.run(1)
+            readings.append(read(self))
+        return readings
+
+    def steps_until(self, good: Callable[["Run"], bool], horizon: int) -> float:
+        """The step from which `good` holds to the horizon; infinite unless it does for the last tenth."""
+        bad = [step for step, holds in enumerate(self.watch(horizon, good), 1) if not holds]
+        last = max(bad, default=0)
+        return last + 1 if last < 0.9 * horizon else math.inf
+
+    @cached_property
+    def _judge(self) -> Judge:
+        return Judge(list(self.specs.values()), self.terms)
+
+    @cached_property
+    def _plan(self) -> Floats:
+        if self.contender == "central":
+            return self._judge.optimum.shares
+        return Judge(self._seen(self.specs.values()), replace(self.terms, kind="load")).optimum.shares
+
+    def _seen(self, specs) -> tuple[AgentSpec, ...]:
+        if self.contender not in ("classical", "equal"):
+            return tuple(specs)
+        return tuple(replace(spec, cost=_stand_in(spec.cost.resources), privacy=None) for spec in specs)
+
+
+@cache
+def _stand_in(resources: tuple[str, ...]) -> Formula:
+    """The same for everyone, so its optimum is an equal split within the bounds."""
+    return parse(" + ".join(f"{name}^2" for name in resources))
+
+
+def _constants(terms: Terms, size: int, gamma: float) -> tuple[float, ...]:
+    """The paper's own, with each alpha scaled to keep its ratio to an equal share."""
+    m = len(terms.resources)
+    scales = [
+        capacity / size / (own / 6) for capacity, own in zip(terms.capacity, family.CAPACITY[:m], strict=True)
+    ]
+    alphas = [alpha * scale for alpha, scale in zip(family.CONSTANTS[:m], scales, strict=True)]
+    return (*alphas, *family.CONSTANTS[2 : 2 + m], *[gamma] * m)
