@@ -1,0 +1,104 @@
+# Written by `make monitoring` from monitoring/rules.yaml. Edit that file.
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  name: ldp-aimd
+spec:
+  # A relay exports the same metrics as the aggregator, so whatever describes a whole pool leaves relays out.
+  groups:
+    - name: ldp-aimd.records
+      rules:
+        - record: pool:ldp_aimd_resources:count
+          expr: count by (namespace, pool) (ldp_aimd_capacity{job!="ldp-aimd-relay"})
+        - record: pool:ldp_aimd_steps:rate5m
+          expr: sum by (namespace, pool) (rate(ldp_aimd_steps_total{job!="ldp-aimd-relay"}[5m]))
+        - record: pool:ldp_aimd_broadcast_bits_per_step:ratio_rate5m
+          expr: |
+            sum by (namespace, pool) (rate(ldp_aimd_broadcast_bits_total{job!="ldp-aimd-relay"}[5m]))
+              / (pool:ldp_aimd_steps:rate5m > 0)
+        # Both counters come from one scrape and start again together, so this is exact.
+        - record: pool:ldp_aimd_broadcast_bits_over_bound:max
+          expr: |
+            max by (namespace, pool) (
+              ldp_aimd_broadcast_bits_total{job!="ldp-aimd-relay"}
+                - ldp_aimd_steps_total * count without (resource) (ldp_aimd_capacity)
+            )
+        - record: pool_resource:ldp_aimd_demand_per_capacity:ratio
+          expr: max by (namespace, pool, resource) (ldp_aimd_demand{job!="ldp-aimd-relay"} / ldp_aimd_capacity)
+        - record: pool_resource:ldp_aimd_capacity_events_per_step:ratio_rate5m
+          expr: |
+            sum by (namespace, pool, resource) (rate(ldp_aimd_capacity_events_total{job!="ldp-aimd-relay"}[5m]))
+              / on (namespace, pool) group_left () (pool:ldp_aimd_steps:rate5m > 0)
+        - record: pool:ldp_aimd_expired_members:increase10m
+          expr: sum by (namespace, pool) (increase(ldp_aimd_expired_members_total[10m]))
+        # A relay that is stopped leaves its lease to expire, by design. Hence the relays that have gone.
+        - record: pool:ldp_aimd_relays_gone:count15m
+          expr: |
+            count by (namespace, pool) (
+              present_over_time(ldp_aimd_steps_total{job="ldp-aimd-relay"}[15m]) unless ldp_aimd_steps_total
+            )
+              or 0 * pool:ldp_aimd_resources:count
+        - record: agent:ldp_aimd_agent_epsilon_remaining_per_budget:ratio
+          expr: min by (namespace, pool, agent) (ldp_aimd_agent_epsilon_remaining / ldp_aimd_agent_epsilon_budget)
+
+    - name: ldp-aimd.alerts
+      rules:
+        - alert: LdpAimdBoundBroken
+          expr: pool:ldp_aimd_broadcast_bits_over_bound:max > 0
+          for: 1m
+          labels: {severity: critical}
+          annotations:
+            summary: Pool {{ $labels.pool }} has broadcast more than one bit for each resource and step.
+            action: No setting can cause this. Go back to the last version that kept the bound, and report the bug.
+        - alert: LdpAimdAggregatorDown
+          expr: up{job="ldp-aimd-aggregator"} == 0 or absent(up{job="ldp-aimd-aggregator"})
+          for: 2m
+          labels: {severity: critical}
+          annotations:
+            summary: The aggregator cannot be scraped. If it is down, grants end after one lease.
+            action: Read its log. If its node is lost, make sure that the node is off, then delete the pod.
+        # The second half is for pools whose steps are minutes apart.
+        - alert: LdpAimdStepsStalled
+          expr: |
+            max by (namespace, pool) (
+              ldp_aimd_agents{job!="ldp-aimd-relay"} > 0
+                and ldp_aimd_waiting == 0
+                and (
+                  changes(ldp_aimd_steps_total[2m]) == 0 and ldp_aimd_step_interval_seconds <= 30
+                    or changes(ldp_aimd_steps_total[1h]) == 0 and ldp_aimd_step_interval_seconds <= 900
+                )
+            )
+          for: 2m
+          labels: {severity: critical}
+          annotations:
+            summary: Pool {{ $labels.pool }} has agents but makes no steps.
+            action: Look in the members' logs for refusals, and at the network between them and the aggregator.
+        - alert: LdpAimdWaiting
+          expr: ldp_aimd_waiting == 1
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: Pool {{ $labels.pool }} has raised no grant at {{ $labels.instance }} for 10 minutes.
+            action: See whether the aggregator keeps restarting, or a relay cannot reach it.
+        # Three or more; the half allows for the extrapolation in increase().
+        - alert: LdpAimdLeasesExpiring
+          expr: pool:ldp_aimd_expired_members:increase10m - pool:ldp_aimd_relays_gone:count15m > 2.5
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: Members of pool {{ $labels.pool }} go silent without leaving, and their shares idle for a lease.
+            action: The log names them. Look for crashes, pauses and lost connections, or lengthen the lease.
+        - alert: LdpAimdReloadFailed
+          expr: ldp_aimd_last_reload_successful == 0
+          for: 2m
+          labels: {severity: warning}
+          annotations:
+            summary: "{{ $labels.instance }} runs on earlier settings, and would not start again with the files it has."
+            action: Mend the file that the log's "reload failed" line names, before anything restarts.
+        - alert: LdpAimdBudgetNearlySpent
+          expr: agent:ldp_aimd_agent_epsilon_remaining_per_budget:ratio < 0.1
+          for: 5m
+          labels: {severity: info}
+          annotations:
+            summary: Agent {{ $labels.agent }} of pool {{ $labels.pool }} has under a tenth of its privacy budget left.
+            action: Once spent, it cannot follow a change of its cost. Accept that, raise epsilon or set renew. Keep the ledger.

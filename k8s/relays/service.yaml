@@ -1,0 +1,12 @@
+apiVersion: v1
+kind: Service
+metadata:
+  name: ldp-aimd-relay
+  labels:
+    app.kubernetes.io/name: ldp-aimd-relay
+    app.kubernetes.io/part-of: ldp-aimd
+spec:
+  selector: {app.kubernetes.io/name: ldp-aimd-relay}
+  ports:
+    - {name: grpc, port: 7070, targetPort: grpc}
+    - {name: http, port: 7071, targetPort: http}

@@ -1,0 +1,185 @@
+"""The Grafana dashboard."""
+
+from grafana_foundation_sdk.builders import common, dashboard, prometheus, timeseries
+from grafana_foundation_sdk.models.common import LegendDisplayMode, LegendPlacement, TooltipDisplayMode
+from grafana_foundation_sdk.models.dashboard import (
+    DashboardCursorSync,
+    DataSourceRef,
+    DynamicConfigValue,
+    VariableRefresh,
+)
+
+_SOURCE = DataSourceRef(type_val="prometheus", uid="${datasource}")
+_ALL = 'namespace=~"$namespace", pool="$pool"'
+# A relay exports the same metrics as the aggregator, so whatever describes the whole pool leaves relays out.
+_ROOT = f'{_ALL}, job!="ldp-aimd-relay"'
+
+_Query = tuple[str, str]  # a legend and its expression
+_RIGHT = DynamicConfigValue("custom.axisPlacement", "right")
+_DASHED = DynamicConfigValue("custom.lineStyle", {"fill": "dash", "dash": [10, 10]})
+_THICK = DynamicConfigValue("custom.lineWidth", 3)
+
+
+def _now(metric: str, by: str = "pool", where: str = _ROOT) -> str:
+    return f"sum by ({by}) (ldp_aimd_{metric}{{{where}}})"
+
+
+def _rate(metric: str, by: str = "pool", where: str = _ROOT) -> str:
+    return f"sum by ({by}) (rate(ldp_aimd_{metric}{{{where}}}[$__rate_interval]))"
+
+
+def _per_step(rate: str) -> str:
+    return f"{rate} / on (pool) group_left () ({_rate('steps_total')} > 0)"
+
+
+def _panel(title: str, description: str, unit: str, *queries: _Query) -> timeseries.Panel:
+    legend = common.VizLegendOptions().show_legend(True)
+    panel = (
+        timeseries.Panel()
+        .title(title)
+        .description(description)
+        .datasource(_SOURCE)
+        .unit(unit)
+        .axis_soft_min(0)
+        .legend(legend.display_mode(LegendDisplayMode.LIST).placement(LegendPlacement.BOTTOM))
+        .tooltip(common.VizTooltipOptions().mode(TooltipDisplayMode.MULTI))
+        .span(8)
+        .height(8)
+    )
+    for name, (label, expression) in zip("ABCD", queries, strict=False):
+        panel.with_target(prometheus.Dataquery().ref_id(name).expr(expression).legend_format(label).range())
+    return panel
+
+
+def _communication() -> list[timeseries.Panel]:
+    resources = f"count without (resource) (ldp_aimd_capacity{{{_ROOT}}})"
+    return [
+        _panel(
+            "Broadcast bits against the bound",
+            "Each broadcast counts once, however many members hear it. The lines must lie on one another.",
+            "short",
+            ("broadcast bits", _now("broadcast_bits_total")),
+            ("m x K", f"sum by (pool) (ldp_aimd_steps_total{{{_ROOT}}} * {resources})"),
+        ).override_by_query("B", [_DASHED, _THICK]),
+        _panel(
+            "Broadcast bits a step against agents",
+            "The bits stay at m, the number of resources, while agents come and go.",
+            "short",
+            ("broadcast bits a step", _per_step(_rate("broadcast_bits_total"))),
+            ("agents (right)", _now("agents")),
+        ).override_by_query("B", [_RIGHT]),
+        _panel(
+            "Delivered bits a step",
+            "The same bits, counted on every stream: m for each member. Each job is one hop.",
+            "short",
+            ("by {{job}}", _per_step(_rate("delivered_bits_total", "pool, job", _ALL))),
+        ),
+        _panel(
+            "Reports a step",
+            "The way up, which the bound does not cover: m numbers from each member. Each job is one hop.",
+            "short",
+            ("to {{job}}", _per_step(_rate("reports_total", "pool, job", _ALL))),
+        ),
+        _panel(
+            "Real bytes",
+            "Serialized messages of every kind, without gRPC, TLS or TCP framing. Each job is one hop.",
+            "Bps",
+            ("{{direction}} by {{job}}", _rate("message_bytes_total", "job, direction", _ALL)),
+        ),
+        _panel(
+            "Capacity events a step",
+            "The part of the broadcast bits that are 1.",
+            "percentunit",
+            ("{{resource}}", _per_step(_rate("capacity_events_total", "pool, resource"))),
+        ),
+    ]
+
+
+def _pool() -> list[timeseries.Panel]:
+    steps = _rate("step_seconds_bucket", "le")
+    return [
+        _panel(
+            "Demand against capacity",
+            "Demand crosses 100% at every capacity event, by design. Grants never do.",
+            "percentunit",
+            ("{{resource}}", f"{_now('demand', 'resource')} / {_now('capacity', 'resource')}"),
+        ),
+        _panel(
+            "Price",
+            "The adaptive rule's price for a unit of each resource. The paper's rule has none.",
+            "short",
+            ("{{resource}}", _now("price", "resource")),
+        ),
+        _panel(
+            "Step time",
+            "From one step to the next. Well above the interval, a member or the aggregator is slow.",
+            "s",
+            ("median", f"histogram_quantile(0.5, {steps})"),
+            ("99th percentile", f"histogram_quantile(0.99, {steps})"),
+            ("step_interval", _now("step_interval_seconds")),
+        ).override_by_query("C", [_DASHED]),
+        _panel(
+            "Members",
+            "Agents, fleets and relays that hold a lease. A relay is one member of the aggregator.",
+            "short",
+            ("at {{job}}", _now("members", "job", _ALL)),
+        ),
+        _panel(
+            "Late members",
+            "They missed a deadline or lost their stream, and are counted at their last demand.",
+            "short",
+            ("at {{job}}", _now("late_members", "job", _ALL)),
+        ),
+        _panel(
+            "Expired members",
+            "Leases that ended without a leave in the last 10 minutes. A relay that is stopped is one.",
+            "short",
+            ("at {{job}}", f"sum by (job) (increase(ldp_aimd_expired_members_total{{{_ALL}}}[10m]))"),
+        ),
+    ]
+
+
+def _privacy() -> list[timeseries.Panel]:
+    def of_agents(pick: str, metric: str) -> str:
+        return f"{pick} by (agent) (ldp_aimd_agent_{metric}{{{_ALL}}})"
+
+    left = f"{of_agents('min', 'epsilon_remaining')} / {of_agents('min', 'epsilon_budget')}"
+    return [
+        _panel(
+            "Epsilon spent",
+            "Over all time, for the 20 agents that have spent most. Only agents that are scraped show.",
+            "short",
+            ("{{agent}}", f"topk(20, {of_agents('max', 'epsilon_spent')})"),
+        ).span(12),
+        _panel(
+            "Budget left",
+            "The part of this period's epsilon that is left, for the 20 agents with the least.",
+            "percentunit",
+            ("{{agent}}", f"bottomk(20, {left})"),
+        ).span(12),
+    ]
+
+
+def _variable(name: str, series: str) -> dashboard.QueryVariable:
+    variable = dashboard.QueryVariable(name).datasource(_SOURCE).query(f"label_values({series}, {name})")
+    return variable.refresh(VariableRefresh.ON_TIME_RANGE_CHANGED)
+
+
+def build() -> dashboard.Dashboard:
+    board = (
+        dashboard.Dashboard("ldp-aimd")
+        .uid("ldp-aimd")
+        .tags(["ldp-aimd"])
+        .time("now-1h", "now")
+        .refresh("30s")
+        .tooltip(DashboardCursorSync.CROSSHAIR)
+        .with_variable(dashboard.DatasourceVariable("datasource").type("prometheus"))
+        # Outside Kubernetes there is no such label, which only ".*" matches.
+        .with_variable(_variable("namespace", "ldp_aimd_steps_total").include_all(True).all_value(".*"))
+        .with_variable(_variable("pool", 'ldp_aimd_steps_total{namespace=~"$namespace"}'))
+    )
+    for title, panels in ("Communication", _communication()), ("Pool", _pool()), ("Privacy", _privacy()):
+        board.with_row(dashboard.Row(title))
+        for panel in panels:
+            board.with_panel(panel)
+    return board

@@ -1,0 +1,163 @@
+"""Runs a folder's pods as local processes, with their own arguments, environment and mounted files.
+
+It changes only places: mount paths become temporary folders, and addresses become free loopback ports.
+It stands in for the user, who creates the Secrets that docs/kubernetes.md names, and for cert-manager.
+"""
+
+import base64
+import os
+import re
+import secrets
+import subprocess
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+import trustme
+
+from tests.deploy.manifests import ROOT, Manifests, containers, pod, ports
+from tests.support.services import Metrics, free_address, get, until
+
+# A relay is named after its host, which in a cluster is its pod.
+_ENTRY_POINT = (
+    "import os, socket; socket.gethostname = lambda: os.environ['HOSTNAME'];"
+    "from ldp_aimd_services.cli import main; main()"
+)
+
+_ADDRESS = re.compile(r"(?:0\.0\.0\.0|127\.0\.0\.1):(\d+)|(ldp-aimd-[\w.-]+:\d+)")
+
+
+def documented_secrets():
+    """The keys of each Secret that the manual tells the user to create."""
+    text = (ROOT / "docs/kubernetes.md").read_text().replace("\\\n", "")
+    commands = re.findall(r"create secret generic (\S+)(.*)", text)
+    return {name: re.findall(r"--from-literal=(\w+)=", rest) for name, rest in commands}
+
+
+class Cluster:
+    def __init__(self, folder, scratch):
+        self.manifests, self.scratch, self.pods = Manifests(folder), scratch, {}
+        self.addresses = defaultdict(free_address)  # by pod and port
+        self.secrets = {
+            name: {key: secrets.token_hex() for key in keys} for name, keys in documented_secrets().items()
+        }
+        for secret in self.manifests.of("Secret"):
+            data = {key: base64.b64decode(value).decode() for key, value in secret["data"].items()}
+            self.secrets[secret["metadata"]["name"]] = data
+        self._issue_certificates()
+
+    def start(self, name, ordinal=0):
+        """Returns the pod once its probes pass. A pod that is started again finds its volumes."""
+        [workload] = [each for each in self.manifests.workloads if each["metadata"]["name"] == name]
+        started = self.pods[f"{name}-{ordinal}"] = Pod(self, workload, f"{name}-{ordinal}")
+        started.start()
+        return started
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for each in self.pods.values():
+            for process in each.processes:
+                process.kill()
+                process.wait()
+
+    def _issue_certificates(self):
+        specs = [each["spec"] for each in self.manifests.of("Certificate")]
+        authorities = {spec["secretName"]: trustme.CA() for spec in specs if spec.get("isCA")}
+        for spec in specs:
+            issuer = self.manifests.named("Issuer", spec["issuerRef"]["name"])["spec"]
+            if "selfSigned" not in issuer:
+                authority = authorities[issuer["ca"]["secretName"]]
+                leaf = authority.issue_cert(*spec["dnsNames"])
+                self.secrets[spec["secretName"]] = {
+                    "ca.crt": authority.cert_pem.bytes().decode(),
+                    "tls.crt": leaf.cert_chain_pems[0].bytes().decode(),
+                    "tls.key": leaf.private_key_pem.bytes().decode(),
+                }
+
+
+class Pod:
+    def __init__(self, cluster, workload, name):
+        self.name, self.processes = name, []
+        self._cluster, self._workload = cluster, workload
+        self._folder = cluster.scratch / name
+
+    def start(self):
+        for container in containers(self._workload):
+            self._run(container)
+            for probe in "startupProbe", "livenessProbe", "readinessProbe":
+                if probe in container:
+                    until(lambda asked=container[probe]: self._passes(asked["httpGet"]), what=probe)
+
+    def delete(self):
+        """Ends the containers as the kubelet does, sidecars last, and returns their exit codes."""
+        codes = []
+        for process in reversed(self.processes):
+            process.terminate()
+            codes.append(process.wait(60))
+        return codes
+
+    def metrics(self):
+        port = ports(*containers(self._workload))
+        return Metrics(get(f"http://{self._own(port.get('http') or port['agent-http'])}/metrics")[1])
+
+    def log(self, container):
+        return (self._folder / f"{container}.log").read_text()
+
+    def _own(self, port):
+        return self._cluster.addresses[self.name, int(port)]
+
+    def _passes(self, probe):
+        assert self.processes[-1].poll() is None, [log.read_text() for log in self._folder.glob("*.log")]
+        port = ports(*containers(self._workload))[probe["port"]]
+        return get(f"http://{self._own(port)}{probe['path']}")[0] == 200
+
+    def _run(self, container):
+        root = self._folder / container["name"]
+        for mount in container["volumeMounts"]:
+            folder = Path(f"{root}{mount['mountPath']}")
+            folder.mkdir(parents=True, exist_ok=True)
+            for name, text in self._files(mount["name"]).items():
+                (folder / name).write_text(self._moved(_with_server_name(text), root))
+        fields = {"metadata.name": self.name}
+        environment = {
+            each["name"]: each.get("value") or fields[each["valueFrom"]["fieldRef"]["fieldPath"]]
+            for each in container.get("env", [])
+        }
+        environment = {name: self._moved(value, root) for name, value in environment.items()}
+        program, *arguments = (
+            self._moved(re.sub(r"\$\((\w+)\)", lambda found: environment[found[1]], word), root)
+            for word in container.get("command", ["ldp-aimd"]) + container.get("args", [])
+        )
+        start = {"python3": [], "ldp-aimd": ["-c", _ENTRY_POINT]}[program]
+        with (self._folder / f"{container['name']}.log").open("w") as log:
+            environment = {**os.environ, "no_proxy": "*", "HOSTNAME": self.name, **environment}
+            command = [sys.executable, *start, *arguments]
+            self.processes.append(subprocess.Popen(command, stdout=log, stderr=log, env=environment))
+
+    def _files(self, name):
+        volume = next((each for each in pod(self._workload)["volumes"] if each["name"] == name), None)
+        if volume is None:
+            return {}
+        if "configMap" in volume:
+            return self._cluster.manifests.named("ConfigMap", volume["configMap"]["name"])["data"]
+        secret = self._cluster.secrets[volume["secret"]["secretName"]]
+        items = volume["secret"].get("items")
+        return {each["path"]: secret[each["key"]] for each in items} if items else secret
+
+    def _moved(self, text, root):
+        def address(found):
+            if found[1]:
+                return self._own(found[1])
+            workload, port = self._cluster.manifests.behind(found[2])
+            return self._cluster.addresses[f"{workload['metadata']['name']}-0", port]
+
+        text = re.sub(r'(^|")(?=/(etc|var|opt)/)', lambda found: f"{found[1]}{root}", text)
+        return _ADDRESS.sub(address, text)
+
+
+def _with_server_name(text):
+    """The certificate is still held to the name that the agent's file dials."""
+    host = re.search(r'^aggregator = "(.+):', text, re.MULTILINE)
+    return text.replace("[tls]\n", f'[tls]\nserver_name = "{host[1]}"\n') if host else text

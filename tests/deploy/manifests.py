@@ -1,0 +1,69 @@
+"""The folders of k8s/ as Kustomize renders them."""
+
+import functools
+import os
+import subprocess
+from pathlib import Path
+
+import yaml
+
+from tests.support.programs import need
+
+ROOT = Path(__file__).parents[2]
+FOLDERS = sorted(file.parent.name for file in ROOT.glob("k8s/*/kustomization.yaml"))
+WITH_PODS = [folder for folder in FOLDERS if folder != "monitoring"]
+
+
+@functools.cache
+def rendered(folder):
+    command = [need("kubectl"), "kustomize", ROOT / "k8s" / folder]
+    environment = {**os.environ, "KUBECONFIG": os.devnull}
+    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=environment).stdout
+
+
+class Manifests:
+    def __init__(self, *folders):
+        self.objects = [each for folder in folders for each in yaml.safe_load_all(rendered(folder))]
+
+    def of(self, *kinds):
+        return [each for each in self.objects if each["kind"] in kinds]
+
+    def named(self, kind, name):
+        return next((each for each in self.of(kind) if each["metadata"]["name"] == name), None)
+
+    @property
+    def workloads(self):
+        return self.of("StatefulSet", "Deployment")
+
+    def selected(self, labels):
+        return [each for each in self.workloads if labels.items() <= pod_labels(each).items()]
+
+    def behind(self, address):
+        """The workload and its port number that a Service's HOST:PORT leads to."""
+        host, port = address.split(":")
+        name, *domain = host.split(".")
+        service = self.named("Service", name)
+        assert domain in ([], [service["metadata"]["namespace"], "svc"])
+        [workload] = self.selected(service["spec"]["selector"])
+        [target] = [each["targetPort"] for each in service["spec"]["ports"] if each["port"] == int(port)]
+        return workload, ports(*containers(workload))[target]
+
+
+def pod(workload):
+    return workload["spec"]["template"]["spec"]
+
+
+def pod_labels(workload):
+    return workload["spec"]["template"]["metadata"]["labels"]
+
+
+def containers(workload):
+    return pod(workload).get("initContainers", []) + pod(workload)["containers"]
+
+
+def ports(*containers):
+    return {port["name"]: port["containerPort"] for each in containers for port in each.get("ports", [])}
+
+
+def flags(container):
+    return dict(each.partition("=")[::2] for each in container.get("args", []) if each.startswith("--"))

@@ -1,0 +1,228 @@
+"""What must agree between the objects of a folder, which no schema can tell."""
+
+import importlib
+import subprocess
+import tomllib
+
+import pytest
+
+from ldp_aimd_core.durations import seconds
+from ldp_aimd_core.roster import LEASE_MARGIN
+from tests.deploy.cluster import documented_secrets
+from tests.deploy.manifests import (
+    FOLDERS,
+    ROOT,
+    WITH_PODS,
+    Manifests,
+    containers,
+    flags,
+    pod,
+    pod_labels,
+    ports,
+    rendered,
+)
+from tests.support.programs import need
+
+CUSTOM = {
+    "monitoring.coreos.com/v1": "cloudcoil.models.prometheus_operator.v1",
+    "cert-manager.io/v1": "cloudcoil.models.cert_manager.v1",
+}
+# Scheduling, starting Python, and the Service's endpoints catching up.
+SECONDS_TO_START = 10
+
+
+@pytest.fixture(params=WITH_PODS)
+def manifests(request):
+    return Manifests(request.param, "monitoring")
+
+
+def config(manifests, workload):
+    """The file that a workload's service reads."""
+    for volume in pod(workload)["volumes"]:
+        found = manifests.named("ConfigMap", volume.get("configMap", {}).get("name"))
+        for name, text in found["data"].items() if found else ():
+            if containers(workload)[0]["args"][1].endswith(f"/{name}"):
+                return tomllib.loads(text)
+    raise AssertionError("the service's file is in no ConfigMap")
+
+
+def lease(manifests):
+    pools = config(manifests, manifests.named("StatefulSet", "ldp-aimd-aggregator"))["pools"]
+    return seconds(pools["llm"]["lease"])
+
+
+def allows(manifests, direction, workload, port, peer, namespace="ldp-aimd"):
+    """Whether the network policies let a workload's pods hear from, or talk to, a pod with these labels."""
+
+    def matches(selector, labels):
+        return selector.get("matchLabels", {}).items() <= labels.items()
+
+    def covers(each):
+        if "namespaceSelector" in each:
+            there = matches(each["namespaceSelector"], {"kubernetes.io/metadata.name": namespace})
+        else:
+            there = namespace == "ldp-aimd"
+        return there and matches(each.get("podSelector", {}), peer)
+
+    specs = [
+        policy["spec"]
+        for policy in manifests.of("NetworkPolicy")
+        if direction in policy["spec"]["policyTypes"]
+        and matches(policy["spec"]["podSelector"], pod_labels(workload))
+    ]
+    return not specs or any(
+        port in [each["port"] for each in rule["ports"]]
+        and (not (peers := rule.get("from") or rule.get("to")) or any(map(covers, peers)))
+        for spec in specs
+        for rule in spec.get(direction.lower(), [])
+    )
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_every_folder_renders_and_validates_strictly(folder, tmp_path):
+    (file := tmp_path / "all.yaml").write_text(rendered(folder))
+    result = subprocess.run([need("kubernetes-validate"), "--strict", file], capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    objects = Manifests(folder).objects
+    custom = [each for each in objects if each["apiVersion"] in CUSTOM]
+    # It only warns of kinds that it does not know.
+    assert result.stdout.count("INFO") == len(objects) - len(custom), result.stdout
+    for each in custom:
+        model = getattr(importlib.import_module(CUSTOM[each["apiVersion"]]), each["kind"])
+        # A key that the schema lacks is dropped on the way in.
+        assert model.model_validate(each).model_dump(mode="json", by_alias=True, exclude_unset=True) == each
+
+
+def test_every_selector_finds_its_pods(manifests):
+    for workload in manifests.workloads:
+        assert manifests.selected(workload["spec"]["selector"]["matchLabels"]) == [workload]
+    for workload in manifests.of("StatefulSet"):
+        service = manifests.named("Service", workload["spec"]["serviceName"])
+        assert manifests.selected(service["spec"]["selector"]) == [workload]
+    for policy in manifests.of("NetworkPolicy"):
+        assert manifests.selected(policy["spec"]["podSelector"]["matchLabels"])
+
+
+def test_services_and_probes_lead_to_ports_that_are_listened_on(manifests):
+    for workload in manifests.workloads:
+        service = containers(workload)[0]
+        listening = [flags(service)["--listen"], flags(service)["--http"]]
+        assert {f"0.0.0.0:{port}" for port in ports(service).values()} <= set(listening)
+        for probe in service.keys() & {"startupProbe", "livenessProbe", "readinessProbe"}:
+            assert f"0.0.0.0:{ports(service)[service[probe]['httpGet']['port']]}" == flags(service)["--http"]
+        assert service["livenessProbe"]["httpGet"]["path"] == "/healthz"
+    for service in manifests.of("Service"):
+        for port in service["spec"]["ports"]:
+            workload, number = manifests.behind(f"{service['metadata']['name']}:{port['port']}")
+            flag = {"grpc": "--listen", "http": "--http"}[port["name"]]
+            assert flags(containers(workload)[0])[flag] == f"0.0.0.0:{number}"
+
+
+def test_mounts_and_volumes_match_and_every_source_exists(manifests):
+    secrets = {each["metadata"]["name"] for each in manifests.of("Secret")}
+    secrets = secrets or set(documented_secrets())
+    secrets |= {each["spec"]["secretName"] for each in manifests.of("Certificate")}
+    for workload in manifests.workloads:
+        claims = [each["metadata"]["name"] for each in workload["spec"].get("volumeClaimTemplates", [])]
+        mounts = [mount for each in containers(workload) for mount in each["volumeMounts"]]
+        assert {each["name"] for each in mounts} == {*claims, *(v["name"] for v in pod(workload)["volumes"])}
+        assert not any("subPath" in mount for mount in mounts)  # which would never be updated
+        assert all(mount.get("readOnly", False) != (mount["name"] in claims) for mount in mounts)
+        for volume in pod(workload)["volumes"]:
+            if "secret" in volume:
+                assert volume["secret"]["secretName"] in secrets
+                assert volume["secret"]["defaultMode"] == 0o440
+            else:
+                assert manifests.named("ConfigMap", volume["configMap"]["name"])
+
+
+def test_pods_are_restricted_and_bounded(manifests):
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    for workload in manifests.workloads:
+        spec, context = pod(workload), pod(workload)["securityContext"]
+        assert spec["enableServiceLinks"] is spec["automountServiceAccountToken"] is False
+        assert context["runAsNonRoot"] and context["seccompProfile"] == {"type": "RuntimeDefault"}
+        assert f"\nUSER {context['runAsUser']}:{context['fsGroup']}\n" in (ROOT / "Dockerfile").read_text()
+        for container in containers(workload):
+            assert container["image"] == f"ldp-aimd:{version}"
+            assert container["securityContext"] == {
+                "allowPrivilegeEscalation": False,
+                "readOnlyRootFilesystem": True,
+                "capabilities": {"drop": ["ALL"]},
+            }
+            assert container["resources"]["requests"].keys() == {"cpu", "memory"}
+            assert "memory" in container["resources"]["limits"]
+
+
+def test_every_service_authenticates_and_none_skips_its_wait(manifests):
+    for workload in manifests.workloads:
+        assert not flags(containers(workload)[0]).keys() & {"--insecure", "--fresh"}
+        assert config(manifests, workload).keys() & {"identities", "service_token_file"}
+
+
+def test_only_the_demo_holds_secrets():
+    assert [folder for folder in FOLDERS if Manifests(folder).of("Secret")] == ["demo"]
+
+
+def test_there_is_one_aggregator_and_a_hung_one_is_back_within_the_lease(manifests):
+    aggregator = manifests.named("StatefulSet", "ldp-aimd-aggregator")
+    assert aggregator["spec"]["replicas"] == 1
+    probe = containers(aggregator)[0]["livenessProbe"]
+    noticing = probe["periodSeconds"] * probe["failureThreshold"] + probe["timeoutSeconds"]
+    assert noticing + pod(aggregator)["terminationGracePeriodSeconds"] + SECONDS_TO_START <= lease(manifests)
+    assert manifests.named("ConfigMap", "ldp-aimd-pools")  # with no hash, so an edit restarts nothing
+
+
+@pytest.mark.parametrize("folder", ["sidecars", "mtls", "relays", "demo"])
+def test_each_agent_has_its_own_name_and_a_ledger_that_lasts(folder):
+    manifests = Manifests(folder)
+    search = manifests.named("StatefulSet", "search")
+    agent, program = containers(search)
+    assert flags(agent)["--name"] == "$(POD_NAME)" and agent["restartPolicy"] == "Always"
+    [claim] = search["spec"]["volumeClaimTemplates"]
+    [mount] = [each for each in agent["volumeMounts"] if each["name"] == claim["metadata"]["name"]]
+    assert config(manifests, search)["privacy"]["ledger"].startswith(mount["mountPath"] + "/")
+    assert set(search["spec"]["persistentVolumeClaimRetentionPolicy"].values()) == {"Retain"}
+    assert {each["name"] for each in program["volumeMounts"]} == {"program", "service"}
+
+
+def test_the_network_lets_members_through_and_strangers_nowhere(manifests):
+    for workload in manifests.workloads:
+        service = containers(workload)[0]
+        dialled = flags(service).get("--upstream") or flags(service).get("--aggregator")
+        if dialled := dialled or config(manifests, workload).get("aggregator"):
+            target, port = manifests.behind(dialled)
+            assert allows(manifests, "Egress", workload, 53, {}, "kube-system")
+            assert allows(manifests, "Egress", workload, port, pod_labels(target))
+            assert allows(manifests, "Ingress", target, port, pod_labels(workload))
+        assert not any(allows(manifests, "Ingress", workload, port, {}) for port in ports(service).values())
+
+
+def test_prometheus_finds_every_pod_under_the_job_that_the_queries_expect(manifests):
+    [monitor] = [each["spec"] for each in manifests.of("ServiceMonitor")]
+    [endpoint] = monitor["endpoints"]
+    scraped = []
+    for service in manifests.of("Service"):
+        labels = service["metadata"]["labels"]
+        assert monitor["selector"]["matchLabels"].items() <= labels.items()
+        [port] = [each["port"] for each in service["spec"]["ports"] if each["name"] == endpoint["port"]]
+        workload, port = manifests.behind(f"{service['metadata']['name']}:{port}")
+        assert labels[monitor["jobLabel"]] == f"ldp-aimd-{containers(workload)[0]['name']}"
+        assert allows(manifests, "Ingress", workload, port, {}, "monitoring")
+        scraped.append(workload["metadata"]["name"])
+    assert sorted(scraped) == sorted(each["metadata"]["name"] for each in manifests.workloads)
+
+
+def test_relays_scale_and_go_one_at_a_time_a_lease_apart():
+    manifests = Manifests("relays")
+    [relay] = manifests.of("Deployment")
+    [scaler], [budget] = manifests.of("HorizontalPodAutoscaler"), manifests.of("PodDisruptionBudget")
+    target = scaler["spec"]["scaleTargetRef"]
+    assert manifests.named(target["kind"], target["name"]) == relay
+    assert "replicas" not in relay["spec"] and scaler["spec"]["minReplicas"] >= 2
+    assert manifests.selected(budget["spec"]["selector"]["matchLabels"]) == [relay]
+    assert budget["spec"]["maxUnavailable"] == 1
+    assert relay["spec"]["strategy"]["rollingUpdate"] == {"maxSurge": 1, "maxUnavailable": 0}
+    [policy] = scaler["spec"]["behavior"]["scaleDown"]["policies"]
+    assert (policy["type"], policy["value"]) == ("Pods", 1)
+    assert min(policy["periodSeconds"], relay["spec"]["minReadySeconds"]) > lease(manifests) * LEASE_MARGIN

@@ -1,0 +1,168 @@
+"""A real Prometheus, set up from monitoring/, scrapes an aggregator, two relays and their private agents."""
+
+import json
+import re
+import subprocess
+from contextlib import ExitStack
+from urllib.parse import urlencode
+
+import pytest
+import yaml
+
+from ldp_aimd import Fleet
+from tests.deploy.manifests import ROOT
+from tests.support.programs import need
+from tests.support.services import Service, free_address, get, pool_file, until
+
+BOARD = json.loads((ROOT / "k8s/monitoring/ldp-aimd.json").read_text())
+PANELS = {panel["title"]: panel["targets"] for panel in BOARD["panels"] if panel["type"] != "row"}
+GROUPS = yaml.safe_load((ROOT / "monitoring/rules.yaml").read_text())["groups"]
+RULES = [rule for group in GROUPS for rule in group["rules"]]
+ROOT_JOB = 'job="ldp-aimd-aggregator"'
+M = 2
+AGENT = """
+name = "{name}"
+pool = "p"
+cost = "(80 - x)^2 + (9 - y)^2"
+privacy = {{ epsilon = 3, delta = 1e-5, sensitivity = 1, ledger = "{name}.ledger" }}
+"""
+
+
+class Site(ExitStack):
+    def start(self, folder):
+        self.file = pool_file(folder, lease="12s", step_interval="50ms", extra="resources.y.capacity = 10\n")
+        self.root = self.enter_context(Service("serve", self.file, "--fresh"))
+        self.relays, self.agents = [], []
+        for name in "ab":
+            relay = self.enter_context(Service("serve", self.file, "--upstream", self.root.address))
+            (file := folder / f"{name}.toml").write_text(AGENT.format(name=name))
+            self.agents.append(self.enter_context(Service("agent", file, "--aggregator", relay.address)))
+            self.relays.append(relay)
+        until(lambda: all(each.metrics()("ldp_aimd_agent_epsilon_spent") for each in self.agents))
+        self._start_prometheus(folder)
+
+    def _start_prometheus(self, folder):
+        config = yaml.safe_load((ROOT / "monitoring/prometheus.yaml").read_text())
+        config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
+        config["rule_files"] = [str(ROOT / "monitoring" / name) for name in config["rule_files"]]
+        targets = {"aggregator": [self.root], "relay": self.relays, "agent": self.agents}
+        for job in config["scrape_configs"]:
+            services = targets[job["job_name"].removeprefix("ldp-aimd-")]
+            job["static_configs"] = [{"targets": [each.http for each in services]}]
+        (folder / "prometheus.yaml").write_text(yaml.safe_dump(config))
+        self._address = free_address()
+        flags = ["--config.file=prometheus.yaml", "--storage.tsdb.path=tsdb"]
+        command = [need("prometheus"), *flags, f"--web.listen-address={self._address}"]
+        log = self.enter_context((folder / "prometheus.log").open("w"))
+        self.callback(self.enter_context(subprocess.Popen(command, cwd=folder, stderr=log)).kill)
+        until(lambda: get(f"http://{self._address}/-/ready")[0] == 200)
+
+    def api(self, path, **parameters):
+        status, body = get(f"http://{self._address}/api/v1/{path}?{urlencode(parameters)}")
+        assert status == 200, (parameters, body)
+        return json.loads(body)["data"]
+
+    def values(self, query):
+        """Finite ones only: NaN draws nothing."""
+        found = self.api("query", query=filled(query))["result"]
+        return [float(each["value"][1]) for each in found if each["value"][1][-1].isdigit()]
+
+    def shows(self, title, *expected):
+        def lines():
+            return [sorted(self.values(target["expr"])) for target in PANELS[title]]
+
+        # Each job is scraped at its own moment, so ratios across jobs are not exact.
+        until(lambda: lines() == [pytest.approx(each, rel=0.05) for each in expected], what=title)
+
+    def alerts(self):
+        """Pending ones too. The agents are free to spend their budgets."""
+        found = {each["labels"]["alertname"] for each in self.api("alerts")["alerts"]}
+        return found - {"LdpAimdBudgetNearlySpent"}
+
+
+def filled(query):
+    for variable, value in ("$namespace", ".*"), ("$pool", "p"), ("$__rate_interval", "8s"):
+        query = query.replace(variable, value)
+    return query
+
+
+def every_query_returns_data(site):
+    queries = [target["expr"] for targets in PANELS.values() for target in targets]
+    queries += [query for rule in RULES if "record" in rule for query in (rule["expr"], rule["record"])]
+    # A healthy pool gives an alert nothing to return, so ask for each series that it watches.
+    selector = r"\b(?:[\w:]*ldp_aimd_[\w:]+|up)(?:\{.*?\})?"
+    queries += [query for rule in RULES if "alert" in rule for query in re.findall(selector, rule["expr"])]
+    for query in queries:
+        until(lambda query=query: site.values(query), what=query)
+    assert {rule["health"] for group in site.api("rules")["groups"] for rule in group["rules"]} == {"ok"}
+    [chooser] = [each["query"] for each in BOARD["templating"]["list"] if each["name"] == "pool"]
+    series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", filled(chooser)).groups()
+    assert site.api(f"label/{label}/values", **{"match[]": series}) == ["p"]
+
+
+def the_manual_lists_exactly_what_there_is(site):
+    manual = (ROOT / "docs/monitoring.md").read_text()
+    names = {rule.get("record") or rule["alert"] for rule in RULES}
+    for service in site.root, site.agents[0]:
+        names |= set(re.findall(r"^# TYPE (ldp_aimd_\w+)", service.get("/metrics")[1], re.MULTILINE))
+    names.discard("ldp_aimd_step_seconds_created")  # the client library's own addition
+    assert set(re.findall(r"^\| `([\w:]+)` \|", manual, re.MULTILINE)) == names
+    assert [title for title in PANELS if f"\n| {title} |" not in manual] == []
+
+
+def promtool_remarks_only_on_bits(site):
+    for service, accepted in (site.root, {"broadcast", "delivered"}), (site.agents[0], set()):
+        command = [need("promtool"), "check", "metrics"]
+        result = subprocess.run(command, input=service.get("/metrics")[1], capture_output=True, text=True)
+        remarks = {f'ldp_aimd_{name}_bits_total use base unit "bytes" instead of "bits"' for name in accepted}
+        assert set(result.stderr.splitlines()) - {""} == remarks
+
+
+def only_delivered_bits_and_reports_grow_with_members(site):
+    site.shows("Broadcast bits a step against agents", [M], [2])
+    with ExitStack() as stack:
+        for name in "fgh":
+            fleet = stack.enter_context(Fleet(site.root.address, pool="p", name=name))
+            for number in range(100):
+                fleet.add(f"{name}{number}", cost="(1 - x)^2", privacy="none")
+        site.shows("Broadcast bits a step against agents", [M], [302])
+        # The relays have two members between them; the aggregator has the relays and three fleets.
+        site.shows("Members", [2, 5])
+        site.shows("Delivered bits a step", [2 * M, 5 * M])
+        site.shows("Reports a step", [2, 5])
+
+
+def every_scrape_has_m_bits_a_step(site):
+    def history(metric):
+        [series] = site.api("query", query=f"ldp_aimd_{metric}{{{ROOT_JOB}}}[1h]")["result"]
+        return {at: float(value) for at, value in series["values"]}
+
+    steps, bits = history("steps_total"), history("broadcast_bits_total")
+    assert len(set(steps.values())) > 5
+    assert all(bits[at] == M * count for at, count in steps.items())
+    drawn, bound = (target["expr"] for target in PANELS["Broadcast bits against the bound"])
+    assert site.values(f"{drawn} - {bound}") == [0]
+    assert site.values(f"{drawn} - on (pool) ldp_aimd_broadcast_bits_total{{{ROOT_JOB}}}") == [0]
+    print(f"{len(steps)} scrapes, K = {max(steps.values()):g}, bits = {bits[max(steps)]:g}")
+
+
+def a_relay_may_go_without_an_alert_and_a_bad_file_raises_one(site):
+    site.relays[0].terminate()
+    until(lambda: site.values("pool:ldp_aimd_expired_members:increase10m > 0"))
+    assert site.values("pool:ldp_aimd_relays_gone:count15m") == [1]
+    until(lambda: not site.alerts())
+    site.file.write_text("not a pools file")
+    until(lambda: site.alerts() == {"LdpAimdReloadFailed"})
+
+
+def test_prometheus_answers_every_query_and_confirms_the_bound(tmp_path):
+    """One test, since its parts share six processes."""
+    need("prometheus")
+    with Site() as site:
+        site.start(tmp_path)
+        every_query_returns_data(site)
+        the_manual_lists_exactly_what_there_is(site)
+        promtool_remarks_only_on_bits(site)
+        only_delivered_bits_and_reports_grow_with_members(site)
+        every_scrape_has_m_bits_a_step(site)
+        a_relay_may_go_without_an_alert_and_a_bad_file_raises_one(site)

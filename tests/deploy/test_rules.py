@@ -1,0 +1,148 @@
+"""promtool's unit tests: a healthy pool with two relays, and what fires when some of its series differ."""
+
+import subprocess
+
+import pytest
+import yaml
+
+from monitoring import generate
+from tests.deploy.manifests import ROOT, Manifests
+from tests.support.programs import need
+
+RULES = ROOT / "monitoring/rules.yaml"
+GROUPS = yaml.safe_load(RULES.read_text())["groups"]
+ALERTS = [rule for group in GROUPS for rule in group["rules"] if "alert" in rule]
+
+
+def series(instance, metric, more=""):
+    labels = f'job="ldp-aimd-{instance.partition("-")[0]}", instance="{instance}", namespace="n"'
+    if metric == "up":
+        return f"up{{{labels}}}"
+    pool = "" if "reload" in metric else ', pool="p"'
+    return f"ldp_aimd_{metric}{{{labels}{pool}{more}}}"
+
+
+def hub(instance, agents, until=90):
+    """Ten steps a second on two resources, scraped once a minute."""
+    ramps = {
+        ("up", ""): "1+0",
+        ("steps_total", ""): "0+600",
+        ("broadcast_bits_total", ""): "0+1200",
+        ("agents", ""): f"{agents}+0",
+        ("waiting", ""): "0+0",
+        ("step_interval_seconds", ""): "0.1+0",
+        ("expired_members_total", ""): "0+0",
+        ("last_reload_successful", ""): "1+0",
+    }
+    for resource in ', resource="x"', ', resource="y"':
+        ramps["capacity", resource] = "100+0"
+        ramps["demand", resource] = f"{25 * agents}+0"
+        ramps["capacity_events_total", resource] = "0+150"
+    return {series(instance, *key): f"{ramp}x{until} stale" for key, ramp in ramps.items()}
+
+
+def of(instance, **values):
+    more = ', agent="a"' if instance == "agent" else ""
+    return {series(instance, metric, more): ramp for metric, ramp in values.items()}
+
+
+def stepping(*ramps):
+    """The aggregator's steps, as (start, rise a minute, minutes), and the bits that go with them."""
+    steps, bits = (" ".join(f"{m * start}+{m * rise}x{n}" for start, rise, n in ramps) for m in (1, 2))
+    return of("aggregator", steps_total=steps, broadcast_bits_total=bits)
+
+
+HEALTHY = {
+    **hub("aggregator", 4),
+    **hub("relay-1", 2),
+    **hub("relay-2", 2),
+    **of("agent", agent_epsilon_remaining="2+0x90", agent_epsilon_budget="3+0x90"),
+}
+STILL = {"steps_total": "5+0x90", "broadcast_bits_total": "10+0x90"}
+RELAYS_STOPPED = {key: ramp for n in range(3, 9) for key, ramp in hub(f"relay-{n}", 0, until=60).items()}
+# What differs from the healthy pool, and the one alert that then fires after 70 minutes.
+CASES = {
+    "healthy": ({}, None),
+    "one bit too many": (of("aggregator", broadcast_bits_total="1+1200x90"), "BoundBroken"),
+    "a restart": (stepping((0, 600, 67), (0, 600, 9)), None),
+    "no answer to scrapes": (of("aggregator", up="1+0x60 0+0x30"), "AggregatorDown"),
+    "no target": (hub("aggregator", 4, until=60), "AggregatorDown"),
+    "one scrape missed": (of("aggregator", up="1+0x68 0+0x9"), None),
+    "a relay is down": (of("relay-1", up="0+0x90"), None),
+    "no steps": (of("aggregator", **STILL), "StepsStalled"),
+    "no steps for 6 minutes": (stepping((0, 1, 64), (64, 0, 9)), "StepsStalled"),
+    "no steps and no agents": (of("aggregator", **STILL, agents="0+0x90"), None),
+    "no steps at a relay": (of("relay-1", **STILL), None),
+    "slow steps": (
+        stepping((5, 0, 59), (6, 0, 30)) | of("aggregator", step_interval_seconds="900+0x90"),
+        None,
+    ),
+    "slow steps that stop": (of("aggregator", **STILL, step_interval_seconds="900+0x90"), "StepsStalled"),
+    "the wait after a start": (of("aggregator", **STILL, waiting="0+0x63 1+0x9"), None),
+    "a relay without its upstream": (of("relay-1", waiting="1+0x90"), "Waiting"),
+    "leases expire": (of("aggregator", expired_members_total="0+1x90"), "LeasesExpiring"),
+    "leases expire at a relay": (of("relay-1", expired_members_total="0+1x90"), "LeasesExpiring"),
+    "two leases expire": (of("aggregator", expired_members_total="0+0x62 2+0x9"), None),
+    "six leases expire": (of("aggregator", expired_members_total="0+0x62 6+0x9"), "LeasesExpiring"),
+    "six relays are stopped": (RELAYS_STOPPED | of("aggregator", expired_members_total="0+0x62 6+0x9"), None),
+    "a bad file": (of("aggregator", last_reload_successful="0+0x90"), "ReloadFailed"),
+    "a bad file, mended": (of("aggregator", last_reload_successful="0+0x60 1+0x30"), None),
+    "little budget": (of("agent", agent_epsilon_remaining="0.2+0x90"), "BudgetNearlySpent"),
+    "a budget renewed": (
+        of("agent", agent_epsilon_remaining="0+0x60 3+0x30", agent_epsilon_spent="90+0x90"),
+        None,
+    ),
+}
+
+
+def promtool_test(folder, inputs, expected):
+    test = {
+        "interval": "1m",
+        "input_series": [{"series": name, "values": values} for name, values in inputs.items()],
+        "promql_expr_test": [
+            {
+                "expr": query,
+                "eval_time": "70m",
+                "exp_samples": [{"labels": labels, "value": value} for labels, value in samples.items()],
+            }
+            for query, samples in expected.items()
+        ],
+    }
+    order = [group["name"] for group in GROUPS]
+    file = folder / "test.yaml"
+    file.write_text(yaml.safe_dump({"rule_files": [str(RULES)], "group_eval_order": order, "tests": [test]}))
+    result = subprocess.run([need("promtool"), "test", "rules", file], capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_alert_fires_for_its_cause_and_for_no_other(case, tmp_path):
+    changes, alert = CASES[case]
+    firing = {f'{{alertname="LdpAimd{alert}"}}': 1} if alert else {}
+    promtool_test(tmp_path, HEALTHY | changes, {'count by (alertname) (ALERTS{alertstate="firing"})': firing})
+
+
+def test_records_count_a_pool_once_however_many_relays_it_has(tmp_path):
+    expected = {
+        "pool:ldp_aimd_resources:count": 2,
+        "pool:ldp_aimd_steps:rate5m": 10,
+        "pool:ldp_aimd_broadcast_bits_per_step:ratio_rate5m": 2,
+        "pool:ldp_aimd_broadcast_bits_over_bound:max": 0,
+        "pool:ldp_aimd_relays_gone:count15m": 6,
+        'pool_resource:ldp_aimd_demand_per_capacity:ratio{resource="x"}': 1,
+        'pool_resource:ldp_aimd_capacity_events_per_step:ratio_rate5m{resource="x"}': 0.25,
+    }
+    queries = {f"sum({name})": {"{}": value} for name, value in expected.items()}
+    promtool_test(tmp_path, HEALTHY | RELAYS_STOPPED, queries)
+
+
+def test_every_alert_has_a_case_and_says_what_to_do():
+    assert {rule["alert"] for rule in ALERTS} == {f"LdpAimd{alert}" for _, alert in CASES.values() if alert}
+    assert all(rule["annotations"]["action"] and rule["labels"]["severity"] for rule in ALERTS)
+
+
+def test_the_manifests_hold_todays_rules_and_dashboard():
+    for path, text in generate.files().items():
+        assert path.read_text() == text, "run `make monitoring`"
+    [rule] = Manifests("monitoring").of("PrometheusRule")
+    assert rule["spec"]["groups"] == GROUPS
