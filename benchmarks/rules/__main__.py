@@ -4,6 +4,7 @@ import math
 import sys
 
 import click
+import numpy as np
 
 from benchmarks.rules import changes, settling, traces
 from benchmarks.rules.contenders import CONTENDERS, Figure
@@ -48,7 +49,11 @@ def main(work: tuple[str, ...], alone: bool) -> None:
 
 
 def _text(figure: Figure) -> str:
-    return "never" if figure.value == math.inf else format(figure.value, figure.form)
+    if figure.value == math.inf:
+        return "never"
+    if figure.form == "small":
+        return f"{np.format_float_positional(100 * figure.value, 2, fractional=False, trim='-')}%"
+    return format(figure.value, figure.form)
 
 
 def _row(*cells: str) -> None:

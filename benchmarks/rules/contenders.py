@@ -20,7 +20,7 @@ CONTENDERS = ("adaptive", "printed", "classical", "equal")
 class Figure:
     label: str
     value: float
-    form: str = ".0f"
+    form: str = ".0f"  # a format, or "small" for a percentage to two digits
     # What the adaptive rule must reach.
     most: float = math.inf
     least: float = -math.inf

@@ -98,7 +98,7 @@ def _gaps(contender: str, label: str, cases: Iterable[Case]) -> Iterator[Figure]
             run.run(steps - done - _WINDOW)
             gaps += run.watch(_WINDOW, lambda run: abs(run.outcome().cost_gap))
         done = steps
-        yield Figure(f"{label}: worst cost gap after {steps:,} steps", max(gaps), ".4%", most=most)
+        yield Figure(f"{label}: worst cost gap after {steps:,} steps", max(gaps), "small", most=most)
     use = min(fmean(run.watch(200, _served)) for run in runs)
     yield Figure(f"{label}: least in use once settled", use, ".3%", least=0.99)
 

@@ -38,8 +38,8 @@ def azure(contender: str) -> Iterator[Figure]:
         misplaced.append(run.score().misplaced)
         before = wants
     yield Figure("served, of what could be", served / possible, ".2%", least=0.975)
-    yield Figure("misplaced at the end of a minute, mean", fmean(misplaced), ".3%", most=0.03)
-    yield Figure("misplaced at the end of a minute, worst", max(misplaced), ".3%")
+    yield Figure("misplaced at the end of a minute, mean", fmean(misplaced), "small", most=0.03)
+    yield Figure("misplaced at the end of a minute, worst", max(misplaced), "small")
 
 
 def _service(name: str, want: int) -> AgentSpec:

@@ -128,6 +128,7 @@ def _root(
     # The latest probe, the one before it, and the other end of the bracket, each with its excess.
     state = np.array([start, root, excess(some, root), start, at_start, start, at_start])
     unsolved = np.sign(state[2]) * np.sign(at_start) < 0
+    small = _TOLERANCE * np.minimum(np.abs(state[2]), np.abs(at_start))
     for _ in range(_MOST_PROBES):
         if not np.count_nonzero(unsolved):
             break
@@ -143,7 +144,8 @@ def _root(
         other, at_other = np.where(turned, last, other), np.where(turned, at_last, at_other)
         root[some] = probe + (other - probe) / (1 - at_other / at_probe)
         state = np.array([start, probe, at_probe, last, at_last, other, at_other])
-        unsolved = (np.abs(other - probe) > _allowed(start, probe, other)) & (at_probe != 0)
+        unsolved = np.abs(at_probe) > small[some]
+        unsolved &= np.abs(other - probe) > _allowed(start, probe, other)
     return _clip(root, low, high)
 
 
