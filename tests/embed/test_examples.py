@@ -1,0 +1,75 @@
+import contextlib
+import http.client
+import json
+import re
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from pytest import approx
+
+from tests.support.services import Service, free_address, get, until
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def serve(folder, file):
+    return Service("serve", shutil.copy(EXAMPLES / file, folder), "--fresh")
+
+
+@contextlib.contextmanager
+def web_service(aggregator, *arguments):
+    address = free_address()
+    flags = ["--aggregator", aggregator.address, "--port", address.partition(":")[2]]
+    with subprocess.Popen([sys.executable, EXAMPLES / "web_service.py", *arguments, *flags]) as process:
+        try:
+            until(lambda: get(f"http://{address}/grant")[0] == 200)
+            yield address
+        finally:
+            process.terminate()
+
+
+@contextlib.contextmanager
+def traffic(address):
+    def ask():
+        while running:
+            with contextlib.closing(http.client.HTTPConnection(address, timeout=60)) as connection:
+                connection.request("POST", "/ask", "word " * 4000)
+                statuses.append(connection.getresponse().status)
+
+    running, statuses = True, []
+    with ThreadPoolExecutor() as threads:
+        callers = [threads.submit(ask) for _ in range(2)]
+        try:
+            yield
+            until(lambda: 200 in statuses)
+        finally:
+            running = False
+    assert [caller.result() for caller in callers] == [None, None]
+
+
+def test_web_services_split_the_quota_by_worth_and_yield_it_when_idle(tmp_path):
+    def tokens(address):
+        return json.loads(get(f"http://{address}/grant")[1])["tokens"]
+
+    with (
+        serve(tmp_path, "pools.toml") as aggregator,
+        web_service(aggregator, "search", "--worth", "3") as search,
+        web_service(aggregator, "reports") as reports,
+        traffic(reports),
+    ):
+        until(lambda: tokens(reports) > 29_000)
+        with traffic(search):
+            until(lambda: (tokens(search), tokens(reports)) == approx((22_500, 7_500), rel=0.05))
+
+
+def test_chargers_fill_every_car_within_the_transformers_limit(tmp_path):
+    with serve(tmp_path, "transformer.toml") as aggregator:
+        command = [sys.executable, EXAMPLES / "chargers.py", "--aggregator", aggregator.address]
+        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    totals = [float(total) for total in re.findall(r"([\d.]+) kW ", output)]
+    assert 29 < max(totals) <= 30
+    cars = re.findall(r"([\d.]+) of (\d+) kWh", output)
+    assert len(cars) == 4 and all(float(charged) == float(needs) for charged, needs in cars), output
