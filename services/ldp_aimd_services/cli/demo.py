@@ -44,6 +44,8 @@ def command(
         raise InputError("--http: a demo stays on loopback; use `ldp-aimd serve` for anything more")
     scenario, picture = read_scenario(file, capacity), open_plot(plot)
     allow_many_files()
+    # A script's background job starts with SIGINT ignored, which would leave SIGTERM with no effect either.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     with LiveRun(scenario, (scenario.pool.step_interval or _HUMAN_PACE) if watch else 0.0, address) as run:
         try:

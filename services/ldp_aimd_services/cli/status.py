@@ -1,0 +1,110 @@
+"""`ldp-aimd status`: what a running aggregator's page shows, once."""
+
+import json
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.wording import printable
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+    from ldp_aimd_services.listening import Address
+
+_TIMEOUT_SECONDS = 10
+_MOST_BYTES = 2**27
+
+
+@click.command("status")
+@click.option(
+    "--http", default="127.0.0.1:7071", show_default=True, metavar="H:P", help="The aggregator's --http."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def command(http: str, as_json: bool) -> None:
+    """Show the pools of a running aggregator or relay."""
+    from rich.console import Console
+
+    from ldp_aimd_services.listening import Address
+
+    # `serve` and `demo --watch` print the address as a URL, which may be pasted as it is.
+    status = _fetch(Address.parse(http.removeprefix("http://").removesuffix("/"), "--http"))
+    if as_json:
+        click.echo(json.dumps(status))
+        return
+    console = Console(highlight=False, markup=False, emoji=False)
+    if not status["last_reload_successful"]:
+        alert = "The last reload failed, so the earlier settings are in force. The log gives the cause.\n"
+        console.print(alert, style="red", soft_wrap=True)
+    for name, pool in status["pools"].items():
+        for place, line in enumerate(_lines(name, pool)):
+            console.print(printable(line), style="" if place else "bold", soft_wrap=True)
+        console.print(_table(pool) if pool["resources"] else "")
+
+
+def _fetch(address: "Address") -> dict[str, Any]:
+    # Not urllib, which would go through the environment's proxy and follow redirects.
+    from http.client import HTTPConnection, HTTPException, InvalidURL
+
+    from ldp_aimd_services.aggregator.status import FORMAT
+
+    where, mend = printable(str(address)), "pass --http with the address that `ldp-aimd serve` has for --http"
+    try:
+        connection = HTTPConnection(address.host, address.port, timeout=_TIMEOUT_SECONDS)
+        connection.connect()
+    except (OSError, UnicodeError, InvalidURL) as error:
+        cause = (error.strerror or str(error)).lower() if isinstance(error, OSError) else "not a host's name"
+        raise InputError(f"cannot reach {where}: {cause}; start the aggregator, or {mend}") from None
+    try:
+        connection.request("GET", "/status.json")
+        status = json.loads(connection.getresponse().read(_MOST_BYTES))
+    except TimeoutError:
+        raise InputError(f"{where} gave no answer in {_TIMEOUT_SECONDS} s; try again, or {mend}") from None
+    except (OSError, HTTPException, ValueError):
+        status = None
+    finally:
+        connection.close()
+    if not isinstance(status, dict) or status.get("format") != FORMAT:
+        raise InputError(f"{where} is not an aggregator's HTTP port; {mend}")
+    return status
+
+
+def _lines(name: str, pool: dict[str, Any]) -> Iterator[str]:
+    terms = [pool["kind"], pool["rule"] and f"{pool['rule']} rule", pool["relay"] and "relayed"]
+    yield f"{name}: {pool['state']} ({', '.join(filter(None, terms))})"
+    if pool["note"]:
+        yield f"  {pool['note']}"
+    m, steps = len(pool["resources"]), pool["steps"]
+    members, late, expired = pool["members"], pool["late_members"], pool["expired_members"]
+    yield f"  agents   {pool['agents']:,}"
+    yield f"  members  {members:,} ({late:,} late; {expired:,} expired)"
+    yield f"  steps    {steps:,}"
+    yield f"  bits     {pool['broadcast_bits']:,} broadcast; m x K = {m:,} x {steps:,} = {m * steps:,}"
+
+
+def _table(pool: dict[str, Any]) -> "RenderableType":
+    from rich import box
+    from rich.table import Column, Table
+
+    headings = ("demand", "capacity", "of capacity", "event rate", "price")
+    columns = (Column(heading, justify="right", overflow="fold") for heading in headings)
+    table = Table(Column("resource", overflow="fold"), *columns, box=box.SIMPLE_HEAD)
+    for name, resource in pool["resources"].items():
+        demand, capacity = resource["demand"], resource["capacity"]
+        table.add_row(
+            printable(name),
+            _number(demand),
+            _number(capacity),
+            "-" if demand is None else f"{demand / capacity:.1%}",
+            f"{resource['capacity_events'] / pool['steps']:.1%}" if pool["steps"] else "-",
+            _number(resource["price"]),
+        )
+    return table
+
+
+def _number(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return f"{value:,.0f}" if 10_000 <= abs(value) < 1e12 else f"{value:,.5g}"
