@@ -1,0 +1,1 @@
+"""The results of the paper, measured on the simulator and drawn."""

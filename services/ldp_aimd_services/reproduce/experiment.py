@@ -1,0 +1,47 @@
+"""The paper's experiment: six agents, two resources, and the noise that its figures use."""
+
+from ldp_aimd_core.formula import parse
+from ldp_aimd_core.privacy.accounting import ratio_of
+from ldp_aimd_core.privacy.budget import Budget
+from ldp_aimd_core.simulator import Simulation
+from ldp_aimd_core.spec import AgentSpec, PoolSpec, Scenario
+from ldp_aimd_core.terms import RuleName, Terms
+
+RESOURCES = ("r1", "r2")
+CAPACITY = (5.0, 6.0)
+L2_SENSITIVITY = {"r1": 1.32, "r2": 2.53}
+L1_SENSITIVITY = {"r1": 5.9, "r2": 6.34}
+_CONSTANTS = (0.01, 0.0125, 0.7, 0.6, 0.001, 0.001)
+
+_MIXED = "{a}/2*r1^2 + {b}/4*r1^4 + {b}/2*r2^2 + {a}/4*r2^4"
+_SQUARES = "{b}/2*r1^2 + {b}/4*r2^2"
+_FOURTHS = "{b}/2*r1^4 + {b}/3*r2^4"
+# The paper draws its coefficients at random and does not list them. This is one draw.
+COSTS = {
+    "a1": parse(_MIXED.format(a=27, b=16)),
+    "a2": parse(_MIXED.format(a=23, b=15)),
+    "a3": parse(_SQUARES.format(b=18)),
+    "a4": parse(_SQUARES.format(b=32)),
+    "a5": parse(_FOURTHS.format(b=28)),
+    "a6": parse(_FOURTHS.format(b=34)),
+}
+
+LAPLACE = Budget(scope="event", mechanism="laplace", epsilon=0.1, sensitivity=L1_SENSITIVITY)
+
+
+def gaussian(epsilon: float = 0.2, delta: float = 0.01) -> Budget:
+    return Budget(scope="event", epsilon=epsilon, delta=delta, sensitivity=L2_SENSITIVITY)
+
+
+def with_sigmas(sigmas: tuple[float, float]) -> Budget:
+    """Where the paper names only the noise: the sensitivities at which its usual budget adds so much."""
+    usual = gaussian()
+    ratio = ratio_of(usual, len(RESOURCES))
+    sensitivity = {name: sigma * ratio for name, sigma in zip(RESOURCES, sigmas, strict=True)}
+    return Budget(scope="event", epsilon=usual.epsilon, delta=usual.delta, sensitivity=sensitivity)
+
+
+def simulation(privacy: Budget | None, seed: int, rule: RuleName = "paper") -> Simulation:
+    terms = Terms("load", rule, RESOURCES, CAPACITY, _CONSTANTS if rule == "paper" else ())
+    agents = tuple(AgentSpec(name, cost, privacy=privacy) for name, cost in COSTS.items())
+    return Simulation(Scenario(PoolSpec("paper", terms), agents), seed)

@@ -1,0 +1,151 @@
+"""`ldp-aimd reproduce`, with short runs."""
+
+import contextlib
+import csv
+import math
+import os
+import pty
+import subprocess
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from ldp_aimd_services.reproduce.experiment import L2_SENSITIVITY, gaussian, simulation, with_sigmas
+from ldp_aimd_services.reproduce.trace import SKIPPED_EVENTS, Trace
+from tests.support.services import COMMAND, cli
+
+STEPS = 1000
+NAMES = [
+    "averages",
+    "derivatives",
+    "sensitivity-l2",
+    "rising-noise",
+    "cost-ratio-sigma",
+    "cost-ratio-epsilon-delta",
+    "sensitivity-l1",
+    "laplace",
+    "communication-cost",
+    "lifetime-epsilon",
+]
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """The folder of one run, and what it showed on a terminal."""
+    out = tmp_path_factory.mktemp("reproduce") / "new" / "folder"
+    screen, terminal = pty.openpty()
+    command = [*COMMAND, "reproduce", "--out", out, "--steps", str(STEPS), "--seed", "7"]
+    shown = b""
+    with subprocess.Popen(
+        command, stdout=terminal, stderr=terminal, env=os.environ | {"TERM": "xterm"}
+    ) as run:
+        os.close(terminal)
+        with contextlib.suppress(OSError):  # how Linux says that the other end has closed
+            while chunk := os.read(screen, 65536):
+                shown += chunk
+    os.close(screen)
+    assert run.returncode == 0, shown[-2000:]
+    return out, shown.decode()
+
+
+def column(finished, figure, name, **where):
+    with (finished[0] / f"{figure}.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if all(row[key] == str(where[key]) for key in where)]
+    assert rows
+    return np.array([float(row[name]) for row in rows])
+
+
+def test_every_figure_is_a_picture_with_its_numbers(finished):
+    out, shown = finished
+    assert {path.name for path in out.iterdir()} == {f"{n}.{end}" for n in NAMES for end in ("png", "csv")}
+    for name in NAMES:
+        picture = imread(out / f"{name}.png")
+        assert (np.ptp(picture[..., :3], axis=2) > 0.2).mean() > 0.001, f"{name} has no coloured line"
+        assert "nan" not in (out / f"{name}.csv").read_text()
+    assert "Long runs" in shown
+    assert "Warning" not in shown
+
+
+def test_the_averages_are_the_simulators_own_for_that_seed(finished):
+    run = simulation(with_sigmas((20.5, 39.31)), 7)
+    run.run(STEPS)
+    assert column(finished, "averages", "average", step=STEPS) == pytest.approx(run.average.ravel(), rel=1e-6)
+    optimum = column(finished, "averages", "optimum", step=STEPS, resource="r1")
+    assert optimum == pytest.approx([0.6930, 0.7594, 1.3352, 0.7511, 0.7543, 0.7070], abs=1e-4)
+
+
+def test_a_derivative_is_that_of_the_cost_at_the_average(finished):
+    x, derivative = (
+        column(finished, "derivatives", key, agent="a1", resource="r1") for key in ("average", "derivative")
+    )
+    assert derivative == pytest.approx(27 * x + 16 * x**3, rel=1e-5)
+
+
+def test_the_papers_budget_has_the_papers_sigmas(finished):
+    for name, sigma in ("sigma_r1", 20.5), ("sigma_r2", 39.31):
+        found = column(finished, "cost-ratio-epsilon-delta", name, epsilon=0.2, delta=0.01)
+        assert found == pytest.approx(sigma, rel=1e-3)
+
+
+def test_the_grid_of_sigmas_agrees_with_the_run_that_has_both(finished):
+    whole = column(finished, "rising-noise", "cost_ratio", noise="Gaussian 50, 70", step=STEPS)[0]
+    assert column(finished, "cost-ratio-sigma", "cost_ratio", sigma_r1=50, sigma_r2=70) == pytest.approx(
+        whole
+    )
+
+
+def test_noise_in_one_resource_leaves_the_other_alone():
+    """The grid of sigmas rests on this."""
+    runs = [simulation(with_sigmas((1e-9, sigma)), 0) for sigma in (10, 150)]
+    for run in runs:
+        run.run(STEPS)
+    assert runs[0].average[:, 0] == pytest.approx(runs[1].average[:, 0])
+    assert runs[0].average[:, 1] != pytest.approx(runs[1].average[:, 1], rel=0.01)
+
+
+def test_communication_is_the_events_among_m_times_k_bits(finished):
+    steps, bits, events, first, second = (
+        column(finished, "communication-cost", name)
+        for name in ("step", "broadcast_bits", "events", "events_r1", "events_r2")
+    )
+    assert (bits == 2 * steps).all()
+    assert (events == first + second).all()
+    assert 0 < events[-1] < bits[-1]
+
+
+def test_every_method_is_held_to_the_same_total_epsilon(finished):
+    for epsilon in 1, 10:
+        for method in "adaptive rule, lifetime scope", "paper rule, lifetime scope":
+            spent = column(finished, "lifetime-epsilon", "epsilon_spent", method=method, epsilon=epsilon)
+            assert 0 < spent.min() <= spent.max() <= epsilon
+        spent = column(
+            finished, "lifetime-epsilon", "epsilon_spent", method="paper rule, event scope", epsilon=epsilon
+        )
+        assert spent.mean() == pytest.approx(epsilon, rel=0.1)
+
+
+def test_the_sensitivity_is_what_a_plain_loop_finds():
+    run, seen = simulation(gaussian(), 3), [np.zeros(6)]
+    for _ in range(STEPS):
+        run.run(1)
+        if run.pool.events[1] == len(seen):
+            seen.append(run.judge.costs.marginal(run.average)[:, 1].copy())
+    moves = [-math.inf, *np.abs(np.diff(seen, axis=0)).max(axis=1)]
+    table = dict(Trace("", gaussian(), STEPS, 3).sensitivity(L2_SENSITIVITY).by("resource"))["r2"]
+    assert table["sensitivity"] == pytest.approx([moves[event] for event in table["event"]])
+    assert table["largest_so_far"][-1] == pytest.approx(max(moves[SKIPPED_EVENTS + 1 :]))
+
+
+@pytest.mark.parametrize(
+    ("out", "message"),
+    [("file", "is a file"), ("file/below", "not a directory"), ("taken", "cannot replace"), ("", "is empty")],
+)
+def test_a_bad_folder_is_refused_before_any_work(tmp_path, out, message):
+    (tmp_path / "file").touch()
+    (tmp_path / "taken" / "lifetime-epsilon.png").mkdir(parents=True)
+    before = set(tmp_path.rglob("*"))
+    result = cli("reproduce", "--out", out, "--steps", 1_000_000, cwd=tmp_path)
+    assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
+    assert message in result.stderr
+    assert set(tmp_path.rglob("*")) == before
