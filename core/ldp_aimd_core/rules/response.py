@@ -20,7 +20,9 @@ from ldp_aimd_core.rules.base import Marginal
 _TOLERANCE = 0.05
 # Shares closer than this part of themselves are not told apart: their excesses may differ by rounding alone.
 _GRAIN = 1e-9
-_MOST_PROBES = 24
+# Secants stall at a kink, so the later probes halve the bracket.
+_MOST_SECANTS = 6
+_MOST_PROBES = 40
 
 
 @dataclass(slots=True)
@@ -129,7 +131,7 @@ def _root(
     state = np.array([start, root, excess(some, root), start, at_start, start, at_start])
     unsolved = np.sign(state[2]) * np.sign(at_start) < 0
     small = _TOLERANCE * np.minimum(np.abs(state[2]), np.abs(at_start))
-    for _ in range(_MOST_PROBES):
+    for probes in range(_MOST_PROBES):
         if not np.count_nonzero(unsolved):
             break
         some = some[unsolved]
@@ -138,7 +140,8 @@ def _root(
         width = other - last
         part = (before - last) / width / (1 - at_before / at_last)
         edge = np.minimum(_allowed(start, last, other) / np.abs(width) / 2, 0.5)
-        probe = last + width * np.where((part >= 0) & (part <= 1), _clip(part, edge, 1 - edge), 0.5)
+        useful = (part >= 0) & (part <= 1) & (probes < _MOST_SECANTS)
+        probe = last + width * np.where(useful, _clip(part, edge, 1 - edge), 0.5)
         at_probe = excess(some, probe)
         turned = (at_probe > 0) != (at_last > 0)
         other, at_other = np.where(turned, last, other), np.where(turned, at_last, at_other)
