@@ -40,7 +40,7 @@ def test_event_scope_never_runs_out_and_reports_its_total_at_the_usual_delta():
 
 @pytest.mark.parametrize("mechanism", ["gaussian", "laplace"])
 @pytest.mark.parametrize(
-    ("settings", "wanted", "count"), [({}, [1, 1], 1), ({}, [9, 9], 9), (EVENT, [True, True], 1)]
+    ("settings", "wanted", "count"), [({}, [1, 1], 1), ({}, [4, 4], 4), (EVENT, [True, True], 1)]
 )
 def test_each_agent_gets_the_noise_that_the_gate_states(mechanism, settings, wanted, count):
     budgets = [budget(**settings, mechanism=mechanism, sensitivity={"a": size, "b": 5}) for size in (1, 100)]

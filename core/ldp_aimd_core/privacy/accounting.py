@@ -64,7 +64,7 @@ def delta_of(budget: Budget) -> float:
 
 def releases_of(budget: Budget) -> float:
     """Per resource and period."""
-    return math.inf if budget.scope == "event" else budget.releases or DEFAULT_RELEASES
+    return math.inf if budget.scope == "event" else budget.releases or DEFAULT_RELEASES[budget.mechanism]
 
 
 def ratio_of(budget: Budget, resources: int) -> float:

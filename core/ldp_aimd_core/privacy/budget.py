@@ -17,7 +17,8 @@ Scope = Literal["lifetime", "event"]
 Mechanism = Literal["gaussian", "laplace"]
 T = TypeVar("T")
 
-DEFAULT_RELEASES = 100
+# Laplace releases add up faster than Gaussian ones, so many of them waste the budget.
+DEFAULT_RELEASES = {"gaussian": 100, "laplace": 8}
 MAX_RELEASES = 10**12
 # Within these, no square or sum in the accounting overflows or vanishes.
 _SMALLEST, _LARGEST = 1e-100, 1e100
