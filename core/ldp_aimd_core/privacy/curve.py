@@ -16,7 +16,7 @@ import numpy as np
 from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
 from ldp_aimd_core.privacy.curve_fit import Fit, bend, distance, fit
 from ldp_aimd_core.privacy.curve_readings import Cells, Readings
-from ldp_aimd_core.privacy.curve_spending import EventSpending, LifetimeSpending, Look, Release
+from ldp_aimd_core.privacy.curve_spending import EventSpending, LifetimeSpending, Look, Release, Spending
 from ldp_aimd_core.privacy.gate import Gate, Reading
 from ldp_aimd_core.terms import Terms
 
@@ -24,7 +24,14 @@ from ldp_aimd_core.terms import Terms
 _SOON, _LATE = 8, 32
 # The guess may be off by this part of the price.
 _SPREAD = 0.7
+# Readings show something clearly at so many deviations.
+_CLEAR = 2.0
 _LEAST_PRICE, _MOST_PRICE = 1e-50, 1e50
+# In a larger fleet agents take turns to look, the most overdue first: live noise for all of them at one
+# step would outlast a lease.
+_CROWD = 2048
+# As a part of an equal share. A curve centred nearer to zero says little about any useful share.
+_LEAST_CENTRE = 0.05
 # Cells fitted at once, which bounds the memory of a fit.
 _CHUNK = 512
 
@@ -40,14 +47,14 @@ class Curve(Rows):
         shape = gate.deviation.shape
         self._sign = -1.0 if terms.kind == "supply" else 1.0
         self._readings = Readings(*shape)
-        self._spending = (EventSpending if gate.scope == "event" else LifetimeSpending)(shape)
+        self._spending: Spending = (EventSpending if gate.scope == "event" else LifetimeSpending)(shape)
 
         def cells(value: float) -> Floats:
             return np.full(shape, value, order="F")
 
         # Steps since each agent's last look, and until its next.
         self._steps, self._wait = np.zeros(shape[0], np.intp), np.zeros(shape[0], np.intp)
-        self._new_cost = np.zeros(shape[0], np.bool_)
+        self._new_cost = np.zeros(shape, np.bool_, order="F")
         # The shares since the last look, added up, and the centre's last step toward them (signed).
         self._sum, self._pace = cells(0.0), cells(0.0)
         # The guess: its equal share (0 before the first look), its marginal cost there, and its age.
@@ -74,6 +81,9 @@ class Curve(Rows):
         self._steps += 1
         rows = (self._steps >= self._wait).nonzero()[0]
         if len(rows):
+            most = max(_CROWD, len(shares) // _LATE)
+            if len(rows) > most:
+                rows = np.sort(np.argpartition(self._wait - self._steps, most)[:most])
             self._look(rows, release, gate, price, terms, low, high)
         self._spending.step(release, bits, self._centre, low, high)
 
@@ -115,7 +125,8 @@ class Curve(Rows):
         highs: Floats,
     ) -> None:
         # An agent whose bounds leave it no choice has nothing to learn until they open.
-        places, columns = ((gate.deviation[rows] > 0) & (highs[rows] > lows[rows])).nonzero()
+        used = gate.deviation[rows] > 0
+        places, columns = (used & (highs[rows] > lows[rows])).nonzero()
         cells = rows[places], columns
         steps, low, high = self._steps[cells[0]], lows[cells], highs[cells]
         share = self._sum[cells] / steps
@@ -124,32 +135,35 @@ class Curve(Rows):
 
         first = self._equal[cells] == 0
         fair = np.clip(equal, low, high)
-        # A share above the minimum at the first look was kept over a restart.
-        share = np.maximum(np.where(first & (share <= low), fair, share), 0.05 * fair)
+        blank = self._readings.blank(cells)
+        # An agent that recalls its readings has kept its share too.
+        share = np.maximum(np.where(first & blank, fair, share), _LEAST_CENTRE * fair)
         self._centre[cells] = np.where(first, share, self._centre[cells])
-        acted_on = self._level[cells] + self._rise[cells] * bend(
-            share / self._centre[cells], self._power[cells]
-        )
+        acted_on = self._at(cells, share)
         # Without a price, the paper's rule levels the marginal costs all the same.
-        going = acted_on if price is None else self._sign * np.broadcast_to(price, lows.shape)[cells]
-        settled = distance(share, self._centre[cells]) < 0.1
+        going = acted_on if price is None else self._sign * np.array(price)[columns]
         # At a bound, or while the price is far from found, a better curve would not move the share.
-        settled &= np.abs(going - acted_on) <= 3 * self._deviation[cells] + 0.1 * self._rise[cells]
-        stale = self._follow(cells, share) | self._guess(cells, steps, equal, going)
+        settled = np.abs(going - acted_on) <= 3 * self._deviation[cells] + 0.1 * self._rise[cells]
+        near = distance(share, self._centre[cells]) < 0.1
+        moved = self._follow(cells, share)
+        settled &= near | ~moved
+        stale = moved | self._guess(cells, steps, equal, going)
 
         noise = gate.deviation[cells] ** 2
         look = Look(
-            cells, steps, agents, self._centre[cells], low, high, noise, settled, self._new_cost[cells[0]]
+            cells, steps, agents, self._centre[cells], low, high, noise, settled, self._new_cost[cells]
         )
         read = self._spending.look(look, self._readings, release, gate, np.clip(self._centre, lows, highs))
         self._pace[look.pick(read)] = 0
-        stale = (stale | read).nonzero()[0]
-        for start in range(0, len(stale), _CHUNK):
-            self._refit(look, stale[start : start + _CHUNK])
+        refits = (stale | read).nonzero()[0]
+        for start in range(0, len(refits), _CHUNK):
+            self._refit(look, refits[start : start + _CHUNK], going)
 
         self._wait[rows] = np.clip(2 * self._steps[rows], _SOON, _LATE)
-        self._wait[cells[0][stale]] = _SOON
-        self._new_cost[cells[0]] = False
+        self._wait[cells[0][refits]] = _SOON
+        # Without a curve an agent must not be kept waiting when its bounds open.
+        self._wait[rows[(used & (self._equal[rows] == 0)).any(axis=1)]] = _SOON // 2
+        self._new_cost[cells] = False
         self._sum[rows] = self._steps[rows] = 0
 
     def _follow(self, cells: Cells, share: Floats) -> Bools:
@@ -186,10 +200,10 @@ class Curve(Rows):
         self._price[cells] = np.where(changed, new, old)
         return changed
 
-    def _refit(self, look: Look, some: Ints) -> None:
-        cells = look.cells[0][some], look.cells[1][some]
+    def _refit(self, look: Look, some: Ints, going: Floats) -> None:
+        cells = look.pick(some)
         shares, values, variances = self._readings.of(cells)
-        blank = (variances == np.inf).all(axis=1)
+        blank = self._readings.blank(cells)
         # The fit needs a reading. This one of pure noise lets a first release be planned.
         shares[blank, 0], values[blank, 0], variances[blank, 0] = (
             look.centre[some][blank],
@@ -199,14 +213,26 @@ class Curve(Rows):
         found = fit(shares, values, variances, look.centre[some, None])
         self._spending.plan(look, some, found)
         self._blend(cells, Fit(*(field[:, 0] for field in found)), blank)
+        if self._sign < 0:
+            # While a supply is as good as free, noise alone shall not keep an agent short of its maximum.
+            top, deviation = self._at(cells, look.high[some]), self._deviation[cells]
+            doubtful = (np.abs(going[some]) < deviation) & (top > 0) & (top < 2.5 * deviation)
+            self._level[cells] -= np.where(doubtful, 1.001 * top, 0)
+
+    def _at(self, cells: Cells, shares: Floats) -> Floats:
+        return self._level[cells] + self._rise[cells] * bend(shares / self._centre[cells], self._power[cells])
 
     def _blend(self, cells: Cells, found: Fit, blank: Bools) -> None:
         """Weigh the fit against the guess, whose marginal cost is like x in a load and -1 / x in a supply."""
         price, ratio = self._price[cells], found.centre / self._equal[cells]
         level, rise = price + np.abs(price) * bend(ratio, self._sign), np.abs(price) * ratio**self._sign
+        if self._sign > 0:
+            # Steep on the scale of the noise, or a price far below that scale would rise only by creeping.
+            rise = np.maximum(rise, np.sqrt(found.level_variance) / 2 * ratio)
+            level = price + rise / ratio * bend(ratio, 1)
         # The guess counts for less when the readings clearly show a larger scale, or clearly contradict it.
-        doubt = _SPREAD**2 * (price**2 + SURE * np.maximum(found.rise**2 - 4 * found.rise_variance, 0))
-        doubt += np.maximum((level - found.level) ** 2 - MISS * found.level_variance, 0)
+        doubt = _SPREAD**2 * (price**2 + np.maximum(found.rise**2 - _CLEAR**2 * found.rise_variance, 0) / 10)
+        doubt += np.maximum((level - found.level) ** 2 - _CLEAR**2 * found.level_variance, 0)
         guessed = np.where(blank, 1, found.level_variance / (found.level_variance + doubt))
         fitted = np.where(blank, 0, doubt / (found.level_variance + doubt))
         self._level[cells] = guessed * level + fitted * found.level
@@ -214,7 +240,3 @@ class Curve(Rows):
         power = guessed * self._sign + fitted * found.power
         self._power[cells] = np.where(np.abs(power) < 0.01, 0.01, power)
         self._deviation[cells] = np.sqrt(found.level_variance)
-
-
-SURE = 0.25
-MISS = 2

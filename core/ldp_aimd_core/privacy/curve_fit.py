@@ -34,8 +34,8 @@ _MODELS = (
     (3, 0.3, 1, 2),
 )
 _POWER, _STRAY, _PURE, _ODDS = np.array(_MODELS, dtype=np.float64).T
-WIDE = 2.0
-NARROW = 0.1
+# In rough levels: the constant that a pure power may still have, and the spread of any other model's rise.
+_NARROW, _WIDE = 0.1, 2.0
 
 
 class Fit(NamedTuple):
@@ -72,7 +72,11 @@ def distance(a: Floats, b: Floats) -> Floats:
 def fit(shares: Floats, values: Floats, variances: Floats, centre: Floats) -> Fit:
     """Readings are cells by slots, with an infinite variance in an empty slot. No cell is all empty."""
     reach = _reach(shares, centre)
-    weight = 1 / (variances + (reach * values) ** 2)
+    nearest = (
+        np.arange(len(centre))[:, None],
+        np.where(variances < np.inf, reach, np.inf).argmin(axis=-1)[:, None],
+    )
+    weight = 1 / (variances + reach**2 * (values**2 + values[nearest] ** 2))
     base = _sum(weight / _sum(weight) * values)
     # Work in units of the rough level, within limits that no square below can overflow.
     unit = np.sqrt(base**2 + variances.min(axis=-1, keepdims=True))
@@ -80,8 +84,14 @@ def fit(shares: Floats, values: Floats, variances: Floats, centre: Floats) -> Fi
     variances = variances / unit**2 + 1e-18
     variances = np.where(variances < 1e100, variances, np.inf)
 
+    steep = _rough_rise(
+        _side(shares, shares[nearest]), values - values[nearest], variances + variances[nearest]
+    )
+    # The part of each reading that the form may miss, squared, for a stray of 1.
+    leeway = reach**2 * (values**2 + (steep * _side(shares, centre)) ** 2) / 2
+
     level, rise, evidence, level_variance, slide, rise_variance = _fit_models(
-        shares / centre, reach, values, variances, base / unit
+        shares / centre, values, variances, leeway, base / unit, steep
     )
     odds = _ODDS * np.exp(evidence - evidence.max(axis=-1, keepdims=True))
     odds /= _sum(odds)
@@ -100,20 +110,19 @@ def fit(shares: Floats, values: Floats, variances: Floats, centre: Floats) -> Fi
 
 
 def _fit_models(
-    ratios: Floats, reach: Floats, values: Floats, variances: Floats, base: Floats
+    ratios: Floats, values: Floats, variances: Floats, leeway: Floats, base: Floats, steep: Floats
 ) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
     """Cells by models: level, rise, log evidence, the level's variance for a known rise, how far the
     level slides down for each unit of rise, and the rise's variance. `base` was taken off the values."""
     # Before the readings, a model holds that rise = tie * level + guess, with the variance `doubt`.
     tie = _PURE * _POWER
     guess = np.where(_PURE, tie * base, np.abs(base))
-    steep = _rough_rise(ratios, reach, values, variances)
-    doubt = np.where(_PURE, NARROW * _POWER, WIDE) ** 2 * (1 + steep**2)
+    doubt = np.where(_PURE, _NARROW * _POWER, _WIDE) ** 2 * (1 + steep**2)
 
     # Cells by models by slots.
     shape = bend(ratios[:, None, :], _POWER[:, None])
     values, variances = values[:, None, :], variances[:, None, :]
-    widened = 1 + (_STRAY[:, None] * (reach[:, None, :] * values)) ** 2 / variances
+    widened = 1 + _STRAY[:, None] ** 2 * (leeway[:, None, :] / variances)
     weight = 1 / (widened * variances)
     total = weight.sum(axis=-1)
     mean_shape, mean_value = (weight * shape).sum(axis=-1) / total, (weight * values).sum(axis=-1) / total
@@ -138,12 +147,16 @@ def _fit_models(
     return level, rise, evidence, np.maximum(1 - give * tie, 0) / total, slide, rise_variance
 
 
-def _rough_rise(ratios: Floats, reach: Floats, values: Floats, variances: Floats) -> Floats:
-    """A first estimate, which only sets the scale of the rises that the models expect."""
-    side = 2 * (ratios - 1) / (ratios + 1)
-    weight = side / (variances + (reach * values) ** 2)
+def _rough_rise(side: Floats, change: Floats, variances: Floats) -> Floats:
+    """A first estimate, from the changes between one reading and the others. It only sets scales."""
+    weight = side / (variances + (side * change / 2) ** 2)
     precision = _sum(side**2 / variances)
-    return _sum(weight * values) / (_sum(weight * side) + 1e-300) * (precision / (precision + 1))
+    return _sum(weight * change) / (_sum(weight * side) + 1e-300) * (precision / (precision + 1))
+
+
+def _side(shares: Floats, centre: Floats) -> Floats:
+    """About log(shares / centre), but within 2 either way."""
+    return 2 * (shares - centre) / (shares + centre + 1e-300)
 
 
 def _reach(shares: Floats, centre: Floats) -> Floats:

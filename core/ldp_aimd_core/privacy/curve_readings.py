@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ldp_aimd_core.arrays import Floats, Ints, Rows
+from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
 from ldp_aimd_core.privacy.curve_fit import distance
 
 SLOTS = 8
@@ -31,6 +31,9 @@ class Readings(Rows):
         # Row-major, so that a cell's sums come out the same however many cells there are.
         rows = np.ascontiguousarray
         return rows(self.shares[cells]), rows(self.values[cells]), rows(self.variances[cells])
+
+    def blank(self, cells: Cells) -> Bools:
+        return (self.variances[cells] == np.inf).all(axis=1)
 
     def fade(self, cells: Cells, factor: Floats | float = 1.0, part: float = 0.0) -> None:
         """Multiply the variances by `factor`, and allow for each value being off by `part` of itself."""

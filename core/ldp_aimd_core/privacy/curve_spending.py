@@ -7,6 +7,7 @@ The next one goes where the fit expects it to tell most about the curve near the
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,9 +19,14 @@ from ldp_aimd_core.privacy.gate import Gate
 Release = Callable[[Floats, Bools | Ints], Floats]
 
 # Where a reading may go, as multiples of the share.
-_PROBES = np.array([1, 3 / 4, 4 / 3, 1 / 2, 2])
+_PROBES = np.array([1, 3 / 4, 4 / 3, 0.6, 5 / 3])
 # What an error in the rise weighs against one in the level: the square of the move to be ready for.
-_BREADTH = 0.02
+_BREADTH = 0.01
+
+# A new cost is thought to differ from the old by this part.
+_NEW_COST_ERROR = 0.5
+# A cost can drift, so readings from before a renewal count this many times less.
+_RENEWAL_FADE = 4
 
 # Parts of what is left of a lifetime budget: for each of the first three readings, and for each later one.
 _SCOUT, _BATCH = 0.03, 0.2
@@ -28,7 +34,6 @@ _SCOUT, _BATCH = 0.03, 0.2
 _PATIENCE = 15.0
 # It is not spent for less than this gain, or once the share is known to this part of itself.
 _LEAST_GAIN, _ENOUGH = 0.04, 0.003
-CROWD = 2
 
 # Event scope: the most releases in one reading, and the number over which old readings fade by e.
 _LONGEST_READING, _MEMORY = 256, 50_000
@@ -49,15 +54,16 @@ class Look:
     settled: Bools
     new_cost: Bools
 
-    def pick(self, some: Bools) -> Cells:
+    def pick(self, some: Bools | Ints) -> Cells:
         return self.cells[0][some], self.cells[1][some]
 
 
 class Spending(Rows, ABC):
-    per_agent: tuple[str, ...] = ("_probe",)  # type: ignore[misc]
+    per_agent: ClassVar[tuple[str, ...]] = ("_probe",)
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self._probe = np.zeros(shape, order="F")
+        # Where the next reading goes. Outside all bounds until one is planned.
+        self._probe = np.full(shape, -1.0, order="F")
 
     def step(self, release: Release, bits: Bools, centres: Floats, low: Floats, high: Floats) -> None:
         """Called at every step."""
@@ -77,7 +83,7 @@ class Spending(Rows, ABC):
         deviation = np.sqrt(variance + (look.noise[some] / count)[:, None])
         learnt = (with_level / deviation) ** 2 + _BREADTH * (with_rise / deviation) ** 2
         best = np.arange(len(some)), learnt.argmax(axis=1)
-        self._probe[look.cells[0][some], look.cells[1][some]] = probes[best]
+        self._probe[look.pick(some)] = probes[best]
         doubt = (fit.level_variance + _BREADTH * fit.rise_variance)[:, 0]
         return doubt, np.maximum(doubt - learnt[best], doubt * 1e-6)
 
@@ -111,13 +117,12 @@ class LifetimeSpending(Spending):
         able = left >= 1
         renewed = left > self._left[cells]
         new_cost = look.new_cost & able
-        blank = (readings.variances[cells] == np.inf).all(axis=1)
-        if scout := (sketch := able & (blank | renewed | new_cost)).any():
-            readings.fade(look.pick(renewed), factor=4)
-            readings.fade(look.pick(new_cost), part=0.5)
+        sketch = able & (readings.blank(cells) | renewed | new_cost)
         urge = self._urge[cells] + look.settled * look.steps * self._gain[cells] * _company(look.agents)
         batch = able & ~sketch & (urge >= _PATIENCE)
-        if scout:
+        if sketch.any():
+            readings.fade(look.pick(renewed), factor=_RENEWAL_FADE)
+            readings.fade(look.pick(new_cost), part=_NEW_COST_ERROR)
             count = np.ceil(_SCOUT * left)
             for ratio in (1, 1 / 3, np.where(look.centre < 0.7 * look.high, 3, 1 / 9)):
                 spend(sketch, look.centre * ratio, count)
@@ -128,7 +133,7 @@ class LifetimeSpending(Spending):
         return sketch | batch
 
     def plan(self, look: Look, some: Ints, fit: Fit) -> None:
-        cells = look.cells[0][some], look.cells[1][some]
+        cells = look.pick(some)
         before, after = self._aim(look, some, fit, np.maximum(np.ceil(_BATCH * self._left[cells]), 1))
         gain = before / after - 1
         pays = (gain > _LEAST_GAIN) & (before > (_ENOUGH * fit.rise[:, 0]) ** 2)
@@ -137,17 +142,17 @@ class LifetimeSpending(Spending):
 
 def _company(agents: int) -> float:
     """Slows the spending in a pool of few, where the next to join would move every share far."""
-    return (1 - 0.95 / agents) ** CROWD
+    return (1 - 0.9 / agents) ** 2
 
 
 class EventSpending(Spending):
     """One release at each event. A run of them at one place is averaged into a reading."""
 
-    per_agent = (*Spending.per_agent, "_total", "_places", "_count", "_wanted")
+    per_agent = (*Spending.per_agent, "_total", "_count", "_wanted")
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__(shape)
-        self._total, self._places, self._count = (np.zeros(shape, order="F") for _ in range(3))
+        self._total, self._count = np.zeros(shape, order="F"), np.zeros(shape, order="F")
         self._wanted = np.ones(shape, order="F")
 
     def step(self, release: Release, bits: Bools, centres: Floats, low: Floats, high: Floats) -> None:
@@ -157,27 +162,26 @@ class EventSpending(Spending):
             point = np.minimum(np.maximum(point, low), high)
             wanted = np.zeros_like(bits)
             wanted[column] = True
-            self._total[:, column] += release(point, wanted)[:, column]
-            self._places[:, column] += point[:, column]
-            self._count[:, column] += 1
+            # A release that new bounds have pushed elsewhere is no part of this reading.
+            there = point[:, column] == self._probe[:, column]
+            self._total[:, column] += np.where(there, release(point, wanted)[:, column], 0)
+            self._count[:, column] += there
 
     def look(self, look: Look, readings: Readings, release: Release, gate: Gate, centres: Floats) -> Bools:
-        count = self._count[look.cells]
-        ripe = ~look.new_cost & (count >= self._wanted[look.cells])
-        if ripe.any():
-            cells, count = look.pick(ripe), count[ripe]
+        count, probe = self._count[look.cells], self._probe[look.cells]
+        over = look.new_cost | (count >= self._wanted[look.cells]) | (probe < look.low) | (probe > look.high)
+        if over.any():
+            read = over & ~look.new_cost & (count > 0)
+            cells, count = look.pick(read), count[read]
             readings.fade(cells, factor=1 + count[:, None] / _MEMORY)
-            readings.add(
-                cells, self._places[cells] / count, self._total[cells] / count, look.noise[ripe] / count
-            )
-        if (changed := ripe | look.new_cost).any():
-            readings.fade(look.pick(look.new_cost), part=0.5)
-            cells = look.pick(changed)
-            self._total[cells] = self._places[cells] = self._count[cells] = 0
-        return changed
+            readings.add(cells, probe[read], self._total[cells] / count, look.noise[read] / count)
+            readings.fade(look.pick(look.new_cost), part=_NEW_COST_ERROR)
+            cells = look.pick(over)
+            self._total[cells] = self._count[cells] = 0
+        return over
 
     def plan(self, look: Look, some: Ints, fit: Fit) -> None:
-        cells = look.cells[0][some], look.cells[1][some]
+        cells = look.pick(some)
         # Enough to add a fifth to what is known.
         wanted = np.clip(0.2 * look.noise[some] / fit.level_variance[:, 0], 1, _LONGEST_READING)
         self._wanted[cells] = wanted

@@ -1,0 +1,173 @@
+"""What privacy costs, beside an equal split, as a Markdown table. Exits with 1 if a target is missed."""
+
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+
+import click
+import numpy as np
+
+from benchmarks import family
+from benchmarks.privacy.pools import SHAPES, equal_split, lifetime, paper_family, per_event, shaped, simulate
+from ldp_aimd_core.simulator import Simulation
+from ldp_aimd_core.spec import Change, Scenario
+
+STEPS = 3000
+# The grants of a settled pool still wobble by about this much cost gap.
+WOBBLE = 1e-4
+
+
+@dataclass(frozen=True, slots=True)
+class Figure:
+    label: str
+    ours: float
+    equal: float
+    most: float = math.inf
+
+
+def mean(label: str, runs: Iterable[Simulation], measure: str = "cost_gap", most: float = math.inf) -> Figure:
+    scores = [(run.score(), run.judge.score(equal_split(run.specs, run.pool.terms))) for run in runs]
+    ours, equal = np.mean([[getattr(score, measure) for score in pair] for pair in scores], axis=0)
+    return Figure(f"{label}: {measure.replace('_', ' ')}", ours, equal, most)
+
+
+def third(draws: int) -> int:
+    return math.ceil(draws / 3)
+
+
+def each(draws: int, scenario: Callable[[int], Scenario], steps: int = STEPS) -> list[Simulation]:
+    return [simulate(scenario(seed), seed, steps) for seed in range(draws)]
+
+
+@cache
+def plain(epsilon: float, draws: int) -> Figure:
+    runs = each(draws, lambda seed: paper_family(seed, lifetime(epsilon)))
+    return mean(f"epsilon {epsilon}", runs, most={1: 0.22, 3: 0.06, 10: 0.012}[epsilon])
+
+
+def budgets(draws: int) -> Iterator[Figure]:
+    for epsilon in (1, 3, 10):
+        yield plain(epsilon, draws)
+
+
+def changes(draws: int) -> Iterator[Figure]:
+    def joining(scenario: Scenario) -> Scenario:
+        joins = tuple(Change(500 * i, join=(agent,)) for i, agent in enumerate(scenario.agents))
+        return replace(scenario, agents=(), changes=joins)
+
+    rise = (Change(STEPS, capacity=tuple(capacity * 4 / 3 for capacity in family.CAPACITY)),)
+    cases: dict[str, tuple[int, Callable[[int, float], Scenario]]] = {
+        "joining 500 steps apart": (STEPS, lambda seed, e: joining(paper_family(seed, lifetime(e)))),
+        "costs times 1e6": (STEPS, lambda seed, e: paper_family(seed, lifetime(e, 1e6), 1e6)),
+        "500 steps after the capacity rose by a third": (
+            STEPS + 500,
+            lambda seed, e: replace(paper_family(seed, lifetime(e)), changes=rise),
+        ),
+    }
+    for label, (steps, scenario) in cases.items():
+        for epsilon in (3, 10):
+            runs = (simulate(scenario(seed, epsilon), seed, steps) for seed in range(draws))
+            yield mean(f"epsilon {epsilon}, {label}", runs, most=2 * plain(epsilon, draws).ours)
+
+
+def long(draws: int) -> Iterator[Figure]:
+    runs = each(math.ceil(draws / 10), lambda seed: paper_family(seed, lifetime(3)))
+    yield (before := mean(f"epsilon 3, the first {len(runs)} draws", runs))
+    for run in runs:
+        run.run(100_000 - STEPS)
+    yield mean("the same after 100,000 steps", runs, most=before.ours + WOBBLE)
+
+
+def lone(draws: int) -> Iterator[Figure]:
+    """One noisy agent among six. The first, third and fifth have the family's three shapes."""
+    for label, budget in ("epsilon 3", lifetime(3)), ("the paper's noise at every event", per_event()):
+        ratios = np.zeros((2, 3, 2))
+        for shape in range(3):
+            for seed in range(draws):
+                scenario = paper_family(seed, None)
+                agents = list(scenario.agents)
+                noisy = agents[2 * shape] = replace(agents[2 * shape], privacy=budget)
+                run = simulate(replace(scenario, agents=tuple(agents)), seed, 1000)
+                shares = np.array([run.grant, equal_split(run.specs, run.pool.terms)])
+                ratios[:, shape] += (shares / run.score().optimum)[:, run.names.index(noisy.name)] / draws
+        ours, equal = np.abs(ratios - 1).max(axis=(1, 2))
+        yield Figure(f"the only noisy agent, {label}: mean share off its optimum", ours, equal, 0.1)
+
+
+def event(draws: int) -> Iterator[Figure]:
+    runs = each(third(draws), lambda seed: paper_family(seed, per_event()), 10_000)
+    yield mean(f"the paper's noise at every event, 10,000 steps, {len(runs)} draws", runs, "misplaced", 0.04)
+
+
+def heavy(draws: int) -> Iterator[Figure]:
+    run, unused = Simulation(paper_family(0, per_event(100)), 0), []
+    for _ in range(1000):
+        run.run(1000)
+        unused.append(1 - run.score().in_use)
+    yield mean("a hundred times that noise, a million steps, 1 draw", [run], "misplaced")
+    yield Figure("the same: most capacity unused at any 1,000th step", max(unused), 0, 0.1)
+
+
+def settings(draws: int) -> Iterator[Figure]:
+    cases = {
+        "epsilon 0.1": lifetime(0.1),
+        "epsilon 3, 1 release": lifetime(3, releases=1),
+        "epsilon 3, 10 releases": lifetime(3, releases=10),
+        "epsilon 3, 1e9 releases": lifetime(3, releases=10**9),
+        "epsilon 3, Laplace, no delta": lifetime(3, mechanism="laplace", delta=None),
+        "epsilon 3, Laplace, 100 releases": lifetime(3, mechanism="laplace", releases=100),
+        "epsilon 3, range 0 to 50": lifetime(3, sensitivity=None, range=(0, 50)),
+        "epsilon 100, range 0 to 50": lifetime(100, sensitivity=None, range=(0, 50)),
+    }
+    for label, budget in cases.items():
+        runs = (simulate(paper_family(seed, budget), seed, 1000) for seed in range(third(draws)))
+        yield mean(f"{label}, 1,000 steps", runs)
+
+
+def printed(draws: int) -> Iterator[Figure]:
+    for label, budget in ("no privacy", None), ("epsilon 3", lifetime(3)), ("epsilon 10", lifetime(10)):
+        runs = [
+            simulate(paper_family(seed, budget, printed=True), seed, 10_000)
+            for seed in range(math.ceil(draws / 6))
+        ]
+        # Its grants are a sawtooth, and its averages overshoot: judge the averages, scaled to fit.
+        shares = [run.average * family.CAPACITY / run.average.sum(axis=0) for run in runs]
+        gap = np.mean([run.judge.score(fitted).cost_gap for run, fitted in zip(runs, shares, strict=True)])
+        yield replace(
+            mean(f"the paper's rule, {label}, 10,000 steps, {len(runs)} draws", runs), ours=float(gap)
+        )
+
+
+def shapes(draws: int) -> Iterator[Figure]:
+    for shape in SHAPES:
+        for epsilon in (3, 10):
+            runs = (simulate(shaped(seed, shape, epsilon), seed, 1000) for seed in range(third(draws)))
+            yield mean(f"{shape}, epsilon {epsilon}", runs, "misplaced")
+
+
+WORK = {
+    work.__name__: work for work in (budgets, changes, long, lone, event, heavy, settings, printed, shapes)
+}
+
+
+@click.command(help=__doc__)
+@click.argument("work", nargs=-1, type=click.Choice(list(WORK)))
+@click.option(
+    "--draws", default=30, type=click.IntRange(1), show_default=True, help="Pools in a main figure."
+)
+def main(work: tuple[str, ...], draws: int) -> None:
+    click.echo("| figure | private | equal split | at most |\n|---|---|---|---|")
+    missed = False
+    for name in work or WORK:
+        for figure in WORK[name](draws):
+            met = figure.ours <= figure.most
+            missed |= not met
+            most = f"{figure.most:.2%}" if figure.most < math.inf else ""
+            label = figure.label if met else f"MISSED: {figure.label}"
+            click.echo(f"| {label} | {figure.ours:.2%} | {figure.equal:.1%} | {most} |")
+    sys.exit(missed)
+
+
+main()

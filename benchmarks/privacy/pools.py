@@ -1,0 +1,103 @@
+"""Random pools of six private agents, and an equal split to hold them against."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from benchmarks import family
+from ldp_aimd_core.arrays import Floats
+from ldp_aimd_core.cohort import bounds
+from ldp_aimd_core.formula import parse
+from ldp_aimd_core.privacy.budget import Budget
+from ldp_aimd_core.simulator import Simulation
+from ldp_aimd_core.spec import AgentSpec, PoolSpec, Scenario
+from ldp_aimd_core.terms import Kind, Terms
+
+Uniform = Callable[[float, float], float]
+# A cost, and the least and the most of x.
+Drawn = tuple[str, float, float]
+
+
+def _wanting(power: int, least: float, most: float) -> Callable[[Uniform], Drawn]:
+    def draw(u: Uniform) -> Drawn:
+        want = u(least, most)
+        return f"{u(25, 60) * (power - 1) / power / want ** (power - 1)} * ({want} - x)^{power}", 0, want
+
+    return draw
+
+
+# Each resource has a capacity of 6. Marginal costs at the optimum are about 20.
+SHAPES: dict[str, tuple[Kind, float, Callable[[Uniform], Drawn]]] = {
+    "load, a x + b x^2": ("load", 2.5, lambda u: (f"{u(0, 14)}*x + {u(2, 10)}*x^2", 0, 6)),
+    "load, a x + b x^p, p from 1.4 to 4.5": (
+        "load",
+        2.5,
+        lambda u: (f"{u(0, 8)}*x + {u(2, 10)}*x^{u(1.4, 4.5)}", 0, 6),
+    ),
+    "load, generators: large a, small b, bounds": (
+        "load",
+        0.4,
+        lambda u: (f"{u(17, 21)}*x + {u(0.35, 1.5)}*x^2", u(0.1, 0.5), u(1.2, 2.5)),
+    ),
+    "load, coupled: a x^2 + b y^2 + c (x + y)^2": (
+        "load",
+        1.8,
+        lambda u: (f"{u(1, 8)}*x^2 + {u(1, 8)}*y^2 + {u(0.5, 4)}*(x + y)^2", 0, 6),
+    ),
+    "supply, a (want - x)^2": ("supply", 2.5, _wanting(2, 0.5, 3.5)),
+    "supply, a (want - x)^4": ("supply", 2.5, _wanting(4, 1, 5)),
+    "supply, -a log x": ("supply", 2.5, lambda u: (f"-{u(6, 40)}*log(x)", 0, 6)),
+    "supply to spare, a (want - x)^2": ("supply", 2.5, _wanting(2, 0.2, 1.2)),
+}
+
+
+def lifetime(epsilon: float, scale: float = 1.0, **settings: Any) -> Budget:
+    sensitivity = {name: value * scale for name, value in family.SENSITIVITY.items()}
+    return Budget(**{"epsilon": epsilon, "delta": 1e-5, "sensitivity": sensitivity, **settings})
+
+
+def per_event(scale: float = 1.0) -> Budget:
+    """The paper's noise, times `scale`."""
+    return lifetime(0.2, scale, delta=0.01, scope="event")
+
+
+def paper_family(seed: int, privacy: Budget | None, scale: float = 1.0, printed: bool = False) -> Scenario:
+    terms = Terms("load", "adaptive", family.RESOURCES, family.CAPACITY)
+    if printed:
+        terms = replace(terms, rule="paper", constants=family.CONSTANTS)
+    costs = family.draw(seed, scale=scale)
+    agents = (AgentSpec(f"a{i}", parse(cost), privacy=privacy) for i, cost in enumerate(costs))
+    return Scenario(PoolSpec("family", terms), tuple(agents))
+
+
+def shaped(seed: int, shape: str, epsilon: float) -> Scenario:
+    kind, sensitivity, draw = SHAPES[shape]
+    random = np.random.default_rng(seed)
+    budget = Budget(epsilon=epsilon, delta=1e-5, sensitivity=sensitivity)
+    drawn = [draw(lambda low, high: round(random.uniform(low, high), 3)) for _ in range(6)]
+    agents = tuple(
+        AgentSpec(f"a{i}", parse(cost), {"x": low}, {"x": high}, budget)
+        for i, (cost, low, high) in enumerate(drawn)
+    )
+    resources = agents[0].cost.resources
+    return Scenario(PoolSpec("shaped", Terms(kind, "adaptive", resources, (6.0,) * len(resources))), agents)
+
+
+def simulate(scenario: Scenario, seed: int, steps: int) -> Simulation:
+    simulation = Simulation(scenario, seed)
+    simulation.run(steps)
+    return simulation
+
+
+def equal_split(specs: Sequence[AgentSpec], terms: Terms) -> Floats:
+    """The same share for all, as far as the bounds allow."""
+    low, high = bounds(specs, terms.resources)
+    capacity = np.array(terms.capacity)
+    under, over = np.zeros_like(capacity), capacity
+    for _ in range(50):
+        level = (under + over) / 2
+        fits = np.clip(level, low, high).sum(axis=0) <= capacity
+        under, over = np.where(fits, level, under), np.where(fits, over, level)
+    return np.asfortranarray(np.clip(under, low, high))
