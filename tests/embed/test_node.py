@@ -126,6 +126,19 @@ def test_it_sends_the_token_that_its_file_holds_now(package, pool, tmp_path):
         follows(evaluate, 400)
 
 
+def test_the_manuals_example_runs(package, pool, tmp_path):
+    example = (ROOT / "docs/agent-service.md").read_text().partition("```js\n")[2].partition("```")[0]
+    (tmp_path / "node_modules").mkdir()
+    (tmp_path / "node_modules/ldp-aimd").symlink_to(package["packed"].parent)
+    with pool.sidecar(tmp_path) as sidecar:
+        program = tmp_path / "example.mjs"
+        program.write_text(
+            example.replace("127.0.0.1:7072", sidecar.address).replace("tokens: 5000", "x: 50")
+        )
+        assert "x: " in subprocess.check_output([need("node"), program], text=True)
+        until(lambda: sidecar.metrics()("ldp_aimd_agent_grant") == 50)
+
+
 def test_the_lock_file_holds_no_download_address():
     packages = json.loads((ROOT / "clients/node/package-lock.json").read_text())["packages"]
     assert all("resolved" not in entry and "integrity" in entry for name, entry in packages.items() if name)
