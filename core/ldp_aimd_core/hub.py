@@ -58,7 +58,8 @@ class Hub:
         seat.profile = self._checked(seat, hello.profile)
         if old := self.roster.seats.get(hello.name):
             if old.session != hello.session:
-                raise MemberError(Fault.NAME_IN_USE, f"another process is in the pool as {hello.name!r}")
+                message = f"another process is in the pool as {hello.name!r}; give each its own name"
+                raise MemberError(Fault.NAME_IN_USE, message)
             seat.demand, seat.basis, seat.expires = old.demand, old.basis, old.expires
         elif len(self.roster.seats) >= self.spec.max_members:
             raise MemberError(Fault.POOL_FULL, f"the pool is at its max_members, {self.spec.max_members}")

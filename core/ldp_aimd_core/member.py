@@ -152,7 +152,7 @@ class Member:
         return self._hold or now < self.expires
 
     def expire(self, now: float) -> None:
-        """Drop lapsed grants for good: the aggregator may have given them away, so no renewal revives them."""
+        """Drop lapsed grants for good: they may have been given away, so no renewal revives them."""
         if not self.usable(now):
             for cohort in self.cohorts.values():
                 cohort.grant.fill(0.0)

@@ -25,7 +25,7 @@ class Pool(Hub):
         self.waits_until = -math.inf if fresh else now + spec.terms.lease * LEASE_MARGIN
         self._hurries_until = -math.inf
         self._noticed = self.terms  # the terms that the signal last heard of
-        self._voters: set[str] = set()
+        self._voters: dict[str, set[str]] = {}  # names, by identity
         self._votes: Counter[tuple[float, ...]] = Counter()
 
     def reconfigure(self, spec: PoolSpec) -> Cut | None:
@@ -76,8 +76,10 @@ class Pool(Hub):
     def _joined(self, hello: Hello, now: float) -> None:
         if now < self.waits_until and hello.memory:
             self._hurries_until = now + self.spec.step_deadline
-            if hello.name not in self._voters and len(self._voters) < self.spec.max_members:
-                self._voters.add(hello.name)
+            limits = self.roster.seats[hello.name].limits
+            voters = self._voters.setdefault(limits.identity, set())
+            if hello.name not in voters and len(voters) < min(limits.max_members, self.spec.max_members):
+                voters.add(hello.name)
                 self._remember(hello.memory)
         self._adopt(replace(self.terms, agents=self.roster.agents))
 

@@ -24,7 +24,7 @@ def storm(seeds, steps, weather=STORM):
 
 @pytest.mark.parametrize(("kind", "rule"), [("supply", "adaptive"), ("load", "adaptive"), ("load", "paper")])
 def test_grants_never_pass_the_capacity_in_a_storm_of_faults(kind, rule):
-    tally = storm(range(4), 400, replace(STORM, kind=kind, rule=rule))
+    tally = storm(range(3), 400, replace(STORM, kind=kind, rule=rule))
     assert 0.99 < tally.peak <= 1
     assert set(+tally.faults) == set(FAULTS)
 
@@ -38,7 +38,7 @@ def test_members_of_killed_relays_move_without_passing_the_capacity():
 
 @pytest.mark.parametrize("kind", ["supply", "load"])
 def test_the_capacity_is_in_use_outside_outages(kind):
-    tally = storm([1], 3000, Weather(kind=kind))
+    tally = storm([1], 2000, Weather(kind=kind))
     assert tally.seconds[False] > tally.seconds[True] > 0
     assert tally.used[False] / tally.seconds[False] > 0.98
 

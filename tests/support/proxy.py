@@ -16,6 +16,11 @@ class Proxy:
         self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
         threading.Thread(target=self._accept, daemon=True).start()
 
+    def point_at(self, target):
+        """For new connections, as a load balancer would."""
+        host, _, port = target.rpartition(":")
+        self._target = (host, int(port))
+
     def drop_connections(self):
         while self._sockets:
             _shut(self._sockets.pop())

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import ssl
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -62,6 +63,33 @@ def read_pem(path: FilePath) -> bytes:
     return pem
 
 
+def check_pair(cert: FilePath, key: FilePath) -> None:
+    """gRPC finds a bad pair only at a handshake, and does not say so."""
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(cert, key, password="")
+    except OSError:
+        raise InputError(f"tls: {cert} and {key} are not a certificate and its unencrypted key") from None
+
+
+def explain_handshake(cause: str, tls: Tls | None) -> str:
+    """gRPC's reason for a failed connection, with its likely mend. A server that refuses just hangs up."""
+    if "WRONG_VERSION_NUMBER" in cause:
+        return "it does not speak TLS; remove the tls setting, or give it [tls]"
+    if failed := re.search(r"CERTIFICATE_VERIFY_FAILED(: [\w -]+)?", cause):
+        return f"its certificate is not trusted{failed[1] or ''}; check tls.ca"
+    if re.search("Hostname Verification|not in peer certificate", cause):
+        return "its certificate is for another name; set tls.server_name"
+    if not re.search("Socket closed|reset by peer|Broken pipe|End of TCP|_ALERT_|Handshake read", cause):
+        return cause
+    if tls is None:
+        return "it closed the connection; if it uses TLS, set tls"
+    if tls.cert is None:
+        return "it closed the connection; if it needs a client certificate, set tls.cert and tls.key"
+    return f"it closed the connection; check that {tls.cert} has not expired, and is from its client_ca"
+
+
 def channel_credentials(tls: Tls) -> grpc.ChannelCredentials:
     ca, key, cert = (None if path is None else read_pem(path) for path in (tls.ca, tls.key, tls.cert))
+    if tls.cert is not None and tls.key is not None:
+        check_pair(tls.cert, tls.key)
     return grpc.ssl_channel_credentials(ca, key, cert)

@@ -13,9 +13,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import grpc
+from google.protobuf.message import DecodeError
 
 from ldp_aimd import _wire
-from ldp_aimd._credentials import FilePath, Tls, channel_credentials, read_tokens
+from ldp_aimd._credentials import FilePath, Tls, channel_credentials, explain_handshake, read_tokens
 from ldp_aimd_core.errors import InputError, RefusedError
 from ldp_aimd_core.messages import Answer, Hello, Report, Welcome
 from ldp_aimd_core.wording import printable, quoted
@@ -43,6 +44,7 @@ _OPTIONS: list[tuple[str, Any]] = [
 _FIRST_RETRY, _LAST_RETRY = 0.05, 1.0
 _WELCOME_SECONDS = 10.0
 _LEAVE_SECONDS = 2.0
+_MOST_REASONS_LOGGED = 10
 # An answer takes half a lease at most. Past that the stream is taken for dead, while a new one can
 # still save the grant. Pings would not do: proxies answer them.
 ANSWER_LEASES = 0.55
@@ -77,16 +79,11 @@ class Link:
         match = re.fullmatch(r"(?:dns:///)?[^\s/]+:(\d{1,5})", address) if isinstance(address, str) else None
         if not (match and 0 < int(match[1]) < 65536):
             raise InputError(f"the aggregator's address must be HOST:PORT, not {quoted(address)}")
-        self._address, self._token_file, self._tls, self._peer, self._who = (
-            address,
-            token_file,
-            tls,
-            peer,
-            who,
-        )
+        self._address, self._token_file, self._tls = address, token_file, tls
+        self._peer, self._who = peer, who
         self._lease: float | None = None
         self._failures = 0
-        self._logged: str | None = None
+        self._logged: set[str] = set()  # reasons, since the last answer
         self._stopping = threading.Event()
         self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._call: Any = None
@@ -114,9 +111,10 @@ class Link:
                     return
                 self._peer.lost(reason)
                 # The first loss is often a proxy recycling the stream, and mended at once.
-                if (self._failures or self._lease is None) and reason != self._logged:
+                new = reason not in self._logged and len(self._logged) < _MOST_REASONS_LOGGED
+                if new and (self._failures or self._lease is None):
                     log.warning("%s: %s; trying again until it works", self._who, reason)
-                    self._logged = reason
+                    self._logged.add(reason)
                 lease = self._lease or _WELCOME_SECONDS
                 self._stopping.wait(retry_pause(self._failures, lease, random.SystemRandom()))
                 self._failures += 1
@@ -182,12 +180,17 @@ class Link:
     def _decode(self, data: bytes) -> _wire.Response | None:
         try:
             message = _wire.decode_response(data)
-        except ValueError as error:
+        except (ValueError, DecodeError) as error:
             raise RefusedError(f"cannot follow the aggregator at {self._address}: {error}") from None
         if isinstance(message, Welcome):
-            log.info("%s: %s %s", self._who, "reconnected to" if self._lease else "joined at", self._address)
-            self._lease, self._logged = message.state.terms.lease, None
+            if self._lease is None:
+                log.info("%s: joined at %s", self._who, self._address)
+                self._logged.clear()
+            self._lease = message.state.terms.lease
         elif isinstance(message, Answer):
+            if self._logged:
+                log.info("%s: reconnected to %s", self._who, self._address)
+                self._logged.clear()
             self._failures = 0
             if message.state:
                 self._lease = message.state.terms.lease
@@ -205,7 +208,7 @@ class Link:
         if details.startswith("failed to connect"):
             # gRPC puts the cause last, after an address that differs from one attempt to the next.
             cause = re.split(r"ipv[46]:\S+ ", details)[-1].removeprefix("Failed to connect to remote host: ")
-            return f"cannot reach the aggregator at {self._address} ({cause})"
+            return f"cannot reach the aggregator at {self._address} ({explain_handshake(cause, self._tls)})"
         return f"no stream to the aggregator at {self._address} ({details})"
 
     def _credentials(self) -> tuple[grpc.ChannelCredentials | None, tuple[tuple[str, str], ...]]:

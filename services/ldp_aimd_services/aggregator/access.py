@@ -14,6 +14,14 @@ from ldp_aimd_services.aggregator.settings import Settings
 from ldp_aimd_services.aggregator.stream import Ending
 from ldp_aimd_services.files import Identity
 
+# By whether a token was shown, and a certificate.
+_UNPROVEN = {
+    (False, False): "it needs a token or a client certificate",
+    (True, False): "no identity has this token",
+    (False, True): "no identity has this certificate without a token",
+    (True, True): "no identity has this token with this certificate",
+}
+
 
 @dataclass(frozen=True, slots=True)
 class Proof:
@@ -56,9 +64,7 @@ class Access:
         )
         proven = [each for each in candidates if each.certificate is None or each.certificate in proof.names]
         if self._by_token and not proven:
-            shown = "token" if proof.token else "certificate" if proof.names else None
-            cause = f"no identity has this {shown}" if shown else "it needs a token or a client certificate"
-            raise Ending(grpc.StatusCode.UNAUTHENTICATED, cause)
+            raise Ending(grpc.StatusCode.UNAUTHENTICATED, _UNPROVEN[bool(proof.token), bool(proof.names)])
         return proven
 
     def authorize(self, proof: Proof, pool: str, name: str) -> Limits:

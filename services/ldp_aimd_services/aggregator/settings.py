@@ -4,7 +4,7 @@ import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ldp_aimd._credentials import read_pem, read_tokens
+from ldp_aimd._credentials import check_pair, read_pem, read_tokens
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.limits import FILE_BYTES
 from ldp_aimd_core.wording import at
@@ -76,20 +76,14 @@ def _check_distinct(file: PoolsFile, tokens: dict[str, list[str]]) -> None:
 
 
 def _certificates(tls: ServerTls) -> Certificates:
-    """gRPC finds a bad pair only at a handshake, and then refuses everyone."""
+    """Checked here, since with a bad file gRPC would go on and refuse everyone."""
     found = Certificates(
         read_pem(tls.cert), read_pem(tls.key), read_pem(tls.client_ca) if tls.client_ca else None
     )
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    try:
-        context.load_cert_chain(tls.cert, tls.key, password="")
-    except OSError:
-        raise InputError(
-            f"tls: {tls.cert} and {tls.key} are not a certificate and its unencrypted key"
-        ) from None
+    check_pair(tls.cert, tls.key)
     try:
         if tls.client_ca:
-            context.load_verify_locations(tls.client_ca)
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_verify_locations(tls.client_ca)
     except OSError:
         raise InputError(f"tls.client_ca: {tls.client_ca} holds no certificate") from None
     return found
