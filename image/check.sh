@@ -27,20 +27,24 @@ buildah commit --quiet --rm "$base" base
 buildah build --pull-never --tag ldp-aimd --volume "$work/wheels:/wheels:ro" --build-arg BASE=localhost/base \
     --build-arg PIP_NO_INDEX=1 --build-arg PIP_FIND_LINKS=/wheels .
 
-# buildah has no --read-only, so every folder that the image's user could write to is covered.
 container=$(buildah from --pull-never localhost/ldp-aimd)
 covers=()
-for folder in /tmp /var/tmp /run/lock /var/lib/ldp-aimd; do
-    covers+=(--volume "$work/empty:$folder:ro")
-done
 run() { buildah run "${covers[@]}" "$container" -- "$@"; }
 expect() { [ "$2" = "$3" ] || { echo "image-check: $1 is '$2', not '$3'" >&2; exit 1; }; }
+writable() {
+    run find / -xdev \( -path /dev -o -path /proc -o -path /sys -o ! -readable \) -prune \
+        -o -writable ! -type l -print | sort | xargs
+}
 
 expect "the entry point" "$(buildah inspect --format '{{.OCIv1.Config.Entrypoint}}' "$container")" "[ldp-aimd]"
 expect "the user" "$(run id -u)" 10001
-expect "the list of writable paths" \
-    "$(run find / -xdev \( -path /dev -o -path /proc -o -path /sys -o ! -readable \) -prune \
-        -o -writable ! -type l -print 2>&1 | grep -v 'No such file' || true)" ""
+# buildah has no --read-only, so every folder that the image's user could write to is covered.
+folders=(/run/lock /tmp /var/lib/ldp-aimd /var/tmp)
+expect "what is writable" "$(writable)" "${folders[*]}"
+for folder in "${folders[@]}"; do
+    covers+=(--volume "$work/empty:$folder:ro")
+done
+expect "what is still writable" "$(writable)" ""
 run ldp-aimd demo --json | .venv/bin/python -c '
 import json, sys
 result = json.load(sys.stdin)

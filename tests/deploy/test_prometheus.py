@@ -137,19 +137,20 @@ def every_scrape_has_m_bits_a_step(site):
         [series] = site.api("query", query=f"ldp_aimd_{metric}{{{ROOT_JOB}}}[1h]")["result"]
         return {at: float(value) for at, value in series["values"]}
 
+    until(lambda: len(set(history("steps_total").values())) >= 10)
     steps, bits = history("steps_total"), history("broadcast_bits_total")
-    assert len(set(steps.values())) > 5
     assert all(bits[at] == M * count for at, count in steps.items())
     drawn, bound = (target["expr"] for target in PANELS["Broadcast bits against the bound"])
-    assert site.values(f"{drawn} - {bound}") == [0]
-    assert site.values(f"{drawn} - on (pool) ldp_aimd_broadcast_bits_total{{{ROOT_JOB}}}") == [0]
+    assert until(lambda: site.values(f"{drawn} - {bound}")) == [0]
+    at_root = f"ldp_aimd_broadcast_bits_total{{{ROOT_JOB}}}"
+    assert until(lambda: site.values(f"{drawn} - on (pool) {at_root}")) == [0]
     print(f"{len(steps)} scrapes, K = {max(steps.values()):g}, bits = {bits[max(steps)]:g}")
 
 
 def a_relay_may_go_without_an_alert_and_a_bad_file_raises_one(site):
     site.relays[0].terminate()
     until(lambda: site.values("pool:ldp_aimd_expired_members:increase10m > 0"))
-    assert site.values("pool:ldp_aimd_relays_gone:count15m") == [1]
+    until(lambda: site.values("pool:ldp_aimd_relays_gone:count15m") == [1])
     until(lambda: not site.alerts())
     site.file.write_text("not a pools file")
     until(lambda: site.alerts() == {"LdpAimdReloadFailed"})
