@@ -1,7 +1,9 @@
 """What embedding an agent costs its host."""
 
+import os
 import subprocess
 import sys
+import tempfile
 import timeit
 from statistics import median
 
@@ -13,9 +15,11 @@ from ldp_aimd import Agent
 CALLS = 100_000
 
 
-def import_seconds(modules: str) -> float:
+def import_seconds(modules: str, cache: str) -> float:
+    """With bytecode, as after an install, whether or not this shell lets Python write any."""
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
     code = f"import time; start = time.perf_counter(); import {modules}; print(time.perf_counter() - start)"
-    return float(subprocess.check_output([sys.executable, "-c", code]))
+    return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
 
 
 def measure() -> None:
@@ -40,7 +44,10 @@ def measure() -> None:
         f"{ours / base:.2f}",
         "under 1",
     )
-    rounds = [(import_seconds("ldp_aimd"), import_seconds("grpc, numpy")) for _ in range(15)]
+    with tempfile.TemporaryDirectory() as cache:
+        rounds = [
+            (import_seconds("ldp_aimd", cache), import_seconds("grpc, numpy", cache)) for _ in range(15)
+        ]
     ours, base = (median(times) * 1e3 for times in zip(*rounds, strict=True))
     row(
         "`import ldp_aimd`",
