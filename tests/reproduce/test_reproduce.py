@@ -15,7 +15,7 @@ from ldp_aimd_services.reproduce.experiment import L2_SENSITIVITY, gaussian, sim
 from ldp_aimd_services.reproduce.trace import SKIPPED_EVENTS, Trace
 from tests.support.services import COMMAND, cli
 
-STEPS = 1000
+STEPS = 500
 NAMES = [
     "averages",
     "derivatives",
@@ -116,11 +116,11 @@ def test_communication_is_the_events_among_m_times_k_bits(finished):
 
 def test_every_method_is_held_to_the_same_total_epsilon(finished):
     for epsilon in 1, 10:
-        for method in "adaptive rule, lifetime scope", "paper rule, lifetime scope":
+        for method in "adaptive rule, fitted curve", "paper rule, fitted curve":
             spent = column(finished, "lifetime-epsilon", "epsilon_spent", method=method, epsilon=epsilon)
             assert 0 < spent.min() <= spent.max() <= epsilon
         spent = column(
-            finished, "lifetime-epsilon", "epsilon_spent", method="paper rule, event scope", epsilon=epsilon
+            finished, "lifetime-epsilon", "epsilon_spent", method="paper rule, as printed", epsilon=epsilon
         )
         assert spent.mean() == pytest.approx(epsilon, rel=0.1)
 

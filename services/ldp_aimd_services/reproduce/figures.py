@@ -169,7 +169,9 @@ def _legend(figure: Figure) -> None:
     handles: dict[str, Artist] = {}
     for axes in figure.axes:
         handles |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
-    figure.legend(handles.values(), list(handles), loc="outside lower center", ncols=len(handles), frameon=False)
+    figure.legend(
+        handles.values(), list(handles), loc="outside lower center", ncols=len(handles), frameon=False
+    )
 
 
 FIGURES: dict[str, Callable[[Figure, Table], None]] = {

@@ -23,9 +23,9 @@ def cost_gaps(epsilon: float, steps: int, first_seed: int) -> Table:
     rows = []
     for seed in range(first_seed, first_seed + _SEEDS):
         for method, run in (
-            ("adaptive rule, lifetime scope", simulation(lifetime, seed, "adaptive")),
-            ("paper rule, lifetime scope", simulation(lifetime, seed)),
-            ("paper rule, event scope", simulation(per_event, seed)),
+            ("adaptive rule, fitted curve", simulation(lifetime, seed, "adaptive")),
+            ("paper rule, fitted curve", simulation(lifetime, seed)),
+            ("paper rule, as printed", simulation(per_event, seed)),
         ):
             rows.append(Table(method=method, epsilon=epsilon, seed=seed, **_measure(run, steps)))
     return Table.of(rows)
