@@ -5,16 +5,16 @@ import json
 import shutil
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import grpc
 import pytest
 
-from ldp_aimd.v1.agent_pb2 import UpdateRequest
+from ldp_aimd.v1.agent_pb2 import UpdateRequest, WatchGrantRequest
 from ldp_aimd.v1.agent_pb2_grpc import AgentServiceStub
 from tests.embed.pools import near, wanting
 from tests.support.programs import need
-from tests.support.proxy import Proxy
 from tests.support.services import until
 
 ROOT = Path(__file__).parents[2]
@@ -90,27 +90,24 @@ def test_its_copy_lapses_when_the_service_hangs_or_dies_and_comes_back(package, 
         follows(evaluate, 400)
 
 
-def test_a_paused_program_does_not_trust_responses_that_waited_for_it(package, short_pool, tmp_path):
+def test_the_time_that_a_response_waits_for_a_paused_program_counts_against_it(package, pool, tmp_path):
     gate = tmp_path / "gate"
     with (
-        Proxy(short_pool.address) as proxy,
-        short_pool.sidecar(tmp_path, "--aggregator", proxy.address) as sidecar,
+        pool.sidecar(tmp_path) as sidecar,
+        grpc.insecure_channel(sidecar.address, [("grpc.enable_http_proxy", 0)]) as channel,
         node(package["packed"], sidecar.address) as evaluate,
     ):
         follows(evaluate, 400)
-        # The program stands still as soon as it has answered, and its socket fills with grants.
-        pause = f"blockUntilExists({json.dumps(str(gate))})"
-        evaluate(f"void setImmediate(() => {{ {pause}; changes.length = 0; }})")
-        for share in 100, 200:
-            with grpc.insecure_channel(sidecar.address, [("grpc.enable_http_proxy", 0)]) as channel:
-                AgentServiceStub(channel).Update(UpdateRequest(max={"x": share}))
-            until(lambda share=share: sidecar.metrics()("ldp_aimd_agent_grant") == share)
-        proxy.swallow_down = True
-        until(lambda: sidecar.metrics()("ldp_aimd_agent_grant") == 0)
+        evaluate(f"void setImmediate(blockUntilExists, {json.dumps(str(gate))})")
+        stub = AgentServiceStub(channel)
+        stub.Update(UpdateRequest(max={"x": 100}))
+        lowered = (each for each in stub.WatchGrant(WatchGrantRequest()) if each.grant["x"] == 100)
+        next(lowered), next(lowered)  # by the second, the paused program has been sent one too
+        sidecar.process.send_signal(signal.SIGSTOP)
+        time.sleep(2)  # the pause itself: a longer one only lowers what is left
         gate.touch()
-        follows(evaluate, 0)
-        assert evaluate("client.waitForGrant({ signal: AbortSignal.timeout(1000) })").keys() == {"error"}
-        assert evaluate("changes") == [{"x": 0}]
+        follows(evaluate, 100)
+        assert 0 < evaluate("client.validFor") < 120 - 1
 
 
 def test_it_sends_the_token_that_its_file_holds_now(package, pool, tmp_path):

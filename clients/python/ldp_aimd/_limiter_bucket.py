@@ -29,7 +29,6 @@ class Bucket:
     def follow(self, now: float, grant: float, expires: float) -> None:
         self._fill(now)
         self.grant, self._expires = grant, expires
-        self._tokens = min(self._tokens, grant / self.per * self.burst)
 
     def take(self, now: float, weight: float) -> float:
         """0 if it has been taken. Otherwise the seconds until it can be, should the grant stay as it is."""
@@ -50,7 +49,7 @@ class Bucket:
         return 0.0
 
     def _fill(self, now: float) -> float:
-        """Returns the rate."""
+        """Every use starts here, so tokens above the present burst are never taken. Returns the rate."""
         if now < self._expires and self.grant:
             rate = self.grant / self.per
             gained = rate * (now - self._at)
