@@ -42,14 +42,20 @@ def each(draws: int, scenario: Callable[[int], Scenario], steps: int = STEPS) ->
 
 
 @cache
-def plain(epsilon: float, draws: int) -> Figure:
+def plain(epsilon: float, draws: int) -> tuple[Figure, Figure]:
+    """The family, and the same runs after their capacity has risen."""
     runs = each(draws, lambda seed: paper_family(seed, lifetime(epsilon)))
-    return mean(f"epsilon {epsilon}", runs, most={1: 0.22, 3: 0.06, 10: 0.012}[epsilon])
+    before = mean(f"epsilon {epsilon}", runs, most={1: 0.22, 3: 0.06, 10: 0.012}[epsilon])
+    for run in runs:
+        run.apply(Change(STEPS, capacity=tuple(capacity * 4 / 3 for capacity in family.CAPACITY)))
+        run.run(500)
+    label = f"epsilon {epsilon}, 500 steps after the capacity rose by a third"
+    return before, mean(label, runs, most=2 * before.ours)
 
 
 def budgets(draws: int) -> Iterator[Figure]:
     for epsilon in (1, 3, 10):
-        yield plain(epsilon, draws)
+        yield from plain(epsilon, draws)
 
 
 def changes(draws: int) -> Iterator[Figure]:
@@ -57,19 +63,14 @@ def changes(draws: int) -> Iterator[Figure]:
         joins = tuple(Change(500 * i, join=(agent,)) for i, agent in enumerate(scenario.agents))
         return replace(scenario, agents=(), changes=joins)
 
-    rise = (Change(STEPS, capacity=tuple(capacity * 4 / 3 for capacity in family.CAPACITY)),)
-    cases: dict[str, tuple[int, Callable[[int, float], Scenario]]] = {
-        "joining 500 steps apart": (STEPS, lambda seed, e: joining(paper_family(seed, lifetime(e)))),
-        "costs times 1e6": (STEPS, lambda seed, e: paper_family(seed, lifetime(e, 1e6), 1e6)),
-        "500 steps after the capacity rose by a third": (
-            STEPS + 500,
-            lambda seed, e: replace(paper_family(seed, lifetime(e)), changes=rise),
-        ),
+    cases: dict[str, Callable[[int, float], Scenario]] = {
+        "joining 500 steps apart": lambda seed, epsilon: joining(paper_family(seed, lifetime(epsilon))),
+        "costs times 1e6": lambda seed, epsilon: paper_family(seed, lifetime(epsilon, 1e6), 1e6),
     }
-    for label, (steps, scenario) in cases.items():
+    for label, scenario in cases.items():
         for epsilon in (3, 10):
-            runs = (simulate(scenario(seed, epsilon), seed, steps) for seed in range(draws))
-            yield mean(f"epsilon {epsilon}, {label}", runs, most=2 * plain(epsilon, draws).ours)
+            runs = (simulate(scenario(seed, epsilon), seed, STEPS) for seed in range(draws))
+            yield mean(f"epsilon {epsilon}, {label}", runs, most=2 * plain(epsilon, draws)[0].ours)
 
 
 def long(draws: int) -> Iterator[Figure]:

@@ -194,6 +194,14 @@ def test_a_restart_with_no_budget_left_finds_the_same_share():
     assert again.run(200, 20) == pytest.approx(share, rel=0.02)
 
 
+def test_a_cost_edited_over_a_restart_is_noticed_when_the_noise_is_small():
+    first = Bench(lambda x: 10 * x, budget(sensitivity=0.01))
+    again = Bench(lambda x: 20 * x, budget(sensitivity=0.01))
+    again.shares = first.run(500, 20)
+    again.curve.recall(0, first.curve.readings(0))
+    assert again.run(300, 20)[0, 0] == pytest.approx(1, rel=0.02)
+
+
 def test_more_readings_than_slots_are_merged_without_loss_of_precision():
     bench = Bench(None, budget())
     bench.curve.recall(0, [Reading(0, share, 2 * share, 1.0) for share in np.linspace(0, 6, 40)])

@@ -23,7 +23,7 @@ from ldp_aimd_core.terms import Terms
 # Steps between looks: after one that changed the curve, and at most.
 _SOON, _LATE = 8, 32
 # The guess may be off by this part of the price.
-_SPREAD = 0.7
+_SPREAD = 0.8
 # Readings show something clearly at so many deviations.
 _CLEAR = 2.0
 _LEAST_PRICE, _MOST_PRICE = 1e-50, 1e50
@@ -204,12 +204,8 @@ class Curve(Rows):
         cells = look.pick(some)
         shares, values, variances = self._readings.of(cells)
         blank = self._readings.blank(cells)
-        # The fit needs a reading. This one of pure noise lets a first release be planned.
-        shares[blank, 0], values[blank, 0], variances[blank, 0] = (
-            look.centre[some][blank],
-            0,
-            look.noise[some][blank],
-        )
+        # The fit needs a reading. A 0 with the noise of one release lets a first release be planned.
+        shares[blank, 0], variances[blank, 0] = look.centre[some[blank]], look.noise[some[blank]]
         found = fit(shares, values, variances, look.centre[some, None])
         self._spending.plan(look, some, found)
         self._blend(cells, Fit(*(field[:, 0] for field in found)), blank)
@@ -231,7 +227,7 @@ class Curve(Rows):
             rise = np.maximum(rise, np.sqrt(found.level_variance) / 2 * ratio)
             level = price + rise / ratio * bend(ratio, 1)
         # The guess counts for less when the readings clearly show a larger scale, or clearly contradict it.
-        doubt = _SPREAD**2 * (price**2 + np.maximum(found.rise**2 - _CLEAR**2 * found.rise_variance, 0) / 10)
+        doubt = _SPREAD**2 * (price**2 + np.maximum(found.rise**2 - _CLEAR**2 * found.rise_variance, 0) / 4)
         doubt += np.maximum((level - found.level) ** 2 - _CLEAR**2 * found.level_variance, 0)
         guessed = np.where(blank, 1, found.level_variance / (found.level_variance + doubt))
         fitted = np.where(blank, 0, doubt / (found.level_variance + doubt))

@@ -19,7 +19,7 @@ from ldp_aimd_core.privacy.gate import Gate
 Release = Callable[[Floats, Bools | Ints], Floats]
 
 # Where a reading may go, as multiples of the share.
-_PROBES = np.array([1, 3 / 4, 4 / 3, 0.6, 5 / 3])
+_PROBES = np.array([1, 3 / 4, 4 / 3, 1 / 2, 2])
 # What an error in the rise weighs against one in the level: the square of the move to be ready for.
 _BREADTH = 0.01
 
@@ -31,7 +31,7 @@ _RENEWAL_FADE = 4
 # Parts of what is left of a lifetime budget: for each of the first three readings, and for each later one.
 _SCOUT, _BATCH = 0.03, 0.2
 # A batch that would add the part g to what is known waits for _PATIENCE / g steps in one place.
-_PATIENCE = 15.0
+_PATIENCE = 12.0
 # It is not spent for less than this gain, or once the share is known to this part of itself.
 _LEAST_GAIN, _ENOUGH = 0.04, 0.003
 
@@ -117,13 +117,17 @@ class LifetimeSpending(Spending):
         able = left >= 1
         renewed = left > self._left[cells]
         new_cost = look.new_cost & able
-        sketch = able & (readings.blank(cells) | renewed | new_cost)
+        count = np.ceil(_SCOUT * left)
+        sketch = readings.blank(cells) | renewed | new_cost
+        if (first := self._left[cells] == np.inf).any():
+            # The cost may have been edited over a restart. Check, if a sketch is sharp enough to tell.
+            sketch |= first & (100 * look.noise < count * (readings.values[cells] ** 2).max(axis=1))
+        sketch &= able
         urge = self._urge[cells] + look.settled * look.steps * self._gain[cells] * _company(look.agents)
         batch = able & ~sketch & (urge >= _PATIENCE)
         if sketch.any():
             readings.fade(look.pick(renewed), factor=_RENEWAL_FADE)
             readings.fade(look.pick(new_cost), part=_NEW_COST_ERROR)
-            count = np.ceil(_SCOUT * left)
             for ratio in (1, 1 / 3, np.where(look.centre < 0.7 * look.high, 3, 1 / 9)):
                 spend(sketch, look.centre * ratio, count)
         if batch.any():
@@ -142,7 +146,7 @@ class LifetimeSpending(Spending):
 
 def _company(agents: int) -> float:
     """Slows the spending in a pool of few, where the next to join would move every share far."""
-    return (1 - 0.9 / agents) ** 2
+    return 1 / (1 + 1000 / agents**4)
 
 
 class EventSpending(Spending):
