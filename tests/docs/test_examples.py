@@ -1,7 +1,6 @@
 """The examples in the README and the docs run, and their links lead somewhere."""
 
 import contextlib
-import fcntl
 import os
 import re
 import shutil
@@ -14,10 +13,9 @@ from pathlib import Path
 import pytest
 
 from ldp_aimd_services.files import read_agent, read_pools, read_scenario
-from ldp_aimd_services.listening import Address
 from tests.support.programs import need
 from tests.support.scenarios import EXAMPLES, ROOT
-from tests.support.services import Service
+from tests.support.services import Service, default_ports
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
@@ -59,11 +57,8 @@ def test_a_shell_example_runs(text, tmp_path):
     script = re.sub(r"(reproduce|--watch)\b", r"\1 --steps 400", "\n".join(commands))
     shutil.copytree(EXAMPLES, tmp_path / "examples", ignore=shutil.ignore_patterns("*.ledger*"))
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    with open(__file__) as lock, (tmp_path / "output").open("w+") as output:
-        if "serve" in text:  # on the default ports, so one example at a time
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            for port in range(7070, 7074):
-                Address("127.0.0.1", port).check_free()
+    ports = default_ports() if "serve" in text else contextlib.nullcontext()
+    with ports, (tmp_path / "output").open("w+") as output:
         ending = "\nfor job in $(jobs -p); do kill $job; wait $job; done"
         options = {"cwd": tmp_path, "env": environment, "stdout": output, "stderr": output}
         with subprocess.Popen(["bash", "-ec", script + ending], start_new_session=True, **options) as shell:

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from tests.embed.pools import near
-from tests.support.services import COMMAND, Service, cli, free_address, get, pool_file, until
+from tests.support.services import COMMAND, Service, cli, default_ports, free_address, get, pool_file, until
 
 PRIVATE = 'privacy = { epsilon = 3, delta = 1e-5, sensitivity = 1, ledger = "a.ledger" }\n'
 
@@ -111,13 +111,13 @@ def test_a_taken_or_exposed_address_is_refused_before_joining(pool, tmp_path, fl
 
 
 def test_a_taken_default_address_is_only_a_warning(pool, tmp_path):
-    try:
-        taken = socket.create_server(("127.0.0.1", 7072))
-    except OSError:
-        pytest.skip("another program has the default port")
     http = free_address()
     command = [*COMMAND, "agent", pool.file(tmp_path), "--http", http]
-    with taken, subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    with (
+        default_ports(),
+        socket.create_server(("127.0.0.1", 7072)),
+        subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process,
+    ):
         with contextlib.ExitStack() as stack:
             stack.callback(process.terminate)
             until(lambda: get(f"http://{http}/readyz")[0] == 200)

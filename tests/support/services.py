@@ -1,5 +1,7 @@
 """The services as real processes on loopback, and waiting for what they do."""
 
+import contextlib
+import fcntl
 import os
 import socket
 import subprocess
@@ -9,6 +11,7 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 COMMAND = [sys.executable, "-m", "ldp_aimd_services"]
@@ -127,3 +130,16 @@ def pool_file(folder, capacity=100, *, kind="supply", lease="20s", step_interval
         f"resources.x = {{ capacity = {capacity} }}\n{extra}"
     )
     return file
+
+
+@contextlib.contextmanager
+def default_ports():
+    """Sole use of the services' default ports, among tests that run side by side."""
+    with open(__file__) as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        for port in range(7070, 7074):
+            try:
+                socket.create_server(("127.0.0.1", port)).close()
+            except OSError:
+                (pytest.fail if os.environ.get("CI") else pytest.skip)(f"another program has port {port}")
+        yield
