@@ -20,21 +20,24 @@ PAPER_NOISE = '{ scope = "event", epsilon = 0.2, delta = 0.01, sensitivity = { r
 
 
 def plain_numpy(run: Simulation) -> Iterator[None]:
-    """The paper's equations on whole arrays, a step at a time, with no bounds, grants or accounts."""
+    """The paper's equations on whole arrays, a step at a time, with no bounds, grants or accounts.
+
+    It has a row for each resource and no power function: either would slow it, and flatter us.
+    """
     ones = np.ones_like(run.grant)
-    at_one, at_two = run.judge.costs.marginal(ones), run.judge.costs.marginal(2 * ones)
-    cubic = np.ascontiguousarray((at_two - 2 * at_one) / 6)
-    linear = np.ascontiguousarray(at_one - cubic)
-    alpha, beta, gamma = np.reshape(family.CONSTANTS, (3, 2))
-    sigma = np.array(list(family.SENSITIVITY.values())) / 0.2 * math.sqrt(2 * math.log(1.25 / 0.01))
-    capacity, random = np.array(run.pool.terms.capacity), np.random.default_rng(0)
-    x, total, k = np.zeros_like(linear), np.zeros_like(linear), np.zeros(2)
+    at_one, at_two = (np.ascontiguousarray(run.judge.costs.marginal(k * ones).T) for k in (1, 2))
+    cubic = (at_two - 2 * at_one) / 6
+    linear = at_one - cubic
+    alpha, beta, gamma = np.reshape(family.CONSTANTS, (3, 2, 1))
+    sigma = np.reshape(list(family.SENSITIVITY.values()), (2, 1)) / 0.2 * math.sqrt(2 * math.log(1.25 / 0.01))
+    capacity, random = np.reshape(run.pool.terms.capacity, (2, 1)), np.random.default_rng(0)
+    x, total, k = np.zeros_like(linear), np.zeros_like(linear), np.zeros((2, 1))
     while True:
-        event = x.sum(axis=0) >= capacity
+        event = x.sum(axis=1, keepdims=True) >= capacity
         k += event
         total += x * event
         average = np.maximum(total / (k + 1), 1e-9)
-        marginal = linear * average + cubic * average**3 + sigma * random.standard_normal(x.shape)
+        marginal = (linear + cubic * average * average) * average + sigma * random.standard_normal(x.shape)
         scaling = np.minimum(1, gamma * np.abs(marginal) / average)
         x = np.where(event, (scaling * beta + 1 - scaling) * x, x + alpha)
         yield
@@ -73,11 +76,9 @@ def simulate(agents: int, rule: str, privacy: str) -> tuple[float, float]:
 
 
 def million() -> None:
-    lifetime = "{ epsilon = 3, delta = 1e-5, sensitivity = { r1 = 1.32, r2 = 2.53 } }"
     for rule, privacy, what in (
         ("paper", PAPER_NOISE, "the paper's rule with noise"),
         ("adaptive", '"none"', "adaptive"),
-        ("adaptive", lifetime, "adaptive with lifetime budgets"),
     ):
         (small, _), (large, memory) = simulate(AGENTS, rule, privacy), simulate(10 * AGENTS, rule, privacy)
         work, ours = f"`simulate`, a million agents, 300 steps, {what}", f"{large:.1f} s, {memory:,.0f} MB"

@@ -1,6 +1,7 @@
 """The baseline for an aggregator: read from every stream, wait for all, write. It parses nothing."""
 
 import asyncio
+import gc
 import sys
 
 import grpc
@@ -32,6 +33,8 @@ async def serve(streams: int) -> None:
     server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(SERVICE, handlers)])
     port = server.add_insecure_port("127.0.0.1:0")
     await server.start()
+    gc.freeze()  # as the aggregator does
+    gc.set_threshold(100_000)
     print(f"127.0.0.1:{port}", flush=True)
     await asyncio.sleep(600)
 

@@ -1,6 +1,7 @@
 """`ldp-aimd serve`: the aggregator, or a relay."""
 
 import asyncio
+import gc
 import signal
 from pathlib import Path
 
@@ -54,6 +55,10 @@ def command(
         finish_on_signal(aggregator.done)
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, aggregator.reload, source)
         await aggregator.start(grpc_address, http_address, fresh)
+        # Thousands of streams keep short-lived objects alive for a step, and at the usual threshold the
+        # collector would walk them, and everything imported, many times over.
+        gc.freeze()
+        gc.set_threshold(100_000)
         following = asyncio.create_task(aggregator.follow(source))
         try:
             await aggregator.done
