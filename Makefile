@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 STUBS ?= clients/python
 
-.PHONY: demo test lint stubs check-stubs check-install bench
+.PHONY: demo test lint stubs check-stubs check-install bench lock image-check monitoring
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -33,6 +33,7 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/buf lint protos
+	$(BIN)/buf breaking protos --against protos/released.binpb
 
 stubs: .venv-stubs/ready
 	PATH="$(CURDIR)/.venv-stubs/bin:$$PATH" python -m grpc_tools.protoc -Iprotos \
@@ -49,8 +50,6 @@ check-install:
 
 bench: .venv/dev
 	$(BIN)/python -m benchmarks.speed
-
-.PHONY: lock image-check monitoring
 
 # Keeps the versions that are locked already; `make lock UPGRADE=--upgrade` moves them all.
 LOCK = $(BIN)/uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11 $(UPGRADE)
