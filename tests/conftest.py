@@ -14,5 +14,5 @@ settings.load_profile("seeded")
 def data():
     folder = os.environ.get("LDP_AIMD_DATA")
     if not folder:
-        pytest.skip("LDP_AIMD_DATA does not name a folder with the public data sets (see docs/development.md)")
+        pytest.skip("LDP_AIMD_DATA does not name the public data's folder (see docs/development.md)")
     return Path(folder)

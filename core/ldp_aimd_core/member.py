@@ -56,7 +56,6 @@ class Member:
         self._noise = noise
         self._hold = hold
         self._capacity = self.terms.capacity  # the last one heard of, by a state or by a cut
-        self._moved_under: Terms | None = None
         self._sent_at = -math.inf
         self.welcome(welcome)
 
@@ -64,7 +63,7 @@ class Member:
         for spec in specs:
             check_resources(spec, self.terms)
         for key, group in _by_privacy(specs).items():
-            cohort = Cohort(group, self._moved_under or self.terms, self._noise, records or {})
+            cohort = Cohort(group, self.terms, self._noise, records or {})
             if key in self.cohorts:
                 self.cohorts[key].extend(cohort)
             else:
@@ -128,14 +127,11 @@ class Member:
         self.expires = self._sent_at + self.terms.lease
         if not steps:
             return
-        old, self._moved_under = self._moved_under, self.terms
         raised = [column for column, bit in enumerate(steps[-1]) if not bit]
         events = np.array(steps[-1])
         for cohort in self.cohorts.values():
             for column in raised:
                 cohort.grant[:, column] = cohort.reported[:, column]
-            if old is not self.terms and old is not None and old != self.terms:
-                cohort.demands.notice(old, self.terms)
             cohort.move(events, self.signal, self.terms, wall_time)
 
     def cut(self, capacity: tuple[float, ...]) -> None:

@@ -11,6 +11,7 @@ from ldp_aimd._grants import clock
 from ldp_aimd._limiter import AsyncLimiter, Limiter
 from ldp_aimd._limiter_lines import Lines
 from ldp_aimd._link import log
+from ldp_aimd._party import BlockingParty, Party
 from ldp_aimd._session import OnExpiry, Session
 from ldp_aimd._specs import Bounds, CostLike, Privacy, changed_spec, new_spec
 from ldp_aimd._waiting import async_events, events, no_grant
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 L = TypeVar("L", Limiter, AsyncLimiter)
 
 
-class _BaseAgent(Generic[L]):
+class _BaseAgent(Party, Generic[L]):
     _limiter_type: type[L]
 
     def __init__(
@@ -60,19 +61,16 @@ class _BaseAgent(Generic[L]):
             tls: Connect with TLS.
             registry: A Prometheus registry to put the agent's metrics in.
         """
-        self._session = Session(
+        session = Session(
             aggregator, pool, name, lone=True, on_expiry=on_expiry, token_file=token_file, tls=tls
         )
         spec = new_spec(name, cost, privacy, min, max, resources)
-        self._session.add(spec)
+        session.add(spec)
+        super().__init__(session, registry)
         self._resources = spec.cost.resources
         self._lines = Lines(self._session, spec)
         self._limiters: dict[str, tuple[L, dict[str, float]]] = {}
         self._opening = threading.Lock()
-        if registry is not None:
-            from ldp_aimd._metrics import export
-
-            export(self._session, registry)
 
     @property
     def grant(self) -> dict[str, float]:
@@ -83,15 +81,6 @@ class _BaseAgent(Generic[L]):
     def valid_for(self) -> float:
         """Seconds until the grant lapses unless it is renewed. Any step may lower it sooner."""
         return max(self._session.grants.expires - clock(), 0.0)
-
-    @property
-    def connected(self) -> bool:
-        return self._session.connected
-
-    @property
-    def error(self) -> Exception | None:
-        """What has stopped the agent for good, if anything has. Every wait raises it."""
-        return self._session.error
 
     def update(
         self, *, cost: CostLike | None = None, min: Bounds | None = None, max: Bounds | None = None
@@ -138,25 +127,10 @@ class _BaseAgent(Generic[L]):
         return limiter
 
 
-class Agent(_BaseAgent[Limiter]):
+class Agent(_BaseAgent[Limiter], BlockingParty):
     """One party's share of a pool, kept up to date by a thread of its own. Safe to use from any thread."""
 
     _limiter_type = Limiter
-
-    def start(self) -> Self:
-        """Join the pool. A refusal raises; an aggregator that can't be reached is tried until it can."""
-        self._session.start()
-        return self
-
-    def close(self) -> None:
-        """Give up the grant and leave."""
-        self._session.close()
-
-    def __enter__(self) -> Self:
-        return self.start()
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def wait_for_grant(self, timeout: float | None = None) -> dict[str, float]:
         """The grant, once there is some of any resource. A TimeoutError says why there is none."""

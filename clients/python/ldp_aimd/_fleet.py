@@ -1,9 +1,10 @@
 """Many agents on one stream."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 from ldp_aimd._credentials import FilePath, Tls
+from ldp_aimd._party import BlockingParty
 from ldp_aimd._session import OnExpiry, Session
 from ldp_aimd._specs import Bounds, CostLike, Privacy, changed_spec, new_spec
 from ldp_aimd._waiting import events, no_grant
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
 
-class Fleet:
+class Fleet(BlockingParty):
     """Agents that share a process, a stream and a lease, each with its own cost, bounds, grant and budget.
 
     The aggregator sees only their sum. Arguments mean what they do for `Agent`. Only `start`, `close`,
@@ -30,26 +31,10 @@ class Fleet:
         tls: Tls | None = None,
         registry: "CollectorRegistry | None" = None,
     ) -> None:
-        self._session = Session(
+        session = Session(
             aggregator, pool, name, lone=False, on_expiry=on_expiry, token_file=token_file, tls=tls
         )
-        if registry is not None:
-            from ldp_aimd._metrics import export
-
-            export(self._session, registry)
-
-    def start(self) -> Self:
-        self._session.start()
-        return self
-
-    def close(self) -> None:
-        self._session.close()
-
-    def __enter__(self) -> Self:
-        return self.start()
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
+        super().__init__(session, registry)
 
     def add(
         self,
@@ -81,15 +66,6 @@ class Fleet:
         """Every agent's grant of one resource, by name, all from the same step."""
         held = self._session.grants.column(resource)
         return {name: held.get(name, 0.0) for name in list(self._session.specs)}
-
-    @property
-    def connected(self) -> bool:
-        return self._session.connected
-
-    @property
-    def error(self) -> Exception | None:
-        """What has stopped the fleet for good, if anything has. Every wait raises it."""
-        return self._session.error
 
     def wait_for_grant(self, timeout: float | None = None) -> None:
         """Wait until some agent has a grant. Raises TimeoutError with the reason none has."""

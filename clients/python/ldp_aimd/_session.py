@@ -59,6 +59,7 @@ class Session:
         self.error: Exception | None = None
         self.trouble = "it has not been started"  # why there is no stream
         self.steps = self.reconnects = 0
+        self.logs_failure = True  # an owner that reports `error` itself turns this off
         self._hold = on_expiry == "hold"
         self._books = Books(lone)
         self._link = Link(address, token_file, tls, self, f"{name} in pool {pool}")
@@ -182,7 +183,7 @@ class Session:
         self._notify()
 
     def failed(self, error: Exception) -> None:
-        if self._attempted.is_set():  # otherwise `start` raises it
+        if self.logs_failure and self._attempted.is_set():  # until then `start` raises it
             trace = None if isinstance(error, Error) else error
             log.error("%s in pool %s has stopped: %s", self.name, self.pool, error, exc_info=trace)
         self.error, self.grants, self.connected = error, Grants(), False

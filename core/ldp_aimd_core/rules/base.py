@@ -62,8 +62,5 @@ class Demands(Rows, ABC):
     ) -> None:
         """Set the next demand, within the (finite) bounds. `signal` has already taken in `bits`."""
 
-    def notice(self, old: Terms, new: Terms) -> None:  # noqa: B027
-        """Before `move`: the terms changed."""
-
-    def reconfigured(self, rows: Ints) -> None:  # noqa: B027
-        """Before `move`: these agents have a new cost or new bounds."""
+    def reconfigured(self, rows: Ints) -> None:
+        """These agents have a new cost or new bounds. `demand` must stay until `move`: it was reported."""

@@ -35,6 +35,7 @@ class ServedAgent:
             tls=file.tls,
         )
         self.session.add(file.spec)
+        self.session.logs_failure = False
         self._resources = file.spec.cost.resources
 
     @property

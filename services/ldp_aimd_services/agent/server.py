@@ -1,7 +1,6 @@
 """The agent service as a whole: listen, join the pool, and leave."""
 
 import asyncio
-import logging
 from contextlib import AsyncExitStack
 
 from prometheus_client import CollectorRegistry
@@ -30,7 +29,6 @@ async def serve(
     has_token = file.service_token_file is not None
     check_exposure([listen, http], insecure or has_token, "add service_token_file to the agent's file")
     with_grpc, with_http = listen.usable(), http.usable()
-    log.addFilter(_is_not_fatal)
     async with AsyncExitStack() as stack:
         places = []
         if with_http:
@@ -62,8 +60,3 @@ async def _take_part(agent: ServedAgent, places: list[str]) -> None:
         pass
     if agent.session.error is not None:
         raise agent.session.error
-
-
-def _is_not_fatal(record: logging.LogRecord) -> bool:
-    """The session logs the error that stops it, and the command would then say it again."""
-    return "has stopped: " not in str(record.msg)
