@@ -15,4 +15,4 @@ def test_importing_the_client_brings_in_nothing_heavy():
         "rich",
         "scipy",
     }
-    assert "grpc" in loaded and not loaded & heavy
+    assert "ldp_aimd" in loaded and not loaded & heavy

@@ -1,6 +1,7 @@
 """`Agent` and its asyncio twin."""
 
 import asyncio
+import logging
 import threading
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import aclosing
@@ -10,10 +11,8 @@ from ldp_aimd._credentials import FilePath, Tls
 from ldp_aimd._grants import clock
 from ldp_aimd._limiter import AsyncLimiter, Limiter
 from ldp_aimd._limiter_lines import Lines
-from ldp_aimd._link import log
 from ldp_aimd._party import BlockingParty, Party
-from ldp_aimd._session import OnExpiry, Session
-from ldp_aimd._specs import Bounds, CostLike, Privacy, changed_spec, new_spec
+from ldp_aimd._specs import Bounds, CostLike, OnExpiry, Privacy, changed_spec, new_spec
 from ldp_aimd._waiting import async_events, events, no_grant
 from ldp_aimd_core.durations import seconds
 from ldp_aimd_core.errors import InputError
@@ -22,6 +21,7 @@ from ldp_aimd_core.wording import at, choices, quoted
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
+log = logging.getLogger("ldp_aimd")
 L = TypeVar("L", Limiter, AsyncLimiter)
 
 
@@ -61,12 +61,18 @@ class _BaseAgent(Party, Generic[L]):
             tls: Connect with TLS.
             registry: A Prometheus registry to put the agent's metrics in.
         """
-        session = Session(
-            aggregator, pool, name, lone=True, on_expiry=on_expiry, token_file=token_file, tls=tls
+        super().__init__(
+            aggregator,
+            registry,
+            pool=pool,
+            name=name,
+            lone=True,
+            on_expiry=on_expiry,
+            token_file=token_file,
+            tls=tls,
         )
         spec = new_spec(name, cost, privacy, min, max, resources)
-        session.add(spec)
-        super().__init__(session, registry)
+        self._session.add(spec)
         self._resources = spec.cost.resources
         self._lines = Lines(self._session, spec)
         self._limiters: dict[str, tuple[L, dict[str, float]]] = {}

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 
 from ldp_aimd._credentials import FilePath, Tls
 from ldp_aimd._party import BlockingParty
-from ldp_aimd._session import OnExpiry, Session
-from ldp_aimd._specs import Bounds, CostLike, Privacy, changed_spec, new_spec
+from ldp_aimd._specs import Bounds, CostLike, OnExpiry, Privacy, changed_spec, new_spec
 from ldp_aimd._waiting import events, no_grant
 
 if TYPE_CHECKING:
@@ -31,10 +30,16 @@ class Fleet(BlockingParty):
         tls: Tls | None = None,
         registry: "CollectorRegistry | None" = None,
     ) -> None:
-        session = Session(
-            aggregator, pool, name, lone=False, on_expiry=on_expiry, token_file=token_file, tls=tls
+        super().__init__(
+            aggregator,
+            registry,
+            pool=pool,
+            name=name,
+            lone=False,
+            on_expiry=on_expiry,
+            token_file=token_file,
+            tls=tls,
         )
-        super().__init__(session, registry)
 
     def add(
         self,

@@ -1,19 +1,24 @@
 """What stands between an agent's session and its limiters: for each resource, a bucket and a queue."""
 
+from __future__ import annotations
+
 import math
 import threading
 from collections import deque
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from ldp_aimd._grants import clock
 from ldp_aimd._limiter_bucket import Bucket
 from ldp_aimd._limiter_ceiling import Ceiling
-from ldp_aimd._session import Session
 from ldp_aimd._waiting import no_grant
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.spec import AgentSpec
 from ldp_aimd_core.wording import quoted
+
+if TYPE_CHECKING:
+    from ldp_aimd._session import Session
 
 
 @dataclass(eq=False, slots=True)

@@ -1,20 +1,21 @@
 """What agents and fleets have in common: a session that is started, watched and closed."""
 
-from typing import TYPE_CHECKING, Self
-
-from ldp_aimd._session import Session
+from typing import TYPE_CHECKING, Any, Self
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
 
 class Party:
-    def __init__(self, session: Session, registry: "CollectorRegistry | None") -> None:
-        self._session = session
+    def __init__(self, aggregator: str, registry: "CollectorRegistry | None", **settings: Any) -> None:
+        # With protobuf and the rules, which a program that makes no agent need not wait for.
+        from ldp_aimd._session import Session
+
+        self._session = Session(aggregator, **settings)
         if registry is not None:
             from ldp_aimd._metrics import export
 
-            export(session, registry)
+            export(self._session, registry)
 
     @property
     def connected(self) -> bool:

@@ -11,7 +11,6 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
-from typing import Literal
 
 from ldp_aimd import _wire
 from ldp_aimd._books import Books
@@ -19,6 +18,7 @@ from ldp_aimd._credentials import FilePath, Tls
 from ldp_aimd._grants import Grants, clock
 from ldp_aimd._link import Link, Send, log
 from ldp_aimd._noise import SecureNoise
+from ldp_aimd._specs import OnExpiry
 from ldp_aimd_core.checks import check_name
 from ldp_aimd_core.errors import Error, InputError
 from ldp_aimd_core.member import Member, check_resources, profile
@@ -26,8 +26,6 @@ from ldp_aimd_core.messages import Answer, Cut, Hello, Welcome
 from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.spec import AgentSpec
 from ldp_aimd_core.wording import quoted
-
-OnExpiry = Literal["release", "hold"]
 
 _FIRST_ATTEMPT_SECONDS = 7.0
 _SAVE_SHARES_SECONDS = 60.0

@@ -15,6 +15,7 @@ from ldp_aimd_core.wording import at, quoted
 # A formula, or a function from {resource: share} to {resource: marginal cost}.
 CostLike = str | Callable[[dict[str, float]], Mapping[str, float]]
 Bounds = Mapping[str, float]
+OnExpiry = Literal["release", "hold"]
 Privacy = Budget | Literal["none"]
 
 

@@ -1,14 +1,19 @@
 """Waiting for a session's next event, on a thread or on an event loop. The end of a lease counts as one."""
 
+from __future__ import annotations
+
 import asyncio
 import contextlib
 import math
 import threading
 from collections.abc import AsyncGenerator, Generator
+from typing import TYPE_CHECKING
 
 from ldp_aimd._grants import clock
-from ldp_aimd._session import Session
 from ldp_aimd_core.errors import Error
+
+if TYPE_CHECKING:
+    from ldp_aimd._session import Session
 
 
 def events(session: Session, timeout: float | None = None) -> Generator[None, None, None]:

@@ -4,9 +4,10 @@ import dataclasses
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from ldp_aimd._credentials import Tls
+from ldp_aimd._specs import OnExpiry
 from ldp_aimd_core.checks import check_agent
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.formula import parse
@@ -15,8 +16,6 @@ from ldp_aimd_core.spec import AgentSpec
 from ldp_aimd_core.wording import at, quoted
 from ldp_aimd_services.files.section import Reader, Section, beside, name, one_of, text
 from ldp_aimd_services.files.toml import read_toml
-
-OnExpiry = Literal["release", "hold"]
 
 AGENT_KEYS = (
     *("name", "cost", "min", "max", "privacy"),

@@ -30,6 +30,8 @@ class Outcome:
             "average": run.average.copy(),
         }
         self._spent = run.epsilon_spent
+        # An average of all time says nothing of a rule that does not act on it.
+        self._columns = [key for key in self._shares if key != "average" or run.pool.terms.rule == "paper"]
         self._summary: dict[str, Any] = {
             "steps": run.pool.steps,
             "broadcast_bits": broadcast_bits,
@@ -91,7 +93,7 @@ class Outcome:
             Column("agent", overflow="fold"),
             *(
                 Column(heading, justify="right", overflow="fold")
-                for heading in (*self._shares, "epsilon spent")
+                for heading in (*self._columns, "epsilon spent")
             ),
             title=Text(f"  {resource}: capacity {self._summary['capacity'][resource]:,.12g}"),
             title_justify="left",
@@ -100,12 +102,12 @@ class Outcome:
         users = (each for each in self._agents() if resource in each[1]["grant"])
         for name, agent in islice(users, _MOST_ROWS):
             spent = "-" if agent["epsilon_spent"] is None else f"{agent['epsilon_spent']:.4g}"
-            table.add_row(Text(name), *(_number(agent[key][resource]) for key in self._shares), spent)
+            table.add_row(Text(name), *(_number(agent[key][resource]) for key in self._columns), spent)
         more = sum(spec.count for spec in self._specs if resource in spec.cost.resources) - _MOST_ROWS
         if more > 0:
             table.add_row(f"({more:,} more)")
         table.add_row(
-            "(sum)", *(_number(np.sum(each[:, column])) for each in self._shares.values()), style="bold"
+            "(sum)", *(_number(np.sum(self._shares[key][:, column])) for key in self._columns), style="bold"
         )
         return table
 
