@@ -76,7 +76,7 @@ def test_a_shell_example_runs(text, tmp_path):
 def test_a_toml_example_is_a_valid_file(text, tmp_path):
     keys, file = tomllib.loads(text), tmp_path / "example.toml"
     file.write_text(text)
-    shutil.copy(EXAMPLES / "generators.csv", tmp_path)
+    (tmp_path / "units.csv").write_text(blocks("csv")[0].values[0])
     read = (
         read_scenario if keys.keys() & {"agents", "table"} else read_pools if "pools" in keys else read_agent
     )

@@ -6,7 +6,11 @@ import itertools
 import pytest
 
 from ldp_aimd import Agent, Budget, Fleet, InputError
+from ldp_aimd._books import Books
 from ldp_aimd._ledger import read
+from ldp_aimd_core.simulator import Simulation
+from ldp_aimd_core.spec import Scenario
+from tests.support.scenarios import agent, pool
 from tests.support.services import Service, pool_file, until
 
 
@@ -98,3 +102,18 @@ def test_members_behind_two_relays_reach_the_optimum_and_the_root_hears_only_the
         metrics = aggregator.metrics()
     assert (metrics("ldp_aimd_agents"), metrics("ldp_aimd_members")) == (12, 2)
     assert metrics("ldp_aimd_reports_total") <= 2 * (metrics("ldp_aimd_steps_total") + 1)
+
+
+def test_a_large_fleets_shares_are_saved_a_part_at_a_time(tmp_path):
+    budget = Budget(epsilon=1, delta=1e-5, sensitivity=1, ledger=tmp_path / "ledger")
+    specs = [agent(f"a{number}", "x^2", min={"x": 1}, privacy=budget) for number in range(600)]
+    member, books = Simulation(Scenario(pool({"x": 1000}), tuple(specs))).member, Books(False, now=0)
+    books.expect(specs[0])
+    books.open()
+    saved = []
+    for now in 1, 61, 62, 63:
+        books.save_step(member, now)
+        saved.append(len(read(budget.ledger)))
+    books.close()
+    assert saved == [0, 256, 512, 600]
+    assert read(budget.ledger)["a599"].share == {"x": 1}

@@ -1,10 +1,11 @@
 """A member's privacy accounts on their way to and from its ledger."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from ldp_aimd._credentials import FilePath
+from ldp_aimd_core.cohort import Cohort
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.member import Member
 from ldp_aimd_core.privacy.account import Record
@@ -13,12 +14,16 @@ from ldp_aimd_core.spec import AgentSpec
 if TYPE_CHECKING:
     from ldp_aimd._ledger import Ledger
 
+_SHARES_SECONDS = 60.0
+_SHARES_A_STEP = 256  # a large fleet saved all at once would outlast its lease
+
 
 class Books:
     """A lone agent's record has no name in the ledger, so renaming the agent resets nothing."""
 
-    def __init__(self, lone: bool) -> None:
+    def __init__(self, lone: bool, now: float) -> None:
         self._lone = lone
+        self._shares_due, self._next_row = now + _SHARES_SECONDS, 0
         self._path: FilePath | None = None
         self._ledger: Ledger | None = None
 
@@ -49,22 +54,30 @@ class Books:
                     records[spec.name] = record
         return records
 
-    def save_charges(self, member: Member) -> None:
-        """Put every release so far on the disk."""
-        if self._ledger is not None:
-            for cohort in member.cohorts.values():
-                if cohort.gate is not None and len(rows := cohort.gate.unsaved()):
-                    self._save(cohort.records(rows.tolist()), cohort.specs)
+    def save_step(self, member: Member, now: float) -> None:
+        """Put every release so far on the disk, and now and then the shares, for a restart to go on from."""
+        if self._ledger is None:
+            return
+        private = [(cohort, cohort.gate) for cohort in member.cohorts.values() if cohort.gate is not None]
+        for cohort, gate in private:
+            if len(rows := gate.unsaved()):
+                self._save(cohort, rows.tolist())
+        if now >= self._shares_due:
+            first, self._next_row = self._next_row, self._next_row + _SHARES_A_STEP
+            for cohort, _ in private:
+                self._save(cohort, range(len(cohort.specs))[first : self._next_row])
+            if all(len(cohort.specs) <= self._next_row for cohort, _ in private):
+                self._shares_due, self._next_row = now + _SHARES_SECONDS, 0
 
-    def save_shares(self, member: Member) -> None:
-        """Save every agent, so that a restart goes on from today's share."""
+    def save_all(self, member: Member) -> None:
         if self._ledger is not None:
             for cohort in member.cohorts.values():
                 if cohort.gate is not None:
-                    self._save(cohort.records(range(len(cohort.specs))), cohort.specs)
+                    self._save(cohort, range(len(cohort.specs)))
 
-    def _save(self, records: Mapping[str, Record], specs: Mapping[str, AgentSpec]) -> None:
+    def _save(self, cohort: Cohort, rows: Sequence[int]) -> None:
         assert self._ledger is not None
+        records, specs = cohort.records(rows), cohort.specs
         kept = {name: record for name, record in records.items() if (p := specs[name].privacy) and p.ledger}
         if kept:
             self._ledger.save({"" if self._lone else name: record for name, record in kept.items()})

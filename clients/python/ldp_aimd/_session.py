@@ -28,7 +28,6 @@ from ldp_aimd_core.spec import AgentSpec
 from ldp_aimd_core.wording import quoted
 
 _FIRST_ATTEMPT_SECONDS = 7.0
-_SAVE_SHARES_SECONDS = 60.0
 _running: "weakref.WeakSet[Session]" = weakref.WeakSet()
 
 
@@ -59,14 +58,13 @@ class Session:
         self.steps = self.reconnects = 0
         self.logs_failure = True  # an owner that reports `error` itself turns this off
         self._hold = on_expiry == "hold"
-        self._books = Books(lone)
+        self._books = Books(lone, clock())
         self._link = Link(address, token_file, tls, self, f"{name} in pool {pool}")
         self._editing = threading.Lock()
         self._edited: dict[str, None] = {}  # names, in order
         self._removed: set[str] = set()
         self._watchers: tuple[Callable[[], None], ...] = ()
         self._attempted = threading.Event()
-        self._saved_at = clock()
 
     # What callers do, on any thread.
 
@@ -129,7 +127,7 @@ class Session:
         self._link.stop(leave=True)
         try:
             if self.member is not None and self.error is None:
-                self._books.save_shares(self.member)
+                self._books.save_all(self.member)
         finally:
             self._books.close()
 
@@ -167,7 +165,7 @@ class Session:
             if isinstance(message, Answer):
                 member.answer(message, clock(), time.time())
                 self.steps += bool(message.bits)
-                self._save(member)
+                self._books.save_step(member, clock())
             # In this order: charged on the disk, then lowered where it is used, then reported.
             report = member.report(clock())
             self._publish(member)
@@ -217,12 +215,6 @@ class Session:
             member.add(joining, self._books.load(joining))
         if updated := [spec for name, spec in wanted.items() if spec and name in staying]:
             member.update(updated)
-
-    def _save(self, member: Member) -> None:
-        self._books.save_charges(member)
-        if clock() > self._saved_at + _SAVE_SHARES_SECONDS:
-            self._books.save_shares(member)
-            self._saved_at = clock()
 
     def _publish(self, member: Member) -> None:
         cohorts = [(cohort.first_row, cohort.grant.copy(order="F")) for cohort in member.cohorts.values()]
