@@ -81,7 +81,7 @@ def rates() -> None:
 
 
 def memory() -> None:
-    for streams, marks in (1000, [20, 200]), (6, [1000, 100_000]):
+    for streams, marks in (1000, [100, 1000]), (6, [1000, 100_000]):
         with pool.aggregator(streams) as service:
             start, end = asyncio.run(drive(service.address, streams, marks, lambda: usage(service)[3]))
         work = f"the aggregator's memory at {streams:,} streams after {marks[1]:,} steps"

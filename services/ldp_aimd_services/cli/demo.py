@@ -1,5 +1,7 @@
 """`ldp-aimd demo`: a scenario over real gRPC."""
 
+import contextlib
+import os
 import signal
 from pathlib import Path
 
@@ -44,6 +46,8 @@ def command(
         raise InputError("--http: a demo stays on loopback; use `ldp-aimd serve` for anything more")
     scenario, picture = read_scenario(file, capacity), open_plot(plot)
     allow_many_files()
+    if all(spec.count == 1 for spec in scenario.agents):
+        _keep_to_one_core()
     # A script's background job starts with SIGINT ignored, which would leave SIGTERM with no effect either.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
@@ -62,3 +66,10 @@ def command(
     outcome.show(as_json, "scraped from the aggregator")
     if picture:
         picture.save(run)
+
+
+def _keep_to_one_core() -> None:
+    """Lone agents' threads take turns at the interpreter, and waking one on another core doubles the time."""
+    with contextlib.suppress(AttributeError, OSError):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[os.getpid() % len(cores)]})
