@@ -34,7 +34,7 @@ async def serve(streams: int) -> None:
     port = server.add_insecure_port("127.0.0.1:0")
     await server.start()
     gc.freeze()  # as the aggregator does
-    gc.set_threshold(100_000)
+    gc.set_threshold(20_000, 0, 0)
     print(f"127.0.0.1:{port}", flush=True)
     await asyncio.sleep(600)
 

@@ -56,9 +56,9 @@ def command(
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, aggregator.reload, source)
         await aggregator.start(grpc_address, http_address, fresh)
         # Thousands of streams keep short-lived objects alive for a step, and at the usual threshold the
-        # collector would walk them, and everything imported, many times over.
+        # collector would walk them many times over. Its passes are rare and deep, so ended streams go.
         gc.freeze()
-        gc.set_threshold(100_000)
+        gc.set_threshold(20_000, 0, 0)
         following = asyncio.create_task(aggregator.follow(source))
         try:
             await aggregator.done
