@@ -1,10 +1,10 @@
 """A grant as a rate limit."""
 
-import asyncio
 import contextlib
 import threading
 
 from ldp_aimd._limiter_lines import Line, Lines
+from ldp_aimd._waiting import LoopEvent
 
 
 class _BaseLimiter:
@@ -37,15 +37,8 @@ class AsyncLimiter(_BaseLimiter):
         """Wait in turn, and take `weight`. After a TimeoutError or a cancellation nothing has been taken."""
         if self._lines.take(self._line, weight):
             return
-        loop, woken = asyncio.get_running_loop(), asyncio.Event()
-
-        def wake() -> None:
-            with contextlib.suppress(RuntimeError):  # the loop has closed
-                loop.call_soon_threadsafe(woken.set)
-
-        with contextlib.closing(self._lines.queue(self._line, weight, timeout, wake)) as pauses:
+        woken = LoopEvent()
+        with contextlib.closing(self._lines.queue(self._line, weight, timeout, woken.set)) as pauses:
             for pause in pauses:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(pause):
-                        await woken.wait()
+                await woken.wait(pause)
                 woken.clear()

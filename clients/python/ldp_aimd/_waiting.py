@@ -16,6 +16,25 @@ if TYPE_CHECKING:
     from ldp_aimd._session import Session
 
 
+class LoopEvent:
+    """`threading.Event` for a waiter on the running loop: any thread may set it."""
+
+    def __init__(self) -> None:
+        self._loop, self._event = asyncio.get_running_loop(), asyncio.Event()
+
+    def set(self) -> None:
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(self._event.set)
+
+    def clear(self) -> None:
+        self._event.clear()
+
+    async def wait(self, timeout: float | None) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                await self._event.wait()
+
+
 def events(session: Session, timeout: float | None = None) -> Generator[None, None, None]:
     """Yields at once and after each event, until the session is over or the time is up."""
     woken, deadline = threading.Event(), _deadline(timeout)
@@ -33,13 +52,8 @@ def events(session: Session, timeout: float | None = None) -> Generator[None, No
 
 
 async def async_events(session: Session, timeout: float | None = None) -> AsyncGenerator[None, None]:
-    loop, woken, deadline = asyncio.get_running_loop(), asyncio.Event(), _deadline(timeout)
-
-    def wake() -> None:
-        with contextlib.suppress(RuntimeError):  # the loop has closed
-            loop.call_soon_threadsafe(woken.set)
-
-    stop = session.watch(wake)
+    woken, deadline = LoopEvent(), _deadline(timeout)
+    stop = session.watch(woken.set)
     try:
         while True:
             woken.clear()
@@ -47,9 +61,7 @@ async def async_events(session: Session, timeout: float | None = None) -> AsyncG
             yield
             if over:
                 return
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_pause(lease, deadline)):
-                    await woken.wait()
+            await woken.wait(_pause(lease, deadline))
     finally:
         stop()
 
