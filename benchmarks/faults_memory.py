@@ -6,7 +6,7 @@ import tempfile
 
 import grpc
 
-from tests.security.raw import LEAVE, Raw, hello, report
+from tests.services.aggregator.raw import LEAVE, Raw, hello, report
 from tests.support.services import Service, pool_file
 
 # Of every four members two leave, one vanishes until its lease ends, and one is thrown out.

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import family
 from benchmarks.privacy.pools import SHAPES, equal_split, lifetime, paper_family, per_event, shaped, simulate
-from ldp_aimd_core.simulator import Simulation
+from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_core.spec import Change, Scenario
 
 STEPS = 3000

@@ -8,12 +8,12 @@ import numpy as np
 
 from benchmarks import family
 from ldp_aimd_core.arrays import Floats
-from ldp_aimd_core.cohort import bounds
-from ldp_aimd_core.formula import parse
+from ldp_aimd_core.costs.formula import parse
+from ldp_aimd_core.params import Kind, Terms
 from ldp_aimd_core.privacy.budget import Budget
-from ldp_aimd_core.simulator import Simulation
+from ldp_aimd_core.protocol.agent_batch import bounds
+from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_core.spec import AgentSpec, PoolSpec, Scenario
-from ldp_aimd_core.terms import Kind, Terms
 
 Uniform = Callable[[float, float], float]
 # A cost, and the least and the most of x.

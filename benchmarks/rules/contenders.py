@@ -7,11 +7,11 @@ from functools import cache, cached_property
 
 from benchmarks import family
 from ldp_aimd_core.arrays import Floats, total
-from ldp_aimd_core.formula import Formula, parse
-from ldp_aimd_core.score import Judge, Score
-from ldp_aimd_core.simulator import Simulation
+from ldp_aimd_core.costs.formula import Formula, parse
+from ldp_aimd_core.params import Kind, Terms
+from ldp_aimd_core.simulation.score import Judge, Score
+from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_core.spec import AgentSpec, Change, PoolSpec, Scenario
-from ldp_aimd_core.terms import Kind, Terms
 
 CONTENDERS = ("adaptive", "printed", "classical", "equal")
 

@@ -8,10 +8,10 @@ import numpy as np
 from benchmarks import family
 from benchmarks.rules.contenders import Figure, Run, agents, family_pool, pool
 from benchmarks.rules.data import table
-from ldp_aimd_core.formula import parse
+from ldp_aimd_core.costs.formula import parse
+from ldp_aimd_core.params import Terms
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.spec import AgentSpec
-from ldp_aimd_core.terms import Terms
 
 Case = tuple[Terms, list[AgentSpec]]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.rules.contenders import Figure, Run, pool
 from benchmarks.rules.data import table
-from ldp_aimd_core.formula import parse
+from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.spec import AgentSpec
 
 _STEPS = 60  # between two updates of the costs

@@ -7,8 +7,8 @@ from typing import Any
 
 import grpc
 
-from ldp_aimd._wire import METHOD, SERVICE, encode_request
-from ldp_aimd_core.messages import Hello, Profile
+from ldp_aimd._runtime.codec import METHOD, SERVICE, encode_request
+from ldp_aimd_core.protocol.messages import Hello, Profile
 
 
 @contextlib.asynccontextmanager

@@ -12,8 +12,8 @@ from typing import Any
 
 from benchmarks.speed import pool, row
 from benchmarks.speed.load import joined, running
-from ldp_aimd._wire import encode_request
-from ldp_aimd_core.messages import Report
+from ldp_aimd._runtime.codec import encode_request
+from ldp_aimd_core.protocol.messages import Report
 from tests.support.services import Service
 
 ROUNDS, REPORTS, WARM_UP = 3, 24_000, 5

@@ -5,12 +5,12 @@ import numbers
 import re
 from collections.abc import Mapping, Sequence
 
-from ldp_aimd_core import limits
-from ldp_aimd_core.algebra import Term
+from ldp_aimd_core.costs.algebra import Term
+from ldp_aimd_core.costs.formula import FUNCTIONS, Formula
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.formula import FUNCTIONS, Formula
+from ldp_aimd_core.inputs import limits
+from ldp_aimd_core.inputs.error_text import at, choices, quoted
 from ldp_aimd_core.spec import AgentSpec
-from ldp_aimd_core.wording import at, choices, quoted
 
 _PLAIN = (
     re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]*"),

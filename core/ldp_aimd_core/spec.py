@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from ldp_aimd_core.costs import Cost
+from ldp_aimd_core.costs.batch import Cost
+from ldp_aimd_core.params import Terms
 from ldp_aimd_core.privacy.budget import Budget
-from ldp_aimd_core.terms import Terms
 
 
 @dataclass(frozen=True, slots=True)

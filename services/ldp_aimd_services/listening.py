@@ -16,9 +16,9 @@ from grpc_reflection.v1alpha import reflection
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.exposition import CONTENT_TYPE_LATEST, generate_latest
 
-from ldp_aimd._wire import MAX_MESSAGE_BYTES
+from ldp_aimd._runtime.codec import MAX_MESSAGE_BYTES
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.wording import quoted
+from ldp_aimd_core.inputs.error_text import quoted
 
 log = logging.getLogger("ldp_aimd")
 

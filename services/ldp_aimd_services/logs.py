@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Hashable
 from datetime import UTC, datetime
 
-from ldp_aimd_core.wording import printable
+from ldp_aimd_core.inputs.error_text import printable
 
 
 class _Formatter(logging.Formatter):

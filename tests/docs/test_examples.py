@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from ldp_aimd_services.files import read_agent, read_pools, read_scenario
+from ldp_aimd_services.config import read_agent, read_pools, read_scenario
 from tests.support.programs import need
 from tests.support.scenarios import EXAMPLES, ROOT
 from tests.support.services import Service, default_ports

@@ -2,14 +2,14 @@
 
 import math
 
-from ldp_aimd._link import ANSWER_LEASES, retry_pause
+from ldp_aimd._runtime.connection import ANSWER_LEASES, retry_pause
 from ldp_aimd_core.arrays import total
-from ldp_aimd_core.member import Member, profile
-from ldp_aimd_core.messages import Answer, Cut, Hello, Profile, Report, Welcome
-from ldp_aimd_core.pool import Pool
-from ldp_aimd_core.privacy.noise import SeededNoise
-from ldp_aimd_core.relay import Relay
-from ldp_aimd_core.roster import Fault, MemberError
+from ldp_aimd_core.protocol.member import Member, profile
+from ldp_aimd_core.protocol.membership import Fault, MemberError
+from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Profile, Report, Welcome
+from ldp_aimd_core.protocol.relay import Relay
+from ldp_aimd_core.protocol.root import Pool
+from ldp_aimd_core.simulation.noise import SeededNoise
 from tests.faults.world import End, Process
 
 LEAVE = object()

@@ -11,12 +11,12 @@ allowance for recovery, and joins, leaves, resets, delays and changes of cost or
 from collections import Counter, deque
 from dataclasses import dataclass, field, replace
 
-from ldp_aimd._link import ANSWER_LEASES
-from ldp_aimd_core.formula import parse
+from ldp_aimd._runtime.connection import ANSWER_LEASES
+from ldp_aimd_core.costs.formula import parse
+from ldp_aimd_core.params import Terms
 from ldp_aimd_core.privacy.budget import Budget
-from ldp_aimd_core.roster import CLOCK_DRIFT, LEASE_MARGIN
+from ldp_aimd_core.protocol.membership import CLOCK_DRIFT, LEASE_MARGIN
 from ldp_aimd_core.spec import AgentSpec, PoolSpec
-from ldp_aimd_core.terms import Terms
 from tests.faults.nodes import MemberNode, RelayNode, RootNode
 from tests.faults.world import World
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ldp_aimd_core.member import Member
-from ldp_aimd_core.messages import unpack
-from ldp_aimd_core.pool import Pool
-from ldp_aimd_core.relay import Relay
-from ldp_aimd_core.roster import Roster
+from ldp_aimd_core.protocol.member import Member
+from ldp_aimd_core.protocol.membership import Roster
+from ldp_aimd_core.protocol.messages import unpack
+from ldp_aimd_core.protocol.relay import Relay
+from ldp_aimd_core.protocol.root import Pool
 from tests.faults.simulation import FAULTS, FaultSimulation, OverCapacityError, Tally, Weather
 
 STORM = Weather(lease=2, between_faults=1, long_delays=0.003)
@@ -111,7 +111,7 @@ class AnswersReportsThatItHasNotPassedOn(Relay):
     [
         pytest.param("tests.faults.nodes.Member", KeepsItsGrantWhenAskingForLess, id="rule 1"),
         pytest.param("tests.faults.nodes.Member", RaisesItsGrantOnAnyBit, id="rule 2"),
-        pytest.param("ldp_aimd_core.hub.Roster", CountsOnlyTheConnected, id="rule 3"),
+        pytest.param("ldp_aimd_core.protocol.coordinator.Roster", CountsOnlyTheConnected, id="rule 3"),
         ("tests.faults.nodes.Member", RaisesItsGrantOnAMissedStep),
         ("tests.faults.nodes.Member", TimesItsLeaseFromTheAnswer),
         ("tests.faults.nodes.Member", RevivesALapsedGrant),

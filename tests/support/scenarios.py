@@ -3,9 +3,9 @@
 import json
 from pathlib import Path
 
-from ldp_aimd_core.formula import parse
+from ldp_aimd_core.costs.formula import parse
+from ldp_aimd_core.params import Terms
 from ldp_aimd_core.spec import AgentSpec, PoolSpec
-from ldp_aimd_core.terms import Terms
 from tests.support.services import cli
 
 ROOT = Path(__file__).parents[2]

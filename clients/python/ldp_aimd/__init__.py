@@ -1,9 +1,9 @@
 """Agents that share a pool's capacity without revealing their costs."""
 
 from ldp_aimd._agent import Agent, AsyncAgent
-from ldp_aimd._credentials import Tls
 from ldp_aimd._fleet import Fleet
-from ldp_aimd._limiter import AsyncLimiter, Limiter
+from ldp_aimd._limiter.limiter import AsyncLimiter, Limiter
+from ldp_aimd._runtime.credentials import Tls
 from ldp_aimd_core.errors import CostError, Error, InputError, LedgerError, RefusedError
 from ldp_aimd_core.privacy.budget import Budget
 

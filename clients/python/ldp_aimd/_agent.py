@@ -7,16 +7,16 @@ from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import aclosing
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
-from ldp_aimd._credentials import FilePath, Tls
-from ldp_aimd._grants import clock
-from ldp_aimd._limiter import AsyncLimiter, Limiter
-from ldp_aimd._limiter_lines import Lines
+from ldp_aimd._limiter.limiter import AsyncLimiter, Limiter
+from ldp_aimd._limiter.queues import Lines
 from ldp_aimd._party import BlockingParty, Party
-from ldp_aimd._specs import Bounds, CostLike, OnExpiry, Privacy, changed_spec, new_spec
-from ldp_aimd._waiting import async_events, events, no_grant
-from ldp_aimd_core.durations import seconds
+from ldp_aimd._runtime.arguments import Bounds, CostLike, OnExpiry, Privacy, changed_spec, new_spec
+from ldp_aimd._runtime.credentials import FilePath, Tls
+from ldp_aimd._runtime.grants import clock
+from ldp_aimd._runtime.waiting import async_events, events, no_grant
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.wording import at, choices, quoted
+from ldp_aimd_core.inputs.durations import seconds
+from ldp_aimd_core.inputs.error_text import at, choices, quoted
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry

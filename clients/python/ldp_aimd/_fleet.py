@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from ldp_aimd._credentials import FilePath, Tls
 from ldp_aimd._party import BlockingParty
-from ldp_aimd._specs import Bounds, CostLike, OnExpiry, Privacy, changed_spec, new_spec
-from ldp_aimd._waiting import events, no_grant
+from ldp_aimd._runtime.arguments import Bounds, CostLike, OnExpiry, Privacy, changed_spec, new_spec
+from ldp_aimd._runtime.credentials import FilePath, Tls
+from ldp_aimd._runtime.waiting import events, no_grant
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry

@@ -9,11 +9,11 @@ if TYPE_CHECKING:
 class Party:
     def __init__(self, aggregator: str, registry: "CollectorRegistry | None", **settings: Any) -> None:
         # With protobuf and the rules, which a program that makes no agent need not wait for.
-        from ldp_aimd._session import Session
+        from ldp_aimd._runtime.session import Session
 
         self._session = Session(aggregator, **settings)
         if registry is not None:
-            from ldp_aimd._metrics import export
+            from ldp_aimd._runtime.metrics import export
 
             export(self._session, registry)
 

@@ -1,1 +1,1 @@
-"""Budgets, their arithmetic, the gate that spends them, and what is made of its releases."""
+"""All that the privacy guarantee rests on: budgets, their accounting, and the mechanism that spends them."""

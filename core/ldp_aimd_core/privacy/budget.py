@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
-from ldp_aimd_core.durations import seconds
 from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.inputs.durations import seconds
 
 if TYPE_CHECKING:
     from os import PathLike

@@ -1,66 +1,13 @@
-"""Where a gate gets its noise, and the seeded noise of the simulator."""
+"""Where the mechanism gets its noise."""
 
 from typing import Protocol
-
-import numpy as np
-from numpy.typing import NDArray
 
 from ldp_aimd_core.arrays import Floats
 from ldp_aimd_core.privacy.budget import Mechanism
 
-# Large enough to spread the cost of a NumPy call, small enough to stay in the processor's cache.
-_BLOCK = 32_768
-
 
 class Noise(Protocol):
+    """A source of noise: secure for live agents, seeded for the simulator."""
+
     def add(self, values: Floats, scale: float | Floats, mechanism: Mechanism) -> None:
         """Add independent noise to each value of a vector, in place. Gaussian scale is the deviation."""
-
-
-class SeededNoise:
-    """Fast and repeatable, and so no protection at all: for the simulator alone.
-
-    Draws have single precision, which NumPy transforms several times faster than it samples normals.
-    """
-
-    def __init__(self, seed: int | None) -> None:
-        self._bits = np.random.SFC64(seed)
-        empty = np.empty(0, np.float32)
-        self._drawn: dict[Mechanism, NDArray[np.float32]] = {"gaussian": empty, "laplace": empty}
-
-    def add(self, values: Floats, scale: float | Floats, mechanism: Mechanism) -> None:
-        drawn, done = self._drawn[mechanism], 0
-        while done < len(values):
-            if not len(drawn):
-                drawn = self._draw(mechanism)
-            count = min(len(drawn), len(values) - done)
-            part = slice(done, done + count)
-            noise = drawn[:count].astype(np.float64)
-            noise *= scale if isinstance(scale, float) else scale[part]
-            target = values[part]
-            target += noise
-            drawn, done = drawn[count:], done + count
-        self._drawn[mechanism] = drawn
-
-    def _draw(self, mechanism: Mechanism) -> NDArray[np.float32]:
-        signed = self._bits.random_raw(_BLOCK // 2).view(np.int32).astype(np.float32)
-        signed *= np.float32(2.0**-31)
-        if mechanism == "laplace":
-            return np.copysign(_log_uniform(signed), signed, out=signed)
-        # Box and Muller: a radius and an angle make two normals.
-        first, second = signed[: _BLOCK // 2], signed[_BLOCK // 2 :]
-        radius = _log_uniform(first)
-        radius *= np.float32(-2)
-        np.sqrt(radius, out=radius)
-        second *= np.float32(np.pi)
-        np.cos(second, out=first)
-        np.sin(second, out=second)
-        first *= radius
-        second *= radius
-        return signed
-
-
-def _log_uniform(signed: NDArray[np.float32]) -> NDArray[np.float32]:
-    uniform = np.abs(signed)
-    uniform += np.float32(2.0**-33)
-    return np.log(uniform, out=uniform)

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
+from ldp_aimd_core.params import RuleName
 from ldp_aimd_core.rules.adaptive import AdaptiveDemands
+from ldp_aimd_core.rules.aimd import PaperDemands
 from ldp_aimd_core.rules.base import Demands, Signal
-from ldp_aimd_core.rules.paper import PaperDemands
 from ldp_aimd_core.rules.price import PriceSearch
-from ldp_aimd_core.terms import RuleName
 
 
 class Rule(NamedTuple):

@@ -9,10 +9,10 @@ price, and is slack once the demand rests: the optimum is not moved. This is the
 import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints
+from ldp_aimd_core.params import Terms
 from ldp_aimd_core.rules.base import Demands, Marginal, Signal
 from ldp_aimd_core.rules.price import PriceSearch
-from ldp_aimd_core.rules.response import Response
-from ldp_aimd_core.terms import Terms
+from ldp_aimd_core.rules.proximal import Response
 
 # For each 1% between its cost and the price, a linear agent moves by so many % of (anchor + equal share).
 _GIVE = 3.0

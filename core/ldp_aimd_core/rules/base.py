@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
-from ldp_aimd_core.terms import Terms
+from ldp_aimd_core.params import Terms
 
 
 class Marginal(Protocol):

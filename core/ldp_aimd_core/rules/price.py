@@ -11,8 +11,8 @@ arithmetic that IEEE 754 rounds exactly, so members in any language hold the sam
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ldp_aimd_core.params import Terms
 from ldp_aimd_core.rules.base import Signal
-from ldp_aimd_core.terms import Terms
 
 # After a 0 and after a 1. In the golden ratio the bits of a settled pool have no short period, so a member
 # that answers every few steps cannot fall in with the 1s and wait for its grant forever.

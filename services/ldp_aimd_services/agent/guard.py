@@ -4,7 +4,7 @@ import hashlib
 import hmac
 from pathlib import Path
 
-from ldp_aimd._credentials import read_tokens
+from ldp_aimd._runtime.credentials import read_tokens
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_services.listening import log
 

@@ -15,10 +15,10 @@ from typing import Any
 from aiohttp import web
 
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.wording import quoted
+from ldp_aimd_core.inputs.error_text import quoted
 from ldp_aimd_services.agent.guard import NO_TOKEN, Guard
 from ldp_aimd_services.agent.served import ServedAgent
-from ldp_aimd_services.files.section import Section
+from ldp_aimd_services.config.section import Section
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 

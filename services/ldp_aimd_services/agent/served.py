@@ -4,12 +4,12 @@ from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing, contextmanager
 from typing import NamedTuple
 
-from ldp_aimd._grants import clock
-from ldp_aimd._session import Session
-from ldp_aimd._specs import Bounds, changed_spec
-from ldp_aimd._waiting import async_events
+from ldp_aimd._runtime.arguments import Bounds, changed_spec
+from ldp_aimd._runtime.grants import clock
+from ldp_aimd._runtime.session import Session
+from ldp_aimd._runtime.waiting import async_events
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_services.files import AgentFile
+from ldp_aimd_services.config import AgentFile
 
 _LONGEST_SILENCE = 1.0
 _RENEWALS_PER_LEASE = 5

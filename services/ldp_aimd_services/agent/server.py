@@ -5,14 +5,14 @@ from contextlib import AsyncExitStack
 
 from prometheus_client import CollectorRegistry
 
-from ldp_aimd._metrics import export
-from ldp_aimd._waiting import async_events
+from ldp_aimd._runtime.metrics import export
+from ldp_aimd._runtime.waiting import async_events
 from ldp_aimd.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
 from ldp_aimd_services.agent.grpc_api import SERVICE, GrpcApi
 from ldp_aimd_services.agent.guard import Guard
 from ldp_aimd_services.agent.http_api import HttpApi
 from ldp_aimd_services.agent.served import ServedAgent
-from ldp_aimd_services.files import AgentFile
+from ldp_aimd_services.config import AgentFile
 from ldp_aimd_services.listening import Address, GrpcListener, HttpListener, check_exposure, log
 
 

@@ -8,11 +8,11 @@ from typing import Any, Self
 
 import grpc
 
-from ldp_aimd_core.messages import ANY_SHARE
-from ldp_aimd_core.roster import NO_LIMITS, Limits
+from ldp_aimd_core.protocol.membership import NO_LIMITS, Limits
+from ldp_aimd_core.protocol.messages import ANY_SHARE
 from ldp_aimd_services.aggregator.settings import Settings
 from ldp_aimd_services.aggregator.stream import Ending
-from ldp_aimd_services.files import Identity
+from ldp_aimd_services.config import Identity
 
 # By whether a token was shown, and a certificate.
 _UNPROVEN = {

@@ -13,16 +13,16 @@ from typing import Any
 import grpc
 from google.protobuf.message import DecodeError
 
-from ldp_aimd import _wire
+from ldp_aimd._runtime import codec
 from ldp_aimd.v1.aggregator_pb2 import ParticipateRequest
 from ldp_aimd_core.checks import check_name
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.hub import Hub
-from ldp_aimd_core.messages import Hello
-from ldp_aimd_core.roster import Fault, MemberError, Seat
-from ldp_aimd_core.wording import quoted, suggestion
+from ldp_aimd_core.inputs.error_text import quoted, suggestion
+from ldp_aimd_core.protocol.coordinator import Hub
+from ldp_aimd_core.protocol.membership import Fault, MemberError, Seat
+from ldp_aimd_core.protocol.messages import Hello
 from ldp_aimd_services.aggregator.access import Access, Proof
-from ldp_aimd_services.aggregator.station import Station, log
+from ldp_aimd_services.aggregator.driver import Station, log
 from ldp_aimd_services.aggregator.stream import Ending, Stream
 from ldp_aimd_services.logs import Throttle
 
@@ -61,7 +61,7 @@ class Participants:
 
     def handler(self) -> grpc.GenericRpcHandler:
         method: Any = grpc.stream_stream_rpc_method_handler(self._participate)
-        return grpc.method_handlers_generic_handler(_wire.SERVICE, {_wire.METHOD: method})
+        return grpc.method_handlers_generic_handler(codec.SERVICE, {codec.METHOD: method})
 
     def reauthorize(self, access: Access) -> None:
         """End the streams of members whose rights have changed. Each may try again under the new ones."""
@@ -125,7 +125,7 @@ class Participants:
         if old is not None:
             station.end(old, Ending(Code.ABORTED, "the member has opened a newer stream"))
         station.streams[seat] = stream
-        stream.send(response := _wire.encode_response(welcome))
+        stream.send(response := codec.encode_response(welcome))
         station.bytes["received", "hello"] += len(data)
         station.bytes["sent", "welcome"] += len(response)
         station.note(logging.INFO, seat.name, "reconnected" if old else "joined", stream.peer)
@@ -163,7 +163,7 @@ class Participants:
                 if kind == "report":
                     station.bytes["received", "report"] += len(data)
                     station.reports += 1
-                    hub.report(seat, _wire.decode_report(request.report), station.loop.time())
+                    hub.report(seat, codec.decode_report(request.report), station.loop.time())
                     station.poke()
                 elif kind == "leave":
                     station.bytes["received", "leave"] += len(data)
@@ -219,4 +219,4 @@ def _hello(data: bytes) -> Hello:
         raise Ending(Code.INVALID_ARGUMENT, str(error)) from None
     if not 0 < len(request.hello.session) <= _SESSION_LENGTH:
         raise Ending(Code.INVALID_ARGUMENT, f"a hello needs a session of 1 to {_SESSION_LENGTH} characters")
-    return _wire.decode_hello(request.hello)
+    return codec.decode_hello(request.hello)

@@ -10,17 +10,17 @@ from typing import Any
 import grpc
 from prometheus_client import CollectorRegistry, Histogram
 
-from ldp_aimd._wire import SERVICE
+from ldp_aimd._runtime.codec import SERVICE
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.pool import Pool
+from ldp_aimd_core.protocol.root import Pool
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.aggregator.access import Access
+from ldp_aimd_services.aggregator.driver import RootStation, Station, log
 from ldp_aimd_services.aggregator.metrics import STEP_BUCKETS, AggregatorMetrics
 from ldp_aimd_services.aggregator.participate import Participants
+from ldp_aimd_services.aggregator.relay_driver import RelayStation
 from ldp_aimd_services.aggregator.settings import Certificates, Settings, Source
-from ldp_aimd_services.aggregator.station import RootStation, Station, log
 from ldp_aimd_services.aggregator.status import status_routes
-from ldp_aimd_services.aggregator.upstream import RelayStation
 from ldp_aimd_services.listening import Address, GrpcListener, HttpListener, check_exposure
 
 _RELOAD_POLL_SECONDS = 0.5

@@ -4,11 +4,11 @@ import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ldp_aimd._credentials import check_pair, read_pem, read_tokens
+from ldp_aimd._runtime.credentials import check_pair, read_pem, read_tokens
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.limits import FILE_BYTES
-from ldp_aimd_core.wording import at
-from ldp_aimd_services.files import PoolsFile, ServerTls, read_pools
+from ldp_aimd_core.inputs.error_text import at
+from ldp_aimd_core.inputs.limits import FILE_BYTES
+from ldp_aimd_services.config import PoolsFile, ServerTls, read_pools
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from aiohttp import web
 
-from ldp_aimd_core.pool import Pool
+from ldp_aimd_core.protocol.root import Pool
+from ldp_aimd_services.aggregator.driver import RootStation, Station
 from ldp_aimd_services.aggregator.metrics import AggregatorMetrics
-from ldp_aimd_services.aggregator.station import RootStation, Station
 
 if TYPE_CHECKING:
     from ldp_aimd_services.aggregator.server import Aggregator

@@ -30,7 +30,7 @@ def command(
     """Run an agent beside a program in any language."""
     from ldp_aimd_services.agent.served import cost_unquoted
     from ldp_aimd_services.agent.server import serve
-    from ldp_aimd_services.files import read_agent
+    from ldp_aimd_services.config import read_agent
     from ldp_aimd_services.listening import Address
     from ldp_aimd_services.logs import log_to_stderr
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.limits import STEPS
+from ldp_aimd_core.inputs.limits import STEPS
 from ldp_aimd_services.cli.scenario import default_steps, open_plot, play, scenario_options
 from ldp_aimd_services.cli.service import allow_many_files
 
@@ -34,7 +34,7 @@ def command(
 
     It starts an aggregator and a stream for each agent. Without SCENARIO, five teams share a quota.
     """
-    from ldp_aimd_services.files import read_scenario
+    from ldp_aimd_services.config import read_scenario
     from ldp_aimd_services.listening import Address
     from ldp_aimd_services.scenarios.live import LiveRun
     from ldp_aimd_services.scenarios.outcome import Outcome

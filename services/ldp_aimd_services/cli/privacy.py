@@ -86,7 +86,7 @@ def _plan(settings: dict[str, Any]) -> Report:
 
 
 def _spending(path: str) -> Report:
-    from ldp_aimd._ledger import read
+    from ldp_aimd._runtime.ledger import read
     from ldp_aimd_core.privacy.account import loss_in, stated
 
     agents = {}

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from ldp_aimd_core.limits import STEPS
+from ldp_aimd_core.inputs.limits import STEPS
 
 if TYPE_CHECKING:
-    from ldp_aimd_core.run import Run
+    from ldp_aimd_core.simulation.runner import Run
     from ldp_aimd_core.spec import Scenario
     from ldp_aimd_services.scenarios.plot import Plot
 

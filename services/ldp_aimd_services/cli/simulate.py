@@ -18,8 +18,8 @@ def command(
 
     SCENARIO is a TOML file, or a table of generators with --capacity.
     """
-    from ldp_aimd_core.simulator import Simulation
-    from ldp_aimd_services.files import read_scenario
+    from ldp_aimd_core.simulation.simulator import Simulation
+    from ldp_aimd_services.config import read_scenario
     from ldp_aimd_services.scenarios.outcome import Outcome
 
     scenario, picture = read_scenario(file, capacity), open_plot(plot)

@@ -1,11 +1,11 @@
 """The paper's experiment: six agents, two resources, and the noise that its figures use."""
 
-from ldp_aimd_core.formula import parse
+from ldp_aimd_core.costs.formula import parse
+from ldp_aimd_core.params import RuleName, Terms
 from ldp_aimd_core.privacy.accounting import ratio_of
 from ldp_aimd_core.privacy.budget import Budget
-from ldp_aimd_core.simulator import Simulation
+from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_core.spec import AgentSpec, PoolSpec, Scenario
-from ldp_aimd_core.terms import RuleName, Terms
 
 RESOURCES = ("r1", "r2")
 CAPACITY = (5.0, 6.0)

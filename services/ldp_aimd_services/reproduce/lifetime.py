@@ -6,7 +6,7 @@ import numpy as np
 
 from ldp_aimd_core.privacy.accounting import REPORT_DELTA, ratio_of
 from ldp_aimd_core.privacy.budget import Budget
-from ldp_aimd_core.simulator import Simulation
+from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_services.reproduce.experiment import CAPACITY, L2_SENSITIVITY, gaussian, simulation
 from ldp_aimd_services.reproduce.table import Table
 

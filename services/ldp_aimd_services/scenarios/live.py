@@ -8,15 +8,15 @@ from typing import Self
 import aiohttp
 from prometheus_client.parser import text_string_to_metric_families
 
-from ldp_aimd._session import Session
+from ldp_aimd._runtime.session import Session
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.member import Member
-from ldp_aimd_core.run import Run
+from ldp_aimd_core.protocol.member import Member
+from ldp_aimd_core.simulation.runner import Run
 from ldp_aimd_core.spec import AgentSpec, Change, Scenario
+from ldp_aimd_services.aggregator.driver import RootStation
 from ldp_aimd_services.aggregator.server import Aggregator
 from ldp_aimd_services.aggregator.settings import Settings
-from ldp_aimd_services.aggregator.station import RootStation
-from ldp_aimd_services.files import PoolsFile
+from ldp_aimd_services.config import PoolsFile
 from ldp_aimd_services.listening import Address
 
 MOST_STREAMS = 2000

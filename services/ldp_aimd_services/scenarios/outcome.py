@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from ldp_aimd_core.run import Run
+from ldp_aimd_core.simulation.runner import Run
 
 _MOST_ROWS = 40
 

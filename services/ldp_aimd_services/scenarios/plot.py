@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.run import Run
+from ldp_aimd_core.simulation.runner import Run
 
 _MOST_AGENTS, _MOST_RESOURCES = 10, 4
 _LEAST_GAP = 1e-8

@@ -1,0 +1,1 @@
+"""A grant as a rate limit."""

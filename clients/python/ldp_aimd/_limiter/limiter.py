@@ -1,0 +1,44 @@
+"""A grant as a rate limit."""
+
+import contextlib
+import threading
+
+from ldp_aimd._limiter.queues import Line, Lines
+from ldp_aimd._runtime.waiting import LoopEvent
+
+
+class _BaseLimiter:
+    def __init__(self, lines: Lines, line: Line) -> None:
+        self._lines, self._line = lines, line
+
+    def try_acquire(self, weight: float = 1) -> bool:
+        """Take `weight` if it is there now and nobody is waiting."""
+        return self._lines.take(self._line, weight)
+
+
+class Limiter(_BaseLimiter):
+    """From `Agent.limiter`. Safe to use from any thread."""
+
+    def acquire(self, weight: float = 1, timeout: float | None = None) -> None:
+        """Wait in turn, and take `weight`. After a TimeoutError nothing has been taken."""
+        if self._lines.take(self._line, weight):
+            return
+        woken = threading.Event()
+        with contextlib.closing(self._lines.queue(self._line, weight, timeout, woken.set)) as pauses:
+            for pause in pauses:
+                woken.wait(pause)
+                woken.clear()
+
+
+class AsyncLimiter(_BaseLimiter):
+    """From `AsyncAgent.limiter`. Safe to use from any event loop."""
+
+    async def acquire(self, weight: float = 1, timeout: float | None = None) -> None:
+        """Wait in turn, and take `weight`. After a TimeoutError or a cancellation nothing has been taken."""
+        if self._lines.take(self._line, weight):
+            return
+        woken = LoopEvent()
+        with contextlib.closing(self._lines.queue(self._line, weight, timeout, woken.set)) as pauses:
+            for pause in pauses:
+                await woken.wait(pause)
+                woken.clear()

@@ -1,0 +1,1 @@
+"""A live member: its session, connection, credentials and ledger. All that the services may import."""

@@ -1,0 +1,85 @@
+"""Agents' metrics, read from their sessions when scraped. None depends on a cost except through a release."""
+
+import threading
+import weakref
+from collections.abc import Iterable, Iterator
+
+from prometheus_client.core import CollectorRegistry, CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ldp_aimd._runtime.grants import clock
+from ldp_aimd._runtime.session import Session
+from ldp_aimd_core.protocol.agent_batch import Cohort
+
+_LABELS = ["pool", "agent"]
+_collectors: "weakref.WeakKeyDictionary[CollectorRegistry, _Agents]" = weakref.WeakKeyDictionary()
+_registering = threading.Lock()
+
+
+def export(session: Session, registry: CollectorRegistry) -> None:
+    """A registry takes each name once, so its agents share a collector."""
+    with _registering:
+        if registry not in _collectors:
+            collector = _Agents()
+            registry.register(collector)
+            _collectors[registry] = collector
+        _collectors[registry].add(session)
+
+
+class _Agents(Collector):
+    def __init__(self) -> None:
+        self._sessions: list[Session] = []
+
+    def add(self, session: Session) -> None:
+        self._sessions = [*(other for other in self._sessions if not other.closed), session]
+
+    def collect(self) -> Iterator[Metric]:
+        def gauge(name: str, text: str, *more: str) -> GaugeMetricFamily:
+            return GaugeMetricFamily(f"ldp_aimd_agent_{name}", text, labels=[*_LABELS, *more])
+
+        connected = gauge("connected", "1 while there is a stream to the aggregator.")
+        grant = gauge("grant", "What the agent may use now; for a fleet, the sum.", "resource")
+        demand = gauge("demand", "What the agent last reported; for a fleet, the sum.", "resource")
+        spent = gauge("epsilon_spent", "Privacy spent in all time; for a fleet, the most by any agent.")
+        remaining = gauge("epsilon_remaining", "Budget left in this period; for a fleet, the least.")
+        budget = gauge("epsilon_budget", "A period's budget; for a fleet, of the agent with the least left.")
+        steps = CounterMetricFamily("ldp_aimd_agent_steps", "Steps taken part in.", labels=_LABELS)
+        reconnects = CounterMetricFamily(
+            "ldp_aimd_agent_reconnects", "Streams after the first.", labels=_LABELS
+        )
+        running = {
+            (each.pool, each.name): each for each in self._sessions if each.started and not each.closed
+        }
+        for labels, session in running.items():
+            connected.add_metric(labels, session.connected)
+            steps.add_metric(labels, session.steps)
+            reconnects.add_metric(labels, session.reconnects)
+            with session.stepping:
+                if (member := session.member) is None:
+                    continue
+                cohorts, usable = member.cohorts.values(), clock() < session.grants.expires
+                for column, resource in enumerate(member.terms.resources):
+                    if any(cohort.costs.uses[:, column].any() for cohort in cohorts):
+                        held = sum(cohort.grant[:, column].sum() for cohort in cohorts) if usable else 0.0
+                        grant.add_metric([*labels, resource], held)
+                        demand.add_metric(
+                            [*labels, resource], sum(c.reported[:, column].sum() for c in cohorts)
+                        )
+                if gates := [cohort.gate for cohort in cohorts if cohort.gate is not None]:
+                    spent.add_metric(labels, max(gate.spent().max() for gate in gates))
+                if lifetimes := list(_least_left(cohorts)):
+                    left, epsilon = min(lifetimes)
+                    remaining.add_metric(labels, left)
+                    budget.add_metric(labels, epsilon)
+        yield from (connected, grant, demand, spent, remaining, budget, steps, reconnects)
+
+
+def _least_left(cohorts: Iterable[Cohort]) -> Iterator[tuple[float, float]]:
+    """For each cohort with lifetime budgets, the least that an agent has left, and that agent's epsilon."""
+    for cohort in cohorts:
+        if cohort.gate is not None and cohort.gate.scope == "lifetime":
+            left = cohort.gate.remaining()
+            row = int(left.argmin())
+            privacy = list(cohort.specs.values())[row].privacy
+            assert privacy is not None
+            yield float(left[row]), privacy.epsilon

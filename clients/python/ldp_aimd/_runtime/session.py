@@ -1,0 +1,252 @@
+"""One live member: the core's state machine, fed by a link, saved to a ledger and read by other threads.
+
+Callers only note what they want (`add`, `update`, `remove`) and read `grants`, so neither waits for a
+step. The link's thread brings the member up to date before each of its moves.
+"""
+
+import math
+import os
+import secrets
+import threading
+import time
+import weakref
+from collections.abc import Callable
+
+from ldp_aimd._runtime import codec
+from ldp_aimd._runtime.arguments import OnExpiry
+from ldp_aimd._runtime.checkpointer import Books
+from ldp_aimd._runtime.connection import Link, Send, log
+from ldp_aimd._runtime.credentials import FilePath, Tls
+from ldp_aimd._runtime.grants import Grants, clock
+from ldp_aimd._runtime.noise import SecureNoise
+from ldp_aimd_core.checks import check_name
+from ldp_aimd_core.errors import Error, InputError
+from ldp_aimd_core.inputs.error_text import quoted
+from ldp_aimd_core.privacy.account import Record
+from ldp_aimd_core.protocol.member import Member, check_resources, profile
+from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Welcome
+from ldp_aimd_core.spec import AgentSpec
+
+_FIRST_ATTEMPT_SECONDS = 7.0
+_running: "weakref.WeakSet[Session]" = weakref.WeakSet()
+
+
+class Session:
+    def __init__(
+        self,
+        address: str,
+        pool: str,
+        name: str,
+        *,
+        lone: bool,
+        on_expiry: OnExpiry = "release",
+        token_file: FilePath | None = None,
+        tls: Tls | None = None,
+    ) -> None:
+        check_name("pool", pool)
+        check_name("agent" if lone else "fleet", name)
+        if on_expiry not in ("release", "hold"):
+            raise InputError(f'on_expiry: must be "release" or "hold", not {quoted(on_expiry)}')
+        self.pool, self.name = pool, name
+        self.specs: dict[str, AgentSpec] = {}
+        self.grants = Grants()
+        self.member: Member | None = None
+        self.stepping = threading.Lock()  # held while the member changes
+        self.connected = self.started = self.closed = False
+        self.error: Exception | None = None
+        self.trouble = "it has not been started"  # why there is no stream
+        self.steps = self.reconnects = 0
+        self.logs_failure = True  # an owner that reports `error` itself turns this off
+        self._hold = on_expiry == "hold"
+        self._books = Books(lone, clock())
+        self._link = Link(address, token_file, tls, self, f"{name} in pool {pool}")
+        self._editing = threading.Lock()
+        self._edited: dict[str, None] = {}  # names, in order
+        self._removed: set[str] = set()
+        self._watchers: tuple[Callable[[], None], ...] = ()
+        self._attempted = threading.Event()
+
+    # What callers do, on any thread.
+
+    def add(self, spec: AgentSpec) -> None:
+        with self._editing:
+            if spec.name in self.specs:
+                raise InputError(f"there is already an agent named {quoted(spec.name)}")
+            if self.member is not None:
+                check_resources(spec, self.member.terms)
+            self._books.expect(spec)
+            if self.started and not self.closed:
+                self._books.open()
+            self.specs[spec.name], self._edited[spec.name] = spec, None
+
+    def update(self, name: str, change: Callable[[AgentSpec], AgentSpec]) -> None:
+        with self._editing:
+            old = self.spec(name)
+            if (new := change(old)) != old:
+                self.specs[name], self._edited[name] = new, None
+
+    def remove(self, name: str) -> None:
+        with self._editing:
+            del self.specs[self.spec(name).name]
+            self._edited[name] = None
+            self._removed.add(name)
+
+    def spec(self, name: str) -> AgentSpec:
+        if (spec := self.specs.get(name)) is None:
+            raise InputError(f"there is no agent named {quoted(name)}")
+        return spec
+
+    def start(self) -> None:
+        """Returns once the first attempt to join has an outcome, and raises if that is a refusal."""
+        if self.started or self.closed:
+            raise Error(f"{self.name} can be started only once; make a new one")
+        self.started, self.trouble = True, "the aggregator has not answered yet"
+        self._id = secrets.token_hex(16)  # drawn only now: children forked from one parent must differ
+        try:
+            with self.stepping:
+                if self.closed:  # meanwhile, by another thread
+                    return
+                self._books.open()
+                self._link.start()
+            _running.add(self)
+            self._attempted.wait(_FIRST_ATTEMPT_SECONDS)
+            if self.error is not None:
+                raise self.error
+        except BaseException:
+            self.close()
+            raise
+        finally:
+            self._attempted.set()
+
+    def close(self) -> None:
+        with self.stepping:
+            if self.closed:
+                return
+            self._end()
+        self._attempted.set()
+        self._link.stop(leave=True)
+        try:
+            if self.member is not None and self.error is None:
+                self._books.save_all(self.member)
+        finally:
+            self._books.close()
+
+    def watch(self, watcher: Callable[[], None]) -> Callable[[], None]:
+        """Call `watcher`, which must be quick, at every event. Returns the way to stop."""
+
+        def stop() -> None:
+            with self._editing:
+                self._watchers = tuple(other for other in self._watchers if other is not watcher)
+
+        with self._editing:
+            self._watchers += (watcher,)
+        return stop
+
+    # What the link does, on its thread.
+
+    def hello(self) -> Hello:
+        with self.stepping:
+            if self.member is not None:
+                return Hello(self.pool, self.name, self._id, self.member.profile(), self.member.memory())
+        with self._editing:
+            return Hello(self.pool, self.name, self._id, profile(self.specs.values(), 0))
+
+    def receive(self, message: codec.Response, send: Send) -> None:
+        with self.stepping:
+            if self.closed or self.error is not None:
+                return
+            member = self._welcome(message) if isinstance(message, Welcome) else self.member
+            assert member is not None
+            if isinstance(message, Cut):
+                member.cut(message.capacity)
+                self._publish(member)
+                return
+            self._apply_edits(member)
+            if isinstance(message, Answer):
+                member.answer(message, clock(), time.time())
+                self.steps += bool(message.bits)
+                self._books.save_step(member, clock())
+            # In this order: charged on the disk, then lowered where it is used, then reported.
+            report = member.report(clock())
+            self._publish(member)
+            send(report)
+        if not self._attempted.is_set():
+            self._attempted.set()
+
+    def lost(self, reason: str) -> None:
+        self.connected, self.trouble = False, reason
+        self._attempted.set()
+        self._notify()
+
+    def failed(self, error: Exception) -> None:
+        if self.logs_failure and self._attempted.is_set():  # until then `start` raises it
+            trace = None if isinstance(error, Error) else error
+            log.error("%s in pool %s has stopped: %s", self.name, self.pool, error, exc_info=trace)
+        self.error, self.grants, self.connected = error, Grants(), False
+        self._attempted.set()
+        self._notify()
+
+    def _welcome(self, welcome: Welcome) -> Member:
+        old = self.member
+        self.reconnects += old is not None
+        if old is not None and old.terms.same_pool(welcome.state.terms):
+            old.welcome(welcome)
+            member = old
+        else:
+            member = Member(welcome, SecureNoise(), self._hold)
+            if old is not None:
+                member.add(old.specs(), _records(old))
+            self.member = member
+        self.connected = True
+        return member
+
+    def _apply_edits(self, member: Member) -> None:
+        if not self._edited:
+            return
+        with self._editing:
+            wanted = {name: self.specs.get(name) for name in self._edited}
+            removed, self._removed, self._edited = self._removed, set(), {}
+        cohorts = member.cohorts.values()
+        present = {name: cohort.specs[name] for cohort in cohorts for name in wanted if name in cohort.specs}
+        if leaving := [spec for name, spec in present.items() if name in removed]:
+            member.remove(leaving)
+        staying = present.keys() - removed
+        if joining := [spec for name, spec in wanted.items() if spec and name not in staying]:
+            member.add(joining, self._books.load(joining))
+        if updated := [spec for name, spec in wanted.items() if spec and name in staying]:
+            member.update(updated)
+
+    def _publish(self, member: Member) -> None:
+        cohorts = [(cohort.first_row, cohort.grant.copy(order="F")) for cohort in member.cohorts.values()]
+        self.grants = Grants(member.terms.resources, cohorts, math.inf if self._hold else member.expires)
+        self._notify()
+
+    def _end(self) -> None:
+        self.closed, self.connected, self.grants = True, False, Grants()
+        self._notify()
+
+    def _notify(self) -> None:
+        for watcher in self._watchers:
+            watcher()
+
+    def _forked(self) -> None:
+        """In a child: the grant is the parent's, and the parent's threads and locks are no use here."""
+        self.stepping, self._editing, self._watchers = threading.Lock(), threading.Lock(), ()
+        if not self.closed:
+            self.error = Error(f"{self.name} was started before a fork; start one in each worker instead")
+            self._end()
+
+
+def _records(member: Member) -> dict[str, Record]:
+    private = [cohort for cohort in member.cohorts.values() if cohort.gate is not None]
+    return {
+        name: each for cohort in private for name, each in cohort.records(range(len(cohort.specs))).items()
+    }
+
+
+def _after_fork_in_child() -> None:
+    for session in list(_running):
+        session._forked()
+
+
+os.register_at_fork(after_in_child=_after_fork_in_child)

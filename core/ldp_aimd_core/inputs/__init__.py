@@ -1,0 +1,1 @@
+"""What all input passes through: its limits, durations as people write them, and the text of errors."""

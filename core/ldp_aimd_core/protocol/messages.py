@@ -1,0 +1,82 @@
+"""What members and the aggregator say to each other. protos/ldp_aimd/v1 is the same on the wire."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ldp_aimd_core.params import Terms
+
+# The largest report, over the capacity, of a member that has no limit of its own. Any sum from the
+# capacity up is answered with a 1, so nothing is lost by reporting this in place of more.
+ANY_SHARE = 2.0
+
+
+@dataclass(frozen=True, slots=True)
+class PoolState:
+    terms: Terms
+    signal: tuple[float, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    """The agents behind a stream, in sum."""
+
+    agents: int = 1
+    minimum: Mapping[str, float] = field(default_factory=dict)
+    changed: int = 0  # how many joined, left or were reconfigured since the last profile
+
+
+@dataclass(frozen=True, slots=True)
+class Hello:
+    pool: str
+    name: str
+    session: str  # the same on every stream of one process, and never again after it
+    profile: Profile = Profile()
+    memory: PoolState | None = None  # what a returning member last knew
+
+
+@dataclass(frozen=True, slots=True)
+class Welcome:
+    state: PoolState
+    max_share: float = ANY_SHARE
+
+
+@dataclass(slots=True)
+class Report:
+    demand: Sequence[float]
+    profile: Profile | None = None
+
+
+@dataclass(slots=True)
+class Answer:
+    """Renews the lease. `bits` has the missed steps, then the one that counted the report.
+
+    It is empty while the aggregator waits after a start. A `state` already includes the bits.
+    """
+
+    bits: bytes
+    state: PoolState | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Cut:
+    """The capacity has fallen: the one message that does not wait for a report."""
+
+    capacity: tuple[float, ...]
+
+
+def pack(bits: Sequence[bool]) -> bytes:
+    """One step's bits, the first resource in the lowest bit of the first byte."""
+    word = 0
+    for place, bit in enumerate(bits):
+        word |= bit << place
+    return word.to_bytes((len(bits) + 7) // 8, "little")
+
+
+def unpack(packed: bytes, resources: int) -> list[list[bool]]:
+    """The bits of each step in an answer."""
+    size = (resources + 7) // 8
+    steps = []
+    for start in range(0, len(packed), size):
+        word = int.from_bytes(packed[start : start + size], "little")
+        steps.append([bool(word >> place & 1) for place in range(resources)])
+    return steps

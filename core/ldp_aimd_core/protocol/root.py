@@ -1,0 +1,98 @@
+"""The aggregator's state machine for one pool: add up the demands, answer with a bit for each resource.
+
+It stores nothing, so after a start it cannot know who still holds a grant. For one lease it only
+renews: answers carry no bits, and nobody moves. By then every grant is either counted or over.
+Meanwhile returning members bring back the rule's state.
+"""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+from ldp_aimd_core.protocol.coordinator import Answers, Hub
+from ldp_aimd_core.protocol.membership import LEASE_MARGIN
+from ldp_aimd_core.protocol.messages import Cut, Hello, PoolState
+from ldp_aimd_core.spec import PoolSpec
+
+# Minimums that do not fit are scaled to this much of the capacity: at all of it, every bit is a 1.
+_MINIMUMS_FIT = 1 - 1e-6
+_RENEWALS_PER_LEASE = 50
+
+
+class Pool(Hub):
+    def __init__(self, spec: PoolSpec, now: float, fresh: bool = False) -> None:
+        super().__init__(spec, spec.terms, now)
+        self.waits_until = -math.inf if fresh else now + spec.terms.lease * LEASE_MARGIN
+        self._hurries_until = -math.inf
+        self._noticed = self.terms  # the terms that the signal last heard of
+        self._voters: dict[str, set[str]] = {}  # names, by identity
+        self._votes: Counter[tuple[float, ...]] = Counter()
+
+    def reconfigure(self, spec: PoolSpec) -> Cut | None:
+        """Take new settings for the same kind, rule and resources."""
+        self.spec = spec
+        self._profiles_changed = True  # the minimums may no longer fit
+        return self._adopt(replace(spec.terms, agents=self.terms.agents, relief=self.terms.relief))
+
+    def due(self, now: float) -> float:
+        """When `close` is to be called, unless a report comes first."""
+        if not self.roster.waiting:
+            return math.inf
+        if now >= self.waits_until:
+            grace = self.spec.step_deadline if self.roster.awaited else 0.0
+            return self._opened + self.spec.step_interval + grace
+        # A renewal depends on no other member, and one that has just come back has little lease left.
+        interval = 0.0 if now < self._hurries_until else self.spec.step_interval
+        return self._opened + max(interval, self.terms.lease / _RENEWALS_PER_LEASE)
+
+    def held_until(self) -> float:
+        """When every grant that members may hold now will have ended."""
+        return max([self.waits_until, *(seat.expires for seat in self.roster.seats.values())])
+
+    def close(self, now: float) -> Answers:
+        batch = self.roster.close_step()
+        self.demand = self.roster.demand(self.terms.capacity)
+        if now < self.waits_until:
+            return self._answer(batch, False, now)
+        self._record([sum_ >= limit for sum_, limit in zip(self.demand, self.terms.capacity, strict=True)])
+        if self._profiles_changed:
+            self._give_notice()
+        return self._answer(batch, True, now)
+
+    def _give_notice(self) -> None:
+        minimum = self.roster.minimum(self.terms.resources).values()
+        relief = tuple(
+            min(1.0, capacity * _MINIMUMS_FIT / wanted) if wanted else 1.0
+            for wanted, capacity in zip(minimum, self.terms.capacity, strict=True)
+        )
+        terms = replace(self.terms, agents=self.roster.agents, relief=relief if min(relief) < 1 else ())
+        if self._changed or terms != self._noticed:
+            self.signal.notice(self._noticed, terms, self._changed)
+        self._adopt(terms)
+        self._noticed, self._changed, self._profiles_changed = terms, 0, False
+        self._voters.clear()
+        self._votes.clear()
+
+    def _joined(self, hello: Hello, now: float) -> None:
+        if now < self.waits_until and hello.memory:
+            self._hurries_until = now + self.spec.step_deadline
+            limits = self.roster.seats[hello.name].limits
+            voters = self._voters.setdefault(limits.identity, set())
+            if hello.name not in voters and len(voters) < min(limits.max_members, self.spec.max_members):
+                voters.add(hello.name)
+                self._remember(hello.memory)
+        self._adopt(replace(self.terms, agents=self.roster.agents))
+
+    def _remember(self, memory: PoolState) -> None:
+        """Go on from the state that most returning members agree on, so that no single one sets it."""
+        if not memory.terms.same_pool(self.terms):
+            return
+        signal = type(self.signal)(self.terms)
+        try:
+            signal.restore(memory.signal)
+        except ValueError:
+            return
+        self._votes[memory.signal] += 1
+        if self._votes[memory.signal] > self._votes[self.signal.state()]:
+            self.signal = signal
+            self._noticed = replace(self.terms, agents=memory.terms.agents, capacity=memory.terms.capacity)

@@ -1,0 +1,1 @@
+"""Scenarios run in one process, and scored against the optimum that a planner would find."""

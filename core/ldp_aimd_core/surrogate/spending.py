@@ -1,0 +1,195 @@
+"""When and where releases are spent.
+
+The promise bounds the marginal cost at every share, so a release may be taken anywhere within the bounds.
+The next one goes where the fit expects it to tell most about the curve near the agent's share.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
+from ldp_aimd_core.privacy.mechanism import Gate
+from ldp_aimd_core.surrogate.fit import Fit
+from ldp_aimd_core.surrogate.readings import Cells, Readings
+
+Release = Callable[[Floats, Bools | Ints], Floats]
+
+# Where a reading may go, as multiples of the share.
+_PROBES = np.array([1, 3 / 4, 4 / 3, 1 / 2, 2])
+# What an error in the rise weighs against one in the level: the square of the move to be ready for.
+_BREADTH = 0.01
+
+# A new cost is thought to differ from the old by this part.
+_NEW_COST_ERROR = 0.5
+# A cost can drift, so readings from before a renewal count this many times less.
+_RENEWAL_FADE = 4
+
+# Parts of what is left of a lifetime budget: for each of the first three readings, and for each later one.
+_SCOUT, _BATCH = 0.03, 0.2
+# A batch that would add the part g to what is known waits for _PATIENCE / g steps in one place.
+_PATIENCE = 12.0
+# It is not spent for less than this gain, or once the share is known to this part of itself.
+_LEAST_GAIN, _ENOUGH = 0.04, 0.003
+
+# Event scope: the most releases in one reading, and the number over which old readings fade by e.
+_LONGEST_READING, _MEMORY = 256, 50_000
+
+
+@dataclass(frozen=True, slots=True)
+class Look:
+    """Some cells, as they stand after a stretch of steps. All of it is public or follows from releases."""
+
+    cells: Cells
+    steps: Ints
+    agents: int
+    centre: Floats
+    low: Floats
+    high: Floats
+    noise: Floats  # the variance of one release
+    # The share stayed near the centre, and a reading could move it.
+    settled: Bools
+    new_cost: Bools
+
+    def pick(self, some: Bools | Ints) -> Cells:
+        return self.cells[0][some], self.cells[1][some]
+
+
+class Spending(Rows, ABC):
+    per_agent: ClassVar[tuple[str, ...]] = ("_probe",)
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        # Where the next reading goes. Outside all bounds until one is planned.
+        self._probe = np.full(shape, -1.0, order="F")
+
+    def step(self, release: Release, bits: Bools, centres: Floats, low: Floats, high: Floats) -> None:
+        """Called at every step."""
+
+    @abstractmethod
+    def look(self, look: Look, readings: Readings, release: Release, gate: Gate, centres: Floats) -> Bools:
+        """Bring the readings up to date, and say in which cells they changed."""
+
+    @abstractmethod
+    def plan(self, look: Look, some: Ints, fit: Fit) -> None:
+        """These cells of the look have a new fit: choose their next reading."""
+
+    def _aim(self, look: Look, some: Ints, fit: Fit, count: Floats) -> tuple[Floats, Floats]:
+        """Place a reading of `count` releases. Returns the fit's doubt, before it and after it."""
+        probes = np.clip(fit.centre * _PROBES, look.low[some, None], look.high[some, None])
+        variance, with_level, with_rise = fit.uncertainty(probes)
+        deviation = np.sqrt(variance + (look.noise[some] / count)[:, None])
+        learnt = (with_level / deviation) ** 2 + _BREADTH * (with_rise / deviation) ** 2
+        best = np.arange(len(some)), learnt.argmax(axis=1)
+        self._probe[look.pick(some)] = probes[best]
+        doubt = (fit.level_variance + _BREADTH * fit.rise_variance)[:, 0]
+        return doubt, np.maximum(doubt - learnt[best], doubt * 1e-6)
+
+
+class LifetimeSpending(Spending):
+    """Three small readings sketch the curve. Batches follow while they pay, and the rest is a reserve."""
+
+    per_agent = (*Spending.per_agent, "_left", "_gain", "_urge")
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__(shape)
+        self._left = np.full(shape, np.inf, order="F")
+        self._gain = np.zeros(shape, order="F")
+        self._urge = np.zeros(shape, order="F")
+
+    def look(self, look: Look, readings: Readings, release: Release, gate: Gate, centres: Floats) -> Bools:
+        cells = look.cells
+        left = gate.left()[cells]
+
+        def spend(some: Bools, at: Floats, count: Floats) -> None:
+            # One resource at a time: in a coupled cost, the other shares must stay where they are.
+            some = some & (left >= 1)
+            for column in np.unique(cells[1][some]):
+                these = some & (cells[1] == column)
+                where, releases = look.pick(these), np.minimum(count, left)[these]
+                point, wanted = centres.copy(order="F"), np.zeros_like(centres, dtype=np.intp)
+                point[where], wanted[where] = np.clip(at, look.low, look.high)[these], releases
+                readings.add(where, point[where], release(point, wanted)[where], look.noise[these] / releases)
+                left[these] -= releases
+
+        able = left >= 1
+        renewed = left > self._left[cells]
+        new_cost = look.new_cost & able
+        count = np.ceil(_SCOUT * left)
+        sketch = readings.blank(cells) | renewed | new_cost
+        if (first := self._left[cells] == np.inf).any():
+            # The cost may have been edited over a restart. Check, if a sketch is sharp enough to tell.
+            sketch |= first & (100 * look.noise < count * (readings.values[cells] ** 2).max(axis=1))
+        sketch &= able
+        urge = self._urge[cells] + look.settled * look.steps * self._gain[cells] * _company(look.agents)
+        batch = able & ~sketch & (urge >= _PATIENCE)
+        if sketch.any():
+            readings.fade(look.pick(renewed), factor=_RENEWAL_FADE)
+            readings.fade(look.pick(new_cost), part=_NEW_COST_ERROR)
+            for ratio in (1, 1 / 3, np.where(look.centre < 0.7 * look.high, 3, 1 / 9)):
+                spend(sketch, look.centre * ratio, count)
+        if batch.any():
+            spend(batch, self._probe[cells], np.ceil(_BATCH * left))
+        self._urge[cells] = np.where(batch, 0, urge)
+        self._left[cells] = left
+        return sketch | batch
+
+    def plan(self, look: Look, some: Ints, fit: Fit) -> None:
+        cells = look.pick(some)
+        before, after = self._aim(look, some, fit, np.maximum(np.ceil(_BATCH * self._left[cells]), 1))
+        gain = before / after - 1
+        pays = (gain > _LEAST_GAIN) & (before > (_ENOUGH * fit.rise[:, 0]) ** 2)
+        self._gain[cells] = np.where(pays, np.minimum(gain, 1), 0)
+
+
+def _company(agents: int) -> float:
+    """Slows the spending in a pool of few, where the next to join would move every share far."""
+    return 1 / (1 + 1000 / agents**4)
+
+
+class EventSpending(Spending):
+    """One release at each event. A run of them at one place is averaged into a reading."""
+
+    per_agent = (*Spending.per_agent, "_total", "_count", "_wanted")
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__(shape)
+        self._total, self._count = np.zeros(shape, order="F"), np.zeros(shape, order="F")
+        self._wanted = np.ones(shape, order="F")
+
+    def step(self, release: Release, bits: Bools, centres: Floats, low: Floats, high: Floats) -> None:
+        for column in bits.nonzero()[0]:
+            point = centres.copy(order="F")
+            point[:, column] = self._probe[:, column]
+            point = np.minimum(np.maximum(point, low), high)
+            wanted = np.zeros_like(bits)
+            wanted[column] = True
+            # A release that new bounds have pushed elsewhere is no part of this reading.
+            there = point[:, column] == self._probe[:, column]
+            self._total[:, column] += np.where(there, release(point, wanted)[:, column], 0)
+            self._count[:, column] += there
+
+    def look(self, look: Look, readings: Readings, release: Release, gate: Gate, centres: Floats) -> Bools:
+        count, probe = self._count[look.cells], self._probe[look.cells]
+        over = look.new_cost | (count >= self._wanted[look.cells]) | (probe < look.low) | (probe > look.high)
+        if over.any():
+            read = over & ~look.new_cost & (count > 0)
+            cells, count = look.pick(read), count[read]
+            readings.fade(cells, factor=1 + count[:, None] / _MEMORY)
+            readings.add(cells, probe[read], self._total[cells] / count, look.noise[read] / count)
+            readings.fade(look.pick(look.new_cost), part=_NEW_COST_ERROR)
+            cells = look.pick(over)
+            self._total[cells] = self._count[cells] = 0
+        return over
+
+    def plan(self, look: Look, some: Ints, fit: Fit) -> None:
+        cells = look.pick(some)
+        # Enough to add a fifth to what is known.
+        wanted = np.clip(0.2 * look.noise[some] / fit.level_variance[:, 0], 1, _LONGEST_READING)
+        self._wanted[cells] = wanted
+        held = self._probe[cells]
+        self._aim(look, some, fit, wanted)
+        # A reading under way is finished where it began.
+        self._probe[cells] = np.where(self._count[cells] > 0, held, self._probe[cells])

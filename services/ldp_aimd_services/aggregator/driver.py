@@ -1,0 +1,164 @@
+"""A pool on the event loop: its hub, its members' streams, and the one timer that drives them."""
+
+import asyncio
+import logging
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import grpc
+
+from ldp_aimd._runtime.codec import encode_response
+from ldp_aimd_core.protocol.coordinator import Answers, Hub
+from ldp_aimd_core.protocol.membership import Seat
+from ldp_aimd_core.protocol.messages import Cut
+from ldp_aimd_core.protocol.root import Pool
+from ldp_aimd_core.spec import PoolSpec
+from ldp_aimd_services.aggregator.stream import Ending, Stream
+from ldp_aimd_services.logs import Throttle
+
+log = logging.getLogger("ldp_aimd")
+H = TypeVar("H", bound=Hub)
+
+
+class Station(ABC, Generic[H]):
+    def __init__(self, spec: PoolSpec, observe_step: Callable[[float], None]) -> None:
+        self.spec = spec
+        self.hub: H | None = None  # a relay has none until it has been welcomed
+        self.streams: dict[Seat, Stream] = {}
+        self.bytes: Counter[tuple[str, str]] = Counter()  # by direction and kind
+        self.reports = 0
+        self.loop = asyncio.get_running_loop()
+        self._observe_step = observe_step
+        # By level, so that a crowd of joins does not hide a lease that has ended.
+        self._throttles = {level: Throttle(f"pool {spec.name}") for level in (logging.INFO, logging.WARNING)}
+        self._stepped_at: float | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+
+    @property
+    @abstractmethod
+    def waiting(self) -> bool:
+        """Whether no step can be made now, whatever the members do."""
+
+    @abstractmethod
+    def reconfigure(self, spec: PoolSpec) -> None: ...
+
+    @abstractmethod
+    def _step_if_due(self, hub: H, now: float) -> float:
+        """Returns when to look again."""
+
+    def poke(self) -> None:
+        """Do what is due. Called after every event, so it is cheap when nothing is."""
+        if (hub := self.hub) is None:
+            return
+        now = self.loop.time()
+        for seat in hub.expire(now):
+            self.note(logging.WARNING, seat.name, "went silent and its lease has ended; its share is free")
+            self.end(seat, Ending(grpc.StatusCode.DEADLINE_EXCEEDED, "the lease has ended"))
+        wake = min(self._step_if_due(hub, now), hub.roster.next_expiry)
+        # A timer that is too early merely pokes again, so it is moved only when it would be too late.
+        if wake < self._timer_at:
+            if self._timer is not None:
+                self._timer.cancel()
+            self._timer, self._timer_at = self.loop.call_at(wake, self._ring), wake
+
+    def end(self, seat: Seat, ending: Ending) -> None:
+        """The member stays counted, unless it has left or expired."""
+        if (stream := self.streams.pop(seat, None)) is not None:
+            if seat.connected and self.hub is not None:
+                self.hub.roster.disconnect(seat)
+            stream.end(ending)
+
+    def end_all(self, details: str) -> None:
+        for seat in list(self.streams):
+            self.end(seat, Ending(grpc.StatusCode.UNAVAILABLE, details))
+
+    def close(self, details: str) -> None:
+        self.end_all(details)
+        self.hub = None
+        if self._timer is not None:
+            self._timer.cancel()
+
+    def note(self, level: int, member: str | None, what: str, peer: str | None = None) -> None:
+        if member is not None:
+            if not (log.isEnabledFor(level) and self._throttles[level].allows((member, what))):
+                return
+            what = f"{member!r} {what}" + (f" from {peer}" if peer else "")
+        log.log(level, "pool %s: %s", self.spec.name, what, extra={"pool": self.spec.name, "member": member})
+
+    def _ring(self) -> None:
+        self._timer, self._timer_at = None, math.inf
+        self.poke()
+
+    def _deliver(self, answers: Answers, now: float) -> None:
+        """Most members get the same answer, which is serialized once."""
+        last, data, kind, sent = None, b"", "", {"answer": 0, "notice": 0}
+        for seat, answer in answers:
+            if answer is not last:
+                last, data, kind = answer, encode_response(answer), "notice" if answer.state else "answer"
+            self.streams[seat].send(data)
+            sent[kind] += len(data)
+        for kind, size in sent.items():
+            self.bytes["sent", kind] += size
+        stepped = last is not None and last.bits
+        if stepped and self._stepped_at is not None:
+            self._observe_step(now - self._stepped_at)
+        self._stepped_at = now if stepped else None
+
+    def _announce(self, cut: Cut | None) -> None:
+        if cut is not None:
+            data = encode_response(cut)
+            self.bytes["sent", "notice"] += len(data) * len(self.streams)
+            for stream in self.streams.values():
+                stream.send(data)
+
+
+class RootStation(Station[Pool]):
+    """Where the bits are decided."""
+
+    def __init__(
+        self, spec: PoolSpec, observe_step: Callable[[float], None], fresh: bool, held_until: float
+    ) -> None:
+        super().__init__(spec, observe_step)
+        # `demo` holds steps back until all its agents are there, and stops them on time.
+        self.may_step: Callable[[], bool] = lambda: True
+        self._open(fresh, held_until)
+
+    @property
+    def waiting(self) -> bool:
+        return self.hub is None or self.loop.time() < self.hub.waits_until
+
+    def reconfigure(self, spec: PoolSpec) -> None:
+        assert self.hub is not None
+        self.spec = spec
+        if spec.terms.same_pool(self.hub.terms):
+            old, new = self.hub.terms.capacity, spec.terms.capacity
+            for resource, was, now in zip(spec.terms.resources, old, new, strict=True):
+                if was != now:
+                    self.note(logging.INFO, None, f"the capacity of {resource} goes from {was:g} to {now:g}")
+            self._announce(self.hub.reconfigure(spec))
+            self.poke()
+        else:
+            self.end_all("the pool has a new kind, rule or resources")
+            self._open(False, self.hub.held_until())
+
+    def _open(self, fresh: bool, held_until: float) -> None:
+        """The pool that had this name may have given longer leases, which end by `held_until`."""
+        now = self.loop.time()
+        self.hub = Pool(self.spec, now, fresh)
+        self.hub.waits_until = max(self.hub.waits_until, held_until)
+        if not fresh:
+            wait = self.hub.waits_until - now
+            self.note(
+                logging.INFO, None, f"no new grants for {wait:.3g} s, while agents may hold earlier ones"
+            )
+
+    def _step_if_due(self, hub: Pool, now: float) -> float:
+        if (due := hub.due(now)) > now:
+            return due
+        if self.may_step():
+            self._deliver(hub.close(now), now)
+        return math.inf

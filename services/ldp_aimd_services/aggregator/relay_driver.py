@@ -1,0 +1,115 @@
+"""A relay's station, and its link to the aggregator above."""
+
+import contextlib
+import logging
+import math
+import secrets
+from collections.abc import Callable
+from concurrent.futures import Future
+
+from ldp_aimd._runtime.codec import Response
+from ldp_aimd._runtime.connection import Link, Send
+from ldp_aimd_core.errors import Error, RefusedError
+from ldp_aimd_core.protocol.messages import Answer, Hello, Profile, Welcome
+from ldp_aimd_core.protocol.relay import Relay
+from ldp_aimd_core.spec import PoolSpec
+from ldp_aimd_services.aggregator.driver import Station
+from ldp_aimd_services.config import Upstream
+
+
+class RelayStation(Station[Relay]):
+    """The link's thread hands everything to the loop, in order."""
+
+    def __init__(
+        self,
+        spec: PoolSpec,
+        observe_step: Callable[[float], None],
+        address: str,
+        upstream: Upstream,
+        fail: Callable[[Exception], None],
+    ) -> None:
+        super().__init__(spec, observe_step)
+        assert upstream.name is not None
+        self._hello = Hello(spec.name, upstream.name, secrets.token_hex(16), Profile(agents=0))
+        self._send: Send | None = None
+        self._fail = fail
+        self._closed = self._held = False
+        self._link = Link(address, upstream.token_file, upstream.tls, self, f"relay for pool {spec.name}")
+        self._link.start()
+
+    @property
+    def waiting(self) -> bool:
+        return self._send is None or self._held
+
+    def reconfigure(self, spec: PoolSpec) -> None:
+        self.spec = spec
+        if self.hub is not None:
+            self.hub.spec = spec
+
+    def close(self, details: str) -> None:
+        # Members keep their grants while they look for another relay, so their sum must stay counted.
+        self._closed = True
+        self._link.stop(leave=self.hub is None or not self.hub.roster.seats)
+        super().close(details)
+
+    def hello(self) -> Hello:
+        made: Future[Hello] = Future()
+        self._post(lambda: made.set_result(self._make_hello()))
+        while not self._closed:
+            with contextlib.suppress(TimeoutError):
+                return made.result(timeout=0.05)
+        raise Error("the relay is closing")
+
+    def receive(self, message: Response, send: Send) -> None:
+        self._post(lambda: self._receive(message, send))
+
+    def lost(self, reason: str) -> None:
+        self._post(lambda: setattr(self, "_send", None))
+
+    def failed(self, error: Exception) -> None:
+        self._post(lambda: self._fail(error))
+
+    def _post(self, work: Callable[[], None]) -> None:
+        if not self._closed:
+            self.loop.call_soon_threadsafe(lambda: None if self._closed else work())
+
+    def _make_hello(self) -> Hello:
+        first, hub = self._hello, self.hub
+        return (
+            first if hub is None else Hello(first.pool, first.name, first.session, hub.profile(), hub.state())
+        )
+
+    def _receive(self, message: Response, send: Send) -> None:
+        hub, now = self.hub, self.loop.time()
+        if isinstance(message, Welcome):
+            try:
+                self._welcome(message, now)
+            except RefusedError as error:
+                self.close("the relay has been refused")
+                self._fail(error)
+            else:
+                self._send = send
+        elif hub is not None and isinstance(message, Answer):
+            self._held = not message.bits
+            answers, cut = hub.answer(message, now)
+            self._deliver(answers, now)
+            self._announce(cut)
+        elif hub is not None and not isinstance(message, Answer):
+            self._announce(hub.cut(message))
+        self.poke()
+
+    def _welcome(self, welcome: Welcome, now: float) -> None:
+        if self.hub is not None and self.hub.terms.same_pool(welcome.state.terms):
+            self._announce(self.hub.welcome(welcome))
+        else:
+            self.end_all("the pool has a new kind, rule or resources")
+            self.hub = Relay(self.spec, welcome, now)
+            self.note(logging.INFO, None, "relaying")
+
+    def _step_if_due(self, hub: Relay, now: float) -> float:
+        if self._send is None:
+            return math.inf
+        if (due := hub.due(now)) > now:
+            return due
+        self._send(hub.sum_up())
+        return math.inf

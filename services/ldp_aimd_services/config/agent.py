@@ -1,0 +1,120 @@
+"""The agent file, and the keys that it shares with a scenario's agents."""
+
+import dataclasses
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ldp_aimd._runtime.arguments import OnExpiry
+from ldp_aimd._runtime.credentials import Tls
+from ldp_aimd_core.checks import check_agent
+from ldp_aimd_core.costs.formula import parse
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.inputs.error_text import at, quoted
+from ldp_aimd_core.privacy.budget import Budget
+from ldp_aimd_core.spec import AgentSpec
+from ldp_aimd_services.config.section import Reader, Section, beside, name, one_of, text
+from ldp_aimd_services.config.toml import read_toml
+
+AGENT_KEYS = (
+    *("name", "cost", "min", "max", "privacy"),
+    *("pool", "aggregator", "on_expiry", "token_file", "tls", "service_token_file"),
+)
+COST_EXAMPLE = '"(100 - tokens)^2"'
+NO_PRIVACY = 'privacy is not stated; add a privacy table with a budget, or say privacy = "none"'
+
+_PRIVACY_KEYS = tuple(field.name for field in dataclasses.fields(Budget))
+# In TOML a key belongs to the last [table] above it, which is easy to overlook.
+_MISPLACED = dict.fromkeys(AGENT_KEYS, "it belongs to the agent: move it above this table")
+_ON_EXPIRY: Reader[OnExpiry] = one_of("release", "hold")
+
+
+@dataclass(frozen=True, slots=True)
+class AgentFile:
+    spec: AgentSpec
+    pool: str
+    aggregator: str | None = None
+    on_expiry: OnExpiry = "release"
+    token_file: Path | None = None
+    tls: Tls | None = None
+    service_token_file: Path | None = None
+
+
+def read_agent(path: str | os.PathLike[str]) -> AgentFile:
+    path = Path(path)
+    with at(str(path)):
+        file = Section(read_toml(path), AGENT_KEYS, hints={"pools": "this is a pools file or a scenario"})
+        # These tables go first: a key that slipped into one is misplaced, not missing.
+        tls, privacy = client_tls(file, path), _privacy(file, path)
+        spec = AgentSpec(
+            file.need("name", name("agent"), '"search"'),
+            file.need("cost", parse, COST_EXAMPLE),
+            bounds(file, "min"),
+            bounds(file, "max"),
+            privacy,
+        )
+        check_agent(spec)
+        return AgentFile(
+            spec,
+            file.need("pool", name("pool"), '"llm"'),
+            file.get("aggregator", text),
+            file.get("on_expiry", _ON_EXPIRY) or "release",
+            file.get("token_file", beside(path)),
+            tls,
+            file.get("service_token_file", beside(path)),
+        )
+
+
+def client_tls(parent: Section, path: Path) -> Tls | None:
+    if "tls" not in parent:
+        return None
+    tls = parent.section("tls", ("ca", "cert", "key", "server_name"), _MISPLACED)
+    ca, cert, key = (tls.get(key, beside(path)) for key in ("ca", "cert", "key"))
+    if (cert is None) != (key is None):
+        raise tls.error("give both cert and key, or neither")
+    return Tls(ca=ca, cert=cert, key=key, server_name=tls.get("server_name", text))
+
+
+def bounds(agent: Section, key: str) -> dict[str, Any]:
+    """`check_agent` judges the names and numbers."""
+    values = agent.values.get(key, {})
+    if not isinstance(values, dict):
+        raise InputError(
+            f"{agent.name_of(key)}: must give a number for each resource, as in {key} = {{ tokens = 100 }}, "
+            f"not {quoted(values)}"
+        )
+    return values
+
+
+def privacy_settings(agent: Section) -> dict[str, Any] | None:
+    """The keys of an agent's privacy table, or None if it says "none"."""
+    value = agent.values["privacy"]
+    if value == "none":
+        return None
+    if not isinstance(value, dict):
+        raise InputError(
+            f'{agent.name_of("privacy")}: must be "none" or a table with a budget, not {quoted(value)}'
+        )
+    return agent.section("privacy", _PRIVACY_KEYS, _MISPLACED).values
+
+
+def budget(settings: dict[str, Any], ledger: Path | None = None) -> Budget:
+    if "epsilon" not in settings:
+        raise InputError('privacy: "epsilon" is missing; add it, as in epsilon = 3')
+    return Budget(**{**settings, "ledger": ledger})
+
+
+def _privacy(file: Section, path: Path) -> Budget | None:
+    if "privacy" not in file:
+        raise InputError(f"{NO_PRIVACY} above the first [table]")
+    settings = privacy_settings(file)
+    if settings is None:
+        return None
+    privacy = budget(settings, file.section("privacy", _PRIVACY_KEYS).get("ledger", beside(path)))
+    if privacy.scope == "lifetime" and privacy.ledger is None:
+        raise InputError(
+            "privacy: a lifetime budget needs a ledger, or each restart would spend it anew; "
+            'add ledger = "agent.ledger"'
+        )
+    return privacy

@@ -1,0 +1,223 @@
+"""The pools file: what an aggregator or a relay serves, and to whom."""
+
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ldp_aimd._runtime.credentials import Tls
+from ldp_aimd_core.checks import check_quantity
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.inputs import limits
+from ldp_aimd_core.inputs.durations import seconds
+from ldp_aimd_core.inputs.error_text import at, choices, quoted
+from ldp_aimd_core.params import Kind, RuleName, Terms
+from ldp_aimd_core.spec import PoolSpec
+from ldp_aimd_services.config.agent import client_tls
+from ldp_aimd_services.config.section import Reader, Section, beside, name, one_of, text, texts, whole
+from ldp_aimd_services.config.toml import read_toml
+
+_POOL_KEYS = ("kind", "rule", "resources", "step_interval", "step_deadline", "lease", "max_members")
+_IDENTITY_KEYS = ("token_file", "certificate", "pools", "names", "max_share", "max_agents", "max_members")
+_MISPLACED = {
+    **dict.fromkeys(("steps", "table"), "in a scenario, move it above the first [table]"),
+    "capacity": "it belongs to a resource: resources.NAME = { capacity = ... }",
+}
+_OTHER_FILES = {
+    **dict.fromkeys(("agents", "agent_defaults"), "this is a scenario, for demo or simulate"),
+    **dict.fromkeys(("name", "cost"), "this looks like an agent's file"),
+}
+_KIND: Reader[Kind] = one_of("load", "supply")
+_RULE: Reader[RuleName] = one_of("adaptive", "paper")
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    name: str
+    token_file: Path | None
+    # A name that the member's certificate must bear.
+    certificate: str | None
+    pools: tuple[str, ...]
+    # Glob patterns for the member names that it may take.
+    names: tuple[str, ...]
+    max_share: float = 1.0
+    max_agents: int = 1
+    max_members: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class ServerTls:
+    cert: Path
+    key: Path
+    client_ca: Path | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Upstream:
+    """How a relay presents itself to the aggregator above it."""
+
+    name: str | None = None
+    token_file: Path | None = None
+    tls: Tls | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class PoolsFile:
+    pools: dict[str, PoolSpec]
+    identities: tuple[Identity, ...] = ()
+    tls: ServerTls | None = None
+    upstream: Upstream = field(default_factory=Upstream)
+
+
+def read_pools(path: str | os.PathLike[str]) -> PoolsFile:
+    path = Path(path)
+    with at(str(path)):
+        file = Section(read_toml(path), ("pools", "identities", "tls", "upstream"), hints=_OTHER_FILES)
+        pools = pools_of(file)
+        tls = _server_tls(file, path)
+        identities = tuple(
+            _identity(title, section, path, pools, tls)
+            for title, section in file.named("identities", "identity", _IDENTITY_KEYS).items()
+        )
+        _check_distinct(identities)
+        above = file.section("upstream", ("name", "token_file", "tls"))
+        upstream = Upstream(
+            above.get("name", name("relay")), above.get("token_file", beside(path)), client_tls(above, path)
+        )
+        return PoolsFile(pools, identities, tls, upstream)
+
+
+def pools_of(file: Section) -> dict[str, PoolSpec]:
+    sections = file.named("pools", "pool", _POOL_KEYS, _MISPLACED)
+    if not sections:
+        raise InputError("there is no pool; add a [pools.NAME] table with a kind and resources")
+    return {title: _pool(title, section) for title, section in sections.items()}
+
+
+def capacity(value: object) -> float:
+    return check_quantity(value, limits.SMALLEST_CAPACITY)
+
+
+def _pool(title: str, pool: Section) -> PoolSpec:
+    kind = pool.need("kind", _KIND, '"supply" (wanted, like a quota) or "load" (a burden to split)')
+    rule = pool.get("rule", _RULE) or "adaptive"
+    resources = pool.named("resources", "resource", ("capacity", "alpha", "beta", "gamma"))
+    if not resources:
+        raise pool.error("there is no resource; add one, as in resources.tokens = { capacity = 1000 }")
+    if len(resources) > limits.RESOURCES:
+        raise pool.error(f"there are {len(resources):,} resources; the limit is {limits.RESOURCES:,}")
+    capacities = tuple(resource.need("capacity", capacity, "1000") for resource in resources.values())
+    constants: list[float] = []
+    for key, read, example in (
+        ("alpha", _positive, "0.01"),
+        ("beta", _beta, "0.7"),
+        ("gamma", _positive, "0.001"),
+    ):
+        for resource in resources.values():
+            if rule == "paper":
+                constants.append(resource.need(key, read, example))
+            elif key in resource:
+                raise resource.error(f'the adaptive rule has no {key}; remove it, or set rule = "paper"')
+    interval, deadline, lease = _timing(pool)
+    terms = Terms(kind, rule, tuple(resources), capacities, tuple(constants), lease=lease)
+    members = pool.get("max_members", whole(1, limits.AGENTS)) or PoolSpec(title, terms).max_members
+    return PoolSpec(title, terms, interval, deadline, members)
+
+
+def _timing(pool: Section) -> tuple[float, float, float]:
+    """A lease must outlast two of the slowest steps, or a punctual agent would lose its grant."""
+    interval = pool.get("step_interval", _interval)
+    interval = 0.1 if interval is None else interval
+    deadline, lease = pool.get("step_deadline", _duration), pool.get("lease", _duration)
+    if lease is None:
+        deadline = deadline or 1.0
+        return interval, deadline, max(10.0, 2 * (interval + deadline))
+    if deadline is None and interval < lease / 2:
+        return interval, min(1.0, lease / 2 - interval), lease
+    if deadline is None or interval + deadline > lease / 2 * (1 + 1e-12):
+        given = f" ({deadline:g}s)" if deadline else ""
+        raise pool.error(
+            f"step_interval ({interval:g}s) and step_deadline{given} must add up to at most half the lease "
+            f"({lease:g}s); shorten them or lengthen the lease"
+        )
+    return interval, deadline, lease
+
+
+def _interval(value: Any) -> float:
+    zero = re.fullmatch(r"0(\.0+)? ?(ms|s)?", value) if isinstance(value, str) else value == 0
+    return 0.0 if zero and value is not False else _duration(value)
+
+
+def _duration(value: Any) -> float:
+    length = seconds(value)
+    if length > limits.DURATION:
+        raise InputError(f"{quoted(value)} is longer than the limit of {limits.DURATION // 86400} days")
+    return length
+
+
+def _positive(value: Any) -> float:
+    if type(value) not in (int, float) or not 0 < value <= limits.LARGEST_FACTOR:
+        raise InputError(
+            f"must be a number above 0 and at most {limits.LARGEST_FACTOR:g}, not {quoted(value)}"
+        )
+    return float(value)
+
+
+def _beta(value: Any) -> float:
+    if type(value) not in (int, float) or not 0 <= value < 1:
+        raise InputError(f"must be at least 0 and below 1, not {quoted(value)}")
+    return float(value)
+
+
+def _fraction(value: Any) -> float:
+    if type(value) not in (int, float) or not 0 < value <= 1:
+        raise InputError(f"must be a fraction of the capacity, above 0 and at most 1, not {quoted(value)}")
+    return float(value)
+
+
+def _server_tls(file: Section, path: Path) -> ServerTls | None:
+    if "tls" not in file:
+        return None
+    tls, read = file.section("tls", ("cert", "key", "client_ca")), beside(path)
+    return ServerTls(
+        tls.need("cert", read, '"tls.crt"'), tls.need("key", read, '"tls.key"'), tls.get("client_ca", read)
+    )
+
+
+def _identity(
+    title: str, section: Section, path: Path, pools: dict[str, PoolSpec], tls: ServerTls | None
+) -> Identity:
+    identity = Identity(
+        title,
+        section.get("token_file", beside(path)),
+        section.get("certificate", text),
+        section.need("pools", texts, f'["{next(iter(pools))}"]'),
+        section.get("names", texts) or (title,),
+        section.get("max_share", _fraction) or 1.0,
+        section.get("max_agents", whole(1, limits.AGENTS)) or 1,
+        section.get("max_members", whole(1, limits.AGENTS)),
+    )
+    if identity.token_file is None and identity.certificate is None:
+        raise section.error("nothing proves this identity; add token_file or certificate")
+    if identity.certificate is not None and (tls is None or tls.client_ca is None):
+        raise section.error(
+            "a certificate can't be verified without its authority; add client_ca under [tls]"
+        )
+    for pool in identity.pools:
+        if pool not in pools:
+            raise InputError(
+                f"{section.name_of('pools')}: there is no pool {quoted(pool)}{choices(pool, pools)}"
+            )
+    return identity
+
+
+def _check_distinct(identities: tuple[Identity, ...]) -> None:
+    owners: dict[tuple[Path | None, str | None], str] = {}
+    for identity in identities:
+        owner = owners.setdefault((identity.token_file, identity.certificate), identity.name)
+        if owner != identity.name:
+            raise InputError(
+                f"identities.{identity.name}: its proof is that of {quoted(owner)}, so the two can't be told "
+                "apart; give each its own token_file or certificate"
+            )

@@ -1,0 +1,227 @@
+"""Scenarios: one pool, its agents, and what happens to them, from a TOML file or a table."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ldp_aimd_core.checks import check_agent, check_quantity
+from ldp_aimd_core.costs.formula import Formula, parse
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.inputs import limits
+from ldp_aimd_core.inputs.error_text import at, choices, quoted
+from ldp_aimd_core.params import Terms
+from ldp_aimd_core.privacy.budget import Budget
+from ldp_aimd_core.spec import AgentSpec, PoolSpec, Scenario
+from ldp_aimd_services.config import pools
+from ldp_aimd_services.config.agent import (
+    AGENT_KEYS,
+    COST_EXAMPLE,
+    NO_PRIVACY,
+    bounds,
+    budget,
+    privacy_settings,
+)
+from ldp_aimd_services.config.section import Section, beside, name, one_of, table, whole
+from ldp_aimd_services.config.table import read_table
+from ldp_aimd_services.config.timeline import Edit, Stay, play
+from ldp_aimd_services.config.toml import read_toml
+
+_KEYS = ("pools", "agents", "agent_defaults", "changes", "steps", "table")
+_AGENT_KEYS = (*AGENT_KEYS, "count", "join", "leave")
+_CHANGE_KEYS = ("step", "capacity", "agent", "cost", "min", "max")
+_MISPLACED = dict.fromkeys(("steps", "table"), "move it above the first [table]")
+_NOT_AT_TOP = dict.fromkeys(AGENT_KEYS, "in a scenario it belongs under [[agents]] or [agent_defaults]")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls")
+
+
+def read_scenario(path: str | os.PathLike[str], capacity: float | None = None) -> Scenario:
+    """`capacity` goes with a table, which has no place for it."""
+    path = Path(path)
+    suffix = path.suffix.lower()
+    with at(str(path)):
+        if suffix in _TABLE_SUFFIXES or (suffix != ".toml" and capacity is not None):
+            return _from_table(path, capacity)
+        file = Section(read_toml(path), _KEYS, hints=_NOT_AT_TOP)
+        if capacity is not None:
+            raise InputError("--capacity is for tables; this file states its own, so change it there")
+        return _from_toml(file, path)
+
+
+def _from_table(path: Path, capacity: float | None) -> Scenario:
+    stays = _Agents(Section({}, ()), ("load",)).of_table(path, "")
+    if capacity is None:
+        raise InputError("a table does not say how much load there is to split; add --capacity")
+    with at("--capacity"):
+        terms = Terms("load", "adaptive", ("load",), (pools.capacity(capacity),))
+    try:
+        title = name("pool")(path.stem)
+    except InputError:
+        title = "table"
+    return play(PoolSpec(title, terms), stays, (), None)
+
+
+def _from_toml(file: Section, path: Path) -> Scenario:
+    pool, *more = pools.pools_of(file).values()
+    if more:
+        raise InputError(f"pools: a scenario has one pool, and here are {1 + len(more)}; split the file")
+    resources = pool.terms.resources
+    defaults = file.section("agent_defaults", [key for key in _AGENT_KEYS if key != "name"], _MISPLACED)
+    defaults.get("pool", one_of(pool.name))
+    agents = _Agents(defaults, resources)
+    stays = []
+    if source := file.get("table", beside(path)):
+        if len(resources) > 1:
+            raise InputError(f"table: its costs are for one resource, and the pool has {len(resources)}")
+        place = f"table {quoted(file.values['table'])}"
+        with at(place):
+            stays += agents.of_table(source, f"{place}, ")
+    for number, values in enumerate(_entries(file, "agents"), 1):
+        title = values.get("name")
+        place = f"agent {quoted(title)}" if isinstance(title, str) and title else f"agent {number}"
+        with at(place):
+            own = Section(values, _AGENT_KEYS, hints=_MISPLACED)
+            own.get("pool", one_of(pool.name))
+            stays.append(agents.of_entry(own, place))
+    edits = [
+        _edit(values, f"change {number}", resources)
+        for number, values in enumerate(_entries(file, "changes"), 1)
+    ]
+    return play(pool, stays, edits, file.get("steps", whole(1, limits.STEPS)))
+
+
+def _entries(file: Section, key: str) -> list[dict[str, Any]]:
+    entries = file.values.get(key, [])
+    if not (isinstance(entries, list) and all(isinstance(entry, dict) for entry in entries)):
+        raise InputError(f"{key}: write each as a table under [[{key}]], with double brackets")
+    return entries
+
+
+def _check_known(place: str, names: Iterable[str], resources: Sequence[str]) -> None:
+    for resource in names:
+        if resource not in resources:
+            raise InputError(
+                f"{place}: the pool has no resource {quoted(resource)}{choices(resource, resources)}"
+            )
+
+
+def _edit(values: dict[str, Any], place: str, resources: Sequence[str]) -> Edit:
+    with at(place):
+        change = Section(values, _CHANGE_KEYS, hints=_MISPLACED)
+        step = change.need("step", whole(1, limits.STEPS), "1000")
+        given = values.keys() - {"step"}
+        if given == {"capacity"} and (new := change.get("capacity", table)):
+            _check_known("capacity", new, resources)
+            section = change.section("capacity", resources)
+            return Edit(place, step, {key: section.need(key, pools.capacity, "1000") for key in new})
+        if "agent" in given and len(given) > 1 and "capacity" not in given:
+            agent, cost = change.get("agent", name("agent")), change.get("cost", parse)
+            return Edit(place, step, {}, agent, cost, bounds(change, "min"), bounds(change, "max"))
+        raise InputError(
+            f'give either capacity = {{ {resources[0]} = ... }}, or agent = "name" with cost, min or max'
+        )
+
+
+class _Agents:
+    """Builds agents on top of [agent_defaults]. Agents alike share one formula and one budget."""
+
+    def __init__(self, defaults: Section, resources: Sequence[str]) -> None:
+        self._resources = resources
+        self._cost = defaults.get("cost", parse)
+        self._count, self._join, self._leave = _schedule(defaults, 1, 0, None)
+        self._bounds = {key: bounds(defaults, key) for key in ("min", "max")}
+        for key, values in self._bounds.items():
+            _check_known(defaults.name_of(key), values, resources)
+            for resource, value in values.items():
+                with at(defaults.name_of(f"{key}.{resource}")):
+                    if (key, value) != ("max", math.inf):
+                        check_quantity(value)
+        self._states_privacy = "privacy" in defaults
+        self._privacy = privacy_settings(defaults) if self._states_privacy else None
+        for key, value in (self._privacy or {}).items():
+            if key in ("sensitivity", "range") and isinstance(value, dict):
+                _check_known(defaults.name_of(f"privacy.{key}"), value, resources)
+        self._formulas: dict[str, Formula] = {}
+        self._budgets: dict[tuple[str, tuple[str, ...]], Budget] = {}
+
+    def of_entry(self, own: Section, place: str) -> Stay:
+        title = own.need("name", name("agent"), '"a1"')
+        cost = own.get("cost", self._parse) or self._cost or own.need("cost", parse, COST_EXAMPLE)
+        _check_known("cost", cost.resources, self._resources)
+        if "privacy" in own:
+            settings = privacy_settings(own)
+            privacy = None if settings is None else self._budget(settings, cost)
+        elif self._states_privacy:
+            privacy = self._default_budget(cost)
+        else:
+            raise InputError(f"{NO_PRIVACY}, here or under [agent_defaults]")
+        count, join, leave = _schedule(own, self._count, self._join, self._leave)
+        spec = self._spec(title, cost, bounds(own, "min"), bounds(own, "max"), privacy, count)
+        return Stay(place, spec, join, leave)
+
+    def of_table(self, path: Path, prefix: str) -> list[Stay]:
+        [resource] = self._resources
+        stays = []
+        rows = read_table(path, resource)
+        privacy = self._default_budget(rows[0].cost)
+        for row in rows:
+            low, high = ({} if bound is None else {resource: bound} for bound in (row.min, row.max))
+            with at(f"line {row.line}"):
+                spec = self._spec(row.name, row.cost, low, high, privacy, self._count)
+            stays.append(Stay(f"{prefix}line {row.line}", spec, self._join, self._leave))
+        return stays
+
+    def _spec(
+        self,
+        title: str,
+        cost: Formula,
+        low: dict[str, Any],
+        high: dict[str, Any],
+        privacy: Budget | None,
+        count: int,
+    ) -> AgentSpec:
+        low, high = _only(self._bounds["min"], cost) | low, _only(self._bounds["max"], cost) | high
+        spec = AgentSpec(title, cost, low, high, privacy, count)
+        check_agent(spec, self._resources)
+        return spec
+
+    def _parse(self, text: Any) -> Formula:
+        if not (isinstance(text, str) and text in self._formulas):
+            formula = parse(text)
+            self._formulas[text] = formula
+        return self._formulas[text]
+
+    def _default_budget(self, cost: Formula) -> Budget | None:
+        return None if self._privacy is None else self._budget({}, cost)
+
+    def _budget(self, own: dict[str, Any], cost: Formula) -> Budget:
+        """The agent's own keys over the default's, less those of the default that they rule out."""
+        key = repr(own), cost.resources
+        if key not in self._budgets:
+            ruled_out: list[str] = []
+            if "sensitivity" in own or "range" in own:
+                ruled_out += "sensitivity", "range"
+            if own.get("scope") == "event":
+                ruled_out += "releases", "renew"
+            inherited = {
+                setting: _only(value, cost) if isinstance(value, dict) else value
+                for setting, value in (self._privacy or {}).items()
+                if setting not in ruled_out
+            }
+            self._budgets[key] = budget(inherited | own)
+        return self._budgets[key]
+
+
+def _only(by_resource: Mapping[str, Any], cost: Formula) -> dict[str, Any]:
+    return {resource: by_resource[resource] for resource in cost.resources if resource in by_resource}
+
+
+def _schedule(section: Section, count: int, join: int, leave: int | None) -> tuple[int, int, int | None]:
+    """The section's count, join and leave, or else the given ones."""
+    own_join = section.get("join", whole(0, limits.STEPS))
+    join = join if own_join is None else own_join
+    leave = section.get("leave", whole(1, limits.STEPS)) or leave
+    if leave is not None and leave <= join:
+        raise section.error(f"leave ({leave}) must come after join ({join})")
+    return section.get("count", whole(1, limits.AGENTS)) or count, join, leave

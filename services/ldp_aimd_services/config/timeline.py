@@ -1,0 +1,145 @@
+"""A scenario's agents and edits, played through once so that nothing can go wrong in the middle of a run."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from ldp_aimd_core.checks import check_agent
+from ldp_aimd_core.costs.formula import Formula
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.inputs import limits
+from ldp_aimd_core.inputs.error_text import at, quoted, suggestion
+from ldp_aimd_core.spec import AgentSpec, Change, PoolSpec, Scenario
+
+
+@dataclass(frozen=True, slots=True)
+class Stay:
+    """An agent and its time in the pool. `place` is where the file gives it."""
+
+    place: str
+    spec: AgentSpec
+    join: int = 0
+    leave: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Edit:
+    """One of [[changes]]: new capacities, or a new cost or bounds for `agent`."""
+
+    place: str
+    step: int
+    capacity: Mapping[str, float] = field(default_factory=dict)
+    agent: str | None = None
+    cost: Formula | None = None
+    min: Mapping[str, float] = field(default_factory=dict)
+    max: Mapping[str, float] = field(default_factory=dict)
+
+
+def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: int | None) -> Scenario:
+    """Within a step agents leave, then join, and then the edits apply in the file's order."""
+    resources = pool.terms.resources
+    _check_size(sum(stay.spec.count for stay in stays), len(resources))
+    by_name = _by_name(stays)
+    joins, leaves, edited = defaultdict(list), defaultdict(list), defaultdict(list)
+    for name, stay in by_name.items():
+        joins[stay.join].append(name)
+        if stay.leave is not None:
+            leaves[stay.leave].append(name)
+    for edit in edits:
+        edited[edit.step].append(edit)
+
+    specs = {name: stay.spec for name, stay in by_name.items()}
+    capacity = dict(zip(resources, pool.terms.capacity, strict=True))
+    minimums = dict.fromkeys(resources, 0.0)
+    changes = []
+    for step in sorted({0, *joins, *leaves, *edited}):
+        rise: dict[str, float] = defaultdict(float)
+        for name in leaves[step]:
+            _count(rise, specs[name], -1)
+        for name in joins[step]:
+            _count(rise, specs[name], +1)
+        updated: dict[str, None] = {}
+        for edit in edited[step]:
+            capacity.update(edit.capacity)
+            if edit.agent is not None:
+                with at(edit.place):
+                    _check_present(edit.agent, step, by_name)
+                    _count(rise, specs[edit.agent], -1)
+                    specs[edit.agent] = _apply(edit, specs[edit.agent], resources)
+                    _count(rise, specs[edit.agent], +1)
+                if by_name[edit.agent].join < step:
+                    updated[edit.agent] = None
+        for resource, more in rise.items():
+            minimums[resource] += more
+            # A cut may go below the minimums, as it can in a live pool. Nobody may then add to them.
+            if more > 0 and minimums[resource] > capacity[resource] * (1 + 1e-9):
+                raise InputError(
+                    f"{f'at step {step} ' if step else ''}the minimums of {resource} add up to "
+                    f"{minimums[resource]:.12g}, past its capacity of {capacity[resource]:.12g}; "
+                    "lower them or raise the capacity"
+                )
+        join, update, leave = (
+            tuple(specs[name] for name in names) for names in (joins[step], updated, leaves[step])
+        )
+        resized = tuple(capacity.values()) if any(edit.capacity for edit in edited[step]) else None
+        changes.append(Change(step, join, update, leave, resized))
+    return Scenario(pool, changes[0].join, tuple(changes[1:]), steps)
+
+
+def _check_size(agents: int, resources: int) -> None:
+    if not agents:
+        raise InputError('there is no agent; add [[agents]] tables, or table = "agents.csv" at the top')
+    if agents > limits.AGENTS:
+        raise InputError(f"there are {agents:,} agents; the limit is {limits.AGENTS:,}")
+    if agents * resources > limits.CELLS:
+        raise InputError(
+            f"{agents:,} agents times {resources:,} resources is past the limit of {limits.CELLS:,}"
+        )
+
+
+def _by_name(stays: Sequence[Stay]) -> dict[str, Stay]:
+    by_name: dict[str, Stay] = {}
+    for stay in stays:
+        by_name.setdefault(stay.spec.name, stay)
+    for stay in stays:
+        other = _group_of(stay.spec.name, by_name) or by_name[stay.spec.name]
+        if other is not stay:
+            by = "an earlier agent" if other.place == stay.place else other.place
+            raise InputError(f"{stay.place}: the name {quoted(stay.spec.name)} is taken by {by}; rename one")
+    return by_name
+
+
+def _group_of(name: str, by_name: Mapping[str, Stay]) -> Stay | None:
+    """The entry whose `count` gives one of its agents this name."""
+    stem, _, number = name.rpartition("-")
+    group = by_name.get(stem)
+    numbered = number.isascii() and number.isdigit() and number[0] != "0"
+    return group if group and numbered and max(2, int(number)) <= group.spec.count else None
+
+
+def _check_present(name: str, step: int, by_name: Mapping[str, Stay]) -> None:
+    if group := _group_of(name, by_name):
+        raise InputError(
+            f"{quoted(name)} is one of the {group.spec.count:,} agents of {quoted(group.spec.name)}, "
+            "which change together; give it an entry of its own"
+        )
+    if name not in by_name:
+        raise InputError(f"there is no agent {quoted(name)}{suggestion(name, by_name)}")
+    stay = by_name[name]
+    if step < stay.join:
+        raise InputError(f"{quoted(name)} is absent at step {step}: it joins at step {stay.join}")
+    if stay.leave is not None and step >= stay.leave:
+        raise InputError(f"{quoted(name)} is absent at step {step}: it leaves at step {stay.leave}")
+
+
+def _apply(edit: Edit, old: AgentSpec, resources: Sequence[str]) -> AgentSpec:
+    new = replace(old, cost=edit.cost or old.cost, min={**old.min, **edit.min}, max={**old.max, **edit.max})
+    if set(new.cost.resources) != set(old.cost.resources):
+        raise InputError(f"cost: must name the same resources as before ({', '.join(old.cost.resources)})")
+    check_agent(new, resources)
+    return new
+
+
+def _count(minimums: dict[str, float], spec: AgentSpec, sign: int) -> None:
+    for resource, low in spec.min.items():
+        minimums[resource] += sign * spec.count * low

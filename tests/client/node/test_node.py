@@ -1,0 +1,141 @@
+"""clients/node, packed and installed as its users get it, against a live agent."""
+
+import contextlib
+import json
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import grpc
+import pytest
+
+from ldp_aimd.v1.agent_pb2 import UpdateRequest, WatchGrantRequest
+from ldp_aimd.v1.agent_pb2_grpc import AgentServiceStub
+from tests.support.pools import near, wanting
+from tests.support.programs import need
+from tests.support.services import until
+
+ROOT = Path(__file__).parents[3]
+
+
+@pytest.fixture(scope="module")
+def package(tmp_path_factory):
+    def npm(folder, *arguments):
+        result = subprocess.run([need("npm"), *arguments], cwd=folder, capture_output=True, text=True)
+        assert result.returncode == 0, result.stderr
+
+    folder = tmp_path_factory.mktemp("node")
+    source = folder / "checkout/clients/node"
+    shutil.copytree(ROOT / "clients/node", source, ignore=shutil.ignore_patterns("node_modules"))
+    shutil.copytree(ROOT / "protos", folder / "checkout/protos")
+    npm(source, "pack", "--pack-destination", folder)
+    subprocess.run(["tar", "xzf", next(folder.glob("*.tgz"))], cwd=folder, check=True)
+    shutil.copy(source / "package-lock.json", folder / "package")
+    npm(folder / "package", "ci", "--prefer-offline", "--ignore-scripts", "--no-audit", "--no-fund")
+    (source / "node_modules").symlink_to(folder / "package/node_modules")
+    return {"packed": folder / "package/index.js", "checkout": source / "index.js"}
+
+
+@contextlib.contextmanager
+def node(module, *arguments):
+    command = [need("node"), Path(__file__).with_name("node_driver.mjs"), module, *arguments]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+
+        def evaluate(code):
+            print(code, file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        try:
+            yield evaluate
+            process.stdin.close()
+            assert process.wait(60) == 0, "a closed client lets the program end"
+        finally:
+            process.kill()
+
+
+def follows(evaluate, share):
+    both = "[client.grant.x, changes.at(-1)?.x]"
+    until(lambda: evaluate(both) == [near(share)] * 2, what=f"a grant of {share}")
+
+
+@pytest.mark.parametrize("source", ["packed", "checkout"])
+def test_it_follows_a_live_grant_and_changes_its_cost(package, pool, tmp_path, source):
+    with pool.sidecar(tmp_path) as sidecar, node(package[source], sidecar.address) as evaluate:
+        assert evaluate("client.waitForGrant()")["x"] > 0
+        follows(evaluate, 400)
+        assert evaluate(f"client.update({{ cost: '{wanting(700)}' }})") is None
+        follows(evaluate, 700)
+        evaluate("client.update({ max: { x: 100 } })")
+        follows(evaluate, 100)
+        evaluate("client.update({ max: { x: Infinity } })")
+        with pool.agent("rival", wanting(700)):
+            follows(evaluate, 500)
+        assert "INVALID_ARGUMENT: cost" in evaluate("client.update({ cost: 'x^' })")["error"]
+        assert "unknown key" in evaluate("client.update({ maxx: {} })")["error"]
+        assert "a number for each" in evaluate("client.update({ max: { x: null } })")["error"]
+
+
+def test_its_copy_lapses_when_the_service_hangs_or_dies_and_comes_back(package, short_pool, tmp_path):
+    with short_pool.sidecar(tmp_path) as sidecar, node(package["packed"], sidecar.address) as evaluate:
+        follows(evaluate, 400)
+        sidecar.process.send_signal(signal.SIGSTOP)
+        follows(evaluate, 0)
+        sidecar.process.send_signal(signal.SIGCONT)
+        follows(evaluate, 400)
+        sidecar.kill()
+        follows(evaluate, 0)
+        sidecar.start()
+        follows(evaluate, 400)
+
+
+def test_the_time_that_a_response_waits_for_a_paused_program_counts_against_it(package, pool, tmp_path):
+    gate = tmp_path / "gate"
+    with (
+        pool.sidecar(tmp_path) as sidecar,
+        grpc.insecure_channel(sidecar.address, [("grpc.enable_http_proxy", 0)]) as channel,
+        node(package["packed"], sidecar.address) as evaluate,
+    ):
+        follows(evaluate, 400)
+        evaluate(f"void setImmediate(blockUntilExists, {json.dumps(str(gate))})")
+        stub = AgentServiceStub(channel)
+        stub.Update(UpdateRequest(max={"x": 100}))
+        lowered = (each for each in stub.WatchGrant(WatchGrantRequest()) if each.grant["x"] == 100)
+        next(lowered), next(lowered)  # by the second, the paused program has been sent one too
+        sidecar.process.send_signal(signal.SIGSTOP)
+        time.sleep(2)  # the pause itself: a longer one only lowers what is left
+        gate.touch()
+        follows(evaluate, 100)
+        assert 0 < evaluate("client.validFor") < 120 - 1
+
+
+def test_it_sends_the_token_that_its_file_holds_now(package, pool, tmp_path):
+    (tmp_path / "right").write_text("right\n")
+    (tmp_path / "ours").write_text("wrong\n")
+    wait = "client.waitForGrant({ signal: AbortSignal.timeout(100) })"
+    with (
+        pool.sidecar(tmp_path, service_token_file="right") as sidecar,
+        node(package["packed"], sidecar.address, tmp_path / "ours") as evaluate,
+    ):
+        until(lambda: "UNAUTHENTICATED" in evaluate(wait)["error"])
+        (tmp_path / "ours").write_text("right\n")
+        follows(evaluate, 400)
+
+
+def test_the_manuals_example_runs(package, pool, tmp_path):
+    example = (ROOT / "docs/agent-service.md").read_text().partition("```js\n")[2].partition("```")[0]
+    (tmp_path / "node_modules").mkdir()
+    (tmp_path / "node_modules/ldp-aimd").symlink_to(package["packed"].parent)
+    with pool.sidecar(tmp_path) as sidecar:
+        program = tmp_path / "example.mjs"
+        program.write_text(
+            example.replace("127.0.0.1:7072", sidecar.address).replace("tokens: 5000", "x: 50")
+        )
+        assert "x: " in subprocess.check_output([need("node"), program], text=True)
+        until(lambda: sidecar.metrics()("ldp_aimd_agent_grant") == 50)
+
+
+def test_the_lock_file_holds_no_download_address():
+    packages = json.loads((ROOT / "clients/node/package-lock.json").read_text())["packages"]
+    assert all("resolved" not in entry and "integrity" in entry for name, entry in packages.items() if name)

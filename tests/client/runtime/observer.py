@@ -1,0 +1,61 @@
+"""An aggregator that chooses the bits itself and watches all that an agent sends."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import grpc
+
+from ldp_aimd._runtime import codec
+from ldp_aimd.v1.aggregator_pb2 import ParticipateRequest
+from ldp_aimd_core.params import Terms
+from ldp_aimd_core.protocol.messages import Answer, PoolState, Welcome, pack
+from ldp_aimd_core.rules import RULES
+
+
+def welcome(rule, **options):
+    constants = (0.05, 0.05, 0.7, 0.7, 0.002, 0.002) if rule == "paper" else ()
+    terms = Terms("load", rule, ("a", "b"), (6.0, 6.0), constants, agents=6, lease=600.0)
+    return Welcome(PoolState(terms, RULES[rule].signal(terms).state()), **options)
+
+
+def answers(rule):
+    """Bits that keep agents with a marginal cost of about 30 inside their bounds, where it shows."""
+    signal = RULES[rule].signal(welcome(rule).state.terms)
+    for step in itertools.count():
+        if signal.price is None:
+            bits = [step >= 10 and (step + column) % 2 == 0 for column in range(2)]
+        else:
+            bits = [price > 35 for price in signal.price]
+        signal.advance(bits)
+        yield Answer(pack(bits))
+
+
+@contextmanager
+def observer(rule, see):
+    """Serve on loopback and give the address. `see(request)` says whether to answer a report."""
+
+    def participate(requests, _context):
+        script = answers(rule)
+        for request in requests:
+            going_on = see(request)
+            if request.HasField("hello"):
+                yield welcome(rule)
+            elif request.HasField("leave"):
+                return
+            elif going_on:
+                yield next(script)
+
+    method = grpc.stream_stream_rpc_method_handler(
+        participate, ParticipateRequest.FromString, codec.encode_response
+    )
+    with ThreadPoolExecutor(4) as threads:
+        server = grpc.server(
+            threads, [grpc.method_handlers_generic_handler(codec.SERVICE, {codec.METHOD: method})]
+        )
+        port = server.add_insecure_port("127.0.0.1:0")
+        server.start()
+        try:
+            yield f"127.0.0.1:{port}"
+        finally:
+            server.stop(None).wait()

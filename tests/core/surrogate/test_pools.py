@@ -1,0 +1,85 @@
+"""Private agents in simulated pools. `python -m benchmarks.privacy` measures the same at length."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.privacy.pools import lifetime, paper_family, per_event, shaped, simulate
+from ldp_aimd_core.spec import Change, Scenario
+from tests.core.privacy.mechanisms import budget
+from tests.support.scenarios import agent, pool
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def crowd(privacy, scale=1.0, copies=10):
+    """Ten of each of the family's six, which averages over the noise in one run."""
+    scenario = paper_family(0, privacy, scale)
+    agents = tuple(replace(spec, count=copies) for spec in scenario.agents)
+    return Scenario(scenario.pool.with_capacity((5.0 * copies, 6.0 * copies)), agents)
+
+
+@pytest.mark.parametrize(("epsilon", "most"), [(1, 0.2), (3, 0.05), (10, 0.01)])
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_the_cost_gap_falls_with_epsilon_at_any_scale_of_cost(epsilon, most, scale):
+    assert simulate(crowd(lifetime(epsilon, scale), scale), 0, 600).score().cost_gap < most
+
+
+def test_agents_that_join_one_after_another_find_their_shares():
+    scenario = crowd(lifetime(10))
+    joins = tuple(Change(200 * i, join=(spec,)) for i, spec in enumerate(scenario.agents))
+    assert simulate(replace(scenario, agents=(), changes=joins), 0, 1400).score().cost_gap < 0.02
+
+
+def test_the_papers_noise_at_every_event_is_averaged_away():
+    assert simulate(crowd(per_event()), 0, 2000).score().misplaced < 0.06
+
+
+def test_a_hundred_times_that_noise_leaves_the_pool_full_and_nobody_starved():
+    run = simulate(crowd(per_event(100)), 0, 1500)
+    assert run.score().in_use > 0.98
+    assert np.quantile(run.grant, 0.1) > 0.4
+
+
+def test_the_papers_rule_levels_the_curves_too():
+    run = simulate(paper_family(0, lifetime(10), printed=True), 0, 4000)
+    assert run.judge.score(run.average).misplaced < 0.15
+
+
+@pytest.mark.parametrize("shape", ["load, coupled: a x^2 + b y^2 + c (x + y)^2", "supply, a (want - x)^4"])
+def test_a_large_budget_comes_close_to_no_privacy(shape):
+    assert simulate(shaped(0, shape, 1e4), 0, 1000).score().misplaced < 0.04
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_demands_come_to_rest(seed):
+    run = simulate(shaped(seed, "supply, a (want - x)^2", 30), seed, 600)
+    moves = []
+    for _ in range(100):
+        before = run.demand.copy()
+        run.run(1)
+        moves.append(np.abs(run.demand - before).sum())
+    assert np.sum(np.array(moves) > 0.03) < 15
+
+
+@pytest.mark.parametrize(
+    "privacy", [budget(sensitivity=0.02), budget(epsilon=0.2, sensitivity=0.02, scope="event")]
+)
+def test_agents_in_a_pool_without_events_soon_get_all_that_they_want(privacy):
+    wanting = agent("a", "(20000 - tokens)^2 / 40000", max={"tokens": 20000}, privacy=privacy, count=50)
+    run = simulate(Scenario(pool({"tokens": 2e6}), (wanting,)), 0, 8)
+    assert run.grant.min() > 5000
+    run.run(100)
+    assert np.quantile(run.grant, 0.1) > 19_800
+
+
+@pytest.mark.parametrize(("kind", "cost"), [("load", "x^2"), ("supply", "-log(x)")])
+def test_agents_that_read_only_noise_take_up_what_a_small_one_leaves(kind, cost):
+    agents = (
+        agent("small", cost, max={"x": 0.1}),
+        agent("noisy", cost, privacy=budget(sensitivity=1e6), count=3),
+    )
+    run = simulate(Scenario(pool({"x": 6}, kind), agents), 0, 1000)
+    assert run.score().in_use > 0.95
+    assert run.grant[1:].min() > 0.5
