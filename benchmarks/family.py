@@ -4,7 +4,7 @@ import numpy as np
 
 RESOURCES = ("r1", "r2")
 CAPACITY = (5.0, 6.0)
-# The printed rule's constants, in the order of `Terms.constants`: alphas, betas, gammas.
+# The paper's AIMD's constants, in the order of `PoolParams.constants`: alphas, betas, gammas.
 CONSTANTS = (0.01, 0.0125, 0.7, 0.6, 0.001, 0.001)
 SENSITIVITY = {"r1": 1.32, "r2": 2.53}
 

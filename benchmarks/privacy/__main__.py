@@ -28,7 +28,7 @@ class Figure:
 
 
 def mean(label: str, runs: Iterable[Simulation], measure: str = "cost_gap", most: float = math.inf) -> Figure:
-    scores = [(run.score(), run.judge.score(equal_split(run.specs, run.pool.terms))) for run in runs]
+    scores = [(run.score(), run.scorer.score(equal_split(run.specs, run.pool.params))) for run in runs]
     ours, equal = np.mean([[getattr(score, measure) for score in pair] for pair in scores], axis=0)
     return Figure(f"{label}: {measure.replace('_', ' ')}", ours, equal, most)
 
@@ -91,7 +91,7 @@ def lone(draws: int) -> Iterator[Figure]:
                 agents = list(scenario.agents)
                 noisy = agents[2 * shape] = replace(agents[2 * shape], privacy=budget)
                 run = simulate(replace(scenario, agents=tuple(agents)), seed, 1000)
-                shares = np.array([run.grant, equal_split(run.specs, run.pool.terms)])
+                shares = np.array([run.grant, equal_split(run.specs, run.pool.params)])
                 ratios[:, shape] += (shares / run.score().optimum)[:, run.names.index(noisy.name)] / draws
         ours, equal = np.abs(ratios - 1).max(axis=(1, 2))
         yield Figure(f"the only noisy agent, {label}: mean share off its optimum", ours, equal, 0.1)
@@ -127,15 +127,15 @@ def settings(draws: int) -> Iterator[Figure]:
         yield mean(f"{label}, 1,000 steps", runs)
 
 
-def printed(draws: int) -> Iterator[Figure]:
+def aimd(draws: int) -> Iterator[Figure]:
     for label, budget in ("no privacy", None), ("epsilon 3", lifetime(3)), ("epsilon 10", lifetime(10)):
         runs = [
-            simulate(paper_family(seed, budget, printed=True), seed, 10_000)
+            simulate(paper_family(seed, budget, aimd=True), seed, 10_000)
             for seed in range(math.ceil(draws / 6))
         ]
         # Its grants are a sawtooth, and its averages overshoot: judge the averages, scaled to fit.
         shares = [run.average * family.CAPACITY / run.average.sum(axis=0) for run in runs]
-        gap = np.mean([run.judge.score(fitted).cost_gap for run, fitted in zip(runs, shares, strict=True)])
+        gap = np.mean([run.scorer.score(fitted).cost_gap for run, fitted in zip(runs, shares, strict=True)])
         yield replace(
             mean(f"the paper's rule, {label}, 10,000 steps, {len(runs)} draws", runs), ours=float(gap)
         )
@@ -148,21 +148,21 @@ def shapes(draws: int) -> Iterator[Figure]:
             yield mean(f"{shape}, epsilon {epsilon}", runs, "misplaced")
 
 
-WORK = {
-    work.__name__: work for work in (budgets, changes, long, lone, event, heavy, settings, printed, shapes)
+BENCHMARKS = {
+    each.__name__: each for each in (budgets, changes, long, lone, event, heavy, settings, aimd, shapes)
 }
 
 
 @click.command(help=__doc__)
-@click.argument("work", nargs=-1, type=click.Choice(list(WORK)))
+@click.argument("benchmarks", nargs=-1, type=click.Choice(list(BENCHMARKS)))
 @click.option(
     "--draws", default=30, type=click.IntRange(1), show_default=True, help="Pools in a main figure."
 )
-def main(work: tuple[str, ...], draws: int) -> None:
+def main(benchmarks: tuple[str, ...], draws: int) -> None:
     click.echo("| figure | private | equal split | at most |\n|---|---|---|---|")
     missed = False
-    for name in work or WORK:
-        for figure in WORK[name](draws):
+    for name in benchmarks or BENCHMARKS:
+        for figure in BENCHMARKS[name](draws):
             met = figure.ours <= figure.most
             missed |= not met
             most = f"{figure.most:.2%}" if figure.most < math.inf else ""

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import family
 from ldp_aimd_core.arrays import Floats
 from ldp_aimd_core.costs.formula import parse
-from ldp_aimd_core.params import Kind, Terms
+from ldp_aimd_core.params import Kind, PoolParams
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.protocol.agent_batch import bounds
 from ldp_aimd_core.simulation.simulator import Simulation
@@ -63,13 +63,13 @@ def per_event(scale: float = 1.0) -> Budget:
     return lifetime(0.2, scale, delta=0.01, scope="event")
 
 
-def paper_family(seed: int, privacy: Budget | None, scale: float = 1.0, printed: bool = False) -> Scenario:
-    terms = Terms("load", "adaptive", family.RESOURCES, family.CAPACITY)
-    if printed:
-        terms = replace(terms, rule="paper", constants=family.CONSTANTS)
+def paper_family(seed: int, privacy: Budget | None, scale: float = 1.0, aimd: bool = False) -> Scenario:
+    params = PoolParams("load", "adaptive", family.RESOURCES, family.CAPACITY)
+    if aimd:
+        params = replace(params, rule="paper", constants=family.CONSTANTS)
     costs = family.draw(seed, scale=scale)
     agents = (AgentSpec(f"a{i}", parse(cost), privacy=privacy) for i, cost in enumerate(costs))
-    return Scenario(PoolSpec("family", terms), tuple(agents))
+    return Scenario(PoolSpec("family", params), tuple(agents))
 
 
 def shaped(seed: int, shape: str, epsilon: float) -> Scenario:
@@ -82,7 +82,9 @@ def shaped(seed: int, shape: str, epsilon: float) -> Scenario:
         for i, (cost, low, high) in enumerate(drawn)
     )
     resources = agents[0].cost.resources
-    return Scenario(PoolSpec("shaped", Terms(kind, "adaptive", resources, (6.0,) * len(resources))), agents)
+    return Scenario(
+        PoolSpec("shaped", PoolParams(kind, "adaptive", resources, (6.0,) * len(resources))), agents
+    )
 
 
 def simulate(scenario: Scenario, seed: int, steps: int) -> Simulation:
@@ -91,10 +93,10 @@ def simulate(scenario: Scenario, seed: int, steps: int) -> Simulation:
     return simulation
 
 
-def equal_split(specs: Sequence[AgentSpec], terms: Terms) -> Floats:
+def equal_split(specs: Sequence[AgentSpec], params: PoolParams) -> Floats:
     """The same share for all, as far as the bounds allow."""
-    low, high = bounds(specs, terms.resources)
-    capacity = np.array(terms.capacity)
+    low, high = bounds(specs, params.resources)
+    capacity = np.array(params.capacity)
     under, over = np.zeros_like(capacity), capacity
     for _ in range(50):
         level = (under + over) / 2

@@ -1,1 +1,1 @@
-"""The adaptive rule beside the printed rule, classical AIMD and an equal split."""
+"""The adaptive rule beside the paper's AIMD, classical AIMD and an equal split."""

@@ -10,7 +10,7 @@ from benchmarks.rules import changes, settling, traces
 from benchmarks.rules.contenders import CONTENDERS, Figure
 from benchmarks.rules.data import NoData
 
-WORK = {
+BENCHMARKS = {
     "family": settling.cost_family,
     "dispatch": settling.dispatch,
     "scales": settling.scales,
@@ -27,16 +27,16 @@ WORK = {
 
 
 @click.command(help=__doc__)
-@click.argument("work", nargs=-1, type=click.Choice(list(WORK)))
+@click.argument("benchmarks", nargs=-1, type=click.Choice(list(BENCHMARKS)))
 @click.option("--alone", is_flag=True, help="Run the adaptive rule without the other three.")
-def main(work: tuple[str, ...], alone: bool) -> None:
+def main(benchmarks: tuple[str, ...], alone: bool) -> None:
     contenders = CONTENDERS[:1] if alone else CONTENDERS
-    _row("work", "figure", *contenders)
+    _row("benchmark", "figure", *contenders)
     _row(*["---"] * (2 + len(contenders)))
     missed = False
-    for name in work or WORK:
+    for name in benchmarks or BENCHMARKS:
         try:
-            results = [list(WORK[name](contender)) for contender in contenders]
+            results = [list(BENCHMARKS[name](contender)) for contender in contenders]
         except NoData as error:
             click.echo(f"{name}: skipped: {error}", err=True)
             continue

@@ -6,7 +6,7 @@ from copy import deepcopy
 from dataclasses import replace
 
 from benchmarks import family
-from benchmarks.rules.contenders import Figure, Run, agents, family_pool, pool
+from benchmarks.rules.contenders import Figure, Runner, agents, family_pool, pool
 
 _QUIET = 100_000
 
@@ -14,7 +14,7 @@ _QUIET = 100_000
 def capacity(contender: str) -> Iterator[Figure]:
     fit, refilled, filled = [], [], []
     for seed in range(20):
-        halved = Run(contender, family_pool(), agents(family.draw(seed)))
+        halved = Runner(contender, family_pool(), agents(family.draw(seed)))
         halved.run(2000)
         doubled = deepcopy(halved)
         halved.apply(capacity=tuple(c / 2 for c in family.CAPACITY))
@@ -31,7 +31,7 @@ def capacity(contender: str) -> Iterator[Figure]:
 
 def quiet(contender: str) -> Iterator[Figure]:
     specs, doubled = agents(family.draw(0)), agents(family.draw(0, scale=2))
-    settled = Run(contender, family_pool(), specs)
+    settled = Runner(contender, family_pool(), specs)
     settled.run(_QUIET)
     for label, changes in (
         ("a cost doubles", [{"update": [spec]} for spec in doubled]),
@@ -48,8 +48,8 @@ def quiet(contender: str) -> Iterator[Figure]:
 def unwanted(contender: str) -> Iterator[Figure]:
     wants = (10, 20, 30, 40, 50, 60)
     wanting = agents([f"({want} - x)^2 / {2 * want}" for want in wants])
-    cold = Run(contender, pool("supply", x=100), wanting)
-    woken = Run(contender, cold.terms, agents(["x^2"] * len(wants), max={"x": 0.0}))
+    cold = Runner(contender, pool("supply", x=100), wanting)
+    woken = Runner(contender, cold.params, agents(["x^2"] * len(wants), max={"x": 0.0}))
     woken.run(_QUIET)
     woken.apply(update=wanting)
     first, again = (

@@ -8,12 +8,12 @@ from functools import cache, cached_property
 from benchmarks import family
 from ldp_aimd_core.arrays import Floats, total
 from ldp_aimd_core.costs.formula import Formula, parse
-from ldp_aimd_core.params import Kind, Terms
-from ldp_aimd_core.simulation.score import Judge, Score
+from ldp_aimd_core.params import Kind, PoolParams
+from ldp_aimd_core.simulation.score import Score, Scorer
 from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_core.spec import AgentSpec, Change, PoolSpec, Scenario
 
-CONTENDERS = ("adaptive", "printed", "classical", "equal")
+CONTENDERS = ("adaptive", "aimd", "classical", "equal")
 
 
 @dataclass(frozen=True)
@@ -26,36 +26,41 @@ class Figure:
     least: float = -math.inf
 
 
-def pool(kind: Kind, **capacity: float) -> Terms:
-    return Terms(kind, "adaptive", tuple(capacity), tuple(map(float, capacity.values())))
+def pool(kind: Kind, **capacity: float) -> PoolParams:
+    return PoolParams(kind, "adaptive", tuple(capacity), tuple(map(float, capacity.values())))
 
 
 def agents(costs: Sequence[str], **shared) -> list[AgentSpec]:
     return [AgentSpec(f"a{i}", parse(cost), **shared) for i, cost in enumerate(costs)]
 
 
-def family_pool(size: int = 6) -> Terms:
-    return Terms("load", "adaptive", family.RESOURCES, tuple(c * size / 6 for c in family.CAPACITY))
+def family_pool(size: int = 6) -> PoolParams:
+    return PoolParams("load", "adaptive", family.RESOURCES, tuple(c * size / 6 for c in family.CAPACITY))
 
 
-class Run:
+class Runner:
     """One contender on one pool. "central" is a solver that sees every cost.
 
-    Classical AIMD is the printed rule with so large a gamma that every agent backs off by beta. It and the
+    Classical AIMD is the paper's AIMD with so large a gamma that every agent backs off by beta. It and the
     equal split are given stand-in costs, and are judged by the real ones.
     """
 
     def __init__(
-        self, contender: str, terms: Terms, specs: Sequence[AgentSpec], seed: int = 0, size: int | None = None
+        self,
+        contender: str,
+        params: PoolParams,
+        specs: Sequence[AgentSpec],
+        seed: int = 0,
+        size: int | None = None,
     ) -> None:
-        self.contender, self.terms = contender, terms
+        self.contender, self.params = contender, params
         self.specs = {spec.name: spec for spec in specs}
         self._simulation = None
-        if contender in ("printed", "classical"):
-            gamma = 1e-3 if contender == "printed" else 1e100
-            terms = replace(terms, rule="paper", constants=_constants(terms, size or len(specs), gamma))
+        if contender in ("aimd", "classical"):
+            gamma = 1e-3 if contender == "aimd" else 1e100
+            params = replace(params, rule="paper", constants=_constants(params, size or len(specs), gamma))
         if contender not in ("equal", "central"):
-            self._simulation = Simulation(Scenario(PoolSpec("pool", terms), self._seen(specs)), seed)
+            self._simulation = Simulation(Scenario(PoolSpec("pool", params), self._seen(specs)), seed)
 
     def run(self, steps: int) -> None:
         if self._simulation:
@@ -69,7 +74,7 @@ class Run:
         for spec in leave:
             del self.specs[spec.name]
         self.specs.update((spec.name, spec) for spec in (*join, *update))
-        self.terms = replace(self.terms, capacity=capacity or self.terms.capacity)
+        self.params = replace(self.params, capacity=capacity or self.params.capacity)
         for stale in ("_judge", "_plan"):
             vars(self).pop(stale, None)
 
@@ -79,17 +84,17 @@ class Run:
 
     def fits(self) -> bool:
         # A plan is a solver's output, and meets the capacity only to its rounding.
-        return not self._simulation or all(map(float.__le__, total(self.grant), self.terms.capacity))
+        return not self._simulation or all(map(float.__le__, total(self.grant), self.params.capacity))
 
     def score(self) -> Score:
-        return self._judge.score(self.grant)
+        return self._scorer.score(self.grant)
 
     def outcome(self) -> Score:
         """The score of what the contender claims converges: the averages under AIMD, else the grants."""
-        aimd = self.contender in ("printed", "classical")
-        return self._judge.score(self._simulation.average) if aimd else self.score()
+        aimd = self.contender in ("aimd", "classical")
+        return self._scorer.score(self._simulation.average) if aimd else self.score()
 
-    def watch(self, steps: int, read: Callable[["Run"], float]) -> list[float]:
+    def watch(self, steps: int, read: Callable[["Runner"], float]) -> list[float]:
         """A reading after each step."""
         if not self._simulation:
             return [read(self)] * steps
@@ -99,21 +104,21 @@ class Run:
             readings.append(read(self))
         return readings
 
-    def steps_until(self, good: Callable[["Run"], bool], horizon: int) -> float:
+    def steps_until(self, good: Callable[["Runner"], bool], horizon: int) -> float:
         """The step from which `good` holds to the horizon; infinite unless it does for the last tenth."""
         bad = [step for step, holds in enumerate(self.watch(horizon, good), 1) if not holds]
         last = max(bad, default=0)
         return last + 1 if last < 0.9 * horizon else math.inf
 
     @cached_property
-    def _judge(self) -> Judge:
-        return Judge(list(self.specs.values()), self.terms)
+    def _scorer(self) -> Scorer:
+        return Scorer(list(self.specs.values()), self.params)
 
     @cached_property
     def _plan(self) -> Floats:
         if self.contender == "central":
-            return self._judge.optimum.shares
-        return Judge(self._seen(self.specs.values()), replace(self.terms, kind="load")).optimum.shares
+            return self._scorer.optimum.shares
+        return Scorer(self._seen(self.specs.values()), replace(self.params, kind="load")).optimum.shares
 
     def _seen(self, specs) -> tuple[AgentSpec, ...]:
         if self.contender not in ("classical", "equal"):
@@ -127,11 +132,12 @@ def _stand_in(resources: tuple[str, ...]) -> Formula:
     return parse(" + ".join(f"{name}^2" for name in resources))
 
 
-def _constants(terms: Terms, size: int, gamma: float) -> tuple[float, ...]:
+def _constants(params: PoolParams, size: int, gamma: float) -> tuple[float, ...]:
     """The paper's own, with each alpha scaled to keep its ratio to an equal share."""
-    m = len(terms.resources)
+    m = len(params.resources)
     scales = [
-        capacity / size / (own / 6) for capacity, own in zip(terms.capacity, family.CAPACITY[:m], strict=True)
+        capacity / size / (own / 6)
+        for capacity, own in zip(params.capacity, family.CAPACITY[:m], strict=True)
     ]
     alphas = [alpha * scale for alpha, scale in zip(family.CONSTANTS[:m], scales, strict=True)]
     return (*alphas, *family.CONSTANTS[2 : 2 + m], *[gamma] * m)

@@ -6,21 +6,21 @@ from statistics import fmean, median
 import numpy as np
 
 from benchmarks import family
-from benchmarks.rules.contenders import Figure, Run, agents, family_pool, pool
+from benchmarks.rules.contenders import Figure, Runner, agents, family_pool, pool
 from benchmarks.rules.data import table
 from ldp_aimd_core.costs.formula import parse
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.spec import AgentSpec
 
-Case = tuple[Terms, list[AgentSpec]]
+Case = tuple[PoolParams, list[AgentSpec]]
 
 # A gap is the worst of this many steps, so that no lucky one counts.
 _WINDOW = 20
 
 
 def cost_family(contender: str) -> Iterator[Figure]:
-    runs = [Run(contender, family_pool(), agents(family.draw(seed))) for seed in range(20)]
+    runs = [Runner(contender, family_pool(), agents(family.draw(seed))) for seed in range(20)]
     steps = [run.steps_until(lambda run: run.outcome().misplaced < 0.02, 5000) for run in runs]
     yield Figure("steps until misplaced stays under 2%, median of 20", median(steps), most=400)
     use = [fmean(run.watch(200, lambda run: run.score().in_use)) for run in runs]
@@ -84,14 +84,14 @@ def dispatch_cases(cost: float = 1.0, capacity: float | None = None) -> Iterator
         yield pool("load", load=float(case["capacity"]) * unit), specs
 
 
-def _noisy(contender: str, seed: int, times: float) -> Run:
+def _noisy(contender: str, seed: int, times: float) -> Runner:
     sensitivity = {name: value * times for name, value in family.SENSITIVITY.items()}
     budget = Budget(epsilon=0.2, delta=0.01, sensitivity=sensitivity, scope="event")
-    return Run(contender, family_pool(), agents(family.draw(seed), privacy=budget), seed)
+    return Runner(contender, family_pool(), agents(family.draw(seed), privacy=budget), seed)
 
 
 def _gaps(contender: str, label: str, cases: Iterable[Case]) -> Iterator[Figure]:
-    runs, done = [Run(contender, *case) for case in cases], 0
+    runs, done = [Runner(contender, *case) for case in cases], 0
     for steps, most in ((300, np.inf), (1000, 0.01), (10_000, 0.001)):
         gaps = []
         for run in runs:
@@ -103,6 +103,6 @@ def _gaps(contender: str, label: str, cases: Iterable[Case]) -> Iterator[Figure]
     yield Figure(f"{label}: least in use once settled", use, ".3%", least=0.99)
 
 
-def _served(run: Run) -> float:
+def _served(run: Runner) -> float:
     """Against what the optimum uses, since a supply may be slack."""
     return float((run.grant.sum(axis=0) / run.score().optimum.sum(axis=0)).min())

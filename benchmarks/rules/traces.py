@@ -8,7 +8,7 @@ from statistics import fmean
 
 import numpy as np
 
-from benchmarks.rules.contenders import Figure, Run, pool
+from benchmarks.rules.contenders import Figure, Runner, pool
 from benchmarks.rules.data import table
 from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.spec import AgentSpec
@@ -29,7 +29,7 @@ def azure(contender: str) -> Iterator[Figure]:
         for row in table("azure_functions_rpm.csv")
     ]
     before = minutes[0]
-    run = Run(contender, pool("supply", x=_QUOTA), [_service(*each) for each in before.items()])
+    run = Runner(contender, pool("supply", x=_QUOTA), [_service(*each) for each in before.items()])
     served, possible, misplaced = 0.0, 0, []
     for wants in minutes:
         run.apply(update=[_service(name, want) for name, want in wants.items() if want != before[name]])
@@ -79,7 +79,7 @@ def _delivered(contender: str) -> float:
         if 0 <= arrives < timedelta(weeks=1) // _PERIOD:
             transformer = "small" if row["station"].startswith("AG-1F") else "large"
             visits.append(_Visit(f"car{number}", transformer, arrives, leaves, float(row["kwh_requested"])))
-    run, delivered = Run(contender, pool("supply", small=45, large=150), [], size=26), 0.0
+    run, delivered = Runner(contender, pool("supply", small=45, large=150), [], size=26), 0.0
     for now in range(max(visit.leaves for visit in visits)):
         here = {v.name: v for v in visits if v.arrives <= now < v.leaves and v.needs > 1e-3}
         run.apply(

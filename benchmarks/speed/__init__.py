@@ -1,5 +1,5 @@
 """Speed and memory, each beside a baseline from the same run: `python -m benchmarks.speed [PART...]`."""
 
 
-def row(work: str, ours: str, baseline: str, ratio: str, target: str) -> None:
-    print(f"| {work} | {ours} | {baseline} | {ratio} | {target} |", flush=True)
+def row(title: str, ours: str, baseline: str, ratio: str, target: str) -> None:
+    print(f"| {title} | {ours} | {baseline} | {ratio} | {target} |", flush=True)

@@ -20,7 +20,7 @@ if __name__ == "__main__":
     if unknown := set(parts) - PARTS.keys():
         parser.error(f"unknown part {unknown.pop()}")
     allow_many_files()
-    row("Work", "Ours", "Baseline", "Ratio", "Target")
+    row("Benchmark", "Ours", "Baseline", "Ratio", "Target")
     row(*["---"] * 5)
     for part in parts:
         PARTS[part]()

@@ -25,12 +25,12 @@ def plain_numpy(run: Simulation) -> Iterator[None]:
     It has a row for each resource and no power function: either would slow it, and flatter us.
     """
     ones = np.ones_like(run.grant)
-    at_one, at_two = (np.ascontiguousarray(run.judge.costs.marginal(k * ones).T) for k in (1, 2))
+    at_one, at_two = (np.ascontiguousarray(run.scorer.costs.marginal(k * ones).T) for k in (1, 2))
     cubic = (at_two - 2 * at_one) / 6
     linear = at_one - cubic
     alpha, beta, gamma = np.reshape(family.CONSTANTS, (3, 2, 1))
     sigma = np.reshape(list(family.SENSITIVITY.values()), (2, 1)) / 0.2 * math.sqrt(2 * math.log(1.25 / 0.01))
-    capacity, random = np.reshape(run.pool.terms.capacity, (2, 1)), np.random.default_rng(0)
+    capacity, random = np.reshape(run.pool.params.capacity, (2, 1)), np.random.default_rng(0)
     x, total, k = np.zeros_like(linear), np.zeros_like(linear), np.zeros((2, 1))
     while True:
         event = x.sum(axis=1, keepdims=True) >= capacity

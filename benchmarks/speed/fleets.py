@@ -58,13 +58,13 @@ def measure() -> None:
             for i in range(FLEETS)
         ]
         rates, grants = zip(*(job.result() for job in jobs), strict=True)
-    work, rate = f"{AGENTS:,} agents in {FLEETS} fleets over gRPC", min(rates)
+    title, rate = f"{AGENTS:,} agents in {FLEETS} fleets over gRPC", min(rates)
     row(
-        f"{work}: steps a second",
+        f"{title}: steps a second",
         f"{rate:.0f}",
         f"{simulated:.0f}, the simulator",
         f"{rate / simulated:.0%}",
         "50% or more",
     )
-    gap = run.judge.score(np.concatenate(grants)).cost_gap
-    row(f"{work}: cost gap after {STEPS} steps", f"{gap:.5%}", f"{run.score().cost_gap:.5%}", "", "the same")
+    gap = run.scorer.score(np.concatenate(grants)).cost_gap
+    row(f"{title}: cost gap after {STEPS} steps", f"{gap:.5%}", f"{run.score().cost_gap:.5%}", "", "the same")

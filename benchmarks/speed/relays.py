@@ -41,7 +41,7 @@ async def settle(root: Service, addresses: list[str]) -> tuple[Any, float]:
             members[-1].add([AgentSpec("a", parse(costs[number % len(costs)]))])
         async with running([stream(i, call, members[i]) for i, (call, _) in enumerate(calls)]):
             start, end = await traffic(STEPS - COUNTED), await traffic(STEPS)
-    grants = np.concatenate([member.cohorts[None].grant for member in members])
+    grants = np.concatenate([member.batches[None].grant for member in members])
     return grants, (end[0] - start[0]) / (end[1] - start[1])
 
 
@@ -58,9 +58,9 @@ def measure() -> None:
     relayed, relayed_bytes = through_relays(STREAMS)
     _, few_bytes = through_relays(20)
     apart = (np.abs(relayed - direct).sum(axis=0) / pool.capacity(STREAMS)).max()
-    work = f"{STREAMS:,} streams through two relays"
+    title = f"{STREAMS:,} streams through two relays"
     row(
-        f"{work}: shares after {STEPS} steps",
+        f"{title}: shares after {STEPS} steps",
         f"{apart:.3%} of the capacity apart",
         "connected directly",
         "",
@@ -68,7 +68,7 @@ def measure() -> None:
     )
     baseline = f"{few_bytes:,.0f} with 20 streams; {direct_bytes:,.0f} with no relay"
     row(
-        f"{work}: the root's bytes a step",
+        f"{title}: the root's bytes a step",
         f"{relayed_bytes:,.0f}",
         baseline,
         f"{relayed_bytes / few_bytes:.2f}",

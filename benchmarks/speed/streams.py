@@ -73,20 +73,20 @@ def rates() -> None:
             ours.append(steps / (end[0] - start[0]))
             cpu.append((end[2] - start[2]) / steps)
         cpu_a_step[streams], rate, base = median(cpu), median(ours), median(bare)
-        work = f"steps a second at {streams:,} streams"
-        row(work, f"{rate:,.1f}", f"{base:,.1f}, a bare barrier", f"{rate / base:.0%}", "70% or more")
+        title = f"steps a second at {streams:,} streams"
+        row(title, f"{rate:,.1f}", f"{base:,.1f}, a bare barrier", f"{rate / base:.0%}", "70% or more")
     large, small = cpu_a_step[1000] * 1e3, cpu_a_step[100] * 1e3
-    work = "the aggregator's processor time a step at 1,000 streams"
-    row(work, f"{large:.1f} ms", f"{small:.1f} ms at 100", f"{large / small:.1f}", "12 or less")
+    title = "the aggregator's processor time a step at 1,000 streams"
+    row(title, f"{large:.1f} ms", f"{small:.1f} ms at 100", f"{large / small:.1f}", "12 or less")
 
 
 def memory() -> None:
     for streams, marks in (1000, [100, 1000]), (6, [1000, 100_000]):
         with pool.aggregator(streams) as service:
             start, end = asyncio.run(drive(service.address, streams, marks, lambda: usage(service)[3]))
-        work = f"the aggregator's memory at {streams:,} streams after {marks[1]:,} steps"
+        title = f"the aggregator's memory at {streams:,} streams after {marks[1]:,} steps"
         row(
-            work,
+            title,
             f"{end:.1f} MB",
             f"{start:.1f} MB after {marks[0]:,}",
             f"{end / start:.2f}",

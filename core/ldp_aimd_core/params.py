@@ -8,7 +8,7 @@ RuleName = Literal["adaptive", "paper"]
 
 
 @dataclass(frozen=True, slots=True)
-class Terms:
+class PoolParams:
     kind: Kind
     rule: RuleName
     resources: tuple[str, ...]
@@ -20,6 +20,6 @@ class Terms:
     # Per resource, what minimums are multiplied by while their sum does not fit. Empty when all fit.
     relief: tuple[float, ...] = ()
 
-    def same_pool(self, other: "Terms") -> bool:
+    def same_pool(self, other: "PoolParams") -> bool:
         """Whether demands and prices under one still mean something under the other."""
         return (self.kind, self.rule, self.resources) == (other.kind, other.rule, other.resources)

@@ -5,21 +5,21 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from ldp_aimd_core.costs.batch import Cost
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.budget import Budget
 
 
 @dataclass(frozen=True, slots=True)
 class PoolSpec:
     name: str
-    terms: Terms
+    params: PoolParams
     step_interval: float = 0.1
     # How long past `step_interval` a step waits for a member that has not reported.
     step_deadline: float = 1.0
     max_members: int = 10_000
 
     def with_capacity(self, capacity: tuple[float, ...]) -> Self:
-        return replace(self, terms=replace(self.terms, capacity=capacity))
+        return replace(self, params=replace(self.params, capacity=capacity))
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,7 @@ import itertools
 import pytest
 
 from ldp_aimd import Agent, Budget, Fleet, InputError
-from ldp_aimd._runtime.checkpointer import Books
+from ldp_aimd._runtime.checkpointer import Checkpointer
 from ldp_aimd._runtime.ledger import read
 from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_core.spec import Scenario
@@ -107,13 +107,16 @@ def test_members_behind_two_relays_reach_the_optimum_and_the_root_hears_only_the
 def test_a_large_fleets_shares_are_saved_a_part_at_a_time(tmp_path):
     budget = Budget(epsilon=1, delta=1e-5, sensitivity=1, ledger=tmp_path / "ledger")
     specs = [agent(f"a{number}", "x^2", min={"x": 1}, privacy=budget) for number in range(600)]
-    member, books = Simulation(Scenario(pool({"x": 1000}), tuple(specs))).member, Books(False, now=0)
-    books.expect(specs[0])
-    books.open()
+    member, checkpointer = (
+        Simulation(Scenario(pool({"x": 1000}), tuple(specs))).member,
+        Checkpointer(False, now=0),
+    )
+    checkpointer.expect(specs[0])
+    checkpointer.open()
     saved = []
     for now in 1, 61, 62, 63:
-        books.save_step(member, now)
+        checkpointer.save_step(member, now)
         saved.append(len(read(budget.ledger)))
-    books.close()
+    checkpointer.close()
     assert saved == [0, 256, 512, 600]
     assert read(budget.ledger)["a599"].share == {"x": 1}

@@ -22,7 +22,7 @@ def series(instance, metric, more=""):
     return f"ldp_aimd_{metric}{{{labels}{pool}{more}}}"
 
 
-def hub(instance, agents, until=90):
+def coordinator(instance, agents, until=90):
     """Ten steps a second on two resources, scraped once a minute."""
     ramps = {
         ("up", ""): "1+0",
@@ -53,20 +53,22 @@ def stepping(*ramps):
 
 
 HEALTHY = {
-    **hub("aggregator", 4),
-    **hub("relay-1", 2),
-    **hub("relay-2", 2),
+    **coordinator("aggregator", 4),
+    **coordinator("relay-1", 2),
+    **coordinator("relay-2", 2),
     **of("agent", agent_epsilon_remaining="2+0x90", agent_epsilon_budget="3+0x90"),
 }
 STILL = {"steps_total": "5+0x90", "broadcast_bits_total": "10+0x90"}
-RELAYS_STOPPED = {key: ramp for n in range(3, 9) for key, ramp in hub(f"relay-{n}", 0, until=60).items()}
+RELAYS_STOPPED = {
+    key: ramp for n in range(3, 9) for key, ramp in coordinator(f"relay-{n}", 0, until=60).items()
+}
 # What differs from the healthy pool, and the one alert that then fires after 70 minutes.
 CASES = {
     "healthy": ({}, None),
     "one bit too many": (of("aggregator", broadcast_bits_total="1+1200x90"), "BoundBroken"),
     "a restart": (stepping((0, 600, 67), (0, 600, 9)), None),
     "no answer to scrapes": (of("aggregator", up="1+0x60 0+0x30"), "AggregatorDown"),
-    "no target": (hub("aggregator", 4, until=60), "AggregatorDown"),
+    "no target": (coordinator("aggregator", 4, until=60), "AggregatorDown"),
     "one scrape missed": (of("aggregator", up="1+0x68 0+0x9"), None),
     "a relay is down": (of("relay-1", up="0+0x90"), None),
     "no steps": (of("aggregator", **STILL), "StepsStalled"),

@@ -1,4 +1,4 @@
-"""The real state machines as simulated processes, driven as the client's link and the stations drive them."""
+"""The real state machines as simulated processes, driven as the client and the aggregator drive them."""
 
 import math
 
@@ -7,15 +7,15 @@ from ldp_aimd_core.arrays import total
 from ldp_aimd_core.protocol.member import Member, profile
 from ldp_aimd_core.protocol.membership import Fault, MemberError
 from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Profile, Report, Welcome
-from ldp_aimd_core.protocol.relay import Relay
-from ldp_aimd_core.protocol.root import Pool
+from ldp_aimd_core.protocol.relay import RelayCoordinator
+from ldp_aimd_core.protocol.root import RootCoordinator
 from ldp_aimd_core.simulation.noise import SeededNoise
 from tests.faults.world import End, Process
 
 LEAVE = object()
 
 
-class Link:
+class Connection:
     """A stream that comes back by itself, to whichever server `dial` gives."""
 
     def __init__(self, process, dial, lease):
@@ -63,7 +63,7 @@ class MemberNode(Process):
         self.member = self.heard = None
         self.grant = []
         self.edits = []  # as in a session, they wait for the next message
-        self.link = Link(self, dial, lease)
+        self.connection = Connection(self, dial, lease)
         self._session = str(world.random.getrandbits(64))
 
     def hello(self):
@@ -77,7 +77,7 @@ class MemberNode(Process):
             self.heard = tuple(map(min, self.heard, message.capacity))
         else:
             if message.state:
-                self.heard = message.state.terms.capacity
+                self.heard = message.state.params.capacity
             if self.member is None:
                 self.member = Member(message, SeededNoise(self.world.random.getrandbits(32)))
                 self.member.add(self.specs)
@@ -88,24 +88,24 @@ class MemberNode(Process):
                 getattr(self.member, verb)([spec])
             if isinstance(message, Answer):
                 self.member.answer(message, self.clock())
-            self.link.send(self.member.report(self.clock()))
-        sums = [total(cohort.grant) for cohort in self.member.cohorts.values()]
+            self.connection.send(self.member.report(self.clock()))
+        sums = [total(batch.grant) for batch in self.member.batches.values()]
         self.grant = sums[0] if len(sums) == 1 else [math.fsum(each) for each in zip(*sums, strict=True)]
 
     def lost(self):
         pass
 
     def leave(self):
-        if self.link.end is not None:
-            self.link.send(LEAVE)
+        if self.connection.end is not None:
+            self.connection.send(LEAVE)
         self.kill()
 
 
-class HubNode(Process):
+class CoordinatorNode(Process):
     def __init__(self, world):
         super().__init__(world)
-        self.hub = None
-        self._seats, self._streams = {}, {}  # by end, and the ends by seat
+        self.coordinator = None
+        self._records, self._streams = {}, {}  # by end, and the ends by record
         self._timer_at = math.inf
 
     def accept(self, far):
@@ -120,12 +120,12 @@ class HubNode(Process):
                 end.send(cut)
 
     def poke(self):
-        if self.hub is None:
+        if self.coordinator is None:
             return
         now = self.clock()
-        for seat in self.hub.expire(now):
-            self._end(seat)
-        wake = min(self._step_if_due(now), self.hub.roster.next_expiry)
+        for record in self.coordinator.expire(now):
+            self._end(record)
+        wake = min(self._step_if_due(now), self.coordinator.membership.next_expiry)
         if wake < self._timer_at:
             self._timer_at = wake
             self.after(wake - now, self._ring, wake)
@@ -137,85 +137,85 @@ class HubNode(Process):
 
     def _receive(self, end, message):
         if isinstance(message, Report):
-            self.hub.report(self._seats[end], message, self.clock())
+            self.coordinator.report(self._records[end], message, self.clock())
         elif message is LEAVE:
-            self.hub.leave(self._seats[end])
-            self._end(self._seats[end])
-        elif self.hub is None:
+            self.coordinator.leave(self._records[end])
+            self._end(self._records[end])
+        elif self.coordinator is None:
             end.close()
         else:
             self._admit(end, message)
         self.poke()
 
     def _admit(self, end, hello):
-        old = self.hub.roster.seats.get(hello.name)
+        old = self.coordinator.membership.records.get(hello.name)
         try:
-            seat, welcome = self.hub.join(hello, self.clock())
+            record, welcome = self.coordinator.join(hello, self.clock())
         except MemberError as error:
             # Any other fault, here or in a report, would be an honest member refused.
             assert error.fault in (Fault.NAME_IN_USE, Fault.MINIMUMS), error
             end.close()
         else:
             self._end(old)
-            self._seats[end], self._streams[seat] = seat, end
+            self._records[end], self._streams[record] = record, end
             end.send(welcome)
 
     def _lost(self, end):
-        self._end(self._seats.get(end))
+        self._end(self._records.get(end))
         self.poke()
 
-    def _end(self, seat):
-        if end := self._streams.pop(seat, None):
-            del self._seats[end]
-            if seat.connected:
-                self.hub.roster.disconnect(seat)
+    def _end(self, record):
+        if end := self._streams.pop(record, None):
+            del self._records[end]
+            if record.connected:
+                self.coordinator.membership.disconnect(record)
             end.close()
 
     def _deliver(self, answers):
-        for seat, answer in answers:
-            self._streams[seat].send(answer)
+        for record, answer in answers:
+            self._streams[record].send(answer)
 
 
-class RootNode(HubNode):
+class RootNode(CoordinatorNode):
     def __init__(self, world, spec, fresh):
         super().__init__(world)
-        self.hub = Pool(spec, self.clock(), fresh)
+        self.coordinator = RootCoordinator(spec, self.clock(), fresh)
 
     def reconfigure(self, spec):
-        self.announce(self.hub.reconfigure(spec))
+        self.announce(self.coordinator.reconfigure(spec))
         self.poke()
 
     def _step_if_due(self, now):
-        if (due := self.hub.due(now)) > now:
+        if (due := self.coordinator.due(now)) > now:
             return due
-        self._deliver(self.hub.close(now))
+        self._deliver(self.coordinator.step(now))
         return math.inf
 
 
-class RelayNode(HubNode):
+class RelayNode(CoordinatorNode):
     def __init__(self, world, name, spec, dial):
         super().__init__(world)
         self.name, self._spec = name, spec
-        self.link = Link(self, dial, spec.terms.lease)
+        self.connection = Connection(self, dial, spec.params.lease)
         self._session = str(world.random.getrandbits(64))
         self._welcomed = False
 
     def hello(self):
-        if self.hub is None:
+        if self.coordinator is None:
             return Hello("p", self.name, self._session, Profile(agents=0))
-        return Hello("p", self.name, self._session, self.hub.profile(), self.hub.state())
+        return Hello("p", self.name, self._session, self.coordinator.profile(), self.coordinator.state())
 
     def receive(self, message):
         if isinstance(message, Answer):
-            answers, cut = self.hub.answer(message, self.clock())
+            answers, cut = self.coordinator.answer(message, self.clock())
             self._deliver(answers)
             self.announce(cut)
         elif isinstance(message, Cut):
-            self.announce(self.hub.cut(message))
-        elif self.hub is None:
-            self.hub = Relay(self._spec, message, self.clock())
+            self.announce(self.coordinator.cut(message))
+        elif self.coordinator is None:
+            self.coordinator = RelayCoordinator(self._spec, message, self.clock())
         else:
-            self.announce(self.hub.welcome(message))
+            self.announce(self.coordinator.welcome(message))
         self._welcomed = True
         self.poke()
 
@@ -225,7 +225,7 @@ class RelayNode(HubNode):
     def _step_if_due(self, now):
         if not self._welcomed:
             return math.inf
-        if (due := self.hub.due(now)) > now:
+        if (due := self.coordinator.due(now)) > now:
             return due
-        self.link.send(self.hub.sum_up())
+        self.connection.send(self.coordinator.sum_up())
         return math.inf

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 
 from ldp_aimd._runtime.connection import ANSWER_LEASES
 from ldp_aimd_core.costs.formula import parse
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.protocol.membership import CLOCK_DRIFT, LEASE_MARGIN
 from ldp_aimd_core.spec import AgentSpec, PoolSpec
@@ -63,8 +63,8 @@ class FaultSimulation:
         self.world = World(seed, weather.drift, weather.long_delays)
         self.random = self.world.random
         constants = _PAPER_CONSTANTS if weather.rule == "paper" else ()
-        terms = Terms(weather.kind, weather.rule, ("x", "y"), CAPACITY, constants, lease=weather.lease)
-        self.spec = PoolSpec("p", terms, step_interval=0.1, step_deadline=weather.lease / 10)
+        params = PoolParams(weather.kind, weather.rule, ("x", "y"), CAPACITY, constants, lease=weather.lease)
+        self.spec = PoolSpec("p", params, step_interval=0.1, step_deadline=weather.lease / 10)
         self.root = RootNode(self.world, self.spec, fresh=True)
         self.relays, self.members = {}, {}
         self._names = 0
@@ -80,7 +80,7 @@ class FaultSimulation:
 
     @property
     def steps(self):
-        return self._earlier_steps + self.root.hub.steps
+        return self._earlier_steps + self.root.coordinator.steps
 
     def run(self, steps):
         world, tally, first = self.world, self.tally, self.steps
@@ -102,7 +102,7 @@ class FaultSimulation:
 
     def check(self):
         """The fraction in use of the least used resource."""
-        capacity = self.root.hub.terms.capacity
+        capacity = self.root.coordinator.params.capacity
         x = y = 0.0
         for node in self.members.values():
             if node.grant and node.member.usable(node.clock()):
@@ -158,7 +158,7 @@ class FaultSimulation:
 
     def resize(self):
         """Each capacity goes to between half and twice the first, or stays."""
-        now = self.spec.terms.capacity
+        now = self.spec.params.capacity
         drawn = [first * 2 ** self.random.uniform(-1, 1) for first in CAPACITY]
         self.spec = self.spec.with_capacity(
             tuple(map(self.random.choice, zip(now, drawn, drawn, strict=True)))
@@ -235,15 +235,15 @@ class FaultSimulation:
         return self.random.choice(list(self.relays.values()))
 
     def _stream(self):
-        end = self.random.choice([*self.members.values(), *self.relays.values()]).link.end
+        end = self.random.choice([*self.members.values(), *self.relays.values()]).connection.end
         return end if end is not None and end.open else None
 
     def _reload(self):
-        self._replaced.append((self.world.now, self.root.hub.terms.capacity))
+        self._replaced.append((self.world.now, self.root.coordinator.params.capacity))
         self.root.reconfigure(self.spec)
 
     def _start_root(self):
-        self._replaced.append((self.world.now, self.root.hub.terms.capacity))
+        self._replaced.append((self.world.now, self.root.coordinator.params.capacity))
         self._earlier_steps = self.steps
         self.root = RootNode(self.world, self.spec, fresh=False)
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from ldp_aimd_core.protocol.member import Member
-from ldp_aimd_core.protocol.membership import Roster
+from ldp_aimd_core.protocol.membership import Membership
 from ldp_aimd_core.protocol.messages import unpack
-from ldp_aimd_core.protocol.relay import Relay
-from ldp_aimd_core.protocol.root import Pool
+from ldp_aimd_core.protocol.relay import RelayCoordinator
+from ldp_aimd_core.protocol.root import RootCoordinator
 from tests.faults.simulation import FAULTS, FaultSimulation, OverCapacityError, Tally, Weather
 
 STORM = Weather(lease=2, between_faults=1, long_delays=0.003)
@@ -49,10 +49,10 @@ def test_a_seed_gives_the_same_run_again():
 
 class KeepsItsGrantWhenAskingForLess(Member):
     def report(self, now):
-        held = [(cohort, cohort.grant.copy()) for cohort in self.cohorts.values()]
+        held = [(batch, batch.grant.copy()) for batch in self.batches.values()]
         report = super().report(now)
-        for cohort, grant in held:
-            cohort.grant[:] = grant
+        for batch, grant in held:
+            batch.grant[:] = grant
         return report
 
 
@@ -60,22 +60,22 @@ class RaisesItsGrantOnAnyBit(Member):
     def answer(self, answer, now):
         super().answer(answer, now)
         if answer.bits:
-            for cohort in self.cohorts.values():
-                cohort.grant[:] = cohort.reported
+            for batch in self.batches.values():
+                batch.grant[:] = batch.reported
 
 
 class RaisesItsGrantOnAMissedStep(Member):
     def answer(self, answer, now):
         super().answer(answer, now)
         for bits in unpack(answer.bits, 2)[:-1]:
-            for cohort in self.cohorts.values():
-                np.copyto(cohort.grant, cohort.reported, where=np.logical_not(bits))
+            for batch in self.batches.values():
+                np.copyto(batch.grant, batch.reported, where=np.logical_not(bits))
 
 
 class TimesItsLeaseFromTheAnswer(Member):
     def answer(self, answer, now):
         super().answer(answer, now)
-        self.expires = now + self.terms.lease
+        self.expires = now + self.params.lease
 
 
 class RevivesALapsedGrant(Member):
@@ -88,21 +88,21 @@ class IgnoresCuts(Member):
         pass
 
 
-class CountsOnlyTheConnected(Roster):
+class CountsOnlyTheConnected(Membership):
     def demand(self, capacity):
-        connected = Roster()
-        connected.seats = {name: seat for name, seat in self.seats.items() if seat.connected}
+        connected = Membership()
+        connected.records = {name: record for name, record in self.records.items() if record.connected}
         return connected.demand(capacity)
 
 
-class DoesNotWaitAfterAStart(Pool):
+class DoesNotWaitAfterAStart(RootCoordinator):
     def __init__(self, spec, now, fresh):
         super().__init__(spec, now, fresh=True)
 
 
-class AnswersReportsThatItHasNotPassedOn(Relay):
+class AnswersReportsThatItHasNotPassedOn(RelayCoordinator):
     def answer(self, answer, now):
-        self._batch = (self._batch or []) + self.roster.close_step()
+        self._reporters = (self._reporters or []) + self.membership.close_step()
         return super().answer(answer, now)
 
 
@@ -111,13 +111,13 @@ class AnswersReportsThatItHasNotPassedOn(Relay):
     [
         pytest.param("tests.faults.nodes.Member", KeepsItsGrantWhenAskingForLess, id="rule 1"),
         pytest.param("tests.faults.nodes.Member", RaisesItsGrantOnAnyBit, id="rule 2"),
-        pytest.param("ldp_aimd_core.protocol.coordinator.Roster", CountsOnlyTheConnected, id="rule 3"),
+        pytest.param("ldp_aimd_core.protocol.coordinator.Membership", CountsOnlyTheConnected, id="rule 3"),
         ("tests.faults.nodes.Member", RaisesItsGrantOnAMissedStep),
         ("tests.faults.nodes.Member", TimesItsLeaseFromTheAnswer),
         ("tests.faults.nodes.Member", RevivesALapsedGrant),
         ("tests.faults.nodes.Member", IgnoresCuts),
-        ("tests.faults.nodes.Pool", DoesNotWaitAfterAStart),
-        ("tests.faults.nodes.Relay", AnswersReportsThatItHasNotPassedOn),
+        ("tests.faults.nodes.RootCoordinator", DoesNotWaitAfterAStart),
+        ("tests.faults.nodes.RelayCoordinator", AnswersReportsThatItHasNotPassedOn),
     ],
 )
 def test_breaking_a_rule_takes_the_grants_over_capacity(monkeypatch, place, broken):
@@ -135,9 +135,15 @@ def settled(relayed):
     """Three members that have found their shares, all behind one relay or none."""
     weather = Weather(members=0, between_faults=1e9, long_delays=0, drift=0, lease=4)
     simulation = FaultSimulation(0, weather)
-    hubs = [simulation.root, simulation.root, simulation.relays["relay-1"] if relayed else simulation.root]
-    for name, hub in zip("abc", hubs, strict=True):
-        simulation.start_member(name, [simulation.agent(private=False)], lambda hub=hub: hub)
+    coordinators = [
+        simulation.root,
+        simulation.root,
+        simulation.relays["relay-1"] if relayed else simulation.root,
+    ]
+    for name, coordinator in zip("abc", coordinators, strict=True):
+        simulation.start_member(
+            name, [simulation.agent(private=False)], lambda coordinator=coordinator: coordinator
+        )
     simulation.run(150)
     assert simulation.check() > 0.99
     return simulation
@@ -159,7 +165,7 @@ def test_a_member_that_leaves_holds_up_nobody_and_its_share_is_free_at_once(rela
     start = simulation.world.now
     simulation.members.pop("c").leave()
     simulation.run(3)
-    assert simulation.root.hub.roster.agents == 2
+    assert simulation.root.coordinator.membership.agents == 2
     assert simulation.world.now - start < 3.5 * simulation.spec.step_interval
 
 

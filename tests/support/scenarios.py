@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from ldp_aimd_core.costs.formula import parse
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.spec import AgentSpec, PoolSpec
 from tests.support.services import cli
 
@@ -17,8 +17,10 @@ def agent(name, cost, **settings):
 
 
 def pool(capacity, kind="supply", rule="adaptive", constants=(), lease=10.0, **settings):
-    terms = Terms(kind, rule, tuple(capacity), tuple(map(float, capacity.values())), constants, lease=lease)
-    return PoolSpec("p", terms, **settings)
+    params = PoolParams(
+        kind, rule, tuple(capacity), tuple(map(float, capacity.values())), constants, lease=lease
+    )
+    return PoolSpec("p", params, **settings)
 
 
 def run_json(*arguments):

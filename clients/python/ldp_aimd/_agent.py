@@ -8,7 +8,7 @@ from contextlib import aclosing
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 from ldp_aimd._limiter.limiter import AsyncLimiter, Limiter
-from ldp_aimd._limiter.queues import Lines
+from ldp_aimd._limiter.queues import Queues
 from ldp_aimd._party import BlockingParty, Party
 from ldp_aimd._runtime.arguments import Bounds, CostLike, OnExpiry, Privacy, changed_spec, new_spec
 from ldp_aimd._runtime.credentials import FilePath, Tls
@@ -74,7 +74,7 @@ class _BaseAgent(Party, Generic[L]):
         spec = new_spec(name, cost, privacy, min, max, resources)
         self._session.add(spec)
         self._resources = spec.cost.resources
-        self._lines = Lines(self._session, spec)
+        self._queues = Queues(self._session, spec)
         self._limiters: dict[str, tuple[L, dict[str, float]]] = {}
         self._opening = threading.Lock()
 
@@ -92,7 +92,7 @@ class _BaseAgent(Party, Generic[L]):
         self, *, cost: CostLike | None = None, min: Bounds | None = None, max: Bounds | None = None
     ) -> None:
         """Change the cost, or the bounds of the resources given, from the next step on."""
-        self._lines.update(lambda spec: changed_spec(spec, cost, min, max))
+        self._queues.update(lambda spec: changed_spec(spec, cost, min, max))
 
     def limiter(
         self,
@@ -121,8 +121,8 @@ class _BaseAgent(Party, Generic[L]):
             with self._opening:
                 if resource not in self._limiters:
                     options = {"per": 1.0, "burst": 1.0, "auto_max": False} | given
-                    line = self._lines.open(resource, options["per"], options["burst"], bool(auto_max))
-                    self._limiters[resource] = self._limiter_type(self._lines, line), options
+                    queue = self._queues.open(resource, options["per"], options["burst"], bool(auto_max))
+                    self._limiters[resource] = self._limiter_type(self._queues, queue), options
         limiter, options = self._limiters[resource]
         for key, value in given.items():
             if value != options[key]:

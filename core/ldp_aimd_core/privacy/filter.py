@@ -1,4 +1,4 @@
-"""The bookkeeping behind a gate: how much noise each agent adds, and how many releases it has left."""
+"""The bookkeeping behind a mechanism: how much noise each agent adds, and how many releases it has left."""
 
 import math
 from collections.abc import Sequence
@@ -68,7 +68,7 @@ class Plan:
         return [float(count * affordable // sum(wanted)) for count in wanted]
 
 
-class Purse(Rows):
+class PrivacyFilter(Rows):
     """Releases are counted in arrays, and become an `Account` only for a ledger or at a renewal."""
 
     per_agent: ClassVar[tuple[str, ...]] = (
@@ -190,7 +190,7 @@ class Purse(Rows):
         self._settle()
         super().keep(rows)
 
-    def extend(self, other: "Purse") -> None:
+    def extend(self, other: "PrivacyFilter") -> None:
         self._settle()
         other._settle()
         super().extend(other)

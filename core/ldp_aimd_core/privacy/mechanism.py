@@ -12,14 +12,11 @@ import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints
 from ldp_aimd_core.errors import CostError
-from ldp_aimd_core.privacy.account import Account, Record
 from ldp_aimd_core.privacy.accounting import DEVIATION
 from ldp_aimd_core.privacy.budget import Budget, range_of
-from ldp_aimd_core.privacy.filter import Purse
+from ldp_aimd_core.privacy.filter import PrivacyFilter
 from ldp_aimd_core.privacy.noise import Noise
 from ldp_aimd_core.rules.base import Marginal
-
-__all__ = ["Account", "Gate", "Reading", "Record"]
 
 
 class Reading(NamedTuple):
@@ -31,15 +28,25 @@ class Reading(NamedTuple):
     variance: float
 
 
-class Gate(Purse):
-    """Agent i has `budgets[index[i]]`. All have one scope and one mechanism."""
+class NoisyGradient(PrivacyFilter):
+    """The mechanism: marginal costs with noise added, each charged to a budget.
 
-    per_agent = (*Purse.per_agent, "deviation", "_floor", "_ceiling")
+    Agent i has `budgets[index[i]]`. All have one scope and one mechanism.
+    """
+
+    per_agent = (*PrivacyFilter.per_agent, "deviation", "_floor", "_ceiling")
 
     def __init__(
-        self, budgets: Sequence[Budget], index: Ints, uses: Bools, resources: Sequence[str], noise: Noise
+        self,
+        marginal: Marginal,
+        budgets: Sequence[Budget],
+        index: Ints,
+        uses: Bools,
+        resources: Sequence[str],
+        noise: Noise,
     ) -> None:
         super().__init__(budgets, index, uses, resources)
+        self._marginal = marginal
         self._resources = tuple(resources)
         self._noise = noise
         # Of one release; 0 for a resource that is not used.
@@ -49,7 +56,7 @@ class Gate(Purse):
         self._ceiling = np.asfortranarray(ranges[index, :, 1])
         self._survey()
 
-    def release(self, marginal: Marginal, at: Floats, wanted: Bools | Ints) -> Floats:
+    def release(self, at: Floats, wanted: Bools | Ints) -> Floats:
         """Noisy marginal costs at the shares `at`, charged for. On a CostError nothing is released.
 
         `wanted` is a flag for each resource, or for each agent and resource the number k of releases
@@ -57,7 +64,7 @@ class Gate(Purse):
         What is not released is NaN.
         """
         if wanted.ndim == 1 and self.scope == "event":
-            return self._release_columns(marginal, at, wanted.astype(np.bool_, copy=False))
+            return self._release_columns(at, wanted.astype(np.bool_, copy=False))
         counts = np.minimum(wanted, self.left())
         cells = counts > 0
         result = np.full(at.shape, math.nan, order="F")
@@ -66,7 +73,7 @@ class Gate(Purse):
             return result
         rows = np.logical_or.reduce(cells, axis=1)
         # A cost function is not called at NaN, so a spent agent's stays unread beside others'.
-        values = _read(marginal, np.where(rows[:, None], at, result), columns)[cells]
+        values = _read(self._marginal, np.where(rows[:, None], at, result), columns)[cells]
         if not (finite := np.isfinite(values)).all():
             raise self._not_finite(cells.nonzero()[1][finite.argmin()])
         if self._clips:
@@ -78,20 +85,25 @@ class Gate(Purse):
         result[cells] = values
         return result
 
+    def marginal(self, shares: Floats, columns: Bools | None = None) -> Floats:
+        """The paper's use: a fresh release in place of each reading of the cost."""
+        assert columns is not None, "a release is never spent on a resource that nobody asked for"
+        return self.release(shares, columns)
+
     def keep(self, rows: Ints) -> None:
         super().keep(rows)
         self._survey()
 
-    def extend(self, other: Purse) -> None:
+    def extend(self, other: PrivacyFilter) -> None:
         super().extend(other)
         self._survey()
 
-    def _release_columns(self, marginal: Marginal, at: Floats, wanted: Bools) -> Floats:
+    def _release_columns(self, at: Floats, wanted: Bools) -> Floats:
         """The paper's mechanism, in place. Its rule takes whole columns, so there a non-user gets 0."""
         flags = wanted.tolist()
         if True not in flags:
             return np.full(at.shape, math.nan, order="F")
-        result = _read(marginal, at, wanted)
+        result = _read(self._marginal, at, wanted)
         readings = []
         for column, flag in enumerate(flags):
             if flag:
@@ -101,7 +113,7 @@ class Gate(Purse):
                     raise self._not_finite(column)
                 readings.append((column, users, values))
             else:
-                # A cost may fill in more than it was asked for, and that must not get past the gate.
+                # A cost may fill in more than it was asked for, and that must not get past the mechanism.
                 result[:, column] = math.nan
         for column, users, values in readings:
             if self._clips:

@@ -2,22 +2,21 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Self
 
 import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
 from ldp_aimd_core.costs.batch import Costs
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.account import Record
-from ldp_aimd_core.privacy.mechanism import Gate, Reading
+from ldp_aimd_core.privacy.mechanism import NoisyGradient, Reading
 from ldp_aimd_core.privacy.noise import Noise
 from ldp_aimd_core.rules import RULES
-from ldp_aimd_core.rules.aimd import Average, PaperDemands
-from ldp_aimd_core.rules.base import Marginal, Signal
+from ldp_aimd_core.rules.aimd import AimdDemands, Average
+from ldp_aimd_core.rules.base import PriceState
 from ldp_aimd_core.spec import AgentSpec
-from ldp_aimd_core.surrogate.model import Curve
+from ldp_aimd_core.surrogate.model import Surrogate
 
 
 def spread(specs: Sequence[AgentSpec]) -> Ints:
@@ -36,57 +35,54 @@ def bounds(specs: Sequence[AgentSpec], resources: Sequence[str]) -> tuple[Floats
     return np.asfortranarray(np.array(low, float)[index]), np.asfortranarray(np.array(high, float)[index])
 
 
-class Cohort(Rows):
+class AgentBatch(Rows):
     per_agent = ("min", "max", "grant", "reported")
     first_row: dict[str, int]  # by spec
 
     def __init__(
-        self, specs: Sequence[AgentSpec], terms: Terms, noise: Noise, records: Mapping[str, Record]
+        self, specs: Sequence[AgentSpec], params: PoolParams, noise: Noise, records: Mapping[str, Record]
     ) -> None:
         self.specs = {spec.name: spec for spec in specs}
-        self.resources = terms.resources
+        self.resources = params.resources
         self._index()
         index = spread(specs)
-        self.costs = Costs([spec.cost for spec in specs], terms.resources, index)
-        self.min, self.max = bounds(specs, terms.resources)
+        self.costs = Costs([spec.cost for spec in specs], params.resources, index)
+        self.min, self.max = bounds(specs, params.resources)
         self.grant = np.zeros_like(self.min)
         self.reported = np.zeros_like(self.min)
-        self.gate: Gate | None = None
-        self.curve: Curve | None = None
+        self.noisy_gradient: NoisyGradient | None = None
+        self.surrogate: Surrogate | None = None
         if budgets := [spec.privacy for spec in specs if spec.privacy]:
-            self.gate = Gate(budgets, index, self.costs.uses, terms.resources, noise)
-            if (terms.rule, self.gate.scope) != ("paper", "event"):
-                self.curve = Curve(terms, self.gate)
+            self.noisy_gradient = NoisyGradient(
+                self.costs.marginal, budgets, index, self.costs.uses, params.resources, noise
+            )
+            if (params.rule, self.noisy_gradient.scope) != ("paper", "event"):
+                self.surrogate = Surrogate(params, self.noisy_gradient)
         start = self.min.copy(order="F")
         for name in records.keys() & self.specs.keys():
             start[self.first_row[name]] = self._resume(self.first_row[name], records[name])
-        self.limit(terms, 1.0)
-        self.demands = RULES[terms.rule].demands(terms, np.clip(start, self.low, self.high))
+        self.limit(params, 1.0)
+        self.demands = RULES[params.rule].demands(params, np.clip(start, self.low, self.high))
         # The paper's rule acts on its average and keeps it. Under any other it is kept for reports.
-        own = self.demands.average if isinstance(self.demands, PaperDemands) else None
+        own = self.demands.average if isinstance(self.demands, AimdDemands) else None
         self.average = own or Average(self.demands.demand)
         self._keeps_average = own is None
 
-    def limit(self, terms: Terms, max_share: float) -> None:
+    def limit(self, params: PoolParams, max_share: float) -> None:
         """Work out the bounds in force: the agents' own, within what the pool allows."""
-        self.high = np.minimum(self.max, np.multiply(terms.capacity, min(max_share, 1.0)), order="F")
-        self.low = np.minimum(self.min * terms.relief if terms.relief else self.min, self.high, order="F")
+        self.high = np.minimum(self.max, np.multiply(params.capacity, min(max_share, 1.0)), order="F")
+        self.low = np.minimum(self.min * params.relief if params.relief else self.min, self.high, order="F")
 
-    def move(self, bits: Bools, signal: Signal, terms: Terms, wall_time: float) -> None:
-        """Set the next demands. A private agent's cost is read through its gate and nowhere else."""
+    def move(self, bits: Bools, price_state: PriceState, params: PoolParams, wall_time: float) -> None:
+        """Set the next demands. A private agent's cost is read by its mechanism and nowhere else."""
         if self._keeps_average:
             self.average.add(self.demands.demand, bits)
-        marginal: Marginal = self.costs.marginal
-        if self.gate is not None:
-            self.gate.tick(wall_time)
-            release = partial(self.gate.release, self.costs.marginal)
-            if self.curve is None:
-                marginal = lambda shares, columns=None: release(shares, columns)  # noqa: E731
-            else:
-                shares = self.demands.demand
-                self.curve.learn(release, self.gate, shares, bits, signal.price, terms, self.low, self.high)
-                marginal = self.curve.marginal
-        self.demands.move(bits, signal, terms, self.low, self.high, marginal)
+        if self.noisy_gradient is not None:
+            self.noisy_gradient.tick(wall_time)
+        if self.surrogate is not None:
+            self.surrogate.learn(self.demands.demand, bits, price_state.price, params, self.low, self.high)
+        source = self.surrogate or self.noisy_gradient or self.costs
+        self.demands.move(bits, price_state, params, self.low, self.high, source.marginal)
 
     def rows(self, specs: Sequence[AgentSpec]) -> Ints:
         first = [self.first_row[spec.name] for spec in specs]
@@ -100,8 +96,8 @@ class Cohort(Rows):
         if recosted := [spec for spec in specs if spec.cost is not self.specs[spec.name].cost]:
             costs = Costs([spec.cost for spec in recosted], self.resources, spread(recosted))
             self.costs.put(self.rows(recosted), costs)
-            if self.curve is not None:
-                self.curve.reconfigured(self.rows(recosted))
+            if self.surrogate is not None:
+                self.surrogate.reconfigured(self.rows(recosted))
         self.specs.update((spec.name, spec) for spec in specs)
         self.demands.reconfigured(rows)
 
@@ -113,7 +109,7 @@ class Cohort(Rows):
 
     def keep(self, rows: Ints) -> None:
         super().keep(rows)
-        for part in (self.costs, self.demands, self.average, self.gate, self.curve):
+        for part in (self.costs, self.demands, self.average, self.noisy_gradient, self.surrogate):
             if part is not None:
                 part.keep(rows)
 
@@ -126,35 +122,37 @@ class Cohort(Rows):
         self.costs.extend(other.costs)
         self.demands.extend(other.demands)
         self.average.extend(other.average)
-        if self.gate is not None and other.gate is not None:
-            self.gate.extend(other.gate)
-        if self.curve is not None and other.curve is not None:
-            self.curve.extend(other.curve)
+        if self.noisy_gradient is not None and other.noisy_gradient is not None:
+            self.noisy_gradient.extend(other.noisy_gradient)
+        if self.surrogate is not None and other.surrogate is not None:
+            self.surrogate.extend(other.surrogate)
 
     def records(self, rows: Sequence[int]) -> dict[str, Record]:
         """What a ledger keeps of these private agents, each of which is a spec of its own."""
-        assert self.gate is not None
+        assert self.noisy_gradient is not None
         names, records = list(self.specs), {}
         for row in rows:
             readings: dict[str, list[tuple[float, float, float]]] = {}
-            for column, share, value, variance in self.curve.readings(row) if self.curve else ():
+            for column, share, value, variance in self.surrogate.readings(row) if self.surrogate else ():
                 readings.setdefault(self.resources[column], []).append((share, value, variance))
             used = zip(self.resources, self.demands.demand[row].tolist(), self.costs.uses[row], strict=True)
             shares = {name: demand for name, demand, uses in used if uses}
-            records[names[row]] = Record(account=self.gate.account(row), share=shares, readings=readings)
+            records[names[row]] = Record(
+                account=self.noisy_gradient.account(row), share=shares, readings=readings
+            )
         return records
 
     def _resume(self, row: int, record: Record) -> list[float]:
-        if self.gate is not None:
-            self.gate.resume(row, record.account)
-        if self.curve is not None:
+        if self.noisy_gradient is not None:
+            self.noisy_gradient.resume(row, record.account)
+        if self.surrogate is not None:
             used = [
                 (column, name) for column, name in enumerate(self.resources) if self.costs.uses[row, column]
             ]
             readings = [
                 Reading(column, *each) for column, name in used for each in record.readings.get(name, ())
             ]
-            self.curve.recall(row, readings)
+            self.surrogate.recall(row, readings)
         return [record.share.get(name, 0.0) for name in self.resources]
 
     def _index(self) -> None:

@@ -1,7 +1,7 @@
 """A member's state machine: the agents behind one stream, their grants and their lease.
 
 The first two grant rules live here. A grant falls to the demand before that is reported (`report`), and
-rises only to a demand that was counted and answered with a 0 (`answer`). With the third, in roster.py,
+rises only to a demand that was counted and answered with a 0 (`answer`). With the third, in membership.py,
 every grant is at most its demand at the last 0 bit, and those added up to less than the capacity.
 
 When the capacity falls, each member scales its grant by the new capacity over the last one it heard
@@ -15,10 +15,10 @@ import numpy as np
 
 from ldp_aimd_core.arrays import total
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.privacy.noise import Noise
-from ldp_aimd_core.protocol.agent_batch import Cohort
+from ldp_aimd_core.protocol.agent_batch import AgentBatch
 from ldp_aimd_core.protocol.messages import Answer, PoolState, Profile, Report, Welcome, unpack
 from ldp_aimd_core.rules import RULES
 from ldp_aimd_core.spec import AgentSpec
@@ -35,12 +35,12 @@ def profile(specs: Iterable[AgentSpec], changed: int) -> Profile:
     return Profile(agents, {resource: math.fsum(each) for resource, each in minimums.items()}, changed)
 
 
-def check_resources(spec: AgentSpec, terms: Terms) -> None:
+def check_resources(spec: AgentSpec, params: PoolParams) -> None:
     for resource in spec.cost.resources:
-        if resource not in terms.resources:
+        if resource not in params.resources:
             raise InputError(
                 f"agent {spec.name!r}: the cost names {resource!r}, "
-                f"but the pool's resources are {', '.join(terms.resources)}"
+                f"but the pool's resources are {', '.join(params.resources)}"
             )
 
 
@@ -48,50 +48,50 @@ class Member:
     """Made from a stream's first welcome. With `hold`, grants outlast the lease."""
 
     def __init__(self, welcome: Welcome, noise: Noise, hold: bool = False) -> None:
-        self.terms = welcome.state.terms
-        self.signal = RULES[self.terms.rule].signal(self.terms)
-        self.cohorts: dict[tuple[str, str] | None, Cohort] = {}
+        self.params = welcome.state.params
+        self.price_state = RULES[self.params.rule].price_state(self.params)
+        self.batches: dict[tuple[str, str] | None, AgentBatch] = {}
         self.expires = -math.inf
         self.changed = 0  # agents that joined, left or were reconfigured since the last profile
         self._noise = noise
         self._hold = hold
-        self._capacity = self.terms.capacity  # the last one heard of, by a state or by a cut
+        self._capacity = self.params.capacity  # the last one heard of, by a state or by a cut
         self._sent_at = -math.inf
         self.welcome(welcome)
 
     def add(self, specs: Sequence[AgentSpec], records: Mapping[str, Record] | None = None) -> None:
         for spec in specs:
-            check_resources(spec, self.terms)
+            check_resources(spec, self.params)
         for key, group in _by_privacy(specs).items():
-            cohort = Cohort(group, self.terms, self._noise, records or {})
-            if key in self.cohorts:
-                self.cohorts[key].extend(cohort)
+            batch = AgentBatch(group, self.params, self._noise, records or {})
+            if key in self.batches:
+                self.batches[key].extend(batch)
             else:
-                self.cohorts[key] = cohort
+                self.batches[key] = batch
         self._edited(specs)
 
     def update(self, specs: Sequence[AgentSpec]) -> None:
         for key, group in _by_privacy(specs).items():
-            self.cohorts[key].update(group)
+            self.batches[key].update(group)
         self._edited(specs)
 
     def remove(self, specs: Sequence[AgentSpec]) -> None:
         for key, group in _by_privacy(specs).items():
-            if len(group) == len(self.cohorts[key].specs):
-                del self.cohorts[key]
+            if len(group) == len(self.batches[key].specs):
+                del self.batches[key]
             else:
-                self.cohorts[key].remove(group)
+                self.batches[key].remove(group)
         self._edited(specs)
 
     def specs(self) -> list[AgentSpec]:
-        return [spec for cohort in self.cohorts.values() for spec in cohort.specs.values()]
+        return [spec for batch in self.batches.values() for spec in batch.specs.values()]
 
     def profile(self) -> Profile:
         changed, self.changed = self.changed, 0
         return profile(self.specs(), changed)
 
     def memory(self) -> PoolState:
-        return PoolState(self.terms, self.signal.state())
+        return PoolState(self.params, self.price_state.state())
 
     def welcome(self, welcome: Welcome) -> None:
         """A new stream to the same pool. The grants stay, for as long as their lease."""
@@ -99,19 +99,19 @@ class Member:
         self._restore(welcome.state)
 
     def report(self, now: float) -> Report:
-        cohorts = self.cohorts.values()
-        for cohort in cohorts:
-            cohort.reported = cohort.demands.demand
+        batches = self.batches.values()
+        for batch in batches:
+            batch.reported = batch.demands.demand
         demand = self._reported()
         if any(map(float.__gt__, demand, self._limit)):
             factor = [
                 _ROUND_DOWN * cap / d if d > cap else 1.0 for d, cap in zip(demand, self._limit, strict=True)
             ]
-            for cohort in cohorts:
-                cohort.reported = np.multiply(cohort.reported, factor, order="F")
+            for batch in batches:
+                batch.reported = np.multiply(batch.reported, factor, order="F")
             demand = self._reported()
-        for cohort in cohorts:
-            np.minimum(cohort.grant, cohort.reported, out=cohort.grant)
+        for batch in batches:
+            np.minimum(batch.grant, batch.reported, out=batch.grant)
         self._sent_at = now
         return Report(demand, self.profile() if self.changed else None)
 
@@ -122,41 +122,41 @@ class Member:
             self._restore(answer.state)
         else:
             for bits in steps:
-                self.signal.advance(bits)
-        # Never the longer of two leases: the hub that gave the earlier one may not count this report.
-        self.expires = self._sent_at + self.terms.lease
+                self.price_state.advance(bits)
+        # Never the longer of two leases: the coordinator that gave the earlier one may not count this report.
+        self.expires = self._sent_at + self.params.lease
         if not steps:
             return
         raised = [column for column, bit in enumerate(steps[-1]) if not bit]
         events = np.array(steps[-1])
-        for cohort in self.cohorts.values():
+        for batch in self.batches.values():
             for column in raised:
-                cohort.grant[:, column] = cohort.reported[:, column]
-            cohort.move(events, self.signal, self.terms, wall_time)
+                batch.grant[:, column] = batch.reported[:, column]
+            batch.move(events, self.price_state, self.params, wall_time)
 
     def cut(self, capacity: tuple[float, ...]) -> None:
         lower = tuple(map(min, capacity, self._capacity))
         if lower != self._capacity:
             pairs = zip(lower, self._capacity, strict=True)
             factor = [_ROUND_DOWN * new / old if new < old else 1.0 for new, old in pairs]
-            for cohort in self.cohorts.values():
-                cohort.grant *= factor
+            for batch in self.batches.values():
+                batch.grant *= factor
             self._capacity = lower
 
     def usable(self, now: float) -> bool:
-        """Whether the cohorts' grants may be used. Every reader asks: a paused process wakes with none."""
+        """Whether the batches' grants may be used. Every reader asks: a paused process wakes with none."""
         return self._hold or now < self.expires
 
     def expire(self, now: float) -> None:
         """Drop lapsed grants for good: they may have been given away, so no renewal revives them."""
         if not self.usable(now):
-            for cohort in self.cohorts.values():
-                cohort.grant.fill(0.0)
+            for batch in self.batches.values():
+                batch.grant.fill(0.0)
 
     def _restore(self, state: PoolState) -> None:
-        self.cut(state.terms.capacity)
-        self.terms, self._capacity = state.terms, state.terms.capacity
-        self.signal.restore(state.signal)
+        self.cut(state.params.capacity)
+        self.params, self._capacity = state.params, state.params.capacity
+        self.price_state.restore(state.signal)
         self._set_limits()
 
     def _edited(self, specs: Sequence[AgentSpec]) -> None:
@@ -164,12 +164,12 @@ class Member:
         self._set_limits()
 
     def _set_limits(self) -> None:
-        self._limit = [capacity * self._max_share for capacity in self.terms.capacity]
-        for cohort in self.cohorts.values():
-            cohort.limit(self.terms, self._max_share)
+        self._limit = [capacity * self._max_share for capacity in self.params.capacity]
+        for batch in self.batches.values():
+            batch.limit(self.params, self._max_share)
 
     def _reported(self) -> list[float]:
-        parts = [cohort.reported for cohort in self.cohorts.values()]
+        parts = [batch.reported for batch in self.batches.values()]
         if not parts:
             return [0.0] * len(self._limit)
         return total(parts[0] if len(parts) == 1 else np.concatenate(parts))

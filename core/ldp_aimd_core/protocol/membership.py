@@ -13,7 +13,7 @@ from enum import Enum, auto
 from ldp_aimd_core.protocol.messages import ANY_SHARE, Profile
 
 # Every clock may run this much fast or slow. A member is counted for longer than its lease, by more
-# than it takes to cover its slow clock against the fast one of any hub above it.
+# than it takes to cover its slow clock against the fast one of any coordinator above it.
 CLOCK_DRIFT = 0.01
 LEASE_MARGIN = 1 + 2.5 * CLOCK_DRIFT
 
@@ -49,8 +49,8 @@ NO_LIMITS = Limits()
 
 
 @dataclass(slots=True, eq=False)
-class Seat:
-    """One stream's place in the pool. A reconnect makes a new seat, which takes over the count."""
+class MemberRecord:
+    """One stream's place in the pool. A reconnect makes a new record, which takes over the count."""
 
     name: str
     session: str
@@ -60,9 +60,9 @@ class Seat:
     answered_at: float
     demand: Sequence[float]
     # The lowest capacity that the member may believe in: as of its last report, and from its next.
-    basis: tuple[float, ...]
-    told: tuple[float, ...]
-    most: Sequence[float] = ()  # the largest report
+    reported_under: tuple[float, ...]
+    known_capacity: tuple[float, ...]
+    max_report: Sequence[float] = ()  # the largest report
     # The step and the version of the pool's state that it was last sent.
     step: int = 0
     version: int = 0
@@ -72,60 +72,62 @@ class Seat:
     late: bool = False
 
 
-class Roster:
+class Membership:
     def __init__(self) -> None:
-        self.seats: dict[str, Seat] = {}
+        self.records: dict[str, MemberRecord] = {}
         self.agents = 0
         self.by_identity: Counter[str] = Counter()
-        self.waiting: list[Seat] = []  # have reported, for the open step
-        self.awaited: set[Seat] = set()  # have been prompt so far, and are yet to report
+        self.waiting: list[MemberRecord] = []  # have reported, for the open step
+        self.awaited: set[MemberRecord] = set()  # have been prompt so far, and are yet to report
         self.next_expiry = math.inf  # no lease ends before this
 
-    def add(self, seat: Seat) -> None:
-        if old := self.seats.get(seat.name):
+    def add(self, record: MemberRecord) -> None:
+        if old := self.records.get(record.name):
             self.remove(old)
-        self.seats[seat.name] = seat
-        self.agents += seat.profile.agents
-        self.by_identity[seat.limits.identity] += 1
-        self.next_expiry = min(self.next_expiry, seat.expires)
+        self.records[record.name] = record
+        self.agents += record.profile.agents
+        self.by_identity[record.limits.identity] += 1
+        self.next_expiry = min(self.next_expiry, record.expires)
 
-    def disconnect(self, seat: Seat) -> None:
-        if seat.outstanding and seat in self.waiting:
-            self.waiting.remove(seat)
-        seat.connected = seat.outstanding = False
-        self.awaited.discard(seat)
-        self.next_expiry = min(self.next_expiry, seat.expires)
+    def disconnect(self, record: MemberRecord) -> None:
+        if record.outstanding and record in self.waiting:
+            self.waiting.remove(record)
+        record.connected = record.outstanding = False
+        self.awaited.discard(record)
+        self.next_expiry = min(self.next_expiry, record.expires)
 
-    def remove(self, seat: Seat) -> None:
-        self.disconnect(seat)
-        del self.seats[seat.name]
-        self.agents -= seat.profile.agents
-        self.by_identity[seat.limits.identity] -= 1
+    def remove(self, record: MemberRecord) -> None:
+        self.disconnect(record)
+        del self.records[record.name]
+        self.agents -= record.profile.agents
+        self.by_identity[record.limits.identity] -= 1
 
-    def expire(self, now: float) -> list[Seat]:
+    def expire(self, now: float) -> list[MemberRecord]:
         """Remove and return the members whose lease has ended. One that waits for us is spared."""
         if now < self.next_expiry:
             return []
-        ended = [seat for seat in self.seats.values() if seat.expires <= now and not seat.outstanding]
-        for seat in ended:
-            self.remove(seat)
-        silent = (seat.expires for seat in self.seats.values() if not seat.outstanding)
+        ended = [
+            record for record in self.records.values() if record.expires <= now and not record.outstanding
+        ]
+        for record in ended:
+            self.remove(record)
+        silent = (record.expires for record in self.records.values() if not record.outstanding)
         self.next_expiry = min(silent, default=math.inf)
         return ended
 
-    def close_step(self) -> list[Seat]:
-        """The seats that this step answers. Later steps do not wait for those that missed it."""
-        for seat in self.awaited:
-            seat.late = True
+    def close_step(self) -> list[MemberRecord]:
+        """The records that this step answers. Later steps do not wait for those that missed it."""
+        for record in self.awaited:
+            record.late = True
         self.awaited.clear()
-        batch, self.waiting = self.waiting, []
-        return batch
+        reporters, self.waiting = self.waiting, []
+        return reporters
 
     def lower(self, capacity: tuple[float, ...]) -> None:
         """The capacity has changed: members may from now on believe in this one, if it is lower."""
-        for seat in self.seats.values():
-            seat.basis = tuple(map(min, seat.basis, capacity))
-            seat.told = tuple(map(min, seat.told, capacity))
+        for record in self.records.values():
+            record.reported_under = tuple(map(min, record.reported_under, capacity))
+            record.known_capacity = tuple(map(min, record.known_capacity, capacity))
 
     def demand(self, capacity: tuple[float, ...]) -> list[float]:
         """The sum that is held against the capacity.
@@ -135,13 +137,13 @@ class Roster:
         leave it with too much.
         """
         counted = [
-            seat.demand
-            if seat.basis == capacity
-            else [d * (c / b) for d, c, b in zip(seat.demand, capacity, seat.basis, strict=True)]
-            for seat in self.seats.values()
+            record.demand
+            if record.reported_under == capacity
+            else [d * (c / b) for d, c, b in zip(record.demand, capacity, record.reported_under, strict=True)]
+            for record in self.records.values()
         ]
         return [math.fsum(column) for column in zip(*counted, strict=True)] or [0.0] * len(capacity)
 
     def minimum(self, resources: Sequence[str]) -> dict[str, float]:
-        stated = [seat.profile.minimum for seat in self.seats.values() if seat.profile.minimum]
+        stated = [record.profile.minimum for record in self.records.values() if record.profile.minimum]
         return {name: math.fsum(each.get(name, 0.0) for each in stated) for name in resources}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 
 # The largest report, over the capacity, of a member that has no limit of its own. Any sum from the
 # capacity up is answered with a 1, so nothing is lost by reporting this in place of more.
@@ -12,7 +12,7 @@ ANY_SHARE = 2.0
 
 @dataclass(frozen=True, slots=True)
 class PoolState:
-    terms: Terms
+    params: PoolParams
     signal: tuple[float, ...]
 
 

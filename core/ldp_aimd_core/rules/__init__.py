@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 from ldp_aimd_core.params import RuleName
 from ldp_aimd_core.rules.adaptive import AdaptiveDemands
-from ldp_aimd_core.rules.aimd import PaperDemands
-from ldp_aimd_core.rules.base import Demands, Signal
+from ldp_aimd_core.rules.aimd import AimdDemands
+from ldp_aimd_core.rules.base import Demands, PriceState
 from ldp_aimd_core.rules.price import PriceSearch
 
 
 class Rule(NamedTuple):
-    signal: type[Signal]
+    price_state: type[PriceState]
     demands: type[Demands]
 
 
 RULES: dict[RuleName, Rule] = {
     "adaptive": Rule(PriceSearch, AdaptiveDemands),
-    "paper": Rule(Signal, PaperDemands),
+    "paper": Rule(PriceState, AimdDemands),
 }

@@ -1,18 +1,18 @@
 """The adaptive rule's agents: each demands the share at which its marginal cost meets the price.
 
 A 0 bit moves the price so that demands rise, and a 1 so that they fall. Taken bare, that response jumps
-from one bound to the other when a cost is linear, and no price fits. So each agent adds a spring that ties it
-to an anchor, and the anchor follows the demand. The spring makes the sum of demands a smooth function of the
-price, and is slack once the demand rests: the optimum is not moved. This is the proximal point method.
+from one bound to the other when a cost is linear, and no price fits. So each agent adds a proximal term,
+which ties it to an anchor that follows the demand. The term makes the sum of demands a smooth function of the
+price, and is 0 once the demand rests: the optimum is not moved. This is the proximal point method.
 """
 
 import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints
-from ldp_aimd_core.params import Terms
-from ldp_aimd_core.rules.base import Demands, Marginal, Signal
+from ldp_aimd_core.params import PoolParams
+from ldp_aimd_core.rules.base import Demands, Marginal, PriceState
 from ldp_aimd_core.rules.price import PriceSearch
-from ldp_aimd_core.rules.proximal import Response
+from ldp_aimd_core.rules.proximal import ProximalStep
 
 # For each 1% between its cost and the price, a linear agent moves by so many % of (anchor + equal share).
 _GIVE = 3.0
@@ -26,7 +26,7 @@ _LEAST_PRICE = 1e-100
 class AdaptiveDemands(Demands):
     per_agent = ("demand", "_anchor", "_new")
 
-    def __init__(self, terms: Terms, start: Floats) -> None:
+    def __init__(self, params: PoolParams, start: Floats) -> None:
         self.demand = start.copy(order="F")
         self._anchor = start.copy(order="F")
         self._new = np.ones(len(start), dtype=np.bool_)
@@ -35,25 +35,31 @@ class AdaptiveDemands(Demands):
         self._new[rows] = True
 
     def move(
-        self, bits: Bools, signal: Signal, terms: Terms, low: Floats, high: Floats, marginal: Marginal
+        self,
+        bits: Bools,
+        price_state: PriceState,
+        params: PoolParams,
+        low: Floats,
+        high: Floats,
+        marginal: Marginal,
     ) -> None:
-        assert isinstance(signal, PriceSearch)
+        assert isinstance(price_state, PriceSearch)
         # The marginal cost to aim for, and the size against which a miss is measured.
-        if terms.kind == "supply":
-            worth = [max(price, _LEAST_PRICE) for price in signal.price]
+        if params.kind == "supply":
+            worth = [max(price, _LEAST_PRICE) for price in price_state.price]
             aim = [-price for price in worth]
         else:
-            aim = list(signal.price)
-            worth = [abs(price) + unit for price, unit in zip(aim, signal.unit, strict=True)]
-        agents = max(terms.agents, 1)
+            aim = list(price_state.price)
+            worth = [abs(price) + unit for price, unit in zip(aim, price_state.unit, strict=True)]
+        agents = max(params.agents, 1)
         # As one row, which NumPy combines with a lone agent's at half the cost of broadcasting.
         aims, softness, equal = np.array(
-            [[aim], [[size / _GIVE for size in worth]], [[capacity / agents for capacity in terms.capacity]]]
+            [[aim], [[size / _GIVE for size in worth]], [[capacity / agents for capacity in params.capacity]]]
         )
         if np.count_nonzero(self._new):
             self._claim(np.clip(equal, low, high, order="F"), aims + _TIE * np.array(worth), marginal)
-        response = Response(marginal, aims, self._anchor, softness / (self._anchor + equal), low, high)
-        self.demand = response.solve(self.demand)
+        step = ProximalStep(marginal, aims, self._anchor, softness / (self._anchor + equal), low, high)
+        self.demand = step.solve(self.demand)
         self._anchor += _FOLLOW * (self.demand - self._anchor)
 
     def _claim(self, equal: Floats, tie: Floats, marginal: Marginal) -> None:

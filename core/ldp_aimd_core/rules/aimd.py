@@ -1,4 +1,4 @@
-"""LDP-AIMD as printed: Algorithm 2 of Alam, Shukla and Rao, IEEE Access 2023.
+"""The paper's AIMD: Algorithm 2 of Alam, Shukla and Rao, IEEE Access 2023.
 
     0 bit:  x <- x + alpha
     1 bit:  lambda = min(1, gamma |marginal cost at the average, with noise| / average)
@@ -10,8 +10,8 @@ Only the bounds are ours: the result is clipped to them.
 import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats, Rows
-from ldp_aimd_core.params import Terms
-from ldp_aimd_core.rules.base import Demands, Marginal, Signal
+from ldp_aimd_core.params import PoolParams
+from ldp_aimd_core.rules.base import Demands, Marginal, PriceState
 
 
 class Average(Rows):
@@ -33,24 +33,30 @@ class Average(Rows):
                 value += change
 
 
-class PaperDemands(Demands):
+class AimdDemands(Demands):
     """Whoever adds or removes rows here does the same to `average`."""
 
     per_agent = ("demand",)
 
-    def __init__(self, terms: Terms, start: Floats) -> None:
+    def __init__(self, params: PoolParams, start: Floats) -> None:
         self.demand = start.copy(order="F")
         self.average = Average(start)
 
     def move(
-        self, bits: Bools, signal: Signal, terms: Terms, low: Floats, high: Floats, marginal: Marginal
+        self,
+        bits: Bools,
+        price_state: PriceState,
+        params: PoolParams,
+        low: Floats,
+        high: Floats,
+        marginal: Marginal,
     ) -> None:
         events, m = bits.tolist(), len(bits)
         if any(events):
             self.average.add(self.demand, bits)
             marginals = marginal(self.average.value, bits)
         for column in range(m):
-            alpha, beta, gamma = terms.constants[column::m]
+            alpha, beta, gamma = params.constants[column::m]
             demand = self.demand[:, column]
             if events[column]:
                 # The 1e-300 keeps 0 / 0 from an agent that has asked for nothing yet.

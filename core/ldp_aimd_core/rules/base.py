@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 
 
 class Marginal(Protocol):
@@ -17,14 +17,14 @@ class Marginal(Protocol):
     def __call__(self, shares: Floats, columns: Bools | None = None) -> Floats: ...
 
 
-class Signal:
+class PriceState:
     """State that is a function of the bits alone, so the aggregator and every member hold the same.
 
     Whatever else moves it happens on the aggregator, in `notice`, and reaches members as a new `state`.
-    This base is the signal of a rule that has none.
+    This base serves a rule that has none.
     """
 
-    def __init__(self, terms: Terms) -> None:
+    def __init__(self, params: PoolParams) -> None:
         pass
 
     @property
@@ -35,7 +35,7 @@ class Signal:
     def advance(self, bits: Sequence[bool]) -> None:
         """Take in one step's bits."""
 
-    def notice(self, old: Terms, new: Terms, changed: int) -> None:
+    def notice(self, old: PoolParams, new: PoolParams, changed: int) -> None:
         """After `advance`: the terms changed, or `changed` agents joined, left or were reconfigured."""
 
     def state(self) -> tuple[float, ...]:
@@ -53,14 +53,20 @@ class Demands(Rows, ABC):
     demand: Floats
 
     @abstractmethod
-    def __init__(self, terms: Terms, start: Floats) -> None:
+    def __init__(self, params: PoolParams, start: Floats) -> None:
         """`start` is each agent's minimum, or the share that it had before a restart."""
 
     @abstractmethod
     def move(
-        self, bits: Bools, signal: Signal, terms: Terms, low: Floats, high: Floats, marginal: Marginal
+        self,
+        bits: Bools,
+        price_state: PriceState,
+        params: PoolParams,
+        low: Floats,
+        high: Floats,
+        marginal: Marginal,
     ) -> None:
-        """Set the next demand, within the (finite) bounds. `signal` has already taken in `bits`."""
+        """Set the next demand, within the (finite) bounds. `price_state` has already taken in `bits`."""
 
     def reconfigured(self, rows: Ints) -> None:
         """These agents have a new cost or new bounds. `demand` must stay until `move`: it was reported."""

@@ -1,4 +1,4 @@
-"""The adaptive rule's signal: a search for each resource's price, steered by the bits alone.
+"""The adaptive rule's price state: a search for each resource's price, steered by the bits alone.
 
 Each bit says on which side the right price lies, and the price takes a step that way. The step halves when
 the bit flips, which is bisection, and grows on a long run, which finds a price that has moved. Steps are
@@ -11,8 +11,8 @@ arithmetic that IEEE 754 rounds exactly, so members in any language hold the sam
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ldp_aimd_core.params import Terms
-from ldp_aimd_core.rules.base import Signal
+from ldp_aimd_core.params import PoolParams
+from ldp_aimd_core.rules.base import PriceState
 
 # After a 0 and after a 1. In the golden ratio the bits of a settled pool have no short period, so a member
 # that answers every few steps cannot fall in with the 1s and wait for its grant forever.
@@ -88,10 +88,10 @@ def _onward(price: float, unit: float, step: float) -> float:
     return unit - size if size >= unit else unit * (unit / size) - unit
 
 
-class PriceSearch(Signal):
-    def __init__(self, terms: Terms) -> None:
-        self._supply = terms.kind == "supply"
-        self._searches = [_Search() for _ in terms.resources]
+class PriceSearch(PriceState):
+    def __init__(self, params: PoolParams) -> None:
+        self._supply = params.kind == "supply"
+        self._searches = [_Search() for _ in params.resources]
 
     @property
     def price(self) -> Sequence[float]:
@@ -106,7 +106,7 @@ class PriceSearch(Signal):
         for search, bit in zip(self._searches, bits, strict=True):
             search.advance(bool(bit), self._supply)
 
-    def notice(self, old: Terms, new: Terms, changed: int) -> None:
+    def notice(self, old: PoolParams, new: PoolParams, changed: int) -> None:
         """Raise the step to about what the change will need, which a run would take many steps to do."""
         for search, before, after in zip(self._searches, old.capacity, new.capacity, strict=True):
             if changed:

@@ -1,11 +1,11 @@
-"""Solving for the share at which a marginal cost, plus a spring, meets a target.
+"""Solving for the share at which a marginal cost, plus a proximal term, meets a target.
 
     excess(share) = marginal(share) - aim + stiffness * (share - anchor) = 0,  within the bounds
 
-The excess rises at least as steeply as the spring, which gives a bracket without a search. Between two steps
-of a settled pool it is as good as straight, so one secant for all resources at once nearly always does.
-Agents for whom it does not, because their cost bends or couples resources, are solved a resource at a time.
-Where resources are tightly coupled that creeps along a valley, so a last search follows the valley.
+The excess rises at least as steeply as that term, which gives a bracket without a search. Between two
+steps of a settled pool it is as good as straight, so one secant for all resources at once nearly always
+does. Agents for whom it does not, because their cost bends or couples resources, are solved a resource at a
+time. Where resources are tightly coupled that creeps along a valley, so a last search follows it.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ _MOST_PROBES = 40
 
 
 @dataclass(slots=True)
-class Response:
+class ProximalStep:
     marginal: Marginal
     aim: Floats  # one row
     anchor: Floats
@@ -53,9 +53,9 @@ class Response:
     def _excess(self, shares: Floats) -> Floats:
         excess = self.marginal(shares)
         excess -= self.aim
-        spring = shares - self.anchor
-        spring *= self.stiffness
-        excess += spring
+        proximal = shares - self.anchor
+        proximal *= self.stiffness
+        excess += proximal
         return excess
 
     def _secant(self, start: Floats) -> tuple[Floats, Bools]:
@@ -92,8 +92,8 @@ class Response:
         def excess(some: Ints, at: Floats) -> Floats:
             these = rows[some]
             share[these] = at
-            spring = (at - anchor[these]) * stiffness[these]
-            return self.marginal(shares, wanted)[:, column][these] - aim + spring
+            proximal = (at - anchor[these]) * stiffness[these]
+            return self.marginal(shares, wanted)[:, column][these] - aim + proximal
 
         share[rows] = _root(excess, share[rows], stiffness[rows], low[rows], high[rows])
 

@@ -7,23 +7,23 @@ from collections.abc import Iterable
 import numpy as np
 
 from ldp_aimd_core.arrays import Floats, total
-from ldp_aimd_core.protocol.agent_batch import Cohort
+from ldp_aimd_core.protocol.agent_batch import AgentBatch
 from ldp_aimd_core.protocol.member import Member
-from ldp_aimd_core.protocol.root import Pool
-from ldp_aimd_core.simulation.score import Judge, Score
+from ldp_aimd_core.protocol.root import RootCoordinator
+from ldp_aimd_core.simulation.score import Score, Scorer
 from ldp_aimd_core.spec import AgentSpec, Change, Scenario
 
 
-class Run(ABC):
+class Runner(ABC):
     """Between calls of `run` every agent has reported, so grants are those that could be used."""
 
-    pool: Pool
+    pool: RootCoordinator
 
     def __init__(self, scenario: Scenario) -> None:
         # The most that the grants added up to after any step, over the capacity at that step.
-        self.peak_use = [0.0] * len(scenario.pool.terms.resources)
+        self.peak_use = [0.0] * len(scenario.pool.params.resources)
         self._changes = deque(scenario.changes)
-        self._judge: Judge | None = None
+        self._scorer: Scorer | None = None
 
     def run(self, steps: int) -> None:
         end = self.pool.steps + steps
@@ -33,12 +33,12 @@ class Run(ABC):
             self._advance(min(end, self._changes[0].step) if self._changes else end)
 
     def apply(self, change: Change) -> None:
-        self._judge = None
+        self._scorer = None
         self._apply(change)
 
     @property
     def specs(self) -> list[AgentSpec]:
-        return [spec for cohort in self._cohorts() for spec in cohort.specs.values()]
+        return [spec for batch in self._batches() for spec in batch.specs.values()]
 
     @property
     def names(self) -> list[str]:
@@ -47,30 +47,33 @@ class Run(ABC):
 
     @property
     def grant(self) -> Floats:
-        return self._stack([cohort.grant for cohort in self._cohorts()])
+        return self._stack([batch.grant for batch in self._batches()])
 
     @property
     def demand(self) -> Floats:
-        return self._stack([cohort.demands.demand for cohort in self._cohorts()])
+        return self._stack([batch.demands.demand for batch in self._batches()])
 
     @property
     def average(self) -> Floats:
-        return self._stack([cohort.average.value for cohort in self._cohorts()])
+        return self._stack([batch.average.value for batch in self._batches()])
 
     @property
     def epsilon_spent(self) -> Floats:
         """NaN without privacy."""
-        spent = [c.gate.spent() if c.gate else np.full(len(c.grant), np.nan) for c in self._cohorts()]
+        spent = [
+            c.noisy_gradient.spent() if c.noisy_gradient else np.full(len(c.grant), np.nan)
+            for c in self._batches()
+        ]
         return np.concatenate([np.zeros(0), *spent])
 
     @property
-    def judge(self) -> Judge:
-        if self._judge is None:
-            self._judge = Judge(self.specs, self.pool.terms)
-        return self._judge
+    def scorer(self) -> Scorer:
+        if self._scorer is None:
+            self._scorer = Scorer(self.specs, self.pool.params)
+        return self._scorer
 
     def score(self) -> Score:
-        return self.judge.score(self.grant)
+        return self.scorer.score(self.grant)
 
     @abstractmethod
     def _advance(self, until: int) -> None:
@@ -83,11 +86,11 @@ class Run(ABC):
     def _members(self) -> Iterable[Member]: ...
 
     def _note_use(self) -> None:
-        use = map(float.__truediv__, total(self.grant), self.pool.terms.capacity)
+        use = map(float.__truediv__, total(self.grant), self.pool.params.capacity)
         self.peak_use = list(map(max, self.peak_use, use))
 
-    def _cohorts(self) -> list[Cohort]:
-        return [cohort for member in self._members() for cohort in member.cohorts.values()]
+    def _batches(self) -> list[AgentBatch]:
+        return [batch for member in self._members() for batch in member.batches.values()]
 
     def _stack(self, parts: list[Floats]) -> Floats:
         return parts[0] if len(parts) == 1 else np.concatenate([np.zeros((0, len(self.peak_use))), *parts])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ldp_aimd_core.arrays import Floats
 from ldp_aimd_core.costs.batch import Costs
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.protocol.agent_batch import bounds, spread
 from ldp_aimd_core.simulation.optimum import solve
 from ldp_aimd_core.spec import AgentSpec
@@ -21,15 +21,15 @@ class Score:
     optimum: Floats
 
 
-class Judge:
+class Scorer:
     """Sees every cost, as nobody in a real pool does, and scores shares against their optimum."""
 
-    def __init__(self, specs: Sequence[AgentSpec], terms: Terms) -> None:
-        self.costs = Costs([spec.cost for spec in specs], terms.resources, spread(specs))
-        low, high = bounds(specs, terms.resources)
-        self.optimum = solve(self.costs, low, high, terms.capacity, terms.kind)
-        self._capacity = np.array(terms.capacity)
-        self._kind = terms.kind
+    def __init__(self, specs: Sequence[AgentSpec], params: PoolParams) -> None:
+        self.costs = Costs([spec.cost for spec in specs], params.resources, spread(specs))
+        low, high = bounds(specs, params.resources)
+        self.optimum = solve(self.costs, low, high, params.capacity, params.kind)
+        self._capacity = np.array(params.capacity)
+        self._kind = params.kind
 
     def score(self, shares: Floats) -> Score:
         best, used = self.optimum, shares.sum(axis=0)

@@ -2,7 +2,7 @@
 
 The curve depends on released values and public things alone, so it costs no budget to use. Every few
 steps an agent takes a look: it moves the curve's centre after its share, spends releases if they pay
-(curve_spending), and fits again if anything changed (curve_fit).
+(spending.py), and fits again if anything changed (fit.py).
 
 Where the readings are mostly noise, the fit gives way to a guess: that this agent is like the others, and
 so meets the pool's price at an equal share. Noise then neither starves an agent nor floods it.
@@ -14,11 +14,11 @@ from typing import Self
 import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
-from ldp_aimd_core.params import Terms
-from ldp_aimd_core.privacy.mechanism import Gate, Reading
+from ldp_aimd_core.params import PoolParams
+from ldp_aimd_core.privacy.mechanism import NoisyGradient, Reading
 from ldp_aimd_core.surrogate.fit import Fit, bend, distance, fit
 from ldp_aimd_core.surrogate.readings import Cells, Readings
-from ldp_aimd_core.surrogate.spending import EventSpending, LifetimeSpending, Look, Release, Spending
+from ldp_aimd_core.surrogate.spending import EventSpending, LifetimeSpending, Look, Spending
 
 # Steps between looks: after one that changed the curve, and at most.
 _SOON, _LATE = 8, 32
@@ -36,18 +36,20 @@ _LEAST_CENTRE = 0.05
 _CHUNK = 512
 
 
-class Curve(Rows):
+class Surrogate(Rows):
     per_agent = (
         *("_steps", "_wait", "_new_cost", "_sum", "_pace"),
         *("_equal", "_price", "_since"),
         *("_centre", "_level", "_rise", "_power", "_deviation"),
     )
 
-    def __init__(self, terms: Terms, gate: Gate) -> None:
-        shape = gate.deviation.shape
-        self._sign = -1.0 if terms.kind == "supply" else 1.0
+    def __init__(self, params: PoolParams, noisy_gradient: NoisyGradient) -> None:
+        self._gradient, shape = noisy_gradient, noisy_gradient.deviation.shape
+        self._sign = -1.0 if params.kind == "supply" else 1.0
         self._readings = Readings(*shape)
-        self._spending: Spending = (EventSpending if gate.scope == "event" else LifetimeSpending)(shape)
+        self._spending: Spending = (EventSpending if noisy_gradient.scope == "event" else LifetimeSpending)(
+            noisy_gradient
+        )
 
         def cells(value: float) -> Floats:
             return np.full(shape, value, order="F")
@@ -67,12 +69,10 @@ class Curve(Rows):
 
     def learn(
         self,
-        release: Release,
-        gate: Gate,
         shares: Floats,
         bits: Bools,
         price: Sequence[float] | None,
-        terms: Terms,
+        params: PoolParams,
         low: Floats,
         high: Floats,
     ) -> None:
@@ -84,8 +84,8 @@ class Curve(Rows):
             most = max(_CROWD, len(shares) // _LATE)
             if len(rows) > most:
                 rows = np.sort(np.argpartition(self._wait - self._steps, most)[:most])
-            self._look(rows, release, gate, price, terms, low, high)
-        self._spending.step(release, bits, self._centre, low, high)
+            self._look(rows, price, params, low, high)
+        self._spending.step(bits, self._centre, low, high)
 
     def reconfigured(self, rows: Ints) -> None:
         """These agents have a new cost. One with no budget left carries on with its old curve."""
@@ -117,21 +117,19 @@ class Curve(Rows):
     def _look(
         self,
         rows: Ints,
-        release: Release,
-        gate: Gate,
         price: Sequence[float] | None,
-        terms: Terms,
+        params: PoolParams,
         lows: Floats,
         highs: Floats,
     ) -> None:
         # An agent whose bounds leave it no choice has nothing to learn until they open.
-        used = gate.deviation[rows] > 0
+        used = self._gradient.deviation[rows] > 0
         places, columns = (used & (highs[rows] > lows[rows])).nonzero()
         cells = rows[places], columns
         steps, low, high = self._steps[cells[0]], lows[cells], highs[cells]
         share = self._sum[cells] / steps
-        agents = max(terms.agents, 1)
-        equal = np.array(terms.capacity)[columns] / agents
+        agents = max(params.agents, 1)
+        equal = np.array(params.capacity)[columns] / agents
 
         first = self._equal[cells] == 0
         fair = np.clip(equal, low, high)
@@ -149,11 +147,11 @@ class Curve(Rows):
         settled &= near | ~moved
         stale = moved | self._guess(cells, steps, equal, going)
 
-        noise = gate.deviation[cells] ** 2
+        noise = self._gradient.deviation[cells] ** 2
         look = Look(
             cells, steps, agents, self._centre[cells], low, high, noise, settled, self._new_cost[cells]
         )
-        read = self._spending.look(look, self._readings, release, gate, np.clip(self._centre, lows, highs))
+        read = self._spending.look(look, self._readings, np.clip(self._centre, lows, highs))
         self._pace[look.pick(read)] = 0
         refits = (stale | read).nonzero()[0]
         for start in range(0, len(refits), _CHUNK):

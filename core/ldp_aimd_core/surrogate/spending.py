@@ -5,18 +5,15 @@ The next one goes where the fit expects it to tell most about the curve near the
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
-from ldp_aimd_core.privacy.mechanism import Gate
+from ldp_aimd_core.privacy.mechanism import NoisyGradient
 from ldp_aimd_core.surrogate.fit import Fit
 from ldp_aimd_core.surrogate.readings import Cells, Readings
-
-Release = Callable[[Floats, Bools | Ints], Floats]
 
 # Where a reading may go, as multiples of the share.
 _PROBES = np.array([1, 3 / 4, 4 / 3, 1 / 2, 2])
@@ -29,7 +26,7 @@ _NEW_COST_ERROR = 0.5
 _RENEWAL_FADE = 4
 
 # Parts of what is left of a lifetime budget: for each of the first three readings, and for each later one.
-_SCOUT, _BATCH = 0.03, 0.2
+_FIRST_PROBE, _BATCH = 0.03, 0.2
 # A batch that would add the part g to what is known waits for _PATIENCE / g steps in one place.
 _PATIENCE = 12.0
 # It is not spent for less than this gain, or once the share is known to this part of itself.
@@ -61,15 +58,16 @@ class Look:
 class Spending(Rows, ABC):
     per_agent: ClassVar[tuple[str, ...]] = ("_probe",)
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, gradient: NoisyGradient) -> None:
+        self._gradient, shape = gradient, gradient.deviation.shape
         # Where the next reading goes. Outside all bounds until one is planned.
         self._probe = np.full(shape, -1.0, order="F")
 
-    def step(self, release: Release, bits: Bools, centres: Floats, low: Floats, high: Floats) -> None:
+    def step(self, bits: Bools, centres: Floats, low: Floats, high: Floats) -> None:
         """Called at every step."""
 
     @abstractmethod
-    def look(self, look: Look, readings: Readings, release: Release, gate: Gate, centres: Floats) -> Bools:
+    def look(self, look: Look, readings: Readings, centres: Floats) -> Bools:
         """Bring the readings up to date, and say in which cells they changed."""
 
     @abstractmethod
@@ -89,19 +87,20 @@ class Spending(Rows, ABC):
 
 
 class LifetimeSpending(Spending):
-    """Three small readings sketch the curve. Batches follow while they pay, and the rest is a reserve."""
+    """Three small first probes, then batches while they pay. The rest is a reserve."""
 
     per_agent = (*Spending.per_agent, "_left", "_gain", "_urge")
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        super().__init__(shape)
+    def __init__(self, gradient: NoisyGradient) -> None:
+        super().__init__(gradient)
+        shape = self._probe.shape
         self._left = np.full(shape, np.inf, order="F")
         self._gain = np.zeros(shape, order="F")
         self._urge = np.zeros(shape, order="F")
 
-    def look(self, look: Look, readings: Readings, release: Release, gate: Gate, centres: Floats) -> Bools:
+    def look(self, look: Look, readings: Readings, centres: Floats) -> Bools:
         cells = look.cells
-        left = gate.left()[cells]
+        left = self._gradient.left()[cells]
 
         def spend(some: Bools, at: Floats, count: Floats) -> None:
             # One resource at a time: in a coupled cost, the other shares must stay where they are.
@@ -111,30 +110,35 @@ class LifetimeSpending(Spending):
                 where, releases = look.pick(these), np.minimum(count, left)[these]
                 point, wanted = centres.copy(order="F"), np.zeros_like(centres, dtype=np.intp)
                 point[where], wanted[where] = np.clip(at, look.low, look.high)[these], releases
-                readings.add(where, point[where], release(point, wanted)[where], look.noise[these] / releases)
+                readings.add(
+                    where,
+                    point[where],
+                    self._gradient.release(point, wanted)[where],
+                    look.noise[these] / releases,
+                )
                 left[these] -= releases
 
         able = left >= 1
         renewed = left > self._left[cells]
         new_cost = look.new_cost & able
-        count = np.ceil(_SCOUT * left)
-        sketch = readings.blank(cells) | renewed | new_cost
+        count = np.ceil(_FIRST_PROBE * left)
+        first_probes = readings.blank(cells) | renewed | new_cost
         if (first := self._left[cells] == np.inf).any():
-            # The cost may have been edited over a restart. Check, if a sketch is sharp enough to tell.
-            sketch |= first & (100 * look.noise < count * (readings.values[cells] ** 2).max(axis=1))
-        sketch &= able
+            # The cost may have been edited over a restart. Check, if the probes are sharp enough to tell.
+            first_probes |= first & (100 * look.noise < count * (readings.values[cells] ** 2).max(axis=1))
+        first_probes &= able
         urge = self._urge[cells] + look.settled * look.steps * self._gain[cells] * _company(look.agents)
-        batch = able & ~sketch & (urge >= _PATIENCE)
-        if sketch.any():
+        batch = able & ~first_probes & (urge >= _PATIENCE)
+        if first_probes.any():
             readings.fade(look.pick(renewed), factor=_RENEWAL_FADE)
             readings.fade(look.pick(new_cost), part=_NEW_COST_ERROR)
             for ratio in (1, 1 / 3, np.where(look.centre < 0.7 * look.high, 3, 1 / 9)):
-                spend(sketch, look.centre * ratio, count)
+                spend(first_probes, look.centre * ratio, count)
         if batch.any():
             spend(batch, self._probe[cells], np.ceil(_BATCH * left))
         self._urge[cells] = np.where(batch, 0, urge)
         self._left[cells] = left
-        return sketch | batch
+        return first_probes | batch
 
     def plan(self, look: Look, some: Ints, fit: Fit) -> None:
         cells = look.pick(some)
@@ -154,12 +158,13 @@ class EventSpending(Spending):
 
     per_agent = (*Spending.per_agent, "_total", "_count", "_wanted")
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        super().__init__(shape)
+    def __init__(self, gradient: NoisyGradient) -> None:
+        super().__init__(gradient)
+        shape = self._probe.shape
         self._total, self._count = np.zeros(shape, order="F"), np.zeros(shape, order="F")
         self._wanted = np.ones(shape, order="F")
 
-    def step(self, release: Release, bits: Bools, centres: Floats, low: Floats, high: Floats) -> None:
+    def step(self, bits: Bools, centres: Floats, low: Floats, high: Floats) -> None:
         for column in bits.nonzero()[0]:
             point = centres.copy(order="F")
             point[:, column] = self._probe[:, column]
@@ -168,10 +173,10 @@ class EventSpending(Spending):
             wanted[column] = True
             # A release that new bounds have pushed elsewhere is no part of this reading.
             there = point[:, column] == self._probe[:, column]
-            self._total[:, column] += np.where(there, release(point, wanted)[:, column], 0)
+            self._total[:, column] += np.where(there, self._gradient.release(point, wanted)[:, column], 0)
             self._count[:, column] += there
 
-    def look(self, look: Look, readings: Readings, release: Release, gate: Gate, centres: Floats) -> Bools:
+    def look(self, look: Look, readings: Readings, centres: Floats) -> Bools:
         count, probe = self._count[look.cells], self._probe[look.cells]
         over = look.new_cost | (count >= self._wanted[look.cells]) | (probe < look.low) | (probe > look.high)
         if over.any():

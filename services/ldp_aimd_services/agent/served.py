@@ -73,7 +73,7 @@ class ServedAgent:
 
     def _lease(self) -> float:
         member = self.session.member
-        return member.terms.lease if member else _LONGEST_SILENCE
+        return member.params.lease if member else _LONGEST_SILENCE
 
 
 @contextmanager

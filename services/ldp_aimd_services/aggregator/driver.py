@@ -1,4 +1,4 @@
-"""A pool on the event loop: its hub, its members' streams, and the one timer that drives them."""
+"""A pool on the event loop: its coordinator, its members' streams, and the one timer that drives them."""
 
 import asyncio
 import logging
@@ -11,23 +11,23 @@ from typing import Generic, TypeVar
 import grpc
 
 from ldp_aimd._runtime.codec import encode_response
-from ldp_aimd_core.protocol.coordinator import Answers, Hub
-from ldp_aimd_core.protocol.membership import Seat
+from ldp_aimd_core.protocol.coordinator import Answers, Coordinator
+from ldp_aimd_core.protocol.membership import MemberRecord
 from ldp_aimd_core.protocol.messages import Cut
-from ldp_aimd_core.protocol.root import Pool
+from ldp_aimd_core.protocol.root import RootCoordinator
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.aggregator.stream import Ending, Stream
 from ldp_aimd_services.logs import Throttle
 
 log = logging.getLogger("ldp_aimd")
-H = TypeVar("H", bound=Hub)
+H = TypeVar("H", bound=Coordinator)
 
 
-class Station(ABC, Generic[H]):
+class PoolDriver(ABC, Generic[H]):
     def __init__(self, spec: PoolSpec, observe_step: Callable[[float], None]) -> None:
         self.spec = spec
-        self.hub: H | None = None  # a relay has none until it has been welcomed
-        self.streams: dict[Seat, Stream] = {}
+        self.coordinator: H | None = None  # a relay has none until it has been welcomed
+        self.streams: dict[MemberRecord, Stream] = {}
         self.bytes: Counter[tuple[str, str]] = Counter()  # by direction and kind
         self.reports = 0
         self.loop = asyncio.get_running_loop()
@@ -47,38 +47,38 @@ class Station(ABC, Generic[H]):
     def reconfigure(self, spec: PoolSpec) -> None: ...
 
     @abstractmethod
-    def _step_if_due(self, hub: H, now: float) -> float:
+    def _step_if_due(self, coordinator: H, now: float) -> float:
         """Returns when to look again."""
 
     def poke(self) -> None:
         """Do what is due. Called after every event, so it is cheap when nothing is."""
-        if (hub := self.hub) is None:
+        if (coordinator := self.coordinator) is None:
             return
         now = self.loop.time()
-        for seat in hub.expire(now):
-            self.note(logging.WARNING, seat.name, "went silent and its lease has ended; its share is free")
-            self.end(seat, Ending(grpc.StatusCode.DEADLINE_EXCEEDED, "the lease has ended"))
-        wake = min(self._step_if_due(hub, now), hub.roster.next_expiry)
+        for record in coordinator.expire(now):
+            self.note(logging.WARNING, record.name, "went silent and its lease has ended; its share is free")
+            self.end(record, Ending(grpc.StatusCode.DEADLINE_EXCEEDED, "the lease has ended"))
+        wake = min(self._step_if_due(coordinator, now), coordinator.membership.next_expiry)
         # A timer that is too early merely pokes again, so it is moved only when it would be too late.
         if wake < self._timer_at:
             if self._timer is not None:
                 self._timer.cancel()
             self._timer, self._timer_at = self.loop.call_at(wake, self._ring), wake
 
-    def end(self, seat: Seat, ending: Ending) -> None:
+    def end(self, record: MemberRecord, ending: Ending) -> None:
         """The member stays counted, unless it has left or expired."""
-        if (stream := self.streams.pop(seat, None)) is not None:
-            if seat.connected and self.hub is not None:
-                self.hub.roster.disconnect(seat)
+        if (stream := self.streams.pop(record, None)) is not None:
+            if record.connected and self.coordinator is not None:
+                self.coordinator.membership.disconnect(record)
             stream.end(ending)
 
     def end_all(self, details: str) -> None:
-        for seat in list(self.streams):
-            self.end(seat, Ending(grpc.StatusCode.UNAVAILABLE, details))
+        for record in list(self.streams):
+            self.end(record, Ending(grpc.StatusCode.UNAVAILABLE, details))
 
     def close(self, details: str) -> None:
         self.end_all(details)
-        self.hub = None
+        self.coordinator = None
         if self._timer is not None:
             self._timer.cancel()
 
@@ -96,10 +96,10 @@ class Station(ABC, Generic[H]):
     def _deliver(self, answers: Answers, now: float) -> None:
         """Most members get the same answer, which is serialized once."""
         last, data, kind, sent = None, b"", "", {"answer": 0, "notice": 0}
-        for seat, answer in answers:
+        for record, answer in answers:
             if answer is not last:
                 last, data, kind = answer, encode_response(answer), "notice" if answer.state else "answer"
-            self.streams[seat].send(data)
+            self.streams[record].send(data)
             sent[kind] += len(data)
         for kind, size in sent.items():
             self.bytes["sent", kind] += size
@@ -116,7 +116,7 @@ class Station(ABC, Generic[H]):
                 stream.send(data)
 
 
-class RootStation(Station[Pool]):
+class RootDriver(PoolDriver[RootCoordinator]):
     """Where the bits are decided."""
 
     def __init__(
@@ -129,36 +129,36 @@ class RootStation(Station[Pool]):
 
     @property
     def waiting(self) -> bool:
-        return self.hub is None or self.loop.time() < self.hub.waits_until
+        return self.coordinator is None or self.loop.time() < self.coordinator.waits_until
 
     def reconfigure(self, spec: PoolSpec) -> None:
-        assert self.hub is not None
+        assert self.coordinator is not None
         self.spec = spec
-        if spec.terms.same_pool(self.hub.terms):
-            old, new = self.hub.terms.capacity, spec.terms.capacity
-            for resource, was, now in zip(spec.terms.resources, old, new, strict=True):
+        if spec.params.same_pool(self.coordinator.params):
+            old, new = self.coordinator.params.capacity, spec.params.capacity
+            for resource, was, now in zip(spec.params.resources, old, new, strict=True):
                 if was != now:
                     self.note(logging.INFO, None, f"the capacity of {resource} goes from {was:g} to {now:g}")
-            self._announce(self.hub.reconfigure(spec))
+            self._announce(self.coordinator.reconfigure(spec))
             self.poke()
         else:
             self.end_all("the pool has a new kind, rule or resources")
-            self._open(False, self.hub.held_until())
+            self._open(False, self.coordinator.held_until())
 
     def _open(self, fresh: bool, held_until: float) -> None:
         """The pool that had this name may have given longer leases, which end by `held_until`."""
         now = self.loop.time()
-        self.hub = Pool(self.spec, now, fresh)
-        self.hub.waits_until = max(self.hub.waits_until, held_until)
+        self.coordinator = RootCoordinator(self.spec, now, fresh)
+        self.coordinator.waits_until = max(self.coordinator.waits_until, held_until)
         if not fresh:
-            wait = self.hub.waits_until - now
+            wait = self.coordinator.waits_until - now
             self.note(
                 logging.INFO, None, f"no new grants for {wait:.3g} s, while agents may hold earlier ones"
             )
 
-    def _step_if_due(self, hub: Pool, now: float) -> float:
-        if (due := hub.due(now)) > now:
+    def _step_if_due(self, coordinator: RootCoordinator, now: float) -> float:
+        if (due := coordinator.due(now)) > now:
             return due
         if self.may_step():
-            self._deliver(hub.close(now), now)
+            self._deliver(coordinator.step(now), now)
         return math.inf

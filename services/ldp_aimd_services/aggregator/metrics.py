@@ -1,4 +1,4 @@
-"""The aggregator's metrics, read from the stations when scraped. No label names a member."""
+"""The aggregator's metrics, read from the drivers when scraped. No label names a member."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -63,25 +63,25 @@ class AggregatorMetrics(Collector):
             yield "reloads", [result], aggregator.reloads[result]
         for code, count in aggregator.participants.refused.items():
             yield "refused_streams", [code], count
-        for pool, station in aggregator.stations.items():
-            yield "waiting", [pool], station.waiting
-            if (hub := station.hub) is None:
+        for pool, driver in aggregator.drivers.items():
+            yield "waiting", [pool], driver.waiting
+            if (coordinator := driver.coordinator) is None:
                 continue
-            seats = hub.roster.seats.values()
-            yield "steps", [pool], hub.steps
-            yield "broadcast_bits", [pool], hub.broadcast_bits
-            yield "delivered_bits", [pool], hub.delivered_bits
-            yield "reports", [pool], station.reports
-            yield "expired_members", [pool], hub.expired
-            yield "agents", [pool], hub.roster.agents
-            yield "members", [pool], len(seats)
-            yield "late_members", [pool], sum(seat.late or not seat.connected for seat in seats)
-            yield "step_interval_seconds", [pool], station.spec.step_interval
+            records = coordinator.membership.records.values()
+            yield "steps", [pool], coordinator.steps
+            yield "broadcast_bits", [pool], coordinator.broadcast_bits
+            yield "delivered_bits", [pool], coordinator.delivered_bits
+            yield "reports", [pool], driver.reports
+            yield "expired_members", [pool], coordinator.expired
+            yield "agents", [pool], coordinator.membership.agents
+            yield "members", [pool], len(records)
+            yield "late_members", [pool], sum(record.late or not record.connected for record in records)
+            yield "step_interval_seconds", [pool], driver.spec.step_interval
             for message in _MESSAGES:
-                yield "message_bytes", [pool, *message], station.bytes[message]
-            for column, resource in enumerate(hub.terms.resources):
-                yield "capacity_events", [pool, resource], hub.events[column]
-                yield "capacity", [pool, resource], hub.terms.capacity[column]
-                yield "demand", [pool, resource], hub.demand[column] if seats else 0.0
-                if (price := hub.signal.price) is not None:
+                yield "message_bytes", [pool, *message], driver.bytes[message]
+            for column, resource in enumerate(coordinator.params.resources):
+                yield "capacity_events", [pool, resource], coordinator.events[column]
+                yield "capacity", [pool, resource], coordinator.params.capacity[column]
+                yield "demand", [pool, resource], coordinator.demand[column] if records else 0.0
+                if (price := coordinator.price_state.price) is not None:
                     yield "price", [pool, resource], price[column]

@@ -1,4 +1,4 @@
-"""The Participate call: admit a member, then pass its reports to its station until the stream ends.
+"""The Participate call: admit a member, then pass its reports to its driver until the stream ends.
 
 Messages cross here as bytes, so that they are counted as they are and an answer is serialized once.
 """
@@ -18,11 +18,11 @@ from ldp_aimd.v1.aggregator_pb2 import ParticipateRequest
 from ldp_aimd_core.checks import check_name
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs.error_text import quoted, suggestion
-from ldp_aimd_core.protocol.coordinator import Hub
-from ldp_aimd_core.protocol.membership import Fault, MemberError, Seat
+from ldp_aimd_core.protocol.coordinator import Coordinator
+from ldp_aimd_core.protocol.membership import Fault, MemberError, MemberRecord
 from ldp_aimd_core.protocol.messages import Hello
 from ldp_aimd_services.aggregator.access import Access, Proof
-from ldp_aimd_services.aggregator.driver import Station, log
+from ldp_aimd_services.aggregator.driver import PoolDriver, log
 from ldp_aimd_services.aggregator.stream import Ending, Stream
 from ldp_aimd_services.logs import Throttle
 
@@ -44,16 +44,16 @@ _CODES = {
 
 @dataclass(frozen=True, slots=True)
 class _Admission:
-    station: Station[Any]
-    hub: Hub
-    seat: Seat
+    driver: PoolDriver[Any]
+    coordinator: Coordinator
+    record: MemberRecord
     proof: Proof
 
 
 class Participants:
-    def __init__(self, stations: Mapping[str, Station[Any]], access: Access) -> None:
+    def __init__(self, drivers: Mapping[str, PoolDriver[Any]], access: Access) -> None:
         self.refused: Counter[str] = Counter()  # by status code
-        self._stations = stations
+        self._drivers = drivers
         self._access = access
         self._admitted: dict[Stream, _Admission] = {}
         self._unadmitted = 0
@@ -68,12 +68,15 @@ class Participants:
         self._access = access
         for each in self._admitted.values():
             try:
-                if access.authorize(each.proof, each.station.spec.name, each.seat.name) != each.seat.limits:
+                if (
+                    access.authorize(each.proof, each.driver.spec.name, each.record.name)
+                    != each.record.limits
+                ):
                     raise Ending(Code.UNAVAILABLE, "the identity's limits have changed")
             except Ending as ending:
-                each.station.note(logging.INFO, each.seat.name, f"must join again: {ending}")
-                each.station.end(each.seat, ending)
-                each.station.poke()
+                each.driver.note(logging.INFO, each.record.name, f"must join again: {ending}")
+                each.driver.end(each.record, ending)
+                each.driver.poke()
 
     async def _participate(self, _: object, context: "grpc.aio.ServicerContext[bytes, bytes]") -> None:
         stream = Stream(context)
@@ -116,76 +119,76 @@ class Participants:
         self._access.authorize(proof, hello.pool, hello.name)
         await self._wait_for_name(hello)
         limits = self._access.authorize(proof, hello.pool, hello.name)
-        station, hub = self._find(hello.pool)
-        old = hub.roster.seats.get(hello.name)
+        driver, coordinator = self._find(hello.pool)
+        old = coordinator.membership.records.get(hello.name)
         try:
-            seat, welcome = hub.join(hello, station.loop.time(), limits)
+            record, welcome = coordinator.join(hello, driver.loop.time(), limits)
         except MemberError as error:
             raise Ending(_CODES[error.fault], str(error)) from None
         if old is not None:
-            station.end(old, Ending(Code.ABORTED, "the member has opened a newer stream"))
-        station.streams[seat] = stream
+            driver.end(old, Ending(Code.ABORTED, "the member has opened a newer stream"))
+        driver.streams[record] = stream
         stream.send(response := codec.encode_response(welcome))
-        station.bytes["received", "hello"] += len(data)
-        station.bytes["sent", "welcome"] += len(response)
-        station.note(logging.INFO, seat.name, "reconnected" if old else "joined", stream.peer)
-        station.poke()
-        return _Admission(station, hub, seat, proof)
+        driver.bytes["received", "hello"] += len(data)
+        driver.bytes["sent", "welcome"] += len(response)
+        driver.note(logging.INFO, record.name, "reconnected" if old else "joined", stream.peer)
+        driver.poke()
+        return _Admission(driver, coordinator, record, proof)
 
     async def _wait_for_name(self, hello: Hello) -> None:
         """Another process has the name: it is alive if it reports, and gone once its lease has ended."""
-        station, hub = self._find(hello.pool)
-        holder, deadline = hub.roster.seats.get(hello.name), station.loop.time() + HELLO_SECONDS
+        driver, coordinator = self._find(hello.pool)
+        holder, deadline = coordinator.membership.records.get(hello.name), driver.loop.time() + HELLO_SECONDS
         if holder is None or holder.session == hello.session:
             return
         reports = holder.reports
-        while hub.roster.seats.get(hello.name) is holder and holder.reports == reports:
-            if (now := station.loop.time()) > deadline:
+        while coordinator.membership.records.get(hello.name) is holder and holder.reports == reports:
+            if (now := driver.loop.time()) > deadline:
                 raise Ending(
                     Code.UNAVAILABLE, f"an earlier process named {hello.name!r} may still hold a grant"
                 )
             await asyncio.sleep(min(_NAME_POLL_SECONDS, deadline - now))
 
-    def _find(self, pool: str) -> tuple[Station[Any], Hub]:
-        if (station := self._stations.get(pool)) is None:
-            hint = suggestion(pool, self._stations)
+    def _find(self, pool: str) -> tuple[PoolDriver[Any], Coordinator]:
+        if (driver := self._drivers.get(pool)) is None:
+            hint = suggestion(pool, self._drivers)
             raise Ending(Code.NOT_FOUND, f"there is no pool {quoted(pool)}{hint}")
-        if station.hub is None:
+        if driver.coordinator is None:
             raise Ending(Code.UNAVAILABLE, "the pool is not being served at the moment")
-        return station, station.hub
+        return driver, driver.coordinator
 
     async def _read(self, stream: Stream, admitted: _Admission) -> None:
-        station, hub, seat = admitted.station, admitted.hub, admitted.seat
+        driver, coordinator, record = admitted.driver, admitted.coordinator, admitted.record
         try:
-            while (data := await _next_message(stream)) is not None and seat.connected:
+            while (data := await _next_message(stream)) is not None and record.connected:
                 request = _parse(data)
                 kind = request.WhichOneof("message")
                 if kind == "report":
-                    station.bytes["received", "report"] += len(data)
-                    station.reports += 1
-                    hub.report(seat, codec.decode_report(request.report), station.loop.time())
-                    station.poke()
+                    driver.bytes["received", "report"] += len(data)
+                    driver.reports += 1
+                    coordinator.report(record, codec.decode_report(request.report), driver.loop.time())
+                    driver.poke()
                 elif kind == "leave":
-                    station.bytes["received", "leave"] += len(data)
-                    hub.leave(seat)
-                    station.note(logging.INFO, seat.name, "left")
-                    station.end(seat, Ending(Code.OK, ""))
+                    driver.bytes["received", "leave"] += len(data)
+                    coordinator.leave(record)
+                    driver.note(logging.INFO, record.name, "left")
+                    driver.end(record, Ending(Code.OK, ""))
                     break
                 else:
                     raise MemberError(Fault.OUT_OF_TURN, "after the hello come only reports and a leave")
         except (MemberError, Ending) as error:
             ending = error if isinstance(error, Ending) else Ending(_CODES[error.fault], str(error))
             self._note_refusal(ending, stream)
-            station.end(seat, ending)
+            driver.end(record, ending)
         finally:
             self._lose(admitted)
 
     def _lose(self, admitted: _Admission) -> None:
-        station, seat = admitted.station, admitted.seat
-        if seat in station.streams:
-            station.note(logging.INFO, seat.name, "lost its stream, and stays counted until its lease ends")
-            station.end(seat, Ending(Code.OK, ""))
-        station.poke()
+        driver, record = admitted.driver, admitted.record
+        if record in driver.streams:
+            driver.note(logging.INFO, record.name, "lost its stream, and stays counted until its lease ends")
+            driver.end(record, Ending(Code.OK, ""))
+        driver.poke()
 
     def _note_refusal(self, ending: Ending, stream: Stream) -> None:
         self.refused[ending.code.name] += 1

@@ -1,4 +1,4 @@
-"""A relay's station, and its link to the aggregator above."""
+"""A relay's driver, and its connection to the aggregator above."""
 
 import contextlib
 import logging
@@ -8,17 +8,17 @@ from collections.abc import Callable
 from concurrent.futures import Future
 
 from ldp_aimd._runtime.codec import Response
-from ldp_aimd._runtime.connection import Link, Send
+from ldp_aimd._runtime.connection import Connection, Send
 from ldp_aimd_core.errors import Error, RefusedError
 from ldp_aimd_core.protocol.messages import Answer, Hello, Profile, Welcome
-from ldp_aimd_core.protocol.relay import Relay
+from ldp_aimd_core.protocol.relay import RelayCoordinator
 from ldp_aimd_core.spec import PoolSpec
-from ldp_aimd_services.aggregator.driver import Station
+from ldp_aimd_services.aggregator.driver import PoolDriver
 from ldp_aimd_services.config import Upstream
 
 
-class RelayStation(Station[Relay]):
-    """The link's thread hands everything to the loop, in order."""
+class RelayDriver(PoolDriver[RelayCoordinator]):
+    """The connection's thread hands everything to the loop, in order."""
 
     def __init__(
         self,
@@ -34,8 +34,10 @@ class RelayStation(Station[Relay]):
         self._send: Send | None = None
         self._fail = fail
         self._closed = self._held = False
-        self._link = Link(address, upstream.token_file, upstream.tls, self, f"relay for pool {spec.name}")
-        self._link.start()
+        self._connection = Connection(
+            address, upstream.token_file, upstream.tls, self, f"relay for pool {spec.name}"
+        )
+        self._connection.start()
 
     @property
     def waiting(self) -> bool:
@@ -43,13 +45,13 @@ class RelayStation(Station[Relay]):
 
     def reconfigure(self, spec: PoolSpec) -> None:
         self.spec = spec
-        if self.hub is not None:
-            self.hub.spec = spec
+        if self.coordinator is not None:
+            self.coordinator.spec = spec
 
     def close(self, details: str) -> None:
         # Members keep their grants while they look for another relay, so their sum must stay counted.
         self._closed = True
-        self._link.stop(leave=self.hub is None or not self.hub.roster.seats)
+        self._connection.stop(leave=self.coordinator is None or not self.coordinator.membership.records)
         super().close(details)
 
     def hello(self) -> Hello:
@@ -74,13 +76,15 @@ class RelayStation(Station[Relay]):
             self.loop.call_soon_threadsafe(lambda: None if self._closed else work())
 
     def _make_hello(self) -> Hello:
-        first, hub = self._hello, self.hub
+        first, coordinator = self._hello, self.coordinator
         return (
-            first if hub is None else Hello(first.pool, first.name, first.session, hub.profile(), hub.state())
+            first
+            if coordinator is None
+            else Hello(first.pool, first.name, first.session, coordinator.profile(), coordinator.state())
         )
 
     def _receive(self, message: Response, send: Send) -> None:
-        hub, now = self.hub, self.loop.time()
+        coordinator, now = self.coordinator, self.loop.time()
         if isinstance(message, Welcome):
             try:
                 self._welcome(message, now)
@@ -89,27 +93,27 @@ class RelayStation(Station[Relay]):
                 self._fail(error)
             else:
                 self._send = send
-        elif hub is not None and isinstance(message, Answer):
+        elif coordinator is not None and isinstance(message, Answer):
             self._held = not message.bits
-            answers, cut = hub.answer(message, now)
+            answers, cut = coordinator.answer(message, now)
             self._deliver(answers, now)
             self._announce(cut)
-        elif hub is not None and not isinstance(message, Answer):
-            self._announce(hub.cut(message))
+        elif coordinator is not None and not isinstance(message, Answer):
+            self._announce(coordinator.cut(message))
         self.poke()
 
     def _welcome(self, welcome: Welcome, now: float) -> None:
-        if self.hub is not None and self.hub.terms.same_pool(welcome.state.terms):
-            self._announce(self.hub.welcome(welcome))
+        if self.coordinator is not None and self.coordinator.params.same_pool(welcome.state.params):
+            self._announce(self.coordinator.welcome(welcome))
         else:
             self.end_all("the pool has a new kind, rule or resources")
-            self.hub = Relay(self.spec, welcome, now)
+            self.coordinator = RelayCoordinator(self.spec, welcome, now)
             self.note(logging.INFO, None, "relaying")
 
-    def _step_if_due(self, hub: Relay, now: float) -> float:
+    def _step_if_due(self, coordinator: RelayCoordinator, now: float) -> float:
         if self._send is None:
             return math.inf
-        if (due := hub.due(now)) > now:
+        if (due := coordinator.due(now)) > now:
             return due
-        self._send(hub.sum_up())
+        self._send(coordinator.sum_up())
         return math.inf

@@ -1,4 +1,4 @@
-"""The aggregator as a whole: its stations, its listeners, and reloading its files."""
+"""The aggregator as a whole: its drivers, its listeners, and reloading its files."""
 
 import asyncio
 import math
@@ -12,13 +12,13 @@ from prometheus_client import CollectorRegistry, Histogram
 
 from ldp_aimd._runtime.codec import SERVICE
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.protocol.root import Pool
+from ldp_aimd_core.protocol.root import RootCoordinator
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.aggregator.access import Access
-from ldp_aimd_services.aggregator.driver import RootStation, Station, log
+from ldp_aimd_services.aggregator.driver import PoolDriver, RootDriver, log
 from ldp_aimd_services.aggregator.metrics import STEP_BUCKETS, AggregatorMetrics
 from ldp_aimd_services.aggregator.participate import Participants
-from ldp_aimd_services.aggregator.relay_driver import RelayStation
+from ldp_aimd_services.aggregator.relay_driver import RelayDriver
 from ldp_aimd_services.aggregator.settings import Certificates, Settings, Source
 from ldp_aimd_services.aggregator.status import status_routes
 from ldp_aimd_services.listening import Address, GrpcListener, HttpListener, check_exposure
@@ -31,8 +31,8 @@ class Aggregator:
 
     def __init__(self, settings: Settings, *, upstream: str | None = None, insecure: bool = False) -> None:
         self.settings = settings
-        self.stations: dict[str, Station[Any]] = {}
-        self.participants = Participants(self.stations, Access(settings))
+        self.drivers: dict[str, PoolDriver[Any]] = {}
+        self.participants = Participants(self.drivers, Access(settings))
         self.reloads: Counter[str] = Counter()
         self.last_reload_successful = True
         self.address: Address | None = None
@@ -73,8 +73,8 @@ class Aggregator:
 
     async def stop(self) -> None:
         """Members keep their grants for their lease, and come back."""
-        for station in self.stations.values():
-            station.close("shutting down")
+        for driver in self.drivers.values():
+            driver.close("shutting down")
         await self._grpc.stop()
         await self._http.stop()
 
@@ -85,7 +85,7 @@ class Aggregator:
                 self.reload(source)
 
     def reload(self, source: Source) -> None:
-        if not self.stations:  # a SIGHUP before the port is ours
+        if not self.drivers:  # a SIGHUP before the port is ours
             return
         try:
             self.apply(source.load())
@@ -104,40 +104,43 @@ class Aggregator:
             raise InputError("changing [upstream] takes a restart")
         self._check_exposure(settings)
         pools = settings.file.pools
-        for name in pools.keys() - self.stations.keys():
+        for name in pools.keys() - self.drivers.keys():
             self._open(pools[name], fresh=False)
         self.settings = settings
-        for name, station in list(self.stations.items()):
+        for name, driver in list(self.drivers.items()):
             if name not in pools:
-                if isinstance(station.hub, Pool):
-                    self._held_until[name] = station.hub.held_until()
-                self.stations.pop(name).close("the pool has been removed")
+                if isinstance(driver.coordinator, RootCoordinator):
+                    self._held_until[name] = driver.coordinator.held_until()
+                self.drivers.pop(name).close("the pool has been removed")
                 self._step_times.remove(name)
-            elif pools[name] != station.spec:
-                station.reconfigure(pools[name])
+            elif pools[name] != driver.spec:
+                driver.reconfigure(pools[name])
         self.participants.reauthorize(Access(settings))
 
     def _open(self, spec: PoolSpec, fresh: bool) -> None:
         observe = self._step_times.labels(spec.name).observe
         if self._upstream is None:
             held_until = self._held_until.pop(spec.name, -math.inf)
-            self.stations[spec.name] = RootStation(spec, observe, fresh, held_until)
+            self.drivers[spec.name] = RootDriver(spec, observe, fresh, held_until)
         else:
             assert self.address is not None
             upstream = self.settings.file.upstream
             upstream = replace(upstream, name=upstream.name or f"{socket.gethostname()}:{self.address.port}")
-            self.stations[spec.name] = RelayStation(spec, observe, self._upstream, upstream, self._fail)
+            self.drivers[spec.name] = RelayDriver(spec, observe, self._upstream, upstream, self._fail)
 
     def _fail(self, error: Exception) -> None:
         """A relay that serves other pools goes on serving them."""
-        if any(station.hub is not None and station.hub.roster.seats for station in self.stations.values()):
+        if any(
+            driver.coordinator is not None and driver.coordinator.membership.records
+            for driver in self.drivers.values()
+        ):
             log.error("a pool cannot be relayed until it is removed and added again: %s", error)
         elif not self.done.done():
             self.done.set_exception(error)
 
     def _unready(self) -> str | None:
         # The wait after a start counts as ready: that is when members must get through to renew.
-        if any(station.hub is not None for station in self.stations.values()):
+        if any(driver.coordinator is not None for driver in self.drivers.values()):
             return None
         return "no pool is being served"
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from aiohttp import web
 
-from ldp_aimd_core.protocol.root import Pool
-from ldp_aimd_services.aggregator.driver import RootStation, Station
+from ldp_aimd_core.protocol.root import RootCoordinator
+from ldp_aimd_services.aggregator.driver import PoolDriver, RootDriver
 from ldp_aimd_services.aggregator.metrics import AggregatorMetrics
 
 if TYPE_CHECKING:
@@ -64,22 +64,22 @@ def _status(aggregator: "Aggregator") -> dict[str, Any]:
     return {
         "format": FORMAT,
         "last_reload_successful": aggregator.last_reload_successful,
-        "pools": {name: _pool(name, station, figures) for name, station in aggregator.stations.items()},
+        "pools": {name: _pool(name, driver, figures) for name, driver in aggregator.drivers.items()},
     }
 
 
-def _pool(name: str, station: Station[Any], figures: Figures) -> dict[str, Any]:
+def _pool(name: str, driver: PoolDriver[Any], figures: Figures) -> dict[str, Any]:
     counts = {key: int(figures[key].get((name,), 0)) for key in _COUNTS}
     # A sum over one member, or over members of which only one has an agent, is that member's demand.
     lone = min(counts["members"], counts["agents"]) == 1
-    state, note = _state(station, counts["members"], lone)
-    terms = station.hub and station.hub.terms  # a relay learns them from above
+    state, note = _state(driver, counts["members"], lone)
+    params = driver.coordinator and driver.coordinator.params  # a relay learns them from above
     return {
         "state": state,
         "note": note,
-        "relay": not isinstance(station, RootStation),
-        "kind": terms and terms.kind,
-        "rule": terms and terms.rule,
+        "relay": not isinstance(driver, RootDriver),
+        "kind": params and params.kind,
+        "rule": params and params.rule,
         **counts,
         "resources": {
             resource: {
@@ -88,16 +88,16 @@ def _pool(name: str, station: Station[Any], figures: Figures) -> dict[str, Any]:
                 "capacity_events": int(figures["capacity_events"][name, resource]),
                 "price": figures["price"].get((name, resource)),
             }
-            for resource in (terms.resources if terms else ())
+            for resource in (params.resources if params else ())
         },
     }
 
 
-def _state(station: Station[Any], members: int, lone: bool) -> tuple[str, str | None]:
-    if station.waiting and isinstance(station.hub, Pool):
-        left = math.ceil(station.hub.waits_until - station.loop.time())
+def _state(driver: PoolDriver[Any], members: int, lone: bool) -> tuple[str, str | None]:
+    if driver.waiting and isinstance(driver.coordinator, RootCoordinator):
+        left = math.ceil(driver.coordinator.waits_until - driver.loop.time())
         return "waiting", f"No new grants for {left:,} s more: agents may hold some from before the start."
-    if station.waiting:
+    if driver.waiting:
         return "waiting", "The aggregator above is out of reach, or is waiting after its own start."
     if not members:
         return "empty", "No member has joined, or all have left."

@@ -36,7 +36,7 @@ def command(
     """
     from ldp_aimd_services.config import read_scenario
     from ldp_aimd_services.listening import Address
-    from ldp_aimd_services.scenarios.live import LiveRun
+    from ldp_aimd_services.scenarios.live import LiveRunner
     from ldp_aimd_services.scenarios.outcome import Outcome
 
     if watch and plot and not steps:
@@ -51,7 +51,7 @@ def command(
     # A script's background job starts with SIGINT ignored, which would leave SIGTERM with no effect either.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    with LiveRun(scenario, (scenario.pool.step_interval or _HUMAN_PACE) if watch else 0.0, address) as run:
+    with LiveRunner(scenario, (scenario.pool.step_interval or _HUMAN_PACE) if watch else 0.0, address) as run:
         try:
             if watch:
                 click.echo(f"Watch the pool at {run.page}/ (Ctrl-C ends it)", err=as_json)
@@ -61,7 +61,7 @@ def command(
                 raise
             run.halt()
         scraped = run.scrape()
-        events = [int(scraped["ldp_aimd_capacity_events_total", name]) for name in run.pool.terms.resources]
+        events = [int(scraped["ldp_aimd_capacity_events_total", name]) for name in run.pool.params.resources]
         outcome = Outcome(run, int(scraped["ldp_aimd_broadcast_bits_total", None]), events)
     outcome.show(as_json, "scraped from the aggregator")
     if picture:

@@ -10,7 +10,7 @@ import click
 from ldp_aimd_core.inputs.limits import STEPS
 
 if TYPE_CHECKING:
-    from ldp_aimd_core.simulation.runner import Run
+    from ldp_aimd_core.simulation.runner import Runner
     from ldp_aimd_core.spec import Scenario
     from ldp_aimd_services.scenarios.plot import Plot
 
@@ -52,7 +52,7 @@ def open_plot(path: Path | None) -> "Plot | None":
     return Plot(path)
 
 
-def play(run: "Run", steps: int, plot: "Plot | None", progress: bool = True) -> None:
+def play(run: "Runner", steps: int, plot: "Plot | None", progress: bool = True) -> None:
     from rich.console import Console
     from rich.progress import Progress
 

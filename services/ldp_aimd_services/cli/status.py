@@ -72,8 +72,8 @@ def _fetch(address: "Address") -> dict[str, Any]:
 
 
 def _lines(name: str, pool: dict[str, Any]) -> Iterator[str]:
-    terms = [pool["kind"], pool["rule"] and f"{pool['rule']} rule", pool["relay"] and "relayed"]
-    yield f"{name}: {pool['state']} ({', '.join(filter(None, terms))})"
+    params = [pool["kind"], pool["rule"] and f"{pool['rule']} rule", pool["relay"] and "relayed"]
+    yield f"{name}: {pool['state']} ({', '.join(filter(None, params))})"
     if pool["note"]:
         yield f"  {pool['note']}"
     m, steps = len(pool["resources"]), pool["steps"]

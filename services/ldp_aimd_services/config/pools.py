@@ -12,7 +12,7 @@ from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.durations import seconds
 from ldp_aimd_core.inputs.error_text import at, choices, quoted
-from ldp_aimd_core.params import Kind, RuleName, Terms
+from ldp_aimd_core.params import Kind, PoolParams, RuleName
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.config.agent import client_tls
 from ldp_aimd_services.config.section import Reader, Section, beside, name, one_of, text, texts, whole
@@ -120,9 +120,9 @@ def _pool(title: str, pool: Section) -> PoolSpec:
             elif key in resource:
                 raise resource.error(f'the adaptive rule has no {key}; remove it, or set rule = "paper"')
     interval, deadline, lease = _timing(pool)
-    terms = Terms(kind, rule, tuple(resources), capacities, tuple(constants), lease=lease)
-    members = pool.get("max_members", whole(1, limits.AGENTS)) or PoolSpec(title, terms).max_members
-    return PoolSpec(title, terms, interval, deadline, members)
+    params = PoolParams(kind, rule, tuple(resources), capacities, tuple(constants), lease=lease)
+    members = pool.get("max_members", whole(1, limits.AGENTS)) or PoolSpec(title, params).max_members
+    return PoolSpec(title, params, interval, deadline, members)
 
 
 def _timing(pool: Section) -> tuple[float, float, float]:

@@ -11,7 +11,7 @@ from ldp_aimd_core.costs.formula import Formula, parse
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.error_text import at, choices, quoted
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.spec import AgentSpec, PoolSpec, Scenario
 from ldp_aimd_services.config import pools
@@ -54,19 +54,19 @@ def _from_table(path: Path, capacity: float | None) -> Scenario:
     if capacity is None:
         raise InputError("a table does not say how much load there is to split; add --capacity")
     with at("--capacity"):
-        terms = Terms("load", "adaptive", ("load",), (pools.capacity(capacity),))
+        params = PoolParams("load", "adaptive", ("load",), (pools.capacity(capacity),))
     try:
         title = name("pool")(path.stem)
     except InputError:
         title = "table"
-    return play(PoolSpec(title, terms), stays, (), None)
+    return play(PoolSpec(title, params), stays, (), None)
 
 
 def _from_toml(file: Section, path: Path) -> Scenario:
     pool, *more = pools.pools_of(file).values()
     if more:
         raise InputError(f"pools: a scenario has one pool, and here are {1 + len(more)}; split the file")
-    resources = pool.terms.resources
+    resources = pool.params.resources
     defaults = file.section("agent_defaults", [key for key in _AGENT_KEYS if key != "name"], _MISPLACED)
     defaults.get("pool", one_of(pool.name))
     agents = _Agents(defaults, resources)

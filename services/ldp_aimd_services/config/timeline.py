@@ -37,7 +37,7 @@ class Edit:
 
 def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: int | None) -> Scenario:
     """Within a step agents leave, then join, and then the edits apply in the file's order."""
-    resources = pool.terms.resources
+    resources = pool.params.resources
     _check_size(sum(stay.spec.count for stay in stays), len(resources))
     by_name = _by_name(stays)
     joins, leaves, edited = defaultdict(list), defaultdict(list), defaultdict(list)
@@ -49,7 +49,7 @@ def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: in
         edited[edit.step].append(edit)
 
     specs = {name: stay.spec for name, stay in by_name.items()}
-    capacity = dict(zip(resources, pool.terms.capacity, strict=True))
+    capacity = dict(zip(resources, pool.params.capacity, strict=True))
     minimums = dict.fromkeys(resources, 0.0)
     changes = []
     for step in sorted({0, *joins, *leaves, *edited}):

@@ -1,7 +1,7 @@
 """The paper's experiment: six agents, two resources, and the noise that its figures use."""
 
 from ldp_aimd_core.costs.formula import parse
-from ldp_aimd_core.params import RuleName, Terms
+from ldp_aimd_core.params import PoolParams, RuleName
 from ldp_aimd_core.privacy.accounting import ratio_of
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.simulation.simulator import Simulation
@@ -42,6 +42,6 @@ def with_sigmas(sigmas: tuple[float, float]) -> Budget:
 
 
 def simulation(privacy: Budget | None, seed: int, rule: RuleName = "paper") -> Simulation:
-    terms = Terms("load", rule, RESOURCES, CAPACITY, _CONSTANTS if rule == "paper" else ())
+    params = PoolParams("load", rule, RESOURCES, CAPACITY, _CONSTANTS if rule == "paper" else ())
     agents = tuple(AgentSpec(name, cost, privacy=privacy) for name, cost in COSTS.items())
-    return Simulation(Scenario(PoolSpec("paper", terms), agents), seed)
+    return Simulation(Scenario(PoolSpec("paper", params), agents), seed)

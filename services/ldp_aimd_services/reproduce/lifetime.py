@@ -42,8 +42,8 @@ def _measure(run: Simulation, steps: int) -> dict[str, float]:
         "steps": steps,
         "epsilon_spent": float(run.epsilon_spent.max()),
         "gap_of_grants": float(np.mean(gaps)),
-        "gap_of_averages": run.judge.score(run.average).cost_gap,
-        "gap_of_equal_split": run.judge.score(equal).cost_gap,
+        "gap_of_averages": run.scorer.score(run.average).cost_gap,
+        "gap_of_equal_split": run.scorer.score(equal).cost_gap,
     }
 
 

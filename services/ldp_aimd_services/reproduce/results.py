@@ -77,10 +77,10 @@ def _label(sigmas: tuple[float, float]) -> str:
 
 def _ratios_by_sigma(averages: dict[tuple[float, float], Floats], steps: int) -> Table:
     """No cost couples the resources, so each runs on its own, and any run's r1 pairs with any run's r2."""
-    judge, rows = simulation(None, 0).judge, []
+    scorer, rows = simulation(None, 0).scorer, []
     for first, second in product(averages, repeat=2):
         paired = np.column_stack([averages[first][:, 0], averages[second][:, 1]])
-        ratio = judge.costs.value(paired).sum() / judge.optimum.cost
+        ratio = scorer.costs.value(paired).sum() / scorer.optimum.cost
         rows.append(Table(sigma_r1=first[0], sigma_r2=second[1], steps=steps, cost_ratio=ratio))
     return Table.of(rows)
 
@@ -96,5 +96,5 @@ def _ratio_at(epsilon: float, delta: float, steps: int, seed: int) -> Table:
         **sigmas,
         steps=steps,
         total_epsilon=run.epsilon_spent.max(),
-        cost_ratio=run.judge.costs.value(run.average).sum() / run.judge.optimum.cost,
+        cost_ratio=run.scorer.costs.value(run.average).sum() / run.scorer.optimum.cost,
     )

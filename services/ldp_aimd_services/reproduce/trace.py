@@ -1,4 +1,4 @@
-"""One run of the printed algorithm, watched at every step, and the tables that follow it over time."""
+"""One run of the paper's AIMD, watched at every step, and the tables that follow it over time."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ SKIPPED_EVENTS = 5
 class Trace:
     def __init__(self, noise: str, privacy: Budget | None, steps: int, seed: int) -> None:
         run = simulation(privacy, seed)
-        self._noise, self._judge = noise, run.judge
+        self._noise, self._scorer = noise, run.scorer
         # Row k is the state after k steps.
         self._averages = np.zeros((steps + 1, *run.average.shape))
         self._counts = np.zeros((steps + 1, 1 + len(RESOURCES)), dtype=np.intp)  # bits, then events
@@ -27,8 +27,8 @@ class Trace:
         self.average = self._averages[-1]
 
     def shares(self) -> Table:
-        averages, best = self._averages[self._steps], self._judge.optimum
-        ratios = [self._judge.costs.value(average).sum() / best.cost for average in averages]
+        averages, best = self._averages[self._steps], self._scorer.optimum
+        ratios = [self._scorer.costs.value(average).sum() / best.cost for average in averages]
         return Table(
             noise=self._noise,
             step=self._steps[:, None, None],

@@ -11,9 +11,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from ldp_aimd._runtime.session import Session
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.protocol.member import Member
-from ldp_aimd_core.simulation.runner import Run
+from ldp_aimd_core.simulation.runner import Runner
 from ldp_aimd_core.spec import AgentSpec, Change, Scenario
-from ldp_aimd_services.aggregator.driver import RootStation
+from ldp_aimd_services.aggregator.driver import RootDriver
 from ldp_aimd_services.aggregator.server import Aggregator
 from ldp_aimd_services.aggregator.settings import Settings
 from ldp_aimd_services.config import PoolsFile
@@ -24,7 +24,7 @@ _PATIENCE = 3600.0  # every step waits for every agent, however busy the machine
 _LOOK_SECONDS = 0.1
 
 
-class LiveRun(Run):
+class LiveRunner(Runner):
     """An entry with a `count` is a fleet on one stream. The loop turns only inside calls."""
 
     def __init__(self, scenario: Scenario, step_interval: float, http: Address) -> None:
@@ -34,10 +34,10 @@ class LiveRun(Run):
             raise InputError(
                 f"demo opens up to {MOST_STREAMS:,} streams, and this needs {entries:,}; use simulate"
             )
-        terms = replace(scenario.pool.terms, lease=4 * _PATIENCE)
+        params = replace(scenario.pool.params, lease=4 * _PATIENCE)
         self._spec = replace(
             scenario.pool,
-            terms=terms,
+            params=params,
             step_interval=step_interval,
             step_deadline=_PATIENCE,
             max_members=entries + 1,
@@ -97,10 +97,10 @@ class LiveRun(Run):
         aggregator = Aggregator(Settings(PoolsFile({self._spec.name: self._spec})))
         await aggregator.start(Address("127.0.0.1", 0), self._http, fresh=True)
         self._aggregator = aggregator
-        station = aggregator.stations[self._spec.name]
-        assert isinstance(station, RootStation) and station.hub is not None
-        self._station, self.pool = station, station.hub
-        station.may_step = self._may_step
+        driver = aggregator.drivers[self._spec.name]
+        assert isinstance(driver, RootDriver) and driver.coordinator is not None
+        self._driver, self.pool = driver, driver.coordinator
+        driver.may_step = self._may_step
         await self._change(Change(0, join=self._first))
 
     async def _stop(self) -> None:
@@ -121,7 +121,7 @@ class LiveRun(Run):
         for spec in change.update:
             self._update(spec)
         if change.capacity:
-            self._station.reconfigure(self.pool.spec.with_capacity(change.capacity))
+            self._driver.reconfigure(self.pool.spec.with_capacity(change.capacity))
 
     def _update(self, new: AgentSpec) -> None:
         self._sessions[new.name].update(new.name, lambda old: replace(new, privacy=old.privacy))
@@ -142,7 +142,7 @@ class LiveRun(Run):
     async def _step_until(self, until: int) -> None:
         self._until = until
         self._arrived.clear()
-        self._station.poke()
+        self._driver.poke()
         while not (self.pool.steps >= until and self._all_reported()):
             try:
                 await asyncio.wait_for(self._arrived.wait(), _LOOK_SECONDS)
@@ -154,7 +154,7 @@ class LiveRun(Run):
         self._note_step()
 
     def _all_reported(self) -> bool:
-        return len(self.pool.roster.waiting) == len(self._sessions)
+        return len(self.pool.membership.waiting) == len(self._sessions)
 
     def _note_step(self) -> None:
         if self._noted < self.pool.steps:

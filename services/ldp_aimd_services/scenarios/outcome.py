@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from ldp_aimd_core.simulation.runner import Run
+from ldp_aimd_core.simulation.runner import Runner
 
 _MOST_ROWS = 40
 
@@ -21,8 +21,8 @@ _MOST_ROWS = 40
 class Outcome:
     """A copy, which outlasts the run. Agents stay in arrays until written: there may be a million."""
 
-    def __init__(self, run: Run, broadcast_bits: int, events: Sequence[int]) -> None:
-        self._specs, self._resources = run.specs, run.pool.terms.resources
+    def __init__(self, run: Runner, broadcast_bits: int, events: Sequence[int]) -> None:
+        self._specs, self._resources = run.specs, run.pool.params.resources
         score = run.score() if self._specs else None
         self._shares = {
             "grant": run.grant.copy(),
@@ -31,11 +31,11 @@ class Outcome:
         }
         self._spent = run.epsilon_spent
         # An average of all time says nothing of a rule that does not act on it.
-        self._columns = [key for key in self._shares if key != "average" or run.pool.terms.rule == "paper"]
+        self._columns = [key for key in self._shares if key != "average" or run.pool.params.rule == "paper"]
         self._summary: dict[str, Any] = {
             "steps": run.pool.steps,
             "broadcast_bits": broadcast_bits,
-            "capacity": dict(zip(self._resources, run.pool.terms.capacity, strict=True)),
+            "capacity": dict(zip(self._resources, run.pool.params.capacity, strict=True)),
             "capacity_events": dict(zip(self._resources, events, strict=True)),
             "peak_use": dict(zip(self._resources, run.peak_use, strict=True)),
             "cost_gap": _finite(score.cost_gap) if score else None,

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.simulation.runner import Run
+from ldp_aimd_core.simulation.runner import Runner
 
 _MOST_AGENTS, _MOST_RESOURCES = 10, 4
 _LEAST_GAP = 1e-8
@@ -37,10 +37,10 @@ class Plot:
         spread = np.concatenate([np.geomspace(1, steps, 150), np.linspace(1, steps, 450)])
         return np.unique(spread.round().astype(np.int64)).tolist()
 
-    def sample(self, run: Run) -> None:
-        grant, step, resources = run.grant, run.pool.steps, run.pool.terms.resources
+    def sample(self, run: Runner) -> None:
+        grant, step, resources = run.grant, run.pool.steps, run.pool.params.resources
         self._steps.append(step)
-        self._use.append((grant.sum(axis=0) / run.pool.terms.capacity).tolist())
+        self._use.append((grant.sum(axis=0) / run.pool.params.capacity).tolist())
         if not len(grant):
             self._gaps.append(np.nan)
             return
@@ -55,12 +55,12 @@ class Plot:
                         shares[column][step] = grant[row, column], score.optimum[row, column]
             row += spec.count
 
-    def save(self, run: Run) -> None:
-        terms = run.pool.terms
-        resources = terms.resources[:_MOST_RESOURCES]
+    def save(self, run: Runner) -> None:
+        params = run.pool.params
+        resources = params.resources[:_MOST_RESOURCES]
         figure = Figure(figsize=(10, 2.6 * (len(resources) + 2)), layout="constrained")
         *panels, use, gap = figure.subplots(len(resources) + 2, sharex=True)
-        figure.suptitle(f"{run.pool.spec.name}: a {terms.kind} pool under the {terms.rule} rule")
+        figure.suptitle(f"{run.pool.spec.name}: a {params.kind} pool under the {params.rule} rule")
         for column, (resource, axes) in enumerate(zip(resources, panels, strict=True)):
             self._draw_shares(axes, column)
             axes.set(ylabel=resource, title="Grants, and their optimum (dashed)" if column == 0 else "")

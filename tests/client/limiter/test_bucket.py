@@ -7,7 +7,7 @@ import random
 import pytest
 from pytest import approx
 
-from ldp_aimd._limiter.auto_max import Ceiling
+from ldp_aimd._limiter.auto_max import AutoMax
 from ldp_aimd._limiter.bucket import Bucket
 
 CAPACITY = 100.0
@@ -94,7 +94,7 @@ def test_a_lapsed_lease_empties_the_bucket_for_good():
 
 def ceilings(asks, seconds):
     """The ceiling at each step of 0.1 s, alone in a pool of 1,000, when callers want `asks(time)`."""
-    ceiling, each, values = Ceiling(0.0, 1.0), bucket(0.0), []
+    ceiling, each, values = AutoMax(0.0, 1.0), bucket(0.0), []
     for step in range(1, seconds * 10):
         now, grant = step / 10, min(ceiling.value, 1000)
         each.follow(now, grant, math.inf)

@@ -91,21 +91,21 @@ def test_its_copy_lapses_when_the_service_hangs_or_dies_and_comes_back(package, 
 
 
 def test_the_time_that_a_response_waits_for_a_paused_program_counts_against_it(package, pool, tmp_path):
-    gate = tmp_path / "gate"
+    mechanism = tmp_path / "gate"
     with (
         pool.sidecar(tmp_path) as sidecar,
         grpc.insecure_channel(sidecar.address, [("grpc.enable_http_proxy", 0)]) as channel,
         node(package["packed"], sidecar.address) as evaluate,
     ):
         follows(evaluate, 400)
-        evaluate(f"void setImmediate(blockUntilExists, {json.dumps(str(gate))})")
+        evaluate(f"void setImmediate(blockUntilExists, {json.dumps(str(mechanism))})")
         stub = AgentServiceStub(channel)
         stub.Update(UpdateRequest(max={"x": 100}))
         lowered = (each for each in stub.WatchGrant(WatchGrantRequest()) if each.grant["x"] == 100)
         next(lowered), next(lowered)  # by the second, the paused program has been sent one too
         sidecar.process.send_signal(signal.SIGSTOP)
         time.sleep(2)  # the pause itself: a longer one only lowers what is left
-        gate.touch()
+        mechanism.touch()
         follows(evaluate, 100)
         assert 0 < evaluate("client.validFor") < 120 - 1
 

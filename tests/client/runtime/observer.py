@@ -8,26 +8,26 @@ import grpc
 
 from ldp_aimd._runtime import codec
 from ldp_aimd.v1.aggregator_pb2 import ParticipateRequest
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.protocol.messages import Answer, PoolState, Welcome, pack
 from ldp_aimd_core.rules import RULES
 
 
 def welcome(rule, **options):
     constants = (0.05, 0.05, 0.7, 0.7, 0.002, 0.002) if rule == "paper" else ()
-    terms = Terms("load", rule, ("a", "b"), (6.0, 6.0), constants, agents=6, lease=600.0)
-    return Welcome(PoolState(terms, RULES[rule].signal(terms).state()), **options)
+    params = PoolParams("load", rule, ("a", "b"), (6.0, 6.0), constants, agents=6, lease=600.0)
+    return Welcome(PoolState(params, RULES[rule].price_state(params).state()), **options)
 
 
 def answers(rule):
     """Bits that keep agents with a marginal cost of about 30 inside their bounds, where it shows."""
-    signal = RULES[rule].signal(welcome(rule).state.terms)
+    price_state = RULES[rule].price_state(welcome(rule).state.params)
     for step in itertools.count():
-        if signal.price is None:
+        if price_state.price is None:
             bits = [step >= 10 and (step + column) % 2 == 0 for column in range(2)]
         else:
-            bits = [price > 35 for price in signal.price]
-        signal.advance(bits)
+            bits = [price > 35 for price in price_state.price]
+        price_state.advance(bits)
         yield Answer(pack(bits))
 
 

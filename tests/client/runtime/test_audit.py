@@ -42,13 +42,13 @@ def reports(rule, privacy, noise, cost, steps, agents=EXAMPLES + TRIALS):
     """A row for each agent, of all that it reports; and what each says that it has spent."""
     member = Member(welcome(rule, max_share=math.inf), noise)
     member.add([AgentSpec("agent", parse(cost), privacy=privacy, count=agents)])
-    (cohort,) = member.cohorts.values()
+    (batch,) = member.batches.values()
     sent = []
     for answer in islice(answers(rule), steps):
         member.report(0.0)
-        sent.append(cohort.reported.copy())
+        sent.append(batch.reported.copy())
         member.answer(answer, 0.0)
-    return np.hstack(sent), cohort.gate.spent().max()
+    return np.hstack(sent), batch.mechanism.spent().max()
 
 
 def audit(rule, privacy, noise, steps, delta):

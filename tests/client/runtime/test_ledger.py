@@ -14,13 +14,13 @@ from ldp_aimd._runtime.ledger_format import checksum
 from ldp_aimd_core.errors import LedgerError
 from ldp_aimd_core.privacy.account import Record
 from tests.client.runtime.forks import forked
-from tests.core.privacy.mechanisms import budget, gate_for, spend
+from tests.core.privacy.mechanisms import budget, mechanism_for, spend
 
 
 def record(releases=3):
-    gate = gate_for(budget(releases=10**9))
-    spend(gate, releases)
-    return Record(gate.account(0), {"a": 1.5}, {"a": [(1.0, -2.0, 0.25)]})
+    mechanism = mechanism_for(budget(releases=10**9))
+    spend(mechanism, releases)
+    return Record(mechanism.account(0), {"a": 1.5}, {"a": [(1.0, -2.0, 0.25)]})
 
 
 def execute(path, script):
@@ -69,11 +69,11 @@ def test_format_1_can_still_be_read_and_spent_from(tmp_path):
     assert search.share == {"tokens": 1200, "requests": 7.5}
     assert search.readings == {"tokens": [(1000, -0.95, 0.01)]}
     daily = budget(renew="24h", releases=10, sensitivity={"tokens": 0.02, "requests": 8})
-    gate = gate_for(daily, resources=["tokens", "requests"], account=search.account)
-    gate.tick(1.7e9 + 2 * 86400 - 1)
-    assert gate.left().tolist() == [[6, 9]]
-    assert gate.spent() == pytest.approx([3.41], abs=0.01)
-    assert gate_for(budget(), account=ads.account).spent() == pytest.approx([4.533], abs=1e-3)
+    mechanism = mechanism_for(daily, resources=["tokens", "requests"], account=search.account)
+    mechanism.tick(1.7e9 + 2 * 86400 - 1)
+    assert mechanism.left().tolist() == [[6, 9]]
+    assert mechanism.spent() == pytest.approx([3.41], abs=0.01)
+    assert mechanism_for(budget(), account=ads.account).spent() == pytest.approx([4.533], abs=1e-3)
 
 
 def test_a_ledger_has_one_holder_under_any_name_and_any_number_of_readers(path):

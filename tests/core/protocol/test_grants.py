@@ -47,7 +47,7 @@ def test_grants_never_add_up_past_the_capacity(kind, rule, budget, edits):
         elif what == "capacity":
             run.apply(Change(0, capacity=(size, 100 / size)))
         for _ in range(25):
-            for grants, capacity in zip(run.grant.T, run.pool.terms.capacity, strict=True):
+            for grants, capacity in zip(run.grant.T, run.pool.params.capacity, strict=True):
                 assert min(grants) >= 0 and math.fsum(grants) <= capacity
             run.run(1)
     assert 0 < max(run.peak_use) <= 1

@@ -7,7 +7,7 @@ import pytest
 
 from ldp_aimd_core.costs.batch import Costs
 from ldp_aimd_core.costs.formula import parse
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.rules.adaptive import AdaptiveDemands
 from ldp_aimd_core.rules.price import PriceSearch
 
@@ -23,9 +23,9 @@ POOLS = [
 class Agent:
     """Answers every `period` steps, or with 0 never, and keeps the grant rules."""
 
-    def __init__(self, terms, cost, share=0.0, period=1):
-        self.demands = AdaptiveDemands(terms, np.array([[share]]))
-        self.marginal = Costs([parse(cost)], terms.resources).marginal
+    def __init__(self, params, cost, share=0.0, period=1):
+        self.demands = AdaptiveDemands(params, np.array([[share]]))
+        self.marginal = Costs([parse(cost)], params.resources).marginal
         self.period, self.grant = period, 0.0
 
     @property
@@ -35,9 +35,9 @@ class Agent:
 
 class Pool:
     def __init__(self, kind, costs, period=1):
-        self.terms = Terms(kind, "adaptive", ("x",), (CAPACITY,), agents=len(costs))
-        self.signal, self.steps = PriceSearch(self.terms), 0
-        self.agents = [Agent(self.terms, cost, period=period) for cost in costs]
+        self.params = PoolParams(kind, "adaptive", ("x",), (CAPACITY,), agents=len(costs))
+        self.price_state, self.steps = PriceSearch(self.params), 0
+        self.agents = [Agent(self.params, cost, period=period) for cost in costs]
 
     def run(self, steps):
         """The part of the capacity in use after each step."""
@@ -45,11 +45,11 @@ class Pool:
         for _ in range(steps):
             self.steps += 1
             bits = np.array([sum(agent.demand for agent in self.agents) >= CAPACITY])
-            self.signal.advance(bits)
+            self.price_state.advance(bits)
             for place, agent in enumerate(self.agents):
                 if agent.period and (self.steps + place) % agent.period == 0:
                     held = agent.grant if bits[0] else agent.demand
-                    agent.demands.move(bits, self.signal, self.terms, low, high, agent.marginal)
+                    agent.demands.move(bits, self.price_state, self.params, low, high, agent.marginal)
                     agent.grant = min(held, agent.demand)
             use.append(sum(agent.grant for agent in self.agents) / CAPACITY)
         return use
@@ -89,7 +89,7 @@ def test_a_member_stuck_on_a_large_share_does_not_disturb_the_rest(kind, costs):
 def test_the_pool_recovers_from_a_member_stuck_above_the_capacity(kind, costs, steps):
     pool = Pool(kind, costs)
     pool.run(200)
-    pool.agents.append(Agent(pool.terms, costs[0], share=CAPACITY, period=0))
+    pool.agents.append(Agent(pool.params, costs[0], share=CAPACITY, period=0))
     pool.run(steps)
     pool.agents.pop()
     assert min(pool.run(100)[60:]) > 0.99
@@ -99,9 +99,9 @@ def test_the_pool_recovers_from_a_member_stuck_above_the_capacity(kind, costs, s
 def test_restarts_from_saved_state_go_unnoticed(kind, costs):
     pool = Pool(kind, costs)
     pool.run(200)
-    state, pool.signal = pool.signal.state(), PriceSearch(pool.terms)
-    pool.signal.restore(state)
+    state, pool.price_state = pool.price_state.state(), PriceSearch(pool.params)
+    pool.price_state.restore(state)
     before = [agent.grant for agent in pool.agents]
-    pool.agents[1] = Agent(pool.terms, costs[1], share=pool.agents[1].demand)
+    pool.agents[1] = Agent(pool.params, costs[1], share=pool.agents[1].demand)
     assert min(pool.run(50)[5:]) > 0.999
     assert [agent.grant for agent in pool.agents] == pytest.approx(before, abs=0.1)

@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 
 from ldp_aimd_core.costs.batch import Costs
 from ldp_aimd_core.costs.formula import parse
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.rules.adaptive import AdaptiveDemands
 from ldp_aimd_core.rules.price import PriceSearch
 
 KINDS = ("load", "supply")
 
 
-def terms_of(kind, *capacity, agents=1):
+def params_of(kind, *capacity, agents=1):
     names = tuple(f"r{i + 1}" for i in range(len(capacity)))
-    return Terms(kind, "adaptive", names, tuple(map(float, capacity)), agents=agents)
+    return PoolParams(kind, "adaptive", names, tuple(map(float, capacity)), agents=agents)
 
 
 def twin_advance(state, bit, supply):
@@ -72,14 +72,14 @@ runs = st.lists(st.tuples(st.booleans(), st.sampled_from([1, 1, 1, 1, 2, 3, 7, 3
 
 @given(st.sampled_from(KINDS), runs)
 def test_the_signal_is_the_documented_one_to_the_last_bit_and_restores_after_any_step(kind, runs):
-    terms = terms_of(kind, 1)
-    signal, twin = PriceSearch(terms), (1, 0.25, 1, 0, 3, 0)
+    params = params_of(kind, 1)
+    price_state, twin = PriceSearch(params), (1, 0.25, 1, 0, 3, 0)
     for bit in (bit for bit, length in runs for _ in range(length)):
-        state, signal = signal.state(), PriceSearch(terms)
-        signal.restore(state)
-        signal.advance([bit])
+        state, price_state = price_state.state(), PriceSearch(params)
+        price_state.restore(state)
+        price_state.advance([bit])
         twin = twin_advance(twin, bit, kind == "supply")
-        assert signal.state() == twin
+        assert price_state.state() == twin
 
 
 @pytest.mark.parametrize(
@@ -90,37 +90,37 @@ def test_the_signal_is_the_documented_one_to_the_last_bit_and_restores_after_any
     ],
 )
 def test_version_1_of_the_signal_never_changes(kind, state):
-    signal = PriceSearch(terms_of(kind, 1))
+    price_state = PriceSearch(params_of(kind, 1))
     for bit in "0000001011010111":
-        signal.advance([bit == "1"])
-    assert signal.state() == state
+        price_state.advance([bit == "1"])
+    assert price_state.state() == state
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_long_calm_leaves_a_sound_state(kind):
-    signal = PriceSearch(terms_of(kind, 1))
+    price_state = PriceSearch(params_of(kind, 1))
     for _ in range(5000):
-        signal.advance([(signal.price[0] > 0) == (kind == "load")])
-    assert signal.unit == [1e-100]
-    PriceSearch(terms_of(kind, 1)).restore(signal.state())
+        price_state.advance([(price_state.price[0] > 0) == (kind == "load")])
+    assert price_state.unit == [1e-100]
+    PriceSearch(params_of(kind, 1)).restore(price_state.state())
 
 
 @pytest.mark.parametrize("place", range(6))
 @pytest.mark.parametrize("value", [math.nan, math.inf, -math.inf, 1e101, -26.0])
 def test_an_unsound_state_is_refused_and_changes_nothing(place, value):
-    signal = PriceSearch(terms_of("supply", 1, 1))
-    state = [7.0, *signal.state()[1:]]
+    price_state = PriceSearch(params_of("supply", 1, 1))
+    state = [7.0, *price_state.state()[1:]]
     state[6 + place] = value
     with pytest.raises(ValueError, match="out of range"):
-        signal.restore(state)
-    assert signal.price == [1, 1]
+        price_state.restore(state)
+    assert price_state.price == [1, 1]
 
 
 @pytest.mark.parametrize("size", [0, 5, 7, 12])
 def test_a_state_of_the_wrong_length_is_refused(size):
-    signal = PriceSearch(terms_of("load", 1))
+    price_state = PriceSearch(params_of("load", 1))
     with pytest.raises(ValueError, match="6 for each resource"):
-        signal.restore((signal.state() * 2)[:size])
+        price_state.restore((price_state.state() * 2)[:size])
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -132,14 +132,14 @@ def test_each_move_is_the_documented_one(kind, seed):
     ]
     costs = Costs([parse(f"{a}*r1 + {b / 2}*r1^2 + {c / 4}*r1^4") for a, b, c in shapes], ("r1",))
     marginals = [lambda x, a=a, b=b, c=c: a + b * x + c * x**3 for a, b, c in shapes]
-    terms, low, high = terms_of(kind, 5, agents=n), np.full((n, 1), 0.1), np.full((n, 1), 2.0)
-    signal, demands, anchors = PriceSearch(terms), AdaptiveDemands(terms, low), [0.1] * n
+    params, low, high = params_of(kind, 5, agents=n), np.full((n, 1), 0.1), np.full((n, 1), 2.0)
+    price_state, demands, anchors = PriceSearch(params), AdaptiveDemands(params, low), [0.1] * n
     for step in range(100):
         before = demands.demand[:, 0].tolist()
         bits = np.array([sum(before) >= 5])
-        signal.advance(bits)
-        demands.move(bits, signal, terms, low, high, costs.marginal)
-        (price,), (unit,) = signal.price, signal.unit
+        price_state.advance(bits)
+        demands.move(bits, price_state, params, low, high, costs.marginal)
+        (price,), (unit,) = price_state.price, price_state.unit
         tie = -0.98 * max(price, 1e-100) if supply else price + 0.02 * (abs(price) + unit)
         for i, demand in enumerate(demands.demand[:, 0].tolist()):
             if step == 0 and marginals[i](1) <= tie:
@@ -157,18 +157,18 @@ def test_an_agent_moves_the_same_alone_and_among_others():
         "-r1 - 2*r3",
         "(3 - r1)^4 + (2 - r9)^2",
     ]
-    terms = terms_of("supply", *[2] * len(names), agents=len(texts))
+    params = params_of("supply", *[2] * len(names), agents=len(texts))
 
     def group(texts):
-        costs = Costs([parse(text) for text in texts], terms.resources)
+        costs = Costs([parse(text) for text in texts], params.resources)
         high = np.asfortranarray(costs.uses * 2.0)
-        return AdaptiveDemands(terms, 0 * high), (0 * high, high, costs.marginal)
+        return AdaptiveDemands(params, 0 * high), (0 * high, high, costs.marginal)
 
-    signal, groups = PriceSearch(terms), [group(texts), *(group([text]) for text in texts)]
+    price_state, groups = PriceSearch(params), [group(texts), *(group([text]) for text in texts)]
     for _ in range(40):
         bits = groups[0][0].demand.sum(axis=0) >= 2
-        signal.advance(bits)
+        price_state.advance(bits)
         for demands, rest in groups:
-            demands.move(bits, signal, terms, *rest)
+            demands.move(bits, price_state, params, *rest)
         together, *alone = (demands.demand for demands, _ in groups)
         assert np.array_equal(together, np.concatenate(alone))

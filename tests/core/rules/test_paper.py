@@ -100,7 +100,7 @@ def test_the_rule_agrees_with_a_plain_loop_twin(n, m, mechanism):
 
 
 def test_the_optimum_of_the_experiment_is_the_known_one():
-    best = Simulation(read_scenario(EXAMPLES / "paper.toml")).judge.optimum
+    best = Simulation(read_scenario(EXAMPLES / "paper.toml")).scorer.optimum
     assert best.cost == pytest.approx(93.8413, abs=1e-4)
     assert best.price == pytest.approx([24.0343, 18.0422], abs=1e-4)
     assert best.shares[:, 1] == pytest.approx([0.6545, 0.6928, 2.0047, 1.1276, 0.7847, 0.7356], abs=1e-4)
@@ -128,11 +128,11 @@ LAPLACE = '{ scope = "event", mechanism = "laplace", epsilon = 0.1, sensitivity 
 def test_the_cost_of_the_averages_rises_with_the_noise(tmp_path, privacy, least, most):
     """The ranges hold the middle 90% of 40 independent runs, so one run in ten is outside: take a median."""
     file = paper_file(tmp_path, privacy)
-    judge, ratios = Simulation(read_scenario(file)).judge, []
+    scorer, ratios = Simulation(read_scenario(file)).scorer, []
     for seed in range(1 if privacy == '"none"' else 3):
         result = run_json("simulate", file, "--steps", 100_000, "--seed", seed)
         averages = np.array([list(each["average"].values()) for each in result["agents"].values()])
-        ratios.append(judge.costs.value(averages).sum() / judge.optimum.cost)
+        ratios.append(scorer.costs.value(averages).sum() / scorer.optimum.cost)
         assert result["broadcast_bits"] == 2 * 100_000
         assert max(result["peak_use"].values()) <= 1
     assert least <= np.median(ratios) <= most

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.mechanism import Reading
-from ldp_aimd_core.surrogate.model import Curve
+from ldp_aimd_core.surrogate.model import Surrogate
 from ldp_aimd_core.surrogate.readings import SLOTS
-from tests.core.privacy.mechanisms import budget, gate_for
+from tests.core.privacy.mechanisms import budget, mechanism_for
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -27,11 +27,13 @@ class Bench:
     """Agents that meet a given price on their curves, in a pool of six with a capacity of 6."""
 
     def __init__(self, marginal, privacy, agents=1, kind="load", resources="a", noise=None):
-        self.terms = Terms(kind, "adaptive", tuple(resources), (6.0,) * len(resources), agents=6)
-        self.gate = gate_for(privacy, agents=agents, resources=resources, noise=noise)
-        self.curve = Curve(self.terms, self.gate)
+        self.params = PoolParams(kind, "adaptive", tuple(resources), (6.0,) * len(resources), agents=6)
+        self.mechanism = mechanism_for(
+            privacy, agents=agents, resources=resources, noise=noise, marginal=self.read
+        )
+        self.curve = Surrogate(self.params, self.mechanism)
         self.true, self.read_at = marginal, []
-        self.low = np.zeros(self.gate.deviation.shape, order="F")
+        self.low = np.zeros(self.mechanism.deviation.shape, order="F")
         self.high, self.shares = self.low + 6, self.low.copy(order="F")
 
     def read(self, at, columns):
@@ -40,13 +42,11 @@ class Bench:
 
     def run(self, steps, price, bit=True):
         m = self.shares.shape[1]
-        release, bits = partial(self.gate.release, self.read), np.full(m, bit)
+        bits = np.full(m, bit)
         for step in range(steps):
-            self.curve.learn(
-                release, self.gate, self.shares, bits, [price] * m, self.terms, self.low, self.high
-            )
+            self.curve.learn(self.shares, bits, [price] * m, self.params, self.low, self.high)
             if step % 8 == 0:
-                self.shares = self.respond(price if self.terms.kind == "load" else -price)
+                self.shares = self.respond(price if self.params.kind == "load" else -price)
         return self.shares
 
     def respond(self, aim):
@@ -84,9 +84,9 @@ def test_the_unit_of_cost_does_not_matter():
 
 def test_a_budget_is_nearly_as_good_as_all_of_it_spent_at_the_best_share():
     bench = Bench(lambda x: 8 + 8 * x, budget(epsilon=10), agents=300)
-    ideal = bench.gate.deviation[0, 0] ** 2 / bench.gate.left()[0, 0]
+    ideal = bench.mechanism.deviation[0, 0] ** 2 / bench.mechanism.left()[0, 0]
     assert np.mean((bench.true(bench.run(1000, 20)) - 20) ** 2) < 1.8 * ideal
-    assert bench.gate.left().min() >= 5
+    assert bench.mechanism.left().min() >= 5
 
 
 @pytest.mark.parametrize("kind", ["load", "supply"])
@@ -139,7 +139,7 @@ def test_the_cost_is_read_only_within_bounds_that_keep_changing(scope):
 def test_an_agent_held_at_a_bound_keeps_its_budget():
     bench = Bench(lambda x: 1 + x / 10, budget(sensitivity=0.01))
     assert bench.run(1000, 20)[0, 0] == pytest.approx(6, rel=1e-3)
-    assert bench.gate.left()[0, 0] > 85
+    assert bench.mechanism.left()[0, 0] > 85
 
 
 def test_event_scope_releases_once_at_each_event_and_never_else():
@@ -178,7 +178,7 @@ def test_with_no_budget_left_a_new_cost_keeps_the_old_curve():
 def test_a_renewed_budget_follows_a_cost_that_drifts():
     bench = Bench(lambda x: 10 * x, budget(sensitivity=0.3, renew=100), agents=50)
     for period, slope in enumerate([10, 11, 12, 12]):
-        bench.gate.tick(101.0 * period)
+        bench.mechanism.tick(101.0 * period)
         bench.true = lambda x, slope=slope: slope * x
         bench.run(400, 20)
     assert bench.shares.mean() == pytest.approx(20 / 12, rel=0.015)
@@ -188,8 +188,8 @@ def test_a_restart_with_no_budget_left_finds_the_same_share():
     first = Bench(lambda x: 5 + 5 * x, budget(sensitivity=0.1, releases=8))
     share = first.run(2000, 20)
     again = Bench(None, budget(sensitivity=0.1, releases=8))
-    again.gate = first.gate
-    again.gate.release(first.read, share, np.array([[8]]))
+    first.mechanism.release(share, np.array([[8]]))
+    again.mechanism.resume(0, first.mechanism.account(0))
     again.curve.recall(0, first.curve.readings(0))
     assert again.run(200, 20) == pytest.approx(share, rel=0.02)
 
@@ -215,16 +215,18 @@ def test_more_readings_than_slots_are_merged_without_loss_of_precision():
 @pytest.mark.parametrize("price", [1e-6, 1, 1e6])
 def test_with_no_budget_and_no_readings_an_agent_takes_an_equal_share(kind, price):
     bench = Bench(None, budget(), kind=kind)
-    bench.gate.release(lambda at, _: 0 * at, bench.low, np.array([[100]]))
+    bench.true = lambda at: 0 * at
+    bench.mechanism.release(bench.low, np.array([[100]]))
+    bench.true = None
     assert bench.run(50, price)[0, 0] == pytest.approx(1, rel=0.05)
 
 
 def test_a_large_fleet_spreads_its_first_readings_over_a_few_steps():
     bench = Bench(lambda x: 10 * x, budget(sensitivity=0.01), agents=5000)
     bench.run(1, 20)
-    assert 0 < len(bench.gate.unsaved()) < 2500
+    assert 0 < len(bench.mechanism.unsaved()) < 2500
     bench.run(2, 20)
-    assert bench.gate.left().max() < 100
+    assert bench.mechanism.left().max() < 100
 
 
 def test_an_agent_whose_bounds_open_late_soon_has_a_curve():

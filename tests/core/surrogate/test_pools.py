@@ -43,8 +43,8 @@ def test_a_hundred_times_that_noise_leaves_the_pool_full_and_nobody_starved():
 
 
 def test_the_papers_rule_levels_the_curves_too():
-    run = simulate(paper_family(0, lifetime(10), printed=True), 0, 4000)
-    assert run.judge.score(run.average).misplaced < 0.15
+    run = simulate(paper_family(0, lifetime(10), aimd=True), 0, 4000)
+    assert run.scorer.score(run.average).misplaced < 0.15
 
 
 @pytest.mark.parametrize("shape", ["load, coupled: a x^2 + b y^2 + c (x + y)^2", "supply, a (want - x)^4"])

@@ -10,7 +10,7 @@ import grpc
 import pytest
 
 from ldp_aimd.v1 import aggregator_pb2 as pb
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services import listening
 from ldp_aimd_services.aggregator import participate
@@ -23,8 +23,8 @@ from tests.services.aggregator.raw import LEAVE, METHOD, hello, report
 
 @contextlib.asynccontextmanager
 async def serving(resources=("x",), lease=3600.0, options=()):
-    terms = Terms("supply", "adaptive", resources, (1.0,) * len(resources), lease=lease)
-    aggregator = Aggregator(Settings(PoolsFile({"p": PoolSpec("p", terms, 0.0, lease / 4)})))
+    params = PoolParams("supply", "adaptive", resources, (1.0,) * len(resources), lease=lease)
+    aggregator = Aggregator(Settings(PoolsFile({"p": PoolSpec("p", params, 0.0, lease / 4)})))
     await aggregator.start(listening.Address("127.0.0.1", 0), None, fresh=True)
     options = [("grpc.enable_http_proxy", 0), ("grpc.http2.bdp_probe", 0), *options]
     try:
@@ -63,7 +63,7 @@ async def test_members_that_have_gone_leave_nothing_behind():
         for number in range(100):
             for way, ending in enumerate([LEAVE, None, report(-1)]):
                 await visit(f"{tag}-{number}-{way}", ending)
-        await eventually(lambda: not aggregator.stations["p"].hub.roster.seats)
+        await eventually(lambda: not aggregator.drivers["p"].coordinator.membership.records)
         await eventually(lambda: census()["Stream"] < 5)  # gRPC keeps the last error, and with it a stream
         return census()
 
@@ -71,7 +71,7 @@ async def test_members_that_have_gone_leave_nothing_behind():
     try:
         async with serving(lease=0.5) as (aggregator, open_stream):
             before, after = await crowd("first"), await crowd("second")
-            assert aggregator.stations["p"].reports > 600
+            assert aggregator.drivers["p"].reports > 600
     finally:
         logging.disable(logging.NOTSET)
     assert after["Seat"] < 5
@@ -83,18 +83,18 @@ async def test_a_member_that_never_reads_is_dropped_before_much_is_held_for_it()
     # A change of profile gets the pool's whole state in the answer: 37 kB here.
     again = report(*[0] * len(resources), profile=pb.Profile(agents=1, changed=1))
     async with serving(resources) as (aggregator, open_stream):
-        station, call = aggregator.stations["p"], open_stream()
+        driver, call = aggregator.drivers["p"], open_stream()
         await call.write(hello("deaf"))
-        await eventually(lambda: station.streams)
-        (stream,) = station.streams.values()
+        await eventually(lambda: driver.streams)
+        (stream,) = driver.streams.values()
         while stream.ending is None:
-            steps = station.hub.steps
+            steps = driver.coordinator.steps
             await call.write(again)
-            await eventually(lambda steps=steps: station.hub.steps > steps)
-            assert station.bytes["sent", "notice"] < 2**23
+            await eventually(lambda steps=steps: driver.coordinator.steps > steps)
+            assert driver.bytes["sent", "notice"] < 2**23
         assert stream.ending.code == grpc.StatusCode.RESOURCE_EXHAUSTED
-        await eventually(lambda: not station.streams)
-        assert list(station.hub.roster.seats) == ["deaf"], "it may hold a grant"
+        await eventually(lambda: not driver.streams)
+        assert list(driver.coordinator.membership.records) == ["deaf"], "it may hold a grant"
 
 
 async def test_only_so_many_streams_may_wait_to_say_hello(monkeypatch):

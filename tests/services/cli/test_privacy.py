@@ -8,7 +8,7 @@ from ldp_aimd._runtime.ledger import Ledger
 from ldp_aimd_core.errors import Error
 from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_services.cli.privacy import command
-from tests.core.privacy.mechanisms import budget, gate_for, spend
+from tests.core.privacy.mechanisms import budget, mechanism_for, spend
 
 
 def run(line):
@@ -20,7 +20,7 @@ def run(line):
 @pytest.mark.parametrize("mechanism", ["gaussian", "laplace"])
 def test_the_noise_shown_is_the_noise_that_an_agent_adds(mechanism):
     line = f"--epsilon 3 --delta 1e-5 --sensitivity 0.02 --sensitivity 8 --mechanism {mechanism}"
-    deviation = gate_for(budget(sensitivity={"a": 0.02, "b": 8}, mechanism=mechanism)).deviation[0]
+    deviation = mechanism_for(budget(sensitivity={"a": 0.02, "b": 8}, mechanism=mechanism)).deviation[0]
     assert [each["deviation"] for each in run(f"{line} --json")["noise"]] == deviation.tolist()
     assert f"{deviation[1]:.6g}" in run(line)
 
@@ -34,7 +34,7 @@ def test_the_papers_setting_adds_up_to_hundreds():
 
 def test_a_ledger_is_read_while_it_is_held_and_names_stay_text(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    daily, event = gate_for(budget(renew="24h")), gate_for(budget(scope="event", epsilon=0.5))
+    daily, event = mechanism_for(budget(renew="24h")), mechanism_for(budget(scope="event", epsilon=0.5))
     for day, releases in (0, 100), (1, 25):
         daily.tick(86400 * day)
         spend(daily, releases)

@@ -4,7 +4,7 @@ import pytest
 
 from ldp_aimd._runtime.credentials import Tls
 from ldp_aimd_core.inputs import limits
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.config import Identity, ServerTls, Upstream, read_pools
 from tests.services.config.samples import POOLS
@@ -14,9 +14,9 @@ SMALLEST = '[pools.p]\nkind = "supply"\nresources.x.capacity = 1\n'
 
 def test_every_key_of_a_pools_file_is_read(save, tmp_path):
     file = read_pools(save(POOLS))
-    terms = Terms("supply", "adaptive", ("tokens",), (30000,), lease=20)
-    assert file.pools["llm"] == PoolSpec("llm", terms, 0.2, 2, 50)
-    assert file.pools["grid"].terms.constants == (0.01, 0.02, 0.7, 0.6, 0.001, 0.002)
+    params = PoolParams("supply", "adaptive", ("tokens",), (30000,), lease=20)
+    assert file.pools["llm"] == PoolSpec("llm", params, 0.2, 2, 50)
+    assert file.pools["grid"].params.constants == (0.01, 0.02, 0.7, 0.6, 0.001, 0.002)
     assert file.tls == ServerTls(tmp_path / "tls.crt", Path("/keys/tls.key"), tmp_path / "ca.crt")
     assert file.identities == (
         Identity("search", tmp_path / "search.token", None, ("llm",), ("search",), 1.0, 1),
@@ -27,7 +27,7 @@ def test_every_key_of_a_pools_file_is_read(save, tmp_path):
 
 def test_only_the_kind_and_a_capacity_are_required(save):
     file = read_pools(save(SMALLEST))
-    assert file.pools == {"p": PoolSpec("p", Terms("supply", "adaptive", ("x",), (1,)))}
+    assert file.pools == {"p": PoolSpec("p", PoolParams("supply", "adaptive", ("x",), (1,)))}
     assert (file.identities, file.tls, file.upstream) == ((), None, Upstream())
 
 
@@ -43,7 +43,7 @@ def test_only_the_kind_and_a_capacity_are_required(save):
 )
 def test_default_times_make_room_for_the_given_ones(save, keys, timing):
     pool = read_pools(save(SMALLEST + keys)).pools["p"]
-    assert (pool.step_interval, pool.step_deadline, pool.terms.lease) == pytest.approx(timing)
+    assert (pool.step_interval, pool.step_deadline, pool.params.lease) == pytest.approx(timing)
 
 
 def test_paths_follow_a_config_map_to_its_next_version(tmp_path):
@@ -104,5 +104,5 @@ def test_a_mistake_in_a_pools_file_is_named(save, refusal, old, new, message):
 
 def test_resources_are_limited(save, refusal):
     text = SMALLEST + "".join(f"resources.r{i}.capacity = 1\n" for i in range(limits.RESOURCES - 1))
-    assert len(read_pools(save(text)).pools["p"].terms.resources) == limits.RESOURCES
+    assert len(read_pools(save(text)).pools["p"].params.resources) == limits.RESOURCES
     assert "the limit is" in refusal(read_pools, save(text + "resources.more.capacity = 1"))

@@ -114,7 +114,7 @@ def test_a_scenario_gives_a_table_its_rule_and_privacy(save, refusal):
     assert refusal(read_scenario, save(WITH_TABLE)) == 'table "units.csv": no such file'
     save(TABLE, "units.csv")
     scenario = read_scenario(save(WITH_TABLE))
-    assert scenario.pool.terms.rule == "paper"
+    assert scenario.pool.params.rule == "paper"
     assert scenario.agents[1] == AgentSpec(
         "Café", parse("1.75*mw - 3"), {"mw": 20}, {"mw": 80}, Budget(epsilon=1, delta=1e-5, sensitivity=2)
     )

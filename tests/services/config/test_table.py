@@ -4,7 +4,7 @@ import pytest
 
 from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.inputs import limits
-from ldp_aimd_core.params import Terms
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.spec import AgentSpec, PoolSpec
 from ldp_aimd_services.config import read_scenario
 from tests.services.config.samples import TABLE
@@ -56,7 +56,7 @@ def test_a_table_gives_the_same_agents_however_it_was_saved(save, form):
 )
 def test_a_table_is_an_adaptive_load_pool_named_after_its_file(save, file, pool):
     scenario = read_scenario(save(TABLE, file), 100)
-    assert scenario.pool == PoolSpec(pool, Terms("load", "adaptive", ("load",), (100,)))
+    assert scenario.pool == PoolSpec(pool, PoolParams("load", "adaptive", ("load",), (100,)))
     assert scenario.agents == AGENTS
 
 

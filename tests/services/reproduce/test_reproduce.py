@@ -130,7 +130,7 @@ def test_the_sensitivity_is_what_a_plain_loop_finds():
     for _ in range(STEPS):
         run.run(1)
         if run.pool.events[1] == len(seen):
-            seen.append(run.judge.costs.marginal(run.average)[:, 1].copy())
+            seen.append(run.scorer.costs.marginal(run.average)[:, 1].copy())
     moves = [-math.inf, *np.abs(np.diff(seen, axis=0)).max(axis=1)]
     table = dict(Trace("", gaussian(), STEPS, 3).sensitivity(L2_SENSITIVITY).by("resource"))["r2"]
     assert table["sensitivity"] == pytest.approx([moves[event] for event in table["event"]])

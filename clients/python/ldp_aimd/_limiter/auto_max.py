@@ -16,7 +16,7 @@ _BINDS = 0.9
 _LEAST_QUIET, _MOST_QUIET = 2.0, 32.0
 
 
-class Ceiling:
+class AutoMax:
     def __init__(self, now: float, per: float) -> None:
         self.value = math.inf
         # For the limiter to add to: the weight asked for, and the part that could not be had at once.

@@ -3,17 +3,17 @@
 import contextlib
 import threading
 
-from ldp_aimd._limiter.queues import Line, Lines
+from ldp_aimd._limiter.queues import Queue, Queues
 from ldp_aimd._runtime.waiting import LoopEvent
 
 
 class _BaseLimiter:
-    def __init__(self, lines: Lines, line: Line) -> None:
-        self._lines, self._line = lines, line
+    def __init__(self, queues: Queues, queue: Queue) -> None:
+        self._queues, self._queue = queues, queue
 
     def try_acquire(self, weight: float = 1) -> bool:
         """Take `weight` if it is there now and nobody is waiting."""
-        return self._lines.take(self._line, weight)
+        return self._queues.take(self._queue, weight)
 
 
 class Limiter(_BaseLimiter):
@@ -21,10 +21,10 @@ class Limiter(_BaseLimiter):
 
     def acquire(self, weight: float = 1, timeout: float | None = None) -> None:
         """Wait in turn, and take `weight`. After a TimeoutError nothing has been taken."""
-        if self._lines.take(self._line, weight):
+        if self._queues.take(self._queue, weight):
             return
         woken = threading.Event()
-        with contextlib.closing(self._lines.queue(self._line, weight, timeout, woken.set)) as pauses:
+        with contextlib.closing(self._queues.wait(self._queue, weight, timeout, woken.set)) as pauses:
             for pause in pauses:
                 woken.wait(pause)
                 woken.clear()
@@ -35,10 +35,10 @@ class AsyncLimiter(_BaseLimiter):
 
     async def acquire(self, weight: float = 1, timeout: float | None = None) -> None:
         """Wait in turn, and take `weight`. After a TimeoutError or a cancellation nothing has been taken."""
-        if self._lines.take(self._line, weight):
+        if self._queues.take(self._queue, weight):
             return
         woken = LoopEvent()
-        with contextlib.closing(self._lines.queue(self._line, weight, timeout, woken.set)) as pauses:
+        with contextlib.closing(self._queues.wait(self._queue, weight, timeout, woken.set)) as pauses:
             for pause in pauses:
                 await woken.wait(pause)
                 woken.clear()

@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
-from ldp_aimd._limiter.auto_max import Ceiling
+from ldp_aimd._limiter.auto_max import AutoMax
 from ldp_aimd._limiter.bucket import Bucket
 from ldp_aimd._runtime.grants import clock
 from ldp_aimd._runtime.waiting import no_grant
@@ -28,20 +28,20 @@ class _Waiter:
 
 
 @dataclass(slots=True)
-class Line:
+class Queue:
     resource: str
     bucket: Bucket = field(default_factory=Bucket)
     # First come, first served, or light callers would starve a heavy one. Only the first is ever woken.
     waiters: deque[_Waiter] = field(default_factory=deque)
-    ceiling: Ceiling | None = None
+    auto_max: AutoMax | None = None
 
 
-class Lines:
+class Queues:
     """Buckets fill from the agent's start, so a limiter that is asked for late is not empty."""
 
     def __init__(self, session: Session, spec: AgentSpec) -> None:
         self._resources = spec.cost.resources
-        self._lines = {resource: Line(resource) for resource in self._resources}
+        self._queues = {resource: Queue(resource) for resource in self._resources}
         self._session = session
         self._grants = session.grants
         self._lock = threading.RLock()  # a signal handler may close the agent in the middle of a call
@@ -50,13 +50,13 @@ class Lines:
         # Watchers run before the report is sent, so a bucket has spilt before the pool hears of a fall.
         session.watch(self._on_event)
 
-    def open(self, resource: str, per: float, burst: float, auto_max: bool) -> Line:
-        line = self._lines[resource]
+    def open(self, resource: str, per: float, burst: float, follows_callers: bool) -> Queue:
+        queue = self._queues[resource]
         if not self._session.closed:  # in a forked child the lock may be held for good
             with self._lock:
-                line.bucket.configure(per, burst)
-                line.ceiling = Ceiling(clock(), per) if auto_max else None
-        return line
+                queue.bucket.configure(per, burst)
+                queue.auto_max = AutoMax(clock(), per) if follows_callers else None
+        return queue
 
     def update(self, change: Callable[[AgentSpec], AgentSpec]) -> None:
         """`change` sees and sets the user's own max. The session gets it with the ceilings applied."""
@@ -64,13 +64,13 @@ class Lines:
         def under_ceilings(spec: AgentSpec) -> AgentSpec:
             own = change(replace(spec, max=self._own_max))
             self._own_max, high = own.max, dict(own.max)
-            for resource, ceiling in self._ceilings.items():
-                high[resource] = min(max(ceiling, own.min.get(resource, 0.0)), high.get(resource, math.inf))
+            for resource, auto_max in self._ceilings.items():
+                high[resource] = min(max(auto_max, own.min.get(resource, 0.0)), high.get(resource, math.inf))
             return replace(own, max=high)
 
         self._session.update(self._session.name, under_ceilings)
 
-    def take(self, line: Line, weight: float) -> bool:
+    def take(self, queue: Queue, weight: float) -> bool:
         if not 0 <= weight < math.inf:
             raise InputError(f"weight: must be a finite number, 0 or more, not {quoted(weight)}")
         session = self._session
@@ -79,59 +79,59 @@ class Lines:
         with self._lock:
             if session.grants is not self._grants:
                 self._follow()
-            taken = not line.waiters and not line.bucket.take(clock(), weight)
-            if line.ceiling is not None:
-                line.ceiling.asked += weight
-                line.ceiling.held_back += 0.0 if taken else weight
+            taken = not queue.waiters and not queue.bucket.take(clock(), weight)
+            if queue.auto_max is not None:
+                queue.auto_max.asked += weight
+                queue.auto_max.held_back += 0.0 if taken else weight
             return taken
 
-    def queue(
-        self, line: Line, weight: float, timeout: float | None, wake: Callable[[], None]
+    def wait(
+        self, queue: Queue, weight: float, timeout: float | None, wake: Callable[[], None]
     ) -> Generator[float | None, None, None]:
         """Ends when `weight` is taken. Until then it yields how long to sleep, unless `wake` is called."""
         session, waiter = self._session, _Waiter(weight, wake)
         deadline = math.inf if timeout is None else clock() + timeout
         try:
             with self._lock:
-                line.waiters.append(waiter)
+                queue.waiters.append(waiter)
             while not session.closed and session.error is None:
                 with self._lock:
                     if session.grants is not self._grants:
                         self._follow()
                     now = clock()
-                    pause = line.bucket.take(now, weight) if line.waiters[0] is waiter else math.inf
+                    pause = queue.bucket.take(now, weight) if queue.waiters[0] is waiter else math.inf
                 if not pause:
                     return
                 if not now < deadline:
-                    raise self._timed_out(line, weight)
+                    raise self._timed_out(queue, weight)
                 pause = min(pause, deadline - now)
                 yield pause if pause < threading.TIMEOUT_MAX else None
             raise no_grant(session)
         finally:
             with self._lock:
-                if waiter in line.waiters:
-                    was_first = line.waiters[0] is waiter
-                    line.waiters.remove(waiter)
-                    if was_first and line.waiters:
-                        line.waiters[0].wake()
+                if waiter in queue.waiters:
+                    was_first = queue.waiters[0] is waiter
+                    queue.waiters.remove(waiter)
+                    if was_first and queue.waiters:
+                        queue.waiters[0].wake()
 
-    def _timed_out(self, line: Line, weight: float) -> Exception:
+    def _timed_out(self, queue: Queue, weight: float) -> Exception:
         session = self._session
-        if not (grant := session.grants.of(session.name, self._resources)[line.resource]):
+        if not (grant := session.grants.of(session.name, self._resources)[queue.resource]):
             return no_grant(session)
         return TimeoutError(
-            f"{session.name}: timed out waiting for {weight:g} of {line.resource}, "
-            f"with a grant of {grant:g} per {line.bucket.per:g} s"
+            f"{session.name}: timed out waiting for {weight:g} of {queue.resource}, "
+            f"with a grant of {grant:g} per {queue.bucket.per:g} s"
         )
 
     def _follow(self) -> None:
         self._grants = grants = self._session.grants
         now = clock()
         for resource, grant in grants.of(self._session.name, self._resources).items():
-            line = self._lines[resource]
-            line.bucket.follow(now, grant, grants.expires)
-            if line.waiters:
-                line.waiters[0].wake()
+            queue = self._queues[resource]
+            queue.bucket.follow(now, grant, grants.expires)
+            if queue.waiters:
+                queue.waiters[0].wake()
 
     def _on_event(self) -> None:
         with self._lock:
@@ -145,14 +145,14 @@ class Lines:
         session = self._session
         if session.member is None or not session.connected:
             return self._ceilings
-        terms, ceilings = session.member.terms, {}
-        for resource, line in self._lines.items():
-            if (ceiling := line.ceiling) is not None:
-                capacity = terms.capacity[terms.resources.index(resource)]
+        params, ceilings = session.member.params, {}
+        for resource, queue in self._queues.items():
+            if (auto_max := queue.auto_max) is not None:
+                capacity = params.capacity[params.resources.index(resource)]
                 least = session.spec(session.name).min.get(resource, 0.0)
                 most = min(self._own_max.get(resource, math.inf), capacity)
-                ceiling.held_back = max(ceiling.held_back, sum(waiter.weight for waiter in line.waiters))
-                ceiling.review(clock(), line.bucket.grant, least, most, capacity / max(terms.agents, 1))
-                if ceiling.value < math.inf:
-                    ceilings[resource] = ceiling.value
+                auto_max.held_back = max(auto_max.held_back, sum(waiter.weight for waiter in queue.waiters))
+                auto_max.review(clock(), queue.bucket.grant, least, most, capacity / max(params.agents, 1))
+                if auto_max.value < math.inf:
+                    ceilings[resource] = auto_max.value
         return ceilings

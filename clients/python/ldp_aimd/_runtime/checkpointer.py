@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from ldp_aimd._runtime.credentials import FilePath
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.privacy.account import Record
-from ldp_aimd_core.protocol.agent_batch import Cohort
+from ldp_aimd_core.protocol.agent_batch import AgentBatch
 from ldp_aimd_core.protocol.member import Member
 from ldp_aimd_core.spec import AgentSpec
 
@@ -18,7 +18,7 @@ _SHARES_SECONDS = 60.0
 _SHARES_A_STEP = 256  # a large fleet saved all at once would outlast its lease
 
 
-class Books:
+class Checkpointer:
     """A lone agent's record has no name in the ledger, so renaming the agent resets nothing."""
 
     def __init__(self, lone: bool, now: float) -> None:
@@ -58,26 +58,30 @@ class Books:
         """Put every release so far on the disk, and now and then the shares, for a restart to go on from."""
         if self._ledger is None:
             return
-        private = [(cohort, cohort.gate) for cohort in member.cohorts.values() if cohort.gate is not None]
-        for cohort, gate in private:
-            if len(rows := gate.unsaved()):
-                self._save(cohort, rows.tolist())
+        private = [
+            (batch, batch.noisy_gradient)
+            for batch in member.batches.values()
+            if batch.noisy_gradient is not None
+        ]
+        for batch, noisy_gradient in private:
+            if len(rows := noisy_gradient.unsaved()):
+                self._save(batch, rows.tolist())
         if now >= self._shares_due:
             first, self._next_row = self._next_row, self._next_row + _SHARES_A_STEP
-            for cohort, _ in private:
-                self._save(cohort, range(len(cohort.specs))[first : self._next_row])
-            if all(len(cohort.specs) <= self._next_row for cohort, _ in private):
+            for batch, _ in private:
+                self._save(batch, range(len(batch.specs))[first : self._next_row])
+            if all(len(batch.specs) <= self._next_row for batch, _ in private):
                 self._shares_due, self._next_row = now + _SHARES_SECONDS, 0
 
     def save_all(self, member: Member) -> None:
         if self._ledger is not None:
-            for cohort in member.cohorts.values():
-                if cohort.gate is not None:
-                    self._save(cohort, range(len(cohort.specs)))
+            for batch in member.batches.values():
+                if batch.noisy_gradient is not None:
+                    self._save(batch, range(len(batch.specs)))
 
-    def _save(self, cohort: Cohort, rows: Sequence[int]) -> None:
+    def _save(self, batch: AgentBatch, rows: Sequence[int]) -> None:
         assert self._ledger is not None
-        records, specs = cohort.records(rows), cohort.specs
+        records, specs = batch.records(rows), batch.specs
         kept = {name: record for name, record in records.items() if (p := specs[name].privacy) and p.ledger}
         if kept:
             self._ledger.save({"" if self._lone else name: record for name, record in kept.items()})

@@ -3,7 +3,7 @@
 import math
 
 from ldp_aimd.v1 import aggregator_pb2 as pb
-from ldp_aimd_core.params import Kind, RuleName, Terms
+from ldp_aimd_core.params import Kind, PoolParams, RuleName
 from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, PoolState, Profile, Report, Welcome
 
 SERVICE = pb.DESCRIPTOR.services_by_name["AggregatorService"].full_name
@@ -86,16 +86,16 @@ def _decode_profile(profile: pb.Profile) -> Profile:
 
 
 def _encode_state(state: PoolState) -> pb.PoolState:
-    terms = state.terms
+    params = state.params
     return pb.PoolState(
-        kind=_KINDS[terms.kind],
-        rule=_RULES[terms.rule],
-        resources=terms.resources,
-        capacity=terms.capacity,
-        constants=terms.constants,
-        agents=terms.agents,
-        lease_seconds=terms.lease,
-        relief=terms.relief,
+        kind=_KINDS[params.kind],
+        rule=_RULES[params.rule],
+        resources=params.resources,
+        capacity=params.capacity,
+        constants=params.constants,
+        agents=params.agents,
+        lease_seconds=params.lease,
+        relief=params.relief,
         signal=state.signal,
     )
 
@@ -106,7 +106,7 @@ def _decode_state(state: pb.PoolState) -> PoolState:
     positive = all(0 < value < math.inf for value in (*state.capacity, state.lease_seconds))
     if not (positive and 0 < len(state.resources) == len(state.capacity)):
         raise ValueError("the pool's state is malformed")
-    terms = Terms(
+    params = PoolParams(
         kind=_KIND_NAMES[state.kind],
         rule=_RULE_NAMES[state.rule],
         resources=tuple(state.resources),
@@ -116,4 +116,4 @@ def _decode_state(state: pb.PoolState) -> PoolState:
         lease=state.lease_seconds,
         relief=tuple(state.relief),
     )
-    return PoolState(terms, tuple(state.signal))
+    return PoolState(params, tuple(state.signal))

@@ -58,7 +58,7 @@ def retry_pause(failures: int, lease: float, jitter: random.Random) -> float:
 
 
 class Peer(Protocol):
-    """What a link serves. It is called on the link's thread, and whatever it raises ends the link."""
+    """What a connection serves. It is called on the connection's thread, and what it raises ends that."""
 
     def hello(self) -> Hello: ...
 
@@ -70,7 +70,7 @@ class Peer(Protocol):
     def failed(self, error: Exception) -> None: ...
 
 
-class Link:
+class Connection:
     """A refusal is final until the first welcome. After that it may be a rotation under way."""
 
     def __init__(
@@ -186,14 +186,14 @@ class Link:
             if self._lease is None:
                 log.info("%s: joined at %s", self._who, self._address)
                 self._logged.clear()
-            self._lease = message.state.terms.lease
+            self._lease = message.state.params.lease
         elif isinstance(message, Answer):
             if self._logged:
                 log.info("%s: reconnected to %s", self._who, self._address)
                 self._logged.clear()
             self._failures = 0
             if message.state:
-                self._lease = message.state.terms.lease
+                self._lease = message.state.params.lease
         return message
 
     def _explain(self, code: grpc.StatusCode, details: str) -> str:

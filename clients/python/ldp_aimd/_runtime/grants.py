@@ -17,13 +17,13 @@ clock: Callable[[], float] = (
 @dataclass(frozen=True, slots=True)
 class Grants:
     resources: Sequence[str] = ()
-    # For each cohort, the row of each agent and the grants.
-    cohorts: Sequence[tuple[Mapping[str, int], Floats]] = ()
+    # For each batch, the row of each agent and the grants.
+    batches: Sequence[tuple[Mapping[str, int], Floats]] = ()
     expires: float = -math.inf  # by `clock`; infinite when grants are held past their lease
 
     def of(self, name: str, resources: Sequence[str]) -> dict[str, float]:
         if clock() < self.expires:
-            for rows, grants in self.cohorts:
+            for rows, grants in self.batches:
                 if name in rows:
                     by_resource = dict(zip(self.resources, grants[rows[name]].tolist(), strict=True))
                     return {resource: by_resource.get(resource, 0.0) for resource in resources}
@@ -33,9 +33,9 @@ class Grants:
         """By agent, for those that hold a lease."""
         found: dict[str, float] = {}
         if clock() < self.expires and resource in self.resources:
-            for rows, grants in self.cohorts:
+            for rows, grants in self.batches:
                 found.update(zip(rows, grants[:, self.resources.index(resource)].tolist(), strict=True))
         return found
 
     def any(self) -> bool:
-        return clock() < self.expires and any(grants.any() for _, grants in self.cohorts)
+        return clock() < self.expires and any(grants.any() for _, grants in self.batches)

@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 
 from ldp_aimd._runtime.grants import clock
 from ldp_aimd._runtime.session import Session
-from ldp_aimd_core.protocol.agent_batch import Cohort
+from ldp_aimd_core.protocol.agent_batch import AgentBatch
 
 _LABELS = ["pool", "agent"]
 _collectors: "weakref.WeakKeyDictionary[CollectorRegistry, _Agents]" = weakref.WeakKeyDictionary()
@@ -57,29 +57,33 @@ class _Agents(Collector):
             with session.stepping:
                 if (member := session.member) is None:
                     continue
-                cohorts, usable = member.cohorts.values(), clock() < session.grants.expires
-                for column, resource in enumerate(member.terms.resources):
-                    if any(cohort.costs.uses[:, column].any() for cohort in cohorts):
-                        held = sum(cohort.grant[:, column].sum() for cohort in cohorts) if usable else 0.0
+                batches, usable = member.batches.values(), clock() < session.grants.expires
+                for column, resource in enumerate(member.params.resources):
+                    if any(batch.costs.uses[:, column].any() for batch in batches):
+                        held = sum(batch.grant[:, column].sum() for batch in batches) if usable else 0.0
                         grant.add_metric([*labels, resource], held)
                         demand.add_metric(
-                            [*labels, resource], sum(c.reported[:, column].sum() for c in cohorts)
+                            [*labels, resource], sum(c.reported[:, column].sum() for c in batches)
                         )
-                if gates := [cohort.gate for cohort in cohorts if cohort.gate is not None]:
-                    spent.add_metric(labels, max(gate.spent().max() for gate in gates))
-                if lifetimes := list(_least_left(cohorts)):
+                if noisy_gradients := [
+                    batch.noisy_gradient for batch in batches if batch.noisy_gradient is not None
+                ]:
+                    spent.add_metric(
+                        labels, max(noisy_gradient.spent().max() for noisy_gradient in noisy_gradients)
+                    )
+                if lifetimes := list(_least_left(batches)):
                     left, epsilon = min(lifetimes)
                     remaining.add_metric(labels, left)
                     budget.add_metric(labels, epsilon)
         yield from (connected, grant, demand, spent, remaining, budget, steps, reconnects)
 
 
-def _least_left(cohorts: Iterable[Cohort]) -> Iterator[tuple[float, float]]:
-    """For each cohort with lifetime budgets, the least that an agent has left, and that agent's epsilon."""
-    for cohort in cohorts:
-        if cohort.gate is not None and cohort.gate.scope == "lifetime":
-            left = cohort.gate.remaining()
+def _least_left(batches: Iterable[AgentBatch]) -> Iterator[tuple[float, float]]:
+    """For each batch with lifetime budgets, the least that an agent has left, and that agent's epsilon."""
+    for batch in batches:
+        if batch.noisy_gradient is not None and batch.noisy_gradient.scope == "lifetime":
+            left = batch.noisy_gradient.remaining()
             row = int(left.argmin())
-            privacy = list(cohort.specs.values())[row].privacy
+            privacy = list(batch.specs.values())[row].privacy
             assert privacy is not None
             yield float(left[row]), privacy.epsilon

@@ -1,7 +1,7 @@
-"""One live member: the core's state machine, fed by a link, saved to a ledger and read by other threads.
+"""One live member: the core's state machine, fed by a connection, saved to a ledger, read by any thread.
 
 Callers only note what they want (`add`, `update`, `remove`) and read `grants`, so neither waits for a
-step. The link's thread brings the member up to date before each of its moves.
+step. The connection's thread brings the member up to date before each of its moves.
 """
 
 import math
@@ -14,8 +14,8 @@ from collections.abc import Callable
 
 from ldp_aimd._runtime import codec
 from ldp_aimd._runtime.arguments import OnExpiry
-from ldp_aimd._runtime.checkpointer import Books
-from ldp_aimd._runtime.connection import Link, Send, log
+from ldp_aimd._runtime.checkpointer import Checkpointer
+from ldp_aimd._runtime.connection import Connection, Send, log
 from ldp_aimd._runtime.credentials import FilePath, Tls
 from ldp_aimd._runtime.grants import Grants, clock
 from ldp_aimd._runtime.noise import SecureNoise
@@ -58,8 +58,8 @@ class Session:
         self.steps = self.reconnects = 0
         self.logs_failure = True  # an owner that reports `error` itself turns this off
         self._hold = on_expiry == "hold"
-        self._books = Books(lone, clock())
-        self._link = Link(address, token_file, tls, self, f"{name} in pool {pool}")
+        self._checkpointer = Checkpointer(lone, clock())
+        self._connection = Connection(address, token_file, tls, self, f"{name} in pool {pool}")
         self._editing = threading.Lock()
         self._edited: dict[str, None] = {}  # names, in order
         self._removed: set[str] = set()
@@ -73,10 +73,10 @@ class Session:
             if spec.name in self.specs:
                 raise InputError(f"there is already an agent named {quoted(spec.name)}")
             if self.member is not None:
-                check_resources(spec, self.member.terms)
-            self._books.expect(spec)
+                check_resources(spec, self.member.params)
+            self._checkpointer.expect(spec)
             if self.started and not self.closed:
-                self._books.open()
+                self._checkpointer.open()
             self.specs[spec.name], self._edited[spec.name] = spec, None
 
     def update(self, name: str, change: Callable[[AgentSpec], AgentSpec]) -> None:
@@ -106,8 +106,8 @@ class Session:
             with self.stepping:
                 if self.closed:  # meanwhile, by another thread
                     return
-                self._books.open()
-                self._link.start()
+                self._checkpointer.open()
+                self._connection.start()
             _running.add(self)
             self._attempted.wait(_FIRST_ATTEMPT_SECONDS)
             if self.error is not None:
@@ -124,12 +124,12 @@ class Session:
                 return
             self._end()
         self._attempted.set()
-        self._link.stop(leave=True)
+        self._connection.stop(leave=True)
         try:
             if self.member is not None and self.error is None:
-                self._books.save_all(self.member)
+                self._checkpointer.save_all(self.member)
         finally:
-            self._books.close()
+            self._checkpointer.close()
 
     def watch(self, watcher: Callable[[], None]) -> Callable[[], None]:
         """Call `watcher`, which must be quick, at every event. Returns the way to stop."""
@@ -142,7 +142,7 @@ class Session:
             self._watchers += (watcher,)
         return stop
 
-    # What the link does, on its thread.
+    # What the connection does, on its thread.
 
     def hello(self) -> Hello:
         with self.stepping:
@@ -165,7 +165,7 @@ class Session:
             if isinstance(message, Answer):
                 member.answer(message, clock(), time.time())
                 self.steps += bool(message.bits)
-                self._books.save_step(member, clock())
+                self._checkpointer.save_step(member, clock())
             # In this order: charged on the disk, then lowered where it is used, then reported.
             report = member.report(clock())
             self._publish(member)
@@ -189,7 +189,7 @@ class Session:
     def _welcome(self, welcome: Welcome) -> Member:
         old = self.member
         self.reconnects += old is not None
-        if old is not None and old.terms.same_pool(welcome.state.terms):
+        if old is not None and old.params.same_pool(welcome.state.params):
             old.welcome(welcome)
             member = old
         else:
@@ -206,19 +206,19 @@ class Session:
         with self._editing:
             wanted = {name: self.specs.get(name) for name in self._edited}
             removed, self._removed, self._edited = self._removed, set(), {}
-        cohorts = member.cohorts.values()
-        present = {name: cohort.specs[name] for cohort in cohorts for name in wanted if name in cohort.specs}
+        batches = member.batches.values()
+        present = {name: batch.specs[name] for batch in batches for name in wanted if name in batch.specs}
         if leaving := [spec for name, spec in present.items() if name in removed]:
             member.remove(leaving)
         staying = present.keys() - removed
         if joining := [spec for name, spec in wanted.items() if spec and name not in staying]:
-            member.add(joining, self._books.load(joining))
+            member.add(joining, self._checkpointer.load(joining))
         if updated := [spec for name, spec in wanted.items() if spec and name in staying]:
             member.update(updated)
 
     def _publish(self, member: Member) -> None:
-        cohorts = [(cohort.first_row, cohort.grant.copy(order="F")) for cohort in member.cohorts.values()]
-        self.grants = Grants(member.terms.resources, cohorts, math.inf if self._hold else member.expires)
+        batches = [(batch.first_row, batch.grant.copy(order="F")) for batch in member.batches.values()]
+        self.grants = Grants(member.params.resources, batches, math.inf if self._hold else member.expires)
         self._notify()
 
     def _end(self) -> None:
@@ -238,10 +238,8 @@ class Session:
 
 
 def _records(member: Member) -> dict[str, Record]:
-    private = [cohort for cohort in member.cohorts.values() if cohort.gate is not None]
-    return {
-        name: each for cohort in private for name, each in cohort.records(range(len(cohort.specs))).items()
-    }
+    private = [batch for batch in member.batches.values() if batch.noisy_gradient is not None]
+    return {name: each for batch in private for name, each in batch.records(range(len(batch.specs))).items()}
 
 
 def _after_fork_in_child() -> None:
