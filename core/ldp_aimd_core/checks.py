@@ -3,11 +3,13 @@
 import math
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from ldp_aimd_core.costs.algebra import Term
+from ldp_aimd_core.costs.batch import Cost
 from ldp_aimd_core.costs.formula import FUNCTIONS, Formula
-from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.errors import InputError, TermError
 from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.error_text import at, choices, quoted
 from ldp_aimd_core.spec import AgentSpec
@@ -80,6 +82,30 @@ def check_agent(spec: AgentSpec, resources: Sequence[str] | None = None) -> None
         spec.privacy.check(spec.cost.resources)
 
 
+def check_in_pool(spec: AgentSpec, resources: Sequence[str]) -> None:
+    with at(f"agent {quoted(spec.name)}"):
+        check_known("cost", spec.cost.resources, resources)
+
+
+def check_known(key: str, names: Iterable[str], resources: Sequence[str]) -> None:
+    for name in names:
+        if name not in resources:
+            raise InputError(f"{key}: the pool has no resource {quoted(name)}{choices(name, resources)}")
+
+
+def changed_agent(
+    spec: AgentSpec, cost: Cost | None, low: Mapping[str, float], high: Mapping[str, float]
+) -> AgentSpec:
+    """Checked. Bounds are changed by resource: those not given stay."""
+    if cost is None or cost == spec.cost:
+        cost = spec.cost
+    if set(cost.resources) != set(spec.cost.resources):
+        raise InputError(f"cost: must name the same resources as before ({', '.join(spec.cost.resources)})")
+    changed = replace(spec, cost=cost, min={**spec.min, **low}, max={**spec.max, **high})
+    check_agent(changed)
+    return changed
+
+
 def _check_resources(named: Sequence[str], known: Sequence[str] | None) -> None:
     if not 0 < len(named) <= limits.RESOURCES:
         raise InputError(f"cost: must name from 1 to {limits.RESOURCES} resources, not {len(named):,}")
@@ -87,8 +113,7 @@ def _check_resources(named: Sequence[str], known: Sequence[str] | None) -> None:
         if known is None or name not in known:
             with at("cost"):
                 check_name("resource", name)
-                if known is not None:
-                    raise InputError(f"the pool has no resource {quoted(name)}{choices(name, known)}")
+    check_known("cost", named, named if known is None else known)
     if len(set(named)) < len(named):
         raise InputError("cost: a resource is listed twice")
 
@@ -117,11 +142,9 @@ def _check_base(term: Term, low: Mapping[str, float], high: Mapping[str, float])
         if term.power < 0 and term.power % 1 == 0:
             fault = "infinite or not convex"
         mends = [f"a {'max' if weight < 0 else 'min'} for {name}" for name, weight in term.weights[:4]]
-        raise InputError(
-            f"cost: the term {term.text()} is {fault} once {term.base_text()} falls below 0; "
-            f"set {' or '.join(mends)} that prevents it"
+        raise TermError(
+            f"the term {term.text()} is {fault} once {term.base_text()} falls below 0",
+            f"set {' or '.join(mends)} that prevents it",
         )
     if term.power <= 0 and sum(extremes(-1)) <= 0:
-        raise InputError(
-            f"cost: the term {term.text()} is infinite at every share from min to max; widen them"
-        )
+        raise TermError(f"the term {term.text()} is infinite at every share from min to max", "widen them")

@@ -9,6 +9,8 @@ RuleName = Literal["adaptive", "paper"]
 
 @dataclass(frozen=True, slots=True)
 class PoolParams:
+    """The parameters that a coordinator and its members share."""
+
     kind: Kind
     rule: RuleName
     resources: tuple[str, ...]

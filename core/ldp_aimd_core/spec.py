@@ -11,6 +11,8 @@ from ldp_aimd_core.privacy.budget import Budget
 
 @dataclass(frozen=True, slots=True)
 class PoolSpec:
+    """A pool as its operator states it."""
+
     name: str
     params: PoolParams
     step_interval: float = 0.1
@@ -24,6 +26,8 @@ class PoolSpec:
 
 @dataclass(frozen=True, slots=True)
 class AgentSpec:
+    """An agent as its owner states it."""
+
     name: str
     cost: Cost
     min: Mapping[str, float] = field(default_factory=dict)
@@ -51,6 +55,8 @@ class Change:
 
 @dataclass(frozen=True, slots=True)
 class Scenario:
+    """A pool, its first agents, and what happens to them."""
+
     pool: PoolSpec
     agents: tuple[AgentSpec, ...]
     changes: tuple[Change, ...] = ()  # in order of step

@@ -40,11 +40,15 @@ _GRPC_OPTIONS: list[tuple[str, Any]] = [
 
 
 class PortInUseError(InputError):
+    """Another process has the port."""
+
     pass
 
 
 @dataclass(frozen=True, slots=True)
 class Address:
+    """A host and port to listen on."""
+
     host: str
     port: int
     optional: bool = False  # a default that the user did not ask for, which may be taken

@@ -7,10 +7,12 @@ from collections import Counter
 from collections.abc import Hashable
 from datetime import UTC, datetime
 
-from ldp_aimd_core.inputs.error_text import printable
+from ldp_aimd_core.errors import printable
 
 
 class _Formatter(logging.Formatter):
+    """One line for each record, plain or JSON."""
+
     def __init__(self, as_json: bool) -> None:
         super().__init__()
         self._as_json = as_json

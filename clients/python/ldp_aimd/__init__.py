@@ -21,3 +21,7 @@ __all__ = [
     "RefusedError",
     "Tls",
 ]
+
+# Tracebacks and reprs show the names that users import.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

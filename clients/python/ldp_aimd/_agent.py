@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 from ldp_aimd._limiter.limiter import AsyncLimiter, Limiter
 from ldp_aimd._limiter.queues import Queues
-from ldp_aimd._party import BlockingParty, Party
 from ldp_aimd._runtime.arguments import Bounds, CostLike, OnExpiry, Privacy, changed_spec, new_spec
 from ldp_aimd._runtime.credentials import FilePath, Tls
 from ldp_aimd._runtime.grants import clock
 from ldp_aimd._runtime.waiting import async_events, events, no_grant
+from ldp_aimd._sessions import new_session
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs.durations import seconds
 from ldp_aimd_core.inputs.error_text import at, choices, quoted
@@ -25,7 +25,9 @@ log = logging.getLogger("ldp_aimd")
 L = TypeVar("L", Limiter, AsyncLimiter)
 
 
-class _BaseAgent(Party, Generic[L]):
+class _BaseAgent(Generic[L]):
+    """What `Agent` and `AsyncAgent` have in common: all that does not wait."""
+
     _limiter_type: type[L]
 
     def __init__(
@@ -61,7 +63,7 @@ class _BaseAgent(Party, Generic[L]):
             tls: Connect with TLS.
             registry: A Prometheus registry to put the agent's metrics in.
         """
-        super().__init__(
+        self._session = new_session(
             aggregator,
             registry,
             pool=pool,
@@ -77,6 +79,15 @@ class _BaseAgent(Party, Generic[L]):
         self._queues = Queues(self._session, spec)
         self._limiters: dict[str, tuple[L, dict[str, float]]] = {}
         self._opening = threading.Lock()
+
+    @property
+    def connected(self) -> bool:
+        return self._session.connected
+
+    @property
+    def error(self) -> Exception | None:
+        """What has stopped it for good, if anything has. Every wait raises it."""
+        return self._session.error
 
     @property
     def grant(self) -> dict[str, float]:
@@ -133,10 +144,25 @@ class _BaseAgent(Party, Generic[L]):
         return limiter
 
 
-class Agent(_BaseAgent[Limiter], BlockingParty):
+class Agent(_BaseAgent[Limiter]):
     """One party's share of a pool, kept up to date by a thread of its own. Safe to use from any thread."""
 
     _limiter_type = Limiter
+
+    def start(self) -> Self:
+        """Join the pool. A refusal raises; an aggregator that can't be reached is tried until it can."""
+        self._session.start()
+        return self
+
+    def close(self) -> None:
+        """Give up the grant and leave."""
+        self._session.close()
+
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def wait_for_grant(self, timeout: float | None = None) -> dict[str, float]:
         """The grant, once there is some of any resource. A TimeoutError says why there is none."""

@@ -1,18 +1,18 @@
 """Many agents on one stream."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
-from ldp_aimd._party import BlockingParty
 from ldp_aimd._runtime.arguments import Bounds, CostLike, OnExpiry, Privacy, changed_spec, new_spec
 from ldp_aimd._runtime.credentials import FilePath, Tls
 from ldp_aimd._runtime.waiting import events, no_grant
+from ldp_aimd._sessions import new_session
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
 
-class Fleet(BlockingParty):
+class Fleet:
     """Agents that share a process, a stream and a lease, each with its own cost, bounds, grant and budget.
 
     The aggregator sees only their sum. Arguments mean what they do for `Agent`. Only `start`, `close`,
@@ -30,7 +30,7 @@ class Fleet(BlockingParty):
         tls: Tls | None = None,
         registry: "CollectorRegistry | None" = None,
     ) -> None:
-        super().__init__(
+        self._session = new_session(
             aggregator,
             registry,
             pool=pool,
@@ -40,6 +40,30 @@ class Fleet(BlockingParty):
             token_file=token_file,
             tls=tls,
         )
+
+    @property
+    def connected(self) -> bool:
+        return self._session.connected
+
+    @property
+    def error(self) -> Exception | None:
+        """What has stopped it for good, if anything has. Every wait raises it."""
+        return self._session.error
+
+    def start(self) -> Self:
+        """Join the pool. A refusal raises; an aggregator that can't be reached is tried until it can."""
+        self._session.start()
+        return self
+
+    def close(self) -> None:
+        """Give up the grant and leave."""
+        self._session.close()
+
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def add(
         self,

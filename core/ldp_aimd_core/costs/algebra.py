@@ -53,6 +53,8 @@ def _factor(number: float) -> str:
 
 @dataclass(slots=True)
 class Sum:
+    """A formula while it is being parsed: a constant, a linear part and other terms."""
+
     constant: float
     linear: dict[str, float]
     # (power, offset, weights) -> (scale, the token at which the term starts)

@@ -59,7 +59,7 @@ Cost = Formula | Gradient
 
 
 class Costs:
-    """Agent i has costs[index[i]]; without an index, costs[i]."""
+    """The costs of many agents. Agent i has costs[index[i]]; without an index, costs[i]."""
 
     def __init__(self, costs: Sequence[Cost], resources: Sequence[str], index: Ints | None = None) -> None:
         self._columns = {name: column for column, name in enumerate(resources)}

@@ -63,6 +63,8 @@ def quadratic(resource: str, c2: float, c1: float, c0: float) -> Formula:
 
 
 class _Parser:
+    """A recursive-descent parser, with a method for each line of the grammar."""
+
     def __init__(self, text: str) -> None:
         self.text = text
         self.tokens: list[str] = [*_TOKEN.findall(text), _END]

@@ -5,14 +5,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 
-from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.errors import InputError, printable
 
 _LONGEST = 60
 _MOST_CANDIDATES = 5000
-
-
-def printable(text: str) -> str:
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def quoted(value: object) -> str:
@@ -51,4 +47,4 @@ def at(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(printable(f"{place}: {error}" if place else str(error))) from None
+        raise error.at(place) from None

@@ -40,6 +40,8 @@ Tallies = Mapping[tuple[str, Mechanism], Tally]
 
 @dataclass(frozen=True, slots=True)
 class Account:
+    """All that one agent has spent."""
+
     total: Tallies = field(default_factory=dict)
     # Since the last renewal.
     period: Tallies = field(default_factory=dict)

@@ -69,7 +69,10 @@ class Plan:
 
 
 class PrivacyFilter(Rows):
-    """Releases are counted in arrays, and become an `Account` only for a ledger or at a renewal."""
+    """Allows a release only while the budget covers it.
+
+    Releases are counted in arrays, and become an `Account` only for a ledger or at a renewal.
+    """
 
     per_agent: ClassVar[tuple[str, ...]] = (
         *("_plans", "_past", "_ratio", "_epsilon", "_delta", "_renew", "_start", "_end"),

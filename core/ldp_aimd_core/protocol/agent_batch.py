@@ -36,6 +36,8 @@ def bounds(specs: Sequence[AgentSpec], resources: Sequence[str]) -> tuple[Floats
 
 
 class AgentBatch(Rows):
+    """Agents with one kind of privacy, a row for each."""
+
     per_agent = ("min", "max", "grant", "reported")
     first_row: dict[str, int]  # by spec
 
@@ -48,6 +50,7 @@ class AgentBatch(Rows):
         index = spread(specs)
         self.costs = Costs([spec.cost for spec in specs], params.resources, index)
         self.min, self.max = bounds(specs, params.resources)
+        # Invariant: at most `reported`, which is the agents' part of the member's last report.
         self.grant = np.zeros_like(self.min)
         self.reported = np.zeros_like(self.min)
         self.noisy_gradient: NoisyGradient | None = None
@@ -83,6 +86,19 @@ class AgentBatch(Rows):
             self.surrogate.learn(self.demands.demand, bits, price_state.price, params, self.low, self.high)
         source = self.surrogate or self.noisy_gradient or self.costs
         self.demands.move(bits, price_state, params, self.low, self.high, source.marginal)
+
+    def lower_to(self, reported: Floats) -> None:
+        """Grant rule 1: these demands are about to be reported."""
+        self.reported = reported
+        np.minimum(self.grant, reported, out=self.grant)
+
+    def raise_grants(self, columns: Sequence[int]) -> None:
+        """Grant rule 2: the report was answered with a 0 for these resources."""
+        for column in columns:
+            self.grant[:, column] = self.reported[:, column]
+
+    def scale_grants(self, factor: Sequence[float] | float) -> None:
+        self.grant *= factor
 
     def rows(self, specs: Sequence[AgentSpec]) -> Ints:
         first = [self.first_row[spec.name] for spec in specs]

@@ -1,8 +1,4 @@
-"""The side of a pool that faces members: what an aggregator and a relay have in common.
-
-A coordinator admits members, checks their reports, says when a step is due and hands out its answers. It
-keeps no time and sends nothing: the caller passes `now` and delivers what it returns.
-"""
+"""The side of a pool that faces members: what the root and a relay have in common."""
 
 import math
 from collections import deque
@@ -40,6 +36,8 @@ Answers = list[tuple[MemberRecord, Answer]]
 
 
 class Coordinator:
+    """Admits members, checks their reports and makes their answers. Subclasses say what the bits are."""
+
     def __init__(self, spec: PoolSpec, params: PoolParams, now: float) -> None:
         self.spec = spec
         self.params = params
@@ -65,7 +63,7 @@ class Coordinator:
         record = MemberRecord(
             name=hello.name,
             session=hello.session,
-            profile=hello.profile,
+            profile=self._checked(hello.profile, hello.profile.agents, limits),
             limits=limits,
             expires=now + self.params.lease * LEASE_MARGIN,
             answered_at=now,
@@ -73,12 +71,11 @@ class Coordinator:
             reported_under=capacity,
             known_capacity=capacity,
         )
-        record.profile = self._checked(record, hello.profile)
         if old := self.membership.records.get(hello.name):
             if old.session != hello.session:
                 message = f"another process is in the pool as {hello.name!r}; give each its own name"
                 raise MemberError(Fault.NAME_IN_USE, message)
-            record.demand, record.reported_under, record.expires = old.demand, old.reported_under, old.expires
+            record.take_over(old)
         elif len(self.membership.records) >= self.spec.max_members:
             raise MemberError(Fault.POOL_FULL, f"the pool is at its max_members, {self.spec.max_members}")
         elif hello.memory is None:
@@ -90,32 +87,21 @@ class Coordinator:
         self.membership.add(record)
         self._note_change(record.profile.changed)
         self._joined(hello, now)
-        self._tell(record)
+        record.sent_state(self.params.capacity, self.steps, self._version)
         return record, Welcome(self.state(), limits.max_share)
 
     def report(self, record: MemberRecord, report: Report, now: float) -> None:
-        if record.outstanding or not record.connected:
-            raise MemberError(Fault.OUT_OF_TURN, "a report came before the last one was answered")
-        demand = report.demand
-        if len(demand) != len(record.max_report):
-            message = f"the report has {len(demand)} demands for {len(record.max_report)} resources"
-            raise MemberError(Fault.MALFORMED, message)
-        for asked, limit in zip(demand, record.max_report):  # noqa: B905
-            if not 0 <= asked <= limit:
-                if 0 <= asked < math.inf:
-                    raise MemberError(Fault.OVER_SHARE, f"a demand is above this member's limit of {limit:g}")
-                raise MemberError(Fault.MALFORMED, "a demand is negative, infinite or NaN")
+        record.check(report.demand)
         if report.profile is not None:
-            profile = self._checked(record, report.profile)
-            self.membership.agents += profile.agents - record.profile.agents
-            record.profile = profile
+            profile = self._checked(report.profile, record.profile.agents, record.limits)
+            self.membership.set_profile(record, profile)
             self._note_change(profile.changed)
-        record.demand, record.reported_under, record.outstanding = demand, record.known_capacity, True
-        record.reports += 1
-        if record.late:
-            record.late = now - record.answered_at > self.spec.step_deadline
-        self.membership.awaited.discard(record)
-        self.membership.waiting.append(record)
+        self.membership.count(record, report.demand, now, self.spec.step_deadline)
+
+    def disconnect(self, record: MemberRecord) -> None:
+        """The member's stream has ended. It stays counted for its lease."""
+        if record.connected:
+            self.membership.disconnect(record)
 
     def leave(self, record: MemberRecord) -> None:
         """The member has given up its grant."""
@@ -152,14 +138,12 @@ class Coordinator:
             self.events[column] += bit
 
     def _answer(self, reporters: list[MemberRecord], stepped: bool, now: float) -> Answers:
-        """Renew the batch's leases. Members that are up to date share one `Answer` object."""
+        """Renew the reporters' leases. Members that are up to date share one `Answer` object."""
         latest = self._history[-1] if stepped else b""
         plain, full = Answer(latest), None
-        expires = now + self.params.lease * LEASE_MARGIN
-        answers, delivered = [], 0
+        reporters = [record for record in reporters if record.connected]
+        answers, delivered = [], stepped * len(reporters)
         for record in reporters:
-            if not record.connected:
-                continue
             behind = self.steps - record.step
             if record.version == self._version and behind == stepped:
                 answer = plain
@@ -168,30 +152,19 @@ class Coordinator:
                 delivered += behind - 1
             else:
                 answer = full = full or Answer(latest, self.state())
-                self._tell(record)
-            record.step, record.answered_at, record.outstanding = self.steps, now, False
-            if expires > record.expires:
-                record.expires = expires
-            if not record.late and record.profile.agents:
-                self.membership.awaited.add(record)
+                record.sent_state(self.params.capacity, self.steps, self._version)
             answers.append((record, answer))
-        self.delivered_bits += (delivered + stepped * len(answers)) * len(self.events)
-        self.membership.next_expiry = min(self.membership.next_expiry, expires)
+        self.membership.renew(reporters, self.steps, now, self.params.lease)
+        self.delivered_bits += delivered * len(self.events)
         self._opened = now
         return answers
-
-    def _tell(self, record: MemberRecord) -> None:
-        record.known_capacity = self.params.capacity
-        record.max_report = [capacity * record.limits.max_share for capacity in record.known_capacity]
-        record.step, record.version = self.steps, self._version
 
     def _note_change(self, agents: int) -> None:
         self._changed += agents
         self._profiles_changed = True
 
-    def _checked(self, record: MemberRecord, profile: Profile) -> Profile:
+    def _checked(self, profile: Profile, agents_before: int, limits: Limits) -> Profile:
         """The profile, with no more weight in the pool than the member's limits give it."""
-        limits = record.limits
         if profile.agents > limits.max_agents:
             message = (
                 f"{profile.agents} agents are more than the identity's max_agents, {limits.max_agents:.0f}"
@@ -205,7 +178,7 @@ class Coordinator:
             for name, capacity in zip(self.params.resources, self.params.capacity, strict=True)
             if profile.minimum.get(name)
         }
-        changed = min(profile.changed, profile.agents + record.profile.agents)
+        changed = min(profile.changed, profile.agents + agents_before)
         return replace(profile, minimum=minimum, changed=changed)
 
     def _check_room(self, profile: Profile, max_share: float) -> None:

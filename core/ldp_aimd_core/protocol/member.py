@@ -1,21 +1,12 @@
-"""A member's state machine: the agents behind one stream, their grants and their lease.
-
-The first two grant rules live here. A grant falls to the demand before that is reported (`report`), and
-rises only to a demand that was counted and answered with a 0 (`answer`). With the third, in membership.py,
-every grant is at most its demand at the last 0 bit, and those added up to less than the capacity.
-
-When the capacity falls, each member scales its grant by the new capacity over the last one it heard
-of. The fractions of capacity that members hold therefore never add up past 1.
-"""
+"""A member's state machine."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from ldp_aimd_core.arrays import total
-from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.params import PoolParams
+from ldp_aimd_core.arrays import Floats, total
+from ldp_aimd_core.checks import check_in_pool
 from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.privacy.noise import Noise
 from ldp_aimd_core.protocol.agent_batch import AgentBatch
@@ -35,22 +26,14 @@ def profile(specs: Iterable[AgentSpec], changed: int) -> Profile:
     return Profile(agents, {resource: math.fsum(each) for resource, each in minimums.items()}, changed)
 
 
-def check_resources(spec: AgentSpec, params: PoolParams) -> None:
-    for resource in spec.cost.resources:
-        if resource not in params.resources:
-            raise InputError(
-                f"agent {spec.name!r}: the cost names {resource!r}, "
-                f"but the pool's resources are {', '.join(params.resources)}"
-            )
-
-
 class Member:
-    """Made from a stream's first welcome. With `hold`, grants outlast the lease."""
+    """The agents behind one stream, their grants and their lease. With `hold`, grants outlast it."""
 
     def __init__(self, welcome: Welcome, noise: Noise, hold: bool = False) -> None:
         self.params = welcome.state.params
         self.price_state = RULES[self.params.rule].price_state(self.params)
         self.batches: dict[tuple[str, str] | None, AgentBatch] = {}
+        # Invariant: at most a lease after the sending of the last report that was answered.
         self.expires = -math.inf
         self.changed = 0  # agents that joined, left or were reconfigured since the last profile
         self._noise = noise
@@ -61,7 +44,7 @@ class Member:
 
     def add(self, specs: Sequence[AgentSpec], records: Mapping[str, Record] | None = None) -> None:
         for spec in specs:
-            check_resources(spec, self.params)
+            check_in_pool(spec, self.params.resources)
         for key, group in _by_privacy(specs).items():
             batch = AgentBatch(group, self.params, self._noise, records or {})
             if key in self.batches:
@@ -99,19 +82,16 @@ class Member:
         self._restore(welcome.state)
 
     def report(self, now: float) -> Report:
-        batches = self.batches.values()
-        for batch in batches:
-            batch.reported = batch.demands.demand
-        demand = self._reported()
+        parts = [batch.demands.demand for batch in self.batches.values()]
+        demand = self._sum(parts)
         if any(map(float.__gt__, demand, self._limit)):
             factor = [
                 _ROUND_DOWN * cap / d if d > cap else 1.0 for d, cap in zip(demand, self._limit, strict=True)
             ]
-            for batch in batches:
-                batch.reported = np.multiply(batch.reported, factor, order="F")
-            demand = self._reported()
-        for batch in batches:
-            np.minimum(batch.grant, batch.reported, out=batch.grant)
+            parts = [np.multiply(part, factor, order="F") for part in parts]
+            demand = self._sum(parts)
+        for batch, part in zip(self.batches.values(), parts, strict=True):
+            batch.lower_to(part)
         self._sent_at = now
         return Report(demand, self.profile() if self.changed else None)
 
@@ -130,8 +110,7 @@ class Member:
         raised = [column for column, bit in enumerate(steps[-1]) if not bit]
         events = np.array(steps[-1])
         for batch in self.batches.values():
-            for column in raised:
-                batch.grant[:, column] = batch.reported[:, column]
+            batch.raise_grants(raised)
             batch.move(events, self.price_state, self.params, wall_time)
 
     def cut(self, capacity: tuple[float, ...]) -> None:
@@ -140,7 +119,7 @@ class Member:
             pairs = zip(lower, self._capacity, strict=True)
             factor = [_ROUND_DOWN * new / old if new < old else 1.0 for new, old in pairs]
             for batch in self.batches.values():
-                batch.grant *= factor
+                batch.scale_grants(factor)
             self._capacity = lower
 
     def usable(self, now: float) -> bool:
@@ -151,7 +130,7 @@ class Member:
         """Drop lapsed grants for good: they may have been given away, so no renewal revives them."""
         if not self.usable(now):
             for batch in self.batches.values():
-                batch.grant.fill(0.0)
+                batch.scale_grants(0.0)
 
     def _restore(self, state: PoolState) -> None:
         self.cut(state.params.capacity)
@@ -168,8 +147,7 @@ class Member:
         for batch in self.batches.values():
             batch.limit(self.params, self._max_share)
 
-    def _reported(self) -> list[float]:
-        parts = [batch.reported for batch in self.batches.values()]
+    def _sum(self, parts: Sequence[Floats]) -> list[float]:
         if not parts:
             return [0.0] * len(self._limit)
         return total(parts[0] if len(parts) == 1 else np.concatenate(parts))

@@ -1,8 +1,4 @@
-"""Who is in a pool, what each is counted at, and whom a step waits for.
-
-The third grant rule lives here: a member's last demand is counted until it leaves or its lease ends,
-whatever happens to its stream.
-"""
+"""The lease table: who is in a pool, what each is counted at, and whom a step waits for."""
 
 import math
 from collections import Counter
@@ -19,6 +15,8 @@ LEASE_MARGIN = 1 + 2.5 * CLOCK_DRIFT
 
 
 class Fault(Enum):
+    """The ways in which a member can be wrong."""
+
     MALFORMED = auto()
     OUT_OF_TURN = auto()
     OVER_SHARE = auto()
@@ -50,29 +48,54 @@ NO_LIMITS = Limits()
 
 @dataclass(slots=True, eq=False)
 class MemberRecord:
-    """One stream's place in the pool. A reconnect makes a new record, which takes over the count."""
+    """One stream's row in the lease table. A reconnect makes a new record, which takes over the count."""
 
     name: str
     session: str
     profile: Profile
     limits: Limits
+    # Invariant: not before the end of the member's own lease, on any clock within CLOCK_DRIFT.
     expires: float
     answered_at: float
+    # Invariant: at least the member's grant. It is the last demand that it reported, on any stream.
     demand: Sequence[float]
-    # The lowest capacity that the member may believe in: as of its last report, and from its next.
+    # Invariant: at most any capacity that the member has believed in since it reported `demand`.
     reported_under: tuple[float, ...]
+    # Invariant: at most any capacity that the member can believe in when it makes its next report.
     known_capacity: tuple[float, ...]
-    max_report: Sequence[float] = ()  # the largest report
+    max_report: Sequence[float] = ()
     # The step and the version of the pool's state that it was last sent.
     step: int = 0
     version: int = 0
     reports: int = 0
     connected: bool = True
-    outstanding: bool = False
-    late: bool = False
+    outstanding: bool = False  # a report awaits its answer; the record does not expire meanwhile
+    late: bool = False  # it missed a deadline, so steps do not wait for it
+
+    def take_over(self, old: "MemberRecord") -> None:
+        self.demand, self.reported_under, self.expires = old.demand, old.reported_under, old.expires
+
+    def sent_state(self, capacity: tuple[float, ...], step: int, version: int) -> None:
+        self.known_capacity, self.step, self.version = capacity, step, version
+        self.max_report = [each * self.limits.max_share for each in capacity]
+
+    def check(self, demand: Sequence[float]) -> None:
+        """Raise MemberError unless the member may report this now."""
+        if self.outstanding or not self.connected:
+            raise MemberError(Fault.OUT_OF_TURN, "a report came before the last one was answered")
+        if len(demand) != len(self.max_report):
+            message = f"the report has {len(demand)} demands for {len(self.max_report)} resources"
+            raise MemberError(Fault.MALFORMED, message)
+        for asked, limit in zip(demand, self.max_report):  # noqa: B905
+            if not 0 <= asked <= limit:
+                if 0 <= asked < math.inf:
+                    raise MemberError(Fault.OVER_SHARE, f"a demand is above this member's limit of {limit:g}")
+                raise MemberError(Fault.MALFORMED, "a demand is negative, infinite or NaN")
 
 
 class Membership:
+    """A pool's records, by name. Only a leave or the end of a lease takes one out of the count."""
+
     def __init__(self) -> None:
         self.records: dict[str, MemberRecord] = {}
         self.agents = 0
@@ -88,6 +111,34 @@ class Membership:
         self.agents += record.profile.agents
         self.by_identity[record.limits.identity] += 1
         self.next_expiry = min(self.next_expiry, record.expires)
+
+    def set_profile(self, record: MemberRecord, profile: Profile) -> None:
+        self.agents += profile.agents - record.profile.agents
+        record.profile = profile
+
+    def count(self, record: MemberRecord, demand: Sequence[float], now: float, deadline: float) -> None:
+        """Enter a report for the open step."""
+        record.demand, record.reported_under, record.outstanding = demand, record.known_capacity, True
+        record.reports += 1
+        if record.late:
+            record.late = now - record.answered_at > deadline
+        self.awaited.discard(record)
+        self.waiting.append(record)
+
+    def renew(self, records: Sequence[MemberRecord], step: int, now: float, lease: float) -> None:
+        """These members are being answered."""
+        expires = now + lease * LEASE_MARGIN
+        for record in records:
+            record.step, record.answered_at, record.outstanding = step, now, False
+            if expires > record.expires:
+                record.expires = expires
+            if not record.late and record.profile.agents:
+                self.awaited.add(record)
+        self.next_expiry = min(self.next_expiry, expires)
+
+    def reopen_step(self, records: Sequence[MemberRecord]) -> None:
+        """These reports will get no answer from the step that they were in."""
+        self.waiting += [record for record in records if record.connected]
 
     def disconnect(self, record: MemberRecord) -> None:
         if record.outstanding and record in self.waiting:

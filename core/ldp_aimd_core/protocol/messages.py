@@ -12,6 +12,8 @@ ANY_SHARE = 2.0
 
 @dataclass(frozen=True, slots=True)
 class PoolState:
+    """All that a member needs to follow a pool from here on. `signal` is the rule's price state."""
+
     params: PoolParams
     signal: tuple[float, ...]
 
@@ -27,6 +29,8 @@ class Profile:
 
 @dataclass(frozen=True, slots=True)
 class Hello:
+    """The first message of a stream."""
+
     pool: str
     name: str
     session: str  # the same on every stream of one process, and never again after it
@@ -36,12 +40,16 @@ class Hello:
 
 @dataclass(frozen=True, slots=True)
 class Welcome:
+    """The answer to a hello."""
+
     state: PoolState
     max_share: float = ANY_SHARE
 
 
 @dataclass(slots=True)
 class Report:
+    """One step's demand for each resource, summed over the member's agents."""
+
     demand: Sequence[float]
     profile: Profile | None = None
 

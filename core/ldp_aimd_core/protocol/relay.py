@@ -1,8 +1,4 @@
-"""A relay's state machine for one pool: a coordinator to its members, and one member to the one above.
-
-It reports the sum of what it counts, and answers a member only with the answer to a sum that held the
-member's report. So the member sent before the relay did, and its lease ends before the relay's.
-"""
+"""A relay's state machine for one pool."""
 
 import math
 from dataclasses import replace
@@ -26,10 +22,16 @@ _REPORTS_PER_LEASE = 4  # at least, so that a relay with no members keeps its pl
 
 
 class RelayCoordinator(Coordinator):
+    """Reports the sum of what it counts as one member, and passes the answer down."""
+
     def __init__(self, spec: PoolSpec, welcome: Welcome, now: float) -> None:
         super().__init__(spec, welcome.state.params, now)
         self._reporters: list[MemberRecord] | None = None  # the records in the report that is on its way
         self.welcome(welcome)
+
+    def reconfigure(self, spec: PoolSpec) -> None:
+        """Only the deadline and the number of members are a relay's own."""
+        self.spec = spec
 
     def profile(self) -> Profile:
         changed, self._changed, self._profiles_changed = self._changed, 0, False
@@ -37,7 +39,7 @@ class RelayCoordinator(Coordinator):
 
     def welcome(self, welcome: Welcome) -> Cut | None:
         """A new stream upwards, to the same pool. What was reported on the last one is reported again."""
-        self.membership.waiting += [record for record in self._reporters or () if record.connected]
+        self.membership.reopen_step(self._reporters or ())
         self._reporters = None
         self._profiles_changed = True
         if welcome.max_share < ANY_SHARE:

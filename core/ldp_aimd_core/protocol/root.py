@@ -1,9 +1,4 @@
-"""The aggregator's state machine for one pool: add up the demands, answer with a bit for each resource.
-
-It stores nothing, so after a start it cannot know who still holds a grant. For one lease it only
-renews: answers carry no bits, and nobody moves. By then every grant is either counted or over.
-Meanwhile returning members bring back the rule's state.
-"""
+"""The aggregator's state machine for one pool."""
 
 import math
 from collections import Counter
@@ -20,9 +15,18 @@ _RENEWALS_PER_LEASE = 50
 
 
 class RootCoordinator(Coordinator):
-    def __init__(self, spec: PoolSpec, now: float, fresh: bool = False) -> None:
+    """Adds up the demands and decides the bits.
+
+    After a start it only renews, until `waits_until`. Meanwhile returning members bring back the price state.
+    """
+
+    def __init__(
+        self, spec: PoolSpec, now: float, fresh: bool = False, held_until: float = -math.inf
+    ) -> None:
+        """An earlier pool of this name may have given longer leases, which end by `held_until`."""
         super().__init__(spec, spec.params, now)
-        self.waits_until = -math.inf if fresh else now + spec.params.lease * LEASE_MARGIN
+        # Invariant: every grant that this coordinator has not counted has ended by then.
+        self.waits_until = max(held_until, -math.inf if fresh else now + spec.params.lease * LEASE_MARGIN)
         self._hurries_until = -math.inf
         self._noticed = self.params  # the params that the price state last heard of
         self._voters: dict[str, set[str]] = {}  # names, by identity

@@ -10,6 +10,8 @@ from ldp_aimd_core.rules.price import PriceSearch
 
 
 class Rule(NamedTuple):
+    """The two halves of a rule."""
+
     price_state: type[PriceState]
     demands: type[Demands]
 

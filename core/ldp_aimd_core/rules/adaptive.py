@@ -24,6 +24,8 @@ _LEAST_PRICE = 1e-100
 
 
 class AdaptiveDemands(Demands):
+    """Demands that take a proximal step toward the price."""
+
     per_agent = ("demand", "_anchor", "_new")
 
     def __init__(self, params: PoolParams, start: Floats) -> None:

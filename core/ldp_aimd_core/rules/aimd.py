@@ -34,7 +34,7 @@ class Average(Rows):
 
 
 class AimdDemands(Demands):
-    """Whoever adds or removes rows here does the same to `average`."""
+    """Demands under the paper's AIMD. Whoever adds or removes rows here does the same to `average`."""
 
     per_agent = ("demand",)
 

@@ -27,6 +27,8 @@ _MOST_CREDIT = 0.25
 
 @dataclass(slots=True)
 class _Search:
+    """The search for one resource's price."""
+
     price: float = 1.0
     # Below this size the price moves by differences. It follows a quarter of the price.
     unit: float = 0.25
@@ -89,6 +91,8 @@ def _onward(price: float, unit: float, step: float) -> float:
 
 
 class PriceSearch(PriceState):
+    """A search for each resource."""
+
     def __init__(self, params: PoolParams) -> None:
         self._supply = params.kind == "supply"
         self._searches = [_Search() for _ in params.resources]

@@ -27,6 +27,8 @@ _MOST_PROBES = 40
 
 @dataclass(slots=True)
 class ProximalStep:
+    """One step's problem, for every agent and resource."""
+
     marginal: Marginal
     aim: Floats  # one row
     anchor: Floats

@@ -27,6 +27,8 @@ _CELLS_AT_ONCE = 100_000
 
 @dataclass(frozen=True, slots=True)
 class Optimum:
+    """The shares of least total cost, their prices, and that cost."""
+
     shares: Floats
     # Per resource: the marginal cost of a load, which may be negative, or the marginal benefit of a supply.
     price: Floats

@@ -15,7 +15,7 @@ from ldp_aimd_core.spec import AgentSpec, Change, Scenario
 
 
 class Runner(ABC):
-    """Between calls of `run` every agent has reported, so grants are those that could be used."""
+    """Plays a scenario. Between calls of `run` every agent has reported, so grants are usable ones."""
 
     pool: RootCoordinator
 

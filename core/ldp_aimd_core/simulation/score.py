@@ -15,6 +15,8 @@ from ldp_aimd_core.spec import AgentSpec
 
 @dataclass(frozen=True, slots=True)
 class Score:
+    """The measures of one allocation."""
+
     cost_gap: float  # infinite when the optimal cost is 0 and the shares cost more
     misplaced: float
     in_use: float  # of the least used resource

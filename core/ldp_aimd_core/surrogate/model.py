@@ -37,6 +37,8 @@ _CHUNK = 512
 
 
 class Surrogate(Rows):
+    """A fitted marginal cost for each agent and resource."""
+
     per_agent = (
         *("_steps", "_wait", "_new_cost", "_sum", "_pace"),
         *("_equal", "_price", "_since"),

@@ -56,6 +56,8 @@ class Look:
 
 
 class Spending(Rows, ABC):
+    """A policy for when and where to take releases."""
+
     per_agent: ClassVar[tuple[str, ...]] = ("_probe",)
 
     def __init__(self, gradient: NoisyGradient) -> None:

@@ -10,11 +10,14 @@ from ldp_aimd.v1 import agent_pb2, agent_pb2_grpc
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_services.agent.guard import NO_TOKEN, Guard
 from ldp_aimd_services.agent.served import ServedAgent
+from ldp_aimd_services.bearer import authorization_of
 
 SERVICE = agent_pb2.DESCRIPTOR.services_by_name["AgentService"].full_name
 
 
 class GrpcApi(agent_pb2_grpc.AgentServiceServicer):
+    """The agent service over gRPC."""
+
     def __init__(self, agent: ServedAgent, guard: Guard) -> None:
         self._agent, self._guard = agent, guard
 
@@ -40,6 +43,5 @@ class GrpcApi(agent_pb2_grpc.AgentServiceServicer):
         return agent_pb2.UpdateResponse()
 
     async def _admit(self, context: Any) -> None:
-        shown = (value for key, value in context.invocation_metadata() or () if key == "authorization")
-        if not self._guard.admits(next(shown, "")):
+        if not self._guard.admits(authorization_of(context)):
             await context.abort(grpc.StatusCode.UNAUTHENTICATED, NO_TOKEN)

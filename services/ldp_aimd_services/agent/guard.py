@@ -1,11 +1,10 @@
 """The token that callers of the agent service must show."""
 
-import hashlib
-import hmac
 from pathlib import Path
 
 from ldp_aimd._runtime.credentials import read_tokens
 from ldp_aimd_core.errors import InputError
+from ldp_aimd_services import bearer
 from ldp_aimd_services.listening import log
 
 NO_TOKEN = "send a token from the agent's service_token_file, as in authorization: Bearer TOKEN"
@@ -28,11 +27,4 @@ class Guard:
             if not self._unreadable:
                 log.error("the earlier service tokens stay in force: %s", error)
             self._unreadable = True
-        scheme, _, shown = authorization.partition(" ")
-        # Digests have one length, so the time taken says nothing of a token's either.
-        matches = [hmac.compare_digest(_digest(shown.strip()), _digest(token)) for token in self._tokens]
-        return scheme.lower() == "bearer" and any(matches)
-
-
-def _digest(token: str) -> bytes:
-    return hashlib.sha256(token.encode(errors="replace")).digest()
+        return bearer.shown(authorization) in set(map(bearer.digest, self._tokens))

@@ -8,7 +8,7 @@ from ldp_aimd._runtime.arguments import Bounds, changed_spec
 from ldp_aimd._runtime.grants import clock
 from ldp_aimd._runtime.session import Session
 from ldp_aimd._runtime.waiting import async_events
-from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.errors import TermError
 from ldp_aimd_services.config import AgentFile
 
 _LONGEST_SILENCE = 1.0
@@ -24,6 +24,8 @@ class View(NamedTuple):
 
 
 class ServedAgent:
+    """An agent's session, and what callers may see and change of it."""
+
     def __init__(self, file: AgentFile, aggregator: str) -> None:
         self.session = Session(
             aggregator,
@@ -78,14 +80,8 @@ class ServedAgent:
 
 @contextmanager
 def cost_unquoted() -> Iterator[None]:
-    """Bounds that do not suit a formula are refused with the term at fault, which is a part of the cost."""
+    """Whoever calls the service or reads its log may not see a term of the cost."""
     try:
         yield
-    except InputError as error:
-        place, found, rest = str(error).partition("cost: the term ")
-        if not found:
-            raise
-        mend = rest.rpartition("; ")[2]
-        raise InputError(
-            f"{place}cost: a term is not convex, or not finite, somewhere from min to max; {mend}"
-        ) from None
+    except TermError as error:
+        raise error.unquoted() from None

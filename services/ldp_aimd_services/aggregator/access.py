@@ -1,6 +1,5 @@
 """Who a stream belongs to, and what that identity may do."""
 
-import hashlib
 import math
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -10,6 +9,7 @@ import grpc
 
 from ldp_aimd_core.protocol.membership import NO_LIMITS, Limits
 from ldp_aimd_core.protocol.messages import ANY_SHARE
+from ldp_aimd_services import bearer
 from ldp_aimd_services.aggregator.settings import Settings
 from ldp_aimd_services.aggregator.stream import Ending
 from ldp_aimd_services.config import Identity
@@ -32,10 +32,6 @@ class Proof:
 
     @classmethod
     def of(cls, context: "grpc.aio.ServicerContext[Any, Any]") -> Self:
-        header = next(
-            (value for key, value in context.invocation_metadata() or () if key == "authorization"), ""
-        )
-        scheme, _, token = str(header).partition(" ")
         shown = context.auth_context()
         names = (
             name
@@ -43,19 +39,21 @@ class Proof:
             for name in shown.get(key, ())
         )
         return cls(
-            _digest(token.strip()) if scheme.lower() == "bearer" else None,
+            bearer.shown(bearer.authorization_of(context)),
             frozenset(name.decode(errors="replace") for name in names),
         )
 
 
 class Access:
+    """The identities in force, and the decisions that follow from them."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         # Looked up by digest, so the time that it takes says nothing of any token.
         self._by_token: dict[bytes | None, list[Identity]] = {}
         for identity in settings.file.identities:
             tokens = settings.tokens.get(identity.name)
-            for key in map(_digest, tokens) if tokens else [None]:
+            for key in map(bearer.digest, tokens) if tokens else [None]:
                 self._by_token.setdefault(key, []).append(identity)
 
     def identify(self, proof: Proof) -> list[Identity]:
@@ -92,7 +90,3 @@ def _limits(identity: Identity) -> Limits:
         members = identity.max_members or 1
         return Limits(identity.name, identity.max_share / members, identity.max_agents, members)
     return Limits(identity.name, ANY_SHARE, identity.max_agents, identity.max_members or math.inf)
-
-
-def _digest(token: str) -> bytes:
-    return hashlib.sha256(token.encode(errors="replace")).digest()

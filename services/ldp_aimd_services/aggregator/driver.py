@@ -12,8 +12,8 @@ import grpc
 
 from ldp_aimd._runtime.codec import encode_response
 from ldp_aimd_core.protocol.coordinator import Answers, Coordinator
-from ldp_aimd_core.protocol.membership import MemberRecord
-from ldp_aimd_core.protocol.messages import Cut
+from ldp_aimd_core.protocol.membership import Limits, MemberRecord
+from ldp_aimd_core.protocol.messages import Cut, Hello, Report
 from ldp_aimd_core.protocol.root import RootCoordinator
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.aggregator.stream import Ending, Stream
@@ -24,6 +24,8 @@ H = TypeVar("H", bound=Coordinator)
 
 
 class PoolDriver(ABC, Generic[H]):
+    """Runs a coordinator on the event loop: it passes reports in, and answers out to the streams."""
+
     def __init__(self, spec: PoolSpec, observe_step: Callable[[float], None]) -> None:
         self.spec = spec
         self.coordinator: H | None = None  # a relay has none until it has been welcomed
@@ -50,6 +52,42 @@ class PoolDriver(ABC, Generic[H]):
     def _step_if_due(self, coordinator: H, now: float) -> float:
         """Returns when to look again."""
 
+    def admit(self, hello: Hello, size: int, limits: Limits, stream: Stream) -> MemberRecord:
+        """Welcome a member, or raise MemberError. `size` is that of its message, here and below."""
+        assert self.coordinator is not None
+        old = self.coordinator.membership.records.get(hello.name)
+        record, welcome = self.coordinator.join(hello, self.loop.time(), limits)
+        if old is not None:
+            self.end(old, Ending(grpc.StatusCode.ABORTED, "the member has opened a newer stream"))
+        self.streams[record] = stream
+        stream.send(response := encode_response(welcome))
+        self.bytes["received", "hello"] += size
+        self.bytes["sent", "welcome"] += len(response)
+        self.note(logging.INFO, record.name, "reconnected" if old else "joined", stream.peer)
+        self.poke()
+        return record
+
+    def report(self, record: MemberRecord, report: Report, size: int) -> None:
+        assert self.coordinator is not None
+        self.bytes["received", "report"] += size
+        self.reports += 1
+        self.coordinator.report(record, report, self.loop.time())
+        self.poke()
+
+    def leave(self, record: MemberRecord, size: int) -> None:
+        assert self.coordinator is not None
+        self.bytes["received", "leave"] += size
+        self.coordinator.leave(record)
+        self.note(logging.INFO, record.name, "left")
+        self.end(record, Ending(grpc.StatusCode.OK, ""))
+
+    def lose(self, record: MemberRecord) -> None:
+        """The member's call is over, however that came about."""
+        if record in self.streams:
+            self.note(logging.INFO, record.name, "lost its stream, and stays counted until its lease ends")
+            self.end(record, Ending(grpc.StatusCode.OK, ""))
+        self.poke()
+
     def poke(self) -> None:
         """Do what is due. Called after every event, so it is cheap when nothing is."""
         if (coordinator := self.coordinator) is None:
@@ -68,8 +106,8 @@ class PoolDriver(ABC, Generic[H]):
     def end(self, record: MemberRecord, ending: Ending) -> None:
         """The member stays counted, unless it has left or expired."""
         if (stream := self.streams.pop(record, None)) is not None:
-            if record.connected and self.coordinator is not None:
-                self.coordinator.membership.disconnect(record)
+            if self.coordinator is not None:
+                self.coordinator.disconnect(record)
             stream.end(ending)
 
     def end_all(self, details: str) -> None:
@@ -123,8 +161,6 @@ class RootDriver(PoolDriver[RootCoordinator]):
         self, spec: PoolSpec, observe_step: Callable[[float], None], fresh: bool, held_until: float
     ) -> None:
         super().__init__(spec, observe_step)
-        # `demo` holds steps back until all its agents are there, and stops them on time.
-        self.may_step: Callable[[], bool] = lambda: True
         self._open(fresh, held_until)
 
     @property
@@ -146,10 +182,8 @@ class RootDriver(PoolDriver[RootCoordinator]):
             self._open(False, self.coordinator.held_until())
 
     def _open(self, fresh: bool, held_until: float) -> None:
-        """The pool that had this name may have given longer leases, which end by `held_until`."""
         now = self.loop.time()
-        self.coordinator = RootCoordinator(self.spec, now, fresh)
-        self.coordinator.waits_until = max(self.coordinator.waits_until, held_until)
+        self.coordinator = RootCoordinator(self.spec, now, fresh, held_until)
         if not fresh:
             wait = self.coordinator.waits_until - now
             self.note(
@@ -159,6 +193,5 @@ class RootDriver(PoolDriver[RootCoordinator]):
     def _step_if_due(self, coordinator: RootCoordinator, now: float) -> float:
         if (due := coordinator.due(now)) > now:
             return due
-        if self.may_step():
-            self._deliver(coordinator.step(now), now)
+        self._deliver(coordinator.step(now), now)
         return math.inf

@@ -1,13 +1,14 @@
 """The aggregator's metrics, read from the drivers when scraped. No label names a member."""
 
+from collections import Counter
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-if TYPE_CHECKING:
-    from ldp_aimd_services.aggregator.server import Aggregator
+from ldp_aimd_services.aggregator.driver import PoolDriver
+from ldp_aimd_services.aggregator.participate import Participants
 
 STEP_BUCKETS = (0.001, 0.005, 0.025, 0.05, 0.1, 0.11, 0.15, 0.25, 0.5, 1, 1.25, 2.5, 5, 10, 30, 120)
 
@@ -43,8 +44,19 @@ _GAUGES = {
 }
 
 
+class Observed(Protocol):
+    """What the metrics and the status page read of an aggregator."""
+
+    drivers: dict[str, PoolDriver[Any]]
+    participants: Participants
+    reloads: Counter[str]
+    last_reload_successful: bool
+
+
 class AggregatorMetrics(Collector):
-    def __init__(self, aggregator: "Aggregator") -> None:
+    """Collects an aggregator's metrics."""
+
+    def __init__(self, aggregator: Observed) -> None:
         self._aggregator = aggregator
 
     def collect(self) -> Iterator[Metric]:

@@ -44,13 +44,16 @@ _CODES = {
 
 @dataclass(frozen=True, slots=True)
 class _Admission:
+    """A stream's place in a pool, and the proof that it showed."""
+
     driver: PoolDriver[Any]
-    coordinator: Coordinator
     record: MemberRecord
     proof: Proof
 
 
 class Participants:
+    """All the members' streams, from their hello to their end."""
+
     def __init__(self, drivers: Mapping[str, PoolDriver[Any]], access: Access) -> None:
         self.refused: Counter[str] = Counter()  # by status code
         self._drivers = drivers
@@ -95,7 +98,7 @@ class Participants:
             return
         finally:
             del self._admitted[stream]
-            self._lose(admitted)
+            admitted.driver.lose(admitted.record)
             if context.done():
                 reader.cancel()
         if outcome.code != Code.OK:
@@ -119,21 +122,11 @@ class Participants:
         self._access.authorize(proof, hello.pool, hello.name)
         await self._wait_for_name(hello)
         limits = self._access.authorize(proof, hello.pool, hello.name)
-        driver, coordinator = self._find(hello.pool)
-        old = coordinator.membership.records.get(hello.name)
+        driver, _ = self._find(hello.pool)
         try:
-            record, welcome = coordinator.join(hello, driver.loop.time(), limits)
+            return _Admission(driver, driver.admit(hello, len(data), limits, stream), proof)
         except MemberError as error:
             raise Ending(_CODES[error.fault], str(error)) from None
-        if old is not None:
-            driver.end(old, Ending(Code.ABORTED, "the member has opened a newer stream"))
-        driver.streams[record] = stream
-        stream.send(response := codec.encode_response(welcome))
-        driver.bytes["received", "hello"] += len(data)
-        driver.bytes["sent", "welcome"] += len(response)
-        driver.note(logging.INFO, record.name, "reconnected" if old else "joined", stream.peer)
-        driver.poke()
-        return _Admission(driver, coordinator, record, proof)
 
     async def _wait_for_name(self, hello: Hello) -> None:
         """Another process has the name: it is alive if it reports, and gone once its lease has ended."""
@@ -158,21 +151,15 @@ class Participants:
         return driver, driver.coordinator
 
     async def _read(self, stream: Stream, admitted: _Admission) -> None:
-        driver, coordinator, record = admitted.driver, admitted.coordinator, admitted.record
+        driver, record = admitted.driver, admitted.record
         try:
             while (data := await _next_message(stream)) is not None and record.connected:
                 request = _parse(data)
                 kind = request.WhichOneof("message")
                 if kind == "report":
-                    driver.bytes["received", "report"] += len(data)
-                    driver.reports += 1
-                    coordinator.report(record, codec.decode_report(request.report), driver.loop.time())
-                    driver.poke()
+                    driver.report(record, codec.decode_report(request.report), len(data))
                 elif kind == "leave":
-                    driver.bytes["received", "leave"] += len(data)
-                    coordinator.leave(record)
-                    driver.note(logging.INFO, record.name, "left")
-                    driver.end(record, Ending(Code.OK, ""))
+                    driver.leave(record, len(data))
                     break
                 else:
                     raise MemberError(Fault.OUT_OF_TURN, "after the hello come only reports and a leave")
@@ -181,14 +168,7 @@ class Participants:
             self._note_refusal(ending, stream)
             driver.end(record, ending)
         finally:
-            self._lose(admitted)
-
-    def _lose(self, admitted: _Admission) -> None:
-        driver, record = admitted.driver, admitted.record
-        if record in driver.streams:
-            driver.note(logging.INFO, record.name, "lost its stream, and stays counted until its lease ends")
-            driver.end(record, Ending(Code.OK, ""))
-        driver.poke()
+            admitted.driver.lose(admitted.record)
 
     def _note_refusal(self, ending: Ending, stream: Stream) -> None:
         self.refused[ending.code.name] += 1

@@ -18,7 +18,7 @@ from ldp_aimd_services.config import Upstream
 
 
 class RelayDriver(PoolDriver[RelayCoordinator]):
-    """The connection's thread hands everything to the loop, in order."""
+    """Drives a relay's pool. The connection's thread hands everything to the loop, in order."""
 
     def __init__(
         self,
@@ -46,7 +46,7 @@ class RelayDriver(PoolDriver[RelayCoordinator]):
     def reconfigure(self, spec: PoolSpec) -> None:
         self.spec = spec
         if self.coordinator is not None:
-            self.coordinator.spec = spec
+            self.coordinator.reconfigure(spec)
 
     def close(self, details: str) -> None:
         # Members keep their grants while they look for another relay, so their sum must stay counted.

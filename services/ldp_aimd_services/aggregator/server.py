@@ -27,9 +27,16 @@ _RELOAD_POLL_SECONDS = 0.5
 
 
 class Aggregator:
-    """Made and used on one event loop. With `upstream` it is a relay."""
+    """The pools of one file, served. It is made and used on one event loop. With `upstream` it is a relay."""
 
-    def __init__(self, settings: Settings, *, upstream: str | None = None, insecure: bool = False) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        *,
+        upstream: str | None = None,
+        insecure: bool = False,
+        root: type[RootDriver] = RootDriver,
+    ) -> None:
         self.settings = settings
         self.drivers: dict[str, PoolDriver[Any]] = {}
         self.participants = Participants(self.drivers, Access(settings))
@@ -41,6 +48,7 @@ class Aggregator:
         self.done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._upstream = upstream
         self._insecure = insecure
+        self._root = root
         self._held_until: dict[str, float] = {}  # by pool, for those that a reload has removed
         registry = CollectorRegistry()
         registry.register(AggregatorMetrics(self))
@@ -121,7 +129,7 @@ class Aggregator:
         observe = self._step_times.labels(spec.name).observe
         if self._upstream is None:
             held_until = self._held_until.pop(spec.name, -math.inf)
-            self.drivers[spec.name] = RootDriver(spec, observe, fresh, held_until)
+            self.drivers[spec.name] = self._root(spec, observe, fresh, held_until)
         else:
             assert self.address is not None
             upstream = self.settings.file.upstream

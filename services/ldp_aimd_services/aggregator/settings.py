@@ -13,6 +13,8 @@ from ldp_aimd_services.config import PoolsFile, ServerTls, read_pools
 
 @dataclass(frozen=True, slots=True)
 class Certificates:
+    """The contents of a server's PEM files."""
+
     cert: bytes
     key: bytes = field(repr=False)
     client_ca: bytes | None
@@ -20,6 +22,8 @@ class Certificates:
 
 @dataclass(frozen=True, slots=True)
 class Settings:
+    """A pools file, with the secrets that it names."""
+
     file: PoolsFile
     tokens: dict[str, list[str]] = field(default_factory=dict, repr=False)  # by identity
     certificates: Certificates | None = None

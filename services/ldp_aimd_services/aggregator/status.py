@@ -4,16 +4,13 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from aiohttp import web
 
 from ldp_aimd_core.protocol.root import RootCoordinator
 from ldp_aimd_services.aggregator.driver import PoolDriver, RootDriver
-from ldp_aimd_services.aggregator.metrics import AggregatorMetrics
-
-if TYPE_CHECKING:
-    from ldp_aimd_services.aggregator.server import Aggregator
+from ldp_aimd_services.aggregator.metrics import AggregatorMetrics, Observed
 
 FORMAT = "ldp-aimd-status/1"
 
@@ -40,7 +37,7 @@ _HEADERS = {
 Figures = Mapping[str, Mapping[tuple[str, ...], float]]
 
 
-def status_routes(aggregator: "Aggregator") -> list[web.RouteDef]:
+def status_routes(aggregator: Observed) -> list[web.RouteDef]:
     async def as_json(_: web.Request) -> web.Response:
         return web.json_response(_status(aggregator), headers=_HEADERS)
 
@@ -56,7 +53,7 @@ def _file_route(name: str, kind: str) -> web.RouteDef:
     return web.get("/" + name.removesuffix("index.html"), send)
 
 
-def _status(aggregator: "Aggregator") -> dict[str, Any]:
+def _status(aggregator: Observed) -> dict[str, Any]:
     figures: dict[str, dict[tuple[str, ...], float]] = defaultdict(dict)
     for family in AggregatorMetrics(aggregator).collect():
         values = {tuple(sample.labels.values()): sample.value for sample in family.samples}

@@ -12,6 +12,8 @@ _COMMANDS = ("demo", "simulate", "serve", "agent", "status", "privacy", "reprodu
 
 
 class _Commands(click.Group):
+    """Imports a subcommand only when it is named."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import click
 
-from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.inputs.error_text import printable
+from ldp_aimd_core.errors import InputError, printable
 
 
 @click.command("reproduce")

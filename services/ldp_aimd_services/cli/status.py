@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.inputs.error_text import printable
+from ldp_aimd_core.errors import InputError, printable
 
 if TYPE_CHECKING:
     from rich.console import RenderableType

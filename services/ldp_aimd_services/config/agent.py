@@ -32,6 +32,8 @@ _ON_EXPIRY: Reader[OnExpiry] = one_of("release", "hold")
 
 @dataclass(frozen=True, slots=True)
 class AgentFile:
+    """An agent, and how it reaches its pool."""
+
     spec: AgentSpec
     pool: str
     aggregator: str | None = None

@@ -23,6 +23,8 @@ _TO_PYTHON = {mark: str.maketrans(mark, ".", f"{other} '") for mark, other in _O
 
 
 class Numbers:
+    """Reads the numbers of one file, with the decimal mark that they show together."""
+
     def __init__(self, cells: Iterable[str], separator: str) -> None:
         self._values: dict[str, float] = {}
         marks = set()

@@ -34,6 +34,8 @@ _RULE: Reader[RuleName] = one_of("adaptive", "paper")
 
 @dataclass(frozen=True, slots=True)
 class Identity:
+    """A party that can prove who it is, and what it may do."""
+
     name: str
     token_file: Path | None
     # A name that the member's certificate must bear.
@@ -48,6 +50,8 @@ class Identity:
 
 @dataclass(frozen=True, slots=True)
 class ServerTls:
+    """The paths of a server's PEM files."""
+
     cert: Path
     key: Path
     client_ca: Path | None = None
@@ -64,6 +68,8 @@ class Upstream:
 
 @dataclass(frozen=True, slots=True)
 class PoolsFile:
+    """The contents of a pools file."""
+
     pools: dict[str, PoolSpec]
     identities: tuple[Identity, ...] = ()
     tls: ServerTls | None = None

@@ -2,15 +2,15 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ldp_aimd_core.checks import check_agent, check_quantity
+from ldp_aimd_core.checks import check_agent, check_known, check_quantity
 from ldp_aimd_core.costs.formula import Formula, parse
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs import limits
-from ldp_aimd_core.inputs.error_text import at, choices, quoted
+from ldp_aimd_core.inputs.error_text import at, quoted
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.spec import AgentSpec, PoolSpec, Scenario
@@ -98,21 +98,13 @@ def _entries(file: Section, key: str) -> list[dict[str, Any]]:
     return entries
 
 
-def _check_known(place: str, names: Iterable[str], resources: Sequence[str]) -> None:
-    for resource in names:
-        if resource not in resources:
-            raise InputError(
-                f"{place}: the pool has no resource {quoted(resource)}{choices(resource, resources)}"
-            )
-
-
 def _edit(values: dict[str, Any], place: str, resources: Sequence[str]) -> Edit:
     with at(place):
         change = Section(values, _CHANGE_KEYS, hints=_MISPLACED)
         step = change.need("step", whole(1, limits.STEPS), "1000")
         given = values.keys() - {"step"}
         if given == {"capacity"} and (new := change.get("capacity", table)):
-            _check_known("capacity", new, resources)
+            check_known("capacity", new, resources)
             section = change.section("capacity", resources)
             return Edit(place, step, {key: section.need(key, pools.capacity, "1000") for key in new})
         if "agent" in given and len(given) > 1 and "capacity" not in given:
@@ -132,7 +124,7 @@ class _Agents:
         self._count, self._join, self._leave = _schedule(defaults, 1, 0, None)
         self._bounds = {key: bounds(defaults, key) for key in ("min", "max")}
         for key, values in self._bounds.items():
-            _check_known(defaults.name_of(key), values, resources)
+            check_known(defaults.name_of(key), values, resources)
             for resource, value in values.items():
                 with at(defaults.name_of(f"{key}.{resource}")):
                     if (key, value) != ("max", math.inf):
@@ -141,14 +133,14 @@ class _Agents:
         self._privacy = privacy_settings(defaults) if self._states_privacy else None
         for key, value in (self._privacy or {}).items():
             if key in ("sensitivity", "range") and isinstance(value, dict):
-                _check_known(defaults.name_of(f"privacy.{key}"), value, resources)
+                check_known(defaults.name_of(f"privacy.{key}"), value, resources)
         self._formulas: dict[str, Formula] = {}
         self._budgets: dict[tuple[str, tuple[str, ...]], Budget] = {}
 
     def of_entry(self, own: Section, place: str) -> Stay:
         title = own.need("name", name("agent"), '"a1"')
         cost = own.get("cost", self._parse) or self._cost or own.need("cost", parse, COST_EXAMPLE)
-        _check_known("cost", cost.resources, self._resources)
+        check_known("cost", cost.resources, self._resources)
         if "privacy" in own:
             settings = privacy_settings(own)
             privacy = None if settings is None else self._budget(settings, cost)

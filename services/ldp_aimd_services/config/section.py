@@ -15,6 +15,8 @@ _LONGEST_TEXT = 4096
 
 
 class Section:
+    """A table with known keys."""
+
     def __init__(
         self, values: object, keys: Collection[str], place: str = "", hints: Mapping[str, str] | None = None
     ) -> None:

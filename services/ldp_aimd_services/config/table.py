@@ -30,6 +30,8 @@ _UNIT = re.compile(r"[(\[].*")
 
 @dataclass(frozen=True, slots=True)
 class Row:
+    """One agent of a table."""
+
     line: int
     name: str
     cost: Formula
@@ -93,8 +95,8 @@ def _records(text: str, separator: str, above: int) -> Iterator[tuple[int, list[
             if any(cells[1:]) or (cells and cells[0] and cells[0][0] != "#"):
                 yield line, cells
             line = above + reader.line_num + 1
-    except csv.Error as error:
-        cause = "a cell is too long, or " if "limit" in str(error) else ""
+    except csv.Error:
+        cause = "a cell is too long, or " if len(text) > csv.field_size_limit() else ""
         raise InputError(f'line {line}: {cause}a quote (") is not closed at the end of its cell') from None
 
 

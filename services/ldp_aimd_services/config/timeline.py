@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
-from ldp_aimd_core.checks import check_agent
+from ldp_aimd_core.checks import changed_agent
 from ldp_aimd_core.costs.formula import Formula
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs import limits
@@ -65,7 +65,7 @@ def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: in
                 with at(edit.place):
                     _check_present(edit.agent, step, by_name)
                     _count(rise, specs[edit.agent], -1)
-                    specs[edit.agent] = _apply(edit, specs[edit.agent], resources)
+                    specs[edit.agent] = changed_agent(specs[edit.agent], edit.cost, edit.min, edit.max)
                     _count(rise, specs[edit.agent], +1)
                 if by_name[edit.agent].join < step:
                     updated[edit.agent] = None
@@ -130,14 +130,6 @@ def _check_present(name: str, step: int, by_name: Mapping[str, Stay]) -> None:
         raise InputError(f"{quoted(name)} is absent at step {step}: it joins at step {stay.join}")
     if stay.leave is not None and step >= stay.leave:
         raise InputError(f"{quoted(name)} is absent at step {step}: it leaves at step {stay.leave}")
-
-
-def _apply(edit: Edit, old: AgentSpec, resources: Sequence[str]) -> AgentSpec:
-    new = replace(old, cost=edit.cost or old.cost, min={**old.min, **edit.min}, max={**old.max, **edit.max})
-    if set(new.cost.resources) != set(old.cost.resources):
-        raise InputError(f"cost: must name the same resources as before ({', '.join(old.cost.resources)})")
-    check_agent(new, resources)
-    return new
 
 
 def _count(minimums: dict[str, float], spec: AgentSpec, sign: int) -> None:

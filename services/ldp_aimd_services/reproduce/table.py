@@ -12,6 +12,8 @@ from ldp_aimd_core.arrays import Bools
 
 
 class Table:
+    """The numbers behind one figure."""
+
     def __init__(self, **columns: Any) -> None:
         """The columns are broadcast against each other, and there is a row for each cell of the result."""
         arrays = np.broadcast_arrays(*columns.values())

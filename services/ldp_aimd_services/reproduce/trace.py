@@ -13,6 +13,8 @@ SKIPPED_EVENTS = 5
 
 
 class Trace:
+    """One run's state at each step."""
+
     def __init__(self, noise: str, privacy: Budget | None, steps: int, seed: int) -> None:
         run = simulation(privacy, seed)
         self._noise, self._scorer = noise, run.scorer

@@ -1,6 +1,7 @@
 """A scenario over real gRPC on loopback: an aggregator, and a live agent and stream for each entry."""
 
 import asyncio
+import contextlib
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Self
@@ -13,11 +14,11 @@ from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.protocol.member import Member
 from ldp_aimd_core.simulation.runner import Runner
 from ldp_aimd_core.spec import AgentSpec, Change, Scenario
-from ldp_aimd_services.aggregator.driver import RootDriver
 from ldp_aimd_services.aggregator.server import Aggregator
 from ldp_aimd_services.aggregator.settings import Settings
 from ldp_aimd_services.config import PoolsFile
 from ldp_aimd_services.listening import Address
+from ldp_aimd_services.scenarios.lockstep import LockstepDriver
 
 MOST_STREAMS = 2000
 _PATIENCE = 3600.0  # every step waits for every agent, however busy the machine
@@ -25,7 +26,7 @@ _LOOK_SECONDS = 0.1
 
 
 class LiveRunner(Runner):
-    """An entry with a `count` is a fleet on one stream. The loop turns only inside calls."""
+    """Runs a scenario live. An entry with a `count` is a fleet. The loop turns only inside calls."""
 
     def __init__(self, scenario: Scenario, step_interval: float, http: Address) -> None:
         super().__init__(scenario)
@@ -45,8 +46,7 @@ class LiveRunner(Runner):
         self._first, self._http = scenario.agents, http
         self._sessions: dict[str, Session] = {}
         self._runner = asyncio.Runner()
-        self._until = self._noted = 0
-        self._arrived = asyncio.Event()
+        self._noted = 0
         self._aggregator: Aggregator | None = None
 
     def __enter__(self) -> Self:
@@ -94,17 +94,15 @@ class LiveRunner(Runner):
         return [session.member for session in self._sessions.values() if session.member and session.specs]
 
     async def _start(self) -> None:
-        aggregator = Aggregator(Settings(PoolsFile({self._spec.name: self._spec})))
+        aggregator = Aggregator(Settings(PoolsFile({self._spec.name: self._spec})), root=LockstepDriver)
         await aggregator.start(Address("127.0.0.1", 0), self._http, fresh=True)
         self._aggregator = aggregator
         driver = aggregator.drivers[self._spec.name]
-        assert isinstance(driver, RootDriver) and driver.coordinator is not None
+        assert isinstance(driver, LockstepDriver) and driver.coordinator is not None
         self._driver, self.pool = driver, driver.coordinator
-        driver.may_step = self._may_step
         await self._change(Change(0, join=self._first))
 
     async def _stop(self) -> None:
-        self._until = 0
         await self._close(list(self._sessions))
         if self._aggregator is not None:
             await self._aggregator.stop()
@@ -140,32 +138,22 @@ class LiveRunner(Runner):
         await asyncio.gather(*(asyncio.to_thread(self._sessions.pop(name).close) for name in names))
 
     async def _step_until(self, until: int) -> None:
-        self._until = until
-        self._arrived.clear()
-        self._driver.poke()
-        while not (self.pool.steps >= until and self._all_reported()):
-            try:
-                await asyncio.wait_for(self._arrived.wait(), _LOOK_SECONDS)
-                self._arrived.clear()
-            except TimeoutError:
+        arrived = asyncio.Event()
+
+        def rested() -> None:
+            if self._noted < self.pool.steps:
+                self._noted = self.pool.steps
+                self._note_use()
+            if self.pool.steps >= until:
+                arrived.set()
+
+        self._driver.run_until(until, len(self._sessions), rested)
+        try:
+            while not arrived.is_set():
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(arrived.wait(), _LOOK_SECONDS)
                 for session in self._sessions.values():
                     if session.error is not None:
-                        raise session.error from None
-        self._note_step()
-
-    def _all_reported(self) -> bool:
-        return len(self.pool.membership.waiting) == len(self._sessions)
-
-    def _note_step(self) -> None:
-        if self._noted < self.pool.steps:
-            self._noted = self.pool.steps
-            self._note_use()
-
-    def _may_step(self) -> bool:
-        if not self._all_reported():
-            return False
-        if self.pool.steps >= self._until:
-            self._arrived.set()
-            return False
-        self._note_step()
-        return True
+                        raise session.error
+        finally:
+            self._driver.pause()

@@ -17,6 +17,8 @@ _LEAST_GAP = 1e-8
 
 
 class Plot:
+    """Samples a run, and draws it."""
+
     def __init__(self, path: Path) -> None:
         """Refuses a path now, so that no run is lost to it."""
         formats = {"png", "svg", "pdf"} & FigureCanvasBase.get_supported_filetypes().keys()

@@ -17,6 +17,8 @@ _LEAST_QUIET, _MOST_QUIET = 2.0, 32.0
 
 
 class AutoMax:
+    """A max for one resource that follows what the callers ask for."""
+
     def __init__(self, now: float, per: float) -> None:
         self.value = math.inf
         # For the limiter to add to: the weight asked for, and the part that could not be had at once.

@@ -13,6 +13,8 @@ import math
 
 
 class Bucket:
+    """A token bucket whose rate is a grant."""
+
     __slots__ = ("_at", "_expires", "_saved", "_taken_at", "_tokens", "burst", "grant", "per")
 
     def __init__(self) -> None:

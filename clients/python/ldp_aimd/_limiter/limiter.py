@@ -8,6 +8,8 @@ from ldp_aimd._runtime.waiting import LoopEvent
 
 
 class _BaseLimiter:
+    """The part of a limiter that does not wait."""
+
     def __init__(self, queues: Queues, queue: Queue) -> None:
         self._queues, self._queue = queues, queue
 

@@ -23,12 +23,16 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False, slots=True)
 class _Waiter:
+    """A caller in a queue."""
+
     weight: float
     wake: Callable[[], None]
 
 
 @dataclass(slots=True)
 class Queue:
+    """One resource's bucket, and the callers that wait for it."""
+
     resource: str
     bucket: Bucket = field(default_factory=Bucket)
     # First come, first served, or light callers would starve a heavy one. Only the first is ever woken.
@@ -37,7 +41,7 @@ class Queue:
 
 
 class Queues:
-    """Buckets fill from the agent's start, so a limiter that is asked for late is not empty."""
+    """An agent's queues. Buckets fill from its start, so a limiter that is asked for late is not empty."""
 
     def __init__(self, session: Session, spec: AgentSpec) -> None:
         self._resources = spec.cost.resources

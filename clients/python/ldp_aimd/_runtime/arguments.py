@@ -1,10 +1,10 @@
 """The arguments of `Agent` and `Fleet.add`, checked."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Literal
 
-from ldp_aimd_core.checks import check_agent
+from ldp_aimd._runtime.extras import require
+from ldp_aimd_core.checks import changed_agent, check_agent
 from ldp_aimd_core.costs.batch import Cost, Gradient
 from ldp_aimd_core.costs.formula import Formula, parse
 from ldp_aimd_core.errors import InputError
@@ -32,6 +32,8 @@ def new_spec(
     budget = privacy if isinstance(privacy, Budget) else None
     if budget and budget.scope == "lifetime" and not budget.ledger:
         raise InputError("privacy.ledger: name a file, or every restart would spend the lifetime budget anew")
+    if budget:
+        require("privacy")
     low, high = _bounds("min", low), _bounds("max", high)
     if isinstance(resources, str):
         raise InputError(f"resources: must be a list of names, such as [{resources!r}]")
@@ -45,14 +47,8 @@ def new_spec(
 def changed_spec(
     spec: AgentSpec, cost: CostLike | None, low: Bounds | None, high: Bounds | None
 ) -> AgentSpec:
-    """Bounds are changed by resource: those not given stay."""
-    new_cost = spec.cost if cost is None else _cost(cost, spec.cost.resources)
-    if set(new_cost.resources) != set(spec.cost.resources):
-        raise InputError(f"cost: a new cost must name the same resources: {', '.join(spec.cost.resources)}")
-    low, high = {**spec.min, **_bounds("min", low)}, {**spec.max, **_bounds("max", high)}
-    changed = replace(spec, cost=spec.cost if new_cost == spec.cost else new_cost, min=low, max=high)
-    check_agent(changed)
-    return changed
+    new_cost = None if cost is None else _cost(cost, spec.cost.resources)
+    return changed_agent(spec, new_cost, _bounds("min", low), _bounds("max", high))
 
 
 def _bounds(key: str, bounds: Bounds | None) -> dict[str, float]:

@@ -19,7 +19,7 @@ _SHARES_A_STEP = 256  # a large fleet saved all at once would outlast its lease
 
 
 class Checkpointer:
-    """A lone agent's record has no name in the ledger, so renaming the agent resets nothing."""
+    """Keeps a ledger up to date. A lone agent's record has no name there, so a new name resets nothing."""
 
     def __init__(self, lone: bool, now: float) -> None:
         self._lone = lone

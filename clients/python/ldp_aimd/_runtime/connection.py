@@ -17,8 +17,8 @@ from google.protobuf.message import DecodeError
 
 from ldp_aimd._runtime import codec
 from ldp_aimd._runtime.credentials import FilePath, Tls, channel_credentials, explain_handshake, read_tokens
-from ldp_aimd_core.errors import InputError, RefusedError
-from ldp_aimd_core.inputs.error_text import printable, quoted
+from ldp_aimd_core.errors import InputError, RefusedError, printable
+from ldp_aimd_core.inputs.error_text import quoted
 from ldp_aimd_core.protocol.messages import Answer, Hello, Report, Welcome
 
 log = logging.getLogger("ldp_aimd")
@@ -71,7 +71,7 @@ class Peer(Protocol):
 
 
 class Connection:
-    """A refusal is final until the first welcome. After that it may be a rotation under way."""
+    """A stream that reconnects. A refusal is final until the first welcome, and then may be a rotation."""
 
     def __init__(
         self, address: str, token_file: FilePath | None, tls: Tls | None, peer: Peer, who: str

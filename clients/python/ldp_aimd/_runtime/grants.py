@@ -16,6 +16,8 @@ clock: Callable[[], float] = (
 
 @dataclass(frozen=True, slots=True)
 class Grants:
+    """A member's grants after one step, which read as 0 once their lease has ended."""
+
     resources: Sequence[str] = ()
     # For each batch, the row of each agent and the grants.
     batches: Sequence[tuple[Mapping[str, int], Floats]] = ()

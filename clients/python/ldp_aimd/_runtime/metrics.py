@@ -27,6 +27,8 @@ def export(session: Session, registry: CollectorRegistry) -> None:
 
 
 class _Agents(Collector):
+    """Collects the metrics of all the sessions in one registry."""
+
     def __init__(self) -> None:
         self._sessions: list[Session] = []
 

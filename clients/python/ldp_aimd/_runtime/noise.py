@@ -21,6 +21,8 @@ _LARGEST = 1e150
 
 
 class SecureNoise:
+    """Noise from OpenDP."""
+
     def add(self, values: Floats, scale: float | Floats, mechanism: Mechanism) -> None:
         if not np.isfinite(values).all():
             raise ValueError("noise hides finite values only: OpenDP would read NaN as 0")

@@ -19,11 +19,11 @@ from ldp_aimd._runtime.connection import Connection, Send, log
 from ldp_aimd._runtime.credentials import FilePath, Tls
 from ldp_aimd._runtime.grants import Grants, clock
 from ldp_aimd._runtime.noise import SecureNoise
-from ldp_aimd_core.checks import check_name
+from ldp_aimd_core.checks import check_in_pool, check_name
 from ldp_aimd_core.errors import Error, InputError
 from ldp_aimd_core.inputs.error_text import quoted
 from ldp_aimd_core.privacy.account import Record
-from ldp_aimd_core.protocol.member import Member, check_resources, profile
+from ldp_aimd_core.protocol.member import Member, profile
 from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Welcome
 from ldp_aimd_core.spec import AgentSpec
 
@@ -32,6 +32,8 @@ _running: "weakref.WeakSet[Session]" = weakref.WeakSet()
 
 
 class Session:
+    """A member from its start to its close, over any number of streams."""
+
     def __init__(
         self,
         address: str,
@@ -73,7 +75,7 @@ class Session:
             if spec.name in self.specs:
                 raise InputError(f"there is already an agent named {quoted(spec.name)}")
             if self.member is not None:
-                check_resources(spec, self.member.params)
+                check_in_pool(spec, self.member.params.resources)
             self._checkpointer.expect(spec)
             if self.started and not self.closed:
                 self._checkpointer.open()
