@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 STUBS ?= clients/python
 
-.PHONY: demo test lint stubs check-stubs check-install bench lock image-check monitoring
+.PHONY: demo test test-slow lint stubs check-stubs check-install bench lock image-check monitoring
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -26,12 +26,16 @@ demo: .venv/run
 	$(BIN)/ldp-aimd demo
 
 test: .venv/dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 -m 'not slow'
+
+test-slow: .venv/dev
+	$(BIN)/pytest -n 3 -m slow
 
 lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/buf lint protos
 	$(BIN)/buf breaking protos --against protos/released.binpb
 

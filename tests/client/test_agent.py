@@ -81,6 +81,7 @@ def test_changes_yields_each_grant_once_and_ends_with_none(pool):
     assert all(map(float.__ne__, seen, seen[1:]))
 
 
+@pytest.mark.slow
 def test_a_callback_hears_of_a_lapsed_lease_and_of_the_return(short_pool):
     seen = [None]
     with Proxy(short_pool.address) as proxy, short_pool.agent(via=proxy.address) as agent:
@@ -168,6 +169,7 @@ async def test_an_async_agent_waits_follows_and_closes(pool):
     assert seen[-3:] == [100, 50, 0]
 
 
+@pytest.mark.slow
 async def test_an_async_agent_hears_of_a_lapsed_lease(short_pool):
     with Proxy(short_pool.address) as proxy:
         async with short_pool.agent(kind=AsyncAgent, via=proxy.address) as agent:

@@ -48,7 +48,7 @@ def test_a_fleet_refuses_a_bad_agent_and_carries_on(aggregator):
         fleet.add("a", cost="(10 - x)^2", privacy="none")
         for name, cost, told in (
             ("a", "x^2", "already"),
-            ("b", "y^2", "resources are x"),
+            ("b", "y^2", "the pool has no resource"),
             ("b", "-x^2", "convex"),
         ):
             with pytest.raises(InputError, match=told):
@@ -58,6 +58,7 @@ def test_a_fleet_refuses_a_bad_agent_and_carries_on(aggregator):
         settles(fleet, {"a": 10})
 
 
+@pytest.mark.slow
 def test_each_agent_has_its_own_budget_and_leaving_does_not_refill_it(aggregator, tmp_path):
     ledger = tmp_path / "cars.ledger"
 
@@ -84,6 +85,7 @@ def test_each_agent_has_its_own_budget_and_leaving_does_not_refill_it(aggregator
     assert {name: record.account.epsilon for name, record in read(ledger).items()} == {"a": 1, "b": 5}
 
 
+@pytest.mark.slow
 def test_members_behind_two_relays_reach_the_optimum_and_the_root_hears_only_the_relays(aggregator):
     wants = [100 + 10 * number for number in range(12)]
     optimum = [want - (sum(wants) - 1000) / len(wants) for want in wants]

@@ -79,6 +79,7 @@ def worker_with(url, share, besides=None):
     return until(ask, what=f"a worker with a grant of {share}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [(), ("--preload",)])
 def test_each_worker_of_a_prefork_server_has_its_share(pool, flags):
     with gunicorn(pool, *flags) as (master, url):
@@ -92,6 +93,7 @@ def test_each_worker_of_a_prefork_server_has_its_share(pool, flags):
     until(lambda: pool.metric("agents") == 0)
 
 
+@pytest.mark.slow
 def test_an_agent_started_before_the_fork_stays_the_masters(pool):
     with gunicorn(pool, "--preload", EARLY="1") as (_, url):
         worker_with(url, 1000 / 3)

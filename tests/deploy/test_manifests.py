@@ -23,6 +23,8 @@ from tests.deploy.manifests import (
 )
 from tests.support.programs import need
 
+pytestmark = pytest.mark.slow
+
 CUSTOM = {
     "monitoring.coreos.com/v1": "cloudcoil.models.prometheus_operator.v1",
     "cert-manager.io/v1": "cloudcoil.models.cert_manager.v1",

@@ -10,6 +10,8 @@ from tests.deploy.cluster import Cluster
 from tests.deploy.manifests import ROOT
 from tests.support.services import until
 
+pytestmark = pytest.mark.slow
+
 CAPACITY = tomllib.loads((ROOT / "k8s/base/pools.toml").read_text())["pools"]["llm"]["resources"]
 
 

@@ -14,6 +14,8 @@ from tests.deploy.manifests import ROOT
 from tests.support.programs import need
 from tests.support.services import Service, free_address, get, pool_file, until
 
+pytestmark = pytest.mark.slow
+
 BOARD = json.loads((ROOT / "k8s/monitoring/ldp-aimd.json").read_text())
 PANELS = {panel["title"]: panel["targets"] for panel in BOARD["panels"] if panel["type"] != "row"}
 GROUPS = yaml.safe_load((ROOT / "monitoring/rules.yaml").read_text())["groups"]

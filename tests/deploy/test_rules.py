@@ -117,6 +117,7 @@ def promtool_test(folder, inputs, expected):
     assert result.returncode == 0, result.stdout + result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_each_alert_fires_for_its_cause_and_for_no_other(case, tmp_path):
     changes, alert = CASES[case]

@@ -37,6 +37,7 @@ def aggregator(tmp_path):
         yield service
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", blocks("python"))
 def test_a_python_example_runs(code, aggregator, tmp_path):
     program = tmp_path / "example.py"
@@ -47,6 +48,7 @@ def test_a_python_example_runs(code, aggregator, tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", blocks("sh", "ldp-aimd ") + blocks("console", "$ ldp-aimd "))
 def test_a_shell_example_runs(text, tmp_path):
     """Those that build, install or need a cluster are left to `make check-install` and tests/deploy."""

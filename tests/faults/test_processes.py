@@ -13,6 +13,8 @@ from tests.faults.waits import shared, step
 from tests.support.proxy import Proxy
 from tests.support.services import Service, pool_file, until
 
+pytestmark = pytest.mark.slow
+
 
 def serve(folder, lease, extra=""):
     file = pool_file(folder, lease=lease, step_interval="20ms", extra=extra)

@@ -13,6 +13,8 @@ from tests.faults.waits import shared, step
 from tests.support.programs import need
 from tests.support.services import Service, free_address, pool_file, until
 
+pytestmark = pytest.mark.slow
+
 
 def nginx(folder, listen, target):
     """By default nginx resets a stream that has sent 1 MiB. Here that takes a hundred reports."""

@@ -11,6 +11,8 @@ from tests.faults.waits import shared, step
 from tests.support.proxy import Proxy
 from tests.support.services import COMMAND, Service, free_address, pool_file, until
 
+pytestmark = pytest.mark.slow
+
 
 def relay_of(root):
     relay = Service("serve", root.file, "--upstream", root.address)

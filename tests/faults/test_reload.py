@@ -12,6 +12,8 @@ from tests.faults.waits import shared, step
 from tests.support.proxy import Proxy
 from tests.support.services import Service, pool_file, until
 
+pytestmark = pytest.mark.slow
+
 
 def reloads(aggregator, result):
     return aggregator.metrics()("ldp_aimd_reloads_total", result=result)

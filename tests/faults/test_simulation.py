@@ -29,6 +29,7 @@ def test_grants_never_pass_the_capacity_in_a_storm_of_faults(kind, rule):
     assert set(+tally.faults) == set(FAULTS)
 
 
+@pytest.mark.slow
 def test_members_of_killed_relays_move_without_passing_the_capacity():
     weather = replace(STORM, faults=("kill_relay", "resize", "reset"), members=6)
     tally = storm(range(2), 400, weather)
@@ -36,6 +37,7 @@ def test_members_of_killed_relays_move_without_passing_the_capacity():
     assert tally.faults["kill_relay"] > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["supply", "load"])
 def test_the_capacity_is_in_use_outside_outages(kind):
     tally = storm([1], 2000, Weather(kind=kind))
@@ -106,6 +108,7 @@ class AnswersReportsThatItHasNotPassedOn(RelayCoordinator):
         return super().answer(answer, now)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("place", "broken"),
     [

@@ -19,6 +19,7 @@ def is_queued(limiter):
     return not limiter.try_acquire(0)
 
 
+@pytest.mark.slow
 def test_acquire_waits_for_the_first_grant_and_for_more_than_one_burst(pool):
     began = time.monotonic()
     with pool.agent(max={"x": 400}) as agent:
@@ -26,6 +27,7 @@ def test_acquire_waits_for_the_first_grant_and_for_more_than_one_burst(pool):
     assert time.monotonic() - began >= 500 / 400
 
 
+@pytest.mark.slow
 def test_threads_together_get_no_more_than_the_grant(pool):
     def call(index):
         taken = 0
@@ -79,6 +81,7 @@ def test_try_acquire_in_time_gets_more_than_one_burst(pool):
         assert not agent.limiter("x").try_acquire(FOREVER)
 
 
+@pytest.mark.slow
 def test_a_caller_that_times_out_makes_way(pool):
     with pool.agent() as agent, ThreadPoolExecutor() as threads:
         limiter = agent.limiter("x")
@@ -89,6 +92,7 @@ def test_a_caller_that_times_out_makes_way(pool):
         assert isinstance(heavy.exception(), TimeoutError)
 
 
+@pytest.mark.slow
 def test_a_falling_grant_takes_the_saved_burst_with_it(pool):
     with pool.agent(cost=f"{wanting(400)} + (4 - y)^2") as agent:
         limiter = agent.limiter("x", burst="10s")
@@ -101,6 +105,7 @@ def test_a_falling_grant_takes_the_saved_burst_with_it(pool):
         assert 10 <= taken <= 11 + time.monotonic() - began
 
 
+@pytest.mark.slow
 def test_nothing_passes_once_the_lease_has_lapsed(short_pool):
     with Proxy(short_pool.address) as proxy, short_pool.agent(via=proxy.address) as agent:
         limiter = agent.limiter("x")
@@ -169,6 +174,7 @@ async def test_tasks_are_served_in_turn_and_a_cancelled_one_makes_way(pool):
     assert order == [100, 1, 30]
 
 
+@pytest.mark.slow
 def test_an_idle_service_frees_its_share_and_gets_it_back(pool):
     with pool.agent("busy", "-log(x)") as busy, pool.agent("idle", "-log(x)") as idle:
         limiter = idle.limiter("x", auto_max=True)
@@ -176,6 +182,7 @@ def test_an_idle_service_frees_its_share_and_gets_it_back(pool):
         until(lambda: not all(limiter.try_acquire(1) for _ in range(2000)) and idle.grant["x"] > 450)
 
 
+@pytest.mark.slow
 def test_auto_max_keeps_within_the_users_own_bounds(pool):
     def pressed(share):
         until(lambda: not limiter.try_acquire(FOREVER) and agent.grant["x"] == share, what=share)

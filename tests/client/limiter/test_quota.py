@@ -2,6 +2,8 @@
 
 import time
 
+import pytest
+
 from benchmarks.quota import ALLOWED, CAPACITY, WINDOW, Vendor, set_busy, worker
 from tests.support.services import Service, get, pool_file, until
 
@@ -13,6 +15,7 @@ def test_the_server_refuses_what_is_over_its_quota():
     assert vendor.refused == 1
 
 
+@pytest.mark.slow
 def test_no_request_is_refused_while_a_process_idles_bursts_and_dies(tmp_path):
     def serve_a_window_to(*names):
         began = time.monotonic()

@@ -17,6 +17,8 @@ from tests.support.pools import near, wanting
 from tests.support.programs import need
 from tests.support.services import until
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[3]
 
 

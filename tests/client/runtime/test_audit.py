@@ -48,7 +48,7 @@ def reports(rule, privacy, noise, cost, steps, agents=EXAMPLES + TRIALS):
         member.report(0.0)
         sent.append(batch.reported.copy())
         member.answer(answer, 0.0)
-    return np.hstack(sent), batch.mechanism.spent().max()
+    return np.hstack(sent), batch.noisy_gradient.spent().max()
 
 
 def audit(rule, privacy, noise, steps, delta):
@@ -73,12 +73,14 @@ def audit(rule, privacy, noise, steps, delta):
     return shown, spent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["adaptive", "paper"])
 def test_an_observer_learns_something_and_no_more_than_a_lifetime_budget_allows(rule):
     shown, spent = audit(rule, budget(**LIFETIME), SecureNoise(), 80, 1e-5)
     assert 0.5 < shown <= spent <= LIFETIME["epsilon"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["adaptive", "paper"])
 def test_the_audit_catches_half_the_noise(rule):
     shown, _ = audit(rule, budget(**LIFETIME), HalfTheNoise(), 80, 1e-5)
@@ -91,6 +93,7 @@ def test_a_laplace_budget_holds_with_no_delta():
     assert 0.2 < shown <= spent <= 2
 
 
+@pytest.mark.slow
 def test_the_audit_catches_event_scope_held_to_one_event_and_passes_its_running_total():
     shown, spent = audit("paper", budget(**EVENT), SecureNoise(), 40, 0.01)
     # The paper's claim for two resources is twice the epsilon.

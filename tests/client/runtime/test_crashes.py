@@ -31,6 +31,7 @@ def agent_of(address, ledger, cost="a^2 + b^2", name="agent", **settings):
     return Agent(address, pool="pool", name=name, cost=cost, resources=["a", "b"], privacy=privacy)
 
 
+@pytest.mark.slow
 def test_after_a_hundred_kills_the_ledger_never_shows_less_than_was_released(tmp_path):
     rng, turn = random.Random(1), threading.Lock()
     ledger = tap = None

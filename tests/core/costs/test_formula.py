@@ -150,6 +150,7 @@ EXTREMES = expressions(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=700)
 @given(st.text() | st.lists(st.sampled_from(PIECES)).map("".join) | EXTREMES)
 @pytest.mark.filterwarnings("error")

@@ -25,7 +25,9 @@ LIMITED = Limits("team", max_share=0.25, max_agents=5, max_members=2)
 numbers = st.one_of(st.floats(0, 0.25), st.floats(0, 200), st.floats())
 counts = st.integers(0, 3) | st.integers(0, 2**32 - 1)
 profiles = st.builds(Profile, counts, st.dictionaries(st.sampled_from("xyz"), numbers), counts)
-signals = st.just(RootCoordinator(SPEC, 0).signal.state()) | st.tuples(*[numbers] * 12) | st.tuples(numbers)
+signals = (
+    st.just(RootCoordinator(SPEC, 0).price_state.state()) | st.tuples(*[numbers] * 12) | st.tuples(numbers)
+)
 hellos = st.builds(
     Hello,
     st.just("p"),

@@ -114,6 +114,7 @@ def gaussian(*sigmas):
 LAPLACE = '{ scope = "event", mechanism = "laplace", epsilon = 0.1, sensitivity = { r1 = 5.9, r2 = 6.34 } }'
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("privacy", "least", "most"),
     [

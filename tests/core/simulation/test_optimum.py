@@ -71,6 +71,7 @@ def test_minimums_past_the_capacity_are_refused():
         optimum(["x", "x"], 3, low=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["load", "supply"])
 @pytest.mark.parametrize(("coupling", "tolerance"), [(0.0, 1e-11), (1.0, 1e-5), (1e4, 1e-5)])
 def test_nothing_can_be_saved_at_any_scale(kind, coupling, tolerance):

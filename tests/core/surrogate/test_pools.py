@@ -32,6 +32,7 @@ def test_agents_that_join_one_after_another_find_their_shares():
     assert simulate(replace(scenario, agents=(), changes=joins), 0, 1400).score().cost_gap < 0.02
 
 
+@pytest.mark.slow
 def test_the_papers_noise_at_every_event_is_averaged_away():
     assert simulate(crowd(per_event()), 0, 2000).score().misplaced < 0.06
 

@@ -89,6 +89,7 @@ def test_http_gets_watches_and_updates(pool, tmp_path):
         assert list(watch)[-1]["grant"] == {"x": 0}
 
 
+@pytest.mark.slow
 def test_a_watch_renews_a_grant_that_stays_the_same(steady):
     with request(steady, "GET", "/v1/grant/watch") as response:
         lines = [json.loads(line) for line in islice(response, 3)]
@@ -168,6 +169,7 @@ def test_no_answer_log_or_metric_quotes_the_cost(steady):
     assert all(SECRET not in str(s.labels) and s.value != int(SECRET) for s in steady.metrics().samples)
 
 
+@pytest.mark.slow
 def test_a_token_guards_both_apis_and_can_be_rotated(pool, tmp_path):
     def status(token):
         headers = {"Authorization": f"Bearer {token}", "Host": "agent.example"}

@@ -23,6 +23,7 @@ def refusal(file, *flags):
     return result.stderr
 
 
+@pytest.mark.slow
 def test_it_joins_under_the_name_given_and_leaves_on_sigterm(pool, tmp_path):
     with pool.sidecar(tmp_path, "--name", "pod-1", "--log-format", "json") as sidecar:
         until(lambda: state(sidecar)["grant"] == {"x": near(400)})
@@ -32,6 +33,7 @@ def test_it_joins_under_the_name_given_and_leaves_on_sigterm(pool, tmp_path):
     until(lambda: pool.metric("agents") == 0)
 
 
+@pytest.mark.slow
 def test_it_is_ready_from_its_first_stream_until_its_lease_lapses(pool, tmp_path):
     with Service("serve", pool_file(tmp_path, lease="1h"), "--fresh") as aggregator:
         aggregator.kill()
@@ -47,6 +49,7 @@ def test_it_is_ready_from_its_first_stream_until_its_lease_lapses(pool, tmp_path
             assert sidecar.get("/readyz")[0] == 200 and state(sidecar)["grant"]["x"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_expiry", ["release", "hold"])
 def test_after_its_lease_it_is_ready_only_if_it_holds_the_grant(pool, tmp_path, on_expiry):
     with (
@@ -65,11 +68,12 @@ def test_after_its_lease_it_is_ready_only_if_it_holds_the_grant(pool, tmp_path, 
             assert state(sidecar)["grant"]["x"] > 0 and state(sidecar)["valid_for_seconds"] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
         ({"pool": "elsewhere"}, "refused"),
-        ({"cost": "z^2"}, "the pool's resources are x, y"),
+        ({"cost": "z^2"}, "the pool has no resource"),
         ({"aggregator": None}, "pass --aggregator"),
         ({"aggregator": "nowhere"}, "HOST:PORT"),
         ({"service_token_file": "missing"}, "no such file"),
@@ -79,11 +83,13 @@ def test_what_cannot_work_exits_with_one_message(pool, tmp_path, keys, message):
     assert message in refusal(pool.file(tmp_path, **keys), "--log-level", "warning")
 
 
+@pytest.mark.slow
 def test_a_damaged_ledger_exits_with_one_message(pool, tmp_path):
     (tmp_path / "a.ledger").write_text("not a ledger" * 100)
     assert "a.ledger" in refusal(pool.file(tmp_path, PRIVATE, privacy=None))
 
 
+@pytest.mark.slow
 def test_a_cost_that_is_not_convex_is_refused_without_being_quoted(pool, tmp_path):
     message = refusal(pool.file(tmp_path, cost="(31337 - x)^3"))
     assert (
@@ -91,6 +97,7 @@ def test_a_cost_that_is_not_convex_is_refused_without_being_quoted(pool, tmp_pat
     )
 
 
+@pytest.mark.slow
 def test_a_refusal_after_an_outage_exits_with_one_message(pool, tmp_path):
     with Service("serve", pool_file(tmp_path), "--fresh") as aggregator:
         aggregator.kill()
@@ -101,6 +108,7 @@ def test_a_refusal_after_an_outage_exits_with_one_message(pool, tmp_path):
             assert sidecar.log.count(" refused: ") == 1 and "Traceback" not in sidecar.log
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["--listen", "--http"])
 def test_a_taken_or_exposed_address_is_refused_before_joining(pool, tmp_path, flag):
     with socket.create_server(("127.0.0.1", 0)) as taken:
@@ -110,6 +118,7 @@ def test_a_taken_or_exposed_address_is_refused_before_joining(pool, tmp_path, fl
     assert f"pool {pool.name}: 'a' joined" not in pool.service.log
 
 
+@pytest.mark.slow
 def test_a_taken_default_address_is_only_a_warning(pool, tmp_path):
     http = free_address()
     command = [*COMMAND, "agent", pool.file(tmp_path), "--http", http]

@@ -138,6 +138,7 @@ def test_bad_credential_files_are_named_and_never_quoted(site):
         assert "s3cret" not in str(error.value)
 
 
+@pytest.mark.slow
 def test_without_identities_a_certificate_is_good_for_its_own_name_alone(tmp_path):
     site = Site(tmp_path)
     file = pool_file(tmp_path, extra=SETTINGS.partition("[identities")[0])

@@ -92,6 +92,7 @@ def test_scraped_broadcast_bits_are_m_times_k(aggregator, n, m):
     assert metrics("ldp_aimd_agents", pool=pool) == n
 
 
+@pytest.mark.slow
 def test_the_bytes_sent_to_a_member_grow_with_k_and_not_with_n(aggregator):
     rounds, per_step = 60, []
     for n in SIZES:

@@ -45,6 +45,7 @@ def census():
     return Counter(type(each).__name__ for each in gc.get_objects())
 
 
+@pytest.mark.slow
 async def test_members_that_have_gone_leave_nothing_behind():
     async def visit(name, ending):
         call = open_stream()
@@ -78,6 +79,7 @@ async def test_members_that_have_gone_leave_nothing_behind():
     assert max((after - before).values(), default=0) < 50, after - before
 
 
+@pytest.mark.slow
 async def test_a_member_that_never_reads_is_dropped_before_much_is_held_for_it():
     resources = tuple(f"r{number}".ljust(128, "_") for number in range(200))
     # A change of profile gets the pool's whole state in the answer: 37 kB here.
@@ -111,6 +113,7 @@ async def test_only_so_many_streams_may_wait_to_say_hello(monkeypatch):
         assert pb.ParticipateResponse.FromString(await call.read()).HasField("welcome")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pings", [False, True])
 async def test_an_idle_stream_lives(monkeypatch, pings):
     """With the server's timers sped up, and a client that pings as often as it may, or never."""

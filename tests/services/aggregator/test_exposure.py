@@ -73,6 +73,7 @@ async def test_a_reload_cannot_take_the_guard_off_an_exposed_aggregator(exposed,
     assert "open to other machines" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_second_aggregator_cannot_share_the_port(tmp_path):
     with Service("serve", pool_file(tmp_path)) as first:
         second = cli("serve", first.file, "--listen", first.address, "--http", free_address())

@@ -19,6 +19,7 @@ def reloaded(aggregator, change, result="success"):
     until(lambda: aggregator.metrics()("ldp_aimd_reloads_total", result=result) > before)
 
 
+@pytest.mark.slow
 def test_certificates_and_their_authority_rotate_with_no_loss_of_grant(tmp_path, journal):
     def reconnect():
         """Only a new handshake shows what is in force."""
@@ -57,6 +58,7 @@ def test_certificates_and_their_authority_rotate_with_no_loss_of_grant(tmp_path,
         assert other_key.decode().splitlines()[1] not in aggregator.log
 
 
+@pytest.mark.slow
 def test_a_token_rotates_with_no_loss_of_grant_and_a_revoked_one_loses_its_stream(tmp_path, journal):
     accepted, sent = (replace_file(tmp_path / name, "s3cret-1") for name in ("accepted", "sent"))
     with Service("serve", pool_file(tmp_path, lease="60s", extra=IDENTITY), "--fresh") as aggregator:
@@ -81,6 +83,7 @@ def test_a_token_rotates_with_no_loss_of_grant_and_a_revoked_one_loses_its_strea
         assert "s3cret" not in aggregator.log
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("starts_with_tls", [False, True])
 def test_a_reload_cannot_turn_tls_on_or_off(tmp_path, journal, starts_with_tls):
     authority = Authority(tmp_path, "trusted")

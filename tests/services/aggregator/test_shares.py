@@ -46,6 +46,7 @@ def test_an_identity_cannot_starve_the_rest(tmp_path, journal, extra, members):
         shared(journal, "honest", capacity=70)
 
 
+@pytest.mark.slow
 def test_an_agent_keeps_to_its_largest_share_and_follows_a_change_of_it(tmp_path, journal):
     with serving(tmp_path) as aggregator:
         journal.agent(aggregator.address, "greedy-1", token_file=tmp_path / "greedy")

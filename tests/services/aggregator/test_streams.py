@@ -76,6 +76,7 @@ def test_a_bad_report_ends_its_stream_with_a_fitting_code(address, messages, cod
     assert (ended, cause in details) == (code, True), details
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "code", "cause"),
     [
@@ -136,6 +137,7 @@ anything = st.one_of(reports, st.just(LEAVE), st.binary(), st.builds(hello, st.t
 ENDINGS = {"OK", "INVALID_ARGUMENT", "FAILED_PRECONDITION", "PERMISSION_DENIED", "NOT_FOUND"}
 
 
+@pytest.mark.slow
 def test_any_stream_of_messages_comes_to_an_orderly_end(address):
     seen = set()
 

@@ -25,6 +25,7 @@ def message(*arguments):
     return done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("good", "bad", "told"),
     [
@@ -42,6 +43,7 @@ def test_a_mistake_in_a_scenario_is_named(tmp_path, good, bad, told):
     assert told in text and "scenario.toml" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "told"),
     [
@@ -59,6 +61,7 @@ def test_a_mistake_in_the_arguments_is_named(arguments, told):
     assert told in message(*arguments)
 
 
+@pytest.mark.slow
 def test_a_port_in_use_is_named(tmp_path):
     with Service("serve", pool_file(tmp_path)) as first:
         for listen, http, taken in (

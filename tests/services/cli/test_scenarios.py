@@ -45,11 +45,13 @@ max = { x = 5 }
 """
 
 
+@pytest.mark.slow
 def test_without_noise_demo_and_simulate_give_the_same_numbers(tmp_path):
     file = paper_file(tmp_path, '"none"')
     assert run_json("demo", file, "--steps", 1500) == run_json("simulate", file, "--steps", 1500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "capacity"), [("case30_as", 283.4), ("case24_ieee_rts", 2850)])
 def test_a_dispatch_case_gives_the_same_result_through_demo_and_simulate(data, case, capacity):
     arguments = data / "dispatch" / f"{case}.csv", "--capacity", capacity, "--steps", 300
@@ -58,6 +60,7 @@ def test_a_dispatch_case_gives_the_same_result_through_demo_and_simulate(data, c
     assert result["cost_gap"] < 0.01 and result["peak_use"]["load"] <= 1
 
 
+@pytest.mark.slow
 def test_three_generators_reach_their_published_optimum_over_grpc(tmp_path):
     file = tmp_path / "generators.toml"
     file.write_text(
@@ -77,6 +80,7 @@ def test_the_papers_experiment_runs_over_grpc_with_live_noise():
     assert first["agents"]["a1"]["grant"] != second["agents"]["a1"]["grant"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["demo", "simulate"])
 def test_scheduled_changes_are_played(tmp_path, command):
     file = tmp_path / "scenario.toml"
@@ -87,6 +91,7 @@ def test_scheduled_changes_are_played(tmp_path, command):
     assert result["capacity"] == {"x": 80} and result["steps"] == 600 and result["peak_use"]["x"] <= 1
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_table_and_the_plot(tmp_path):
     file, plot = tmp_path / "scenario.toml", tmp_path / "run.svg"
     file.write_text(COMING_AND_GOING)

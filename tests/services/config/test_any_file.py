@@ -152,6 +152,7 @@ def test_any_value_under_any_key_is_read_or_refused_on_one_line(outcome, name):
 SPLINTERS = st.binary(max_size=4) | st.sampled_from([c.encode() for c in "\"'[]{}=,;.#\\\n\t -09e\u2028"])
 
 
+@pytest.mark.slow
 @every_kind
 @settings(max_examples=300)
 @given(st.lists(st.tuples(st.floats(0, 1), st.integers(0, 12), SPLINTERS), min_size=1, max_size=4))

@@ -61,6 +61,7 @@ def test_a_cut_may_go_below_the_minimums(save):
     assert read_scenario(save(SCENARIO.replace("{ y = 30 }", "{ x = 1 }"))).changes[2].capacity == (1, 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

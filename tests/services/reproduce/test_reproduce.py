@@ -15,6 +15,8 @@ from ldp_aimd_services.reproduce.experiment import L2_SENSITIVITY, gaussian, sim
 from ldp_aimd_services.reproduce.trace import SKIPPED_EVENTS, Trace
 from tests.support.services import COMMAND, cli
 
+pytestmark = pytest.mark.slow
+
 STEPS = 500
 NAMES = [
     "averages",

@@ -8,6 +8,8 @@ from playwright.sync_api import Error, expect
 from tests.services.aggregator.status.pools import agent, doomed_agent, many_pools, status
 from tests.support.services import Service, cli, free_address, pool_file
 
+pytestmark = pytest.mark.slow
+
 A_LINE = re.compile(r"(L[^L]+){3}")
 NOT_ZERO = re.compile(r"^[1-9]")
 

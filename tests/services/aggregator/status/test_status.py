@@ -24,6 +24,7 @@ def refusal(*arguments):
     return result.stderr
 
 
+@pytest.mark.slow
 def test_status_shows_a_live_pool_and_names_no_member(service):
     with agent(service, "secret-one"), agent(service, "secret-two"):
         until(lambda: abs((pool(service)["resources"]["x"]["price"] or 0) - 60) < 1)
@@ -53,6 +54,7 @@ def test_the_counts_are_those_of_the_metrics(service):
     }
 
 
+@pytest.mark.slow
 def test_a_demand_that_is_one_members_is_not_shown(service):
     with agent(service, "alone") as alone:
         alone.wait_for_grant()
@@ -65,6 +67,7 @@ def test_a_demand_that_is_one_members_is_not_shown(service):
             until(lambda: pool(service)["resources"]["x"]["demand"])
 
 
+@pytest.mark.slow
 def test_status_shows_the_wait_after_a_start_and_a_failed_reload(tmp_path):
     with Service("serve", pool_file(tmp_path, lease="1h")) as service:
         service.file.write_text("[pools.p")
@@ -74,6 +77,7 @@ def test_status_shows_the_wait_after_a_start_and_a_failed_reload(tmp_path):
     assert re.search(r"p: waiting .*\n  No new grants for 3,\d\d\d s more", text)
 
 
+@pytest.mark.slow
 def test_a_relay_shows_its_own_members_and_when_it_has_no_upstream(service):
     service.kill()
     with Service("serve", service.file, "--upstream", service.address) as relay:
@@ -85,6 +89,7 @@ def test_a_relay_shows_its_own_members_and_when_it_has_no_upstream(service):
             assert (pool(relay)["members"], pool(service)["members"]) == (2, 1)
 
 
+@pytest.mark.slow
 def test_status_lists_every_pool_and_resource(tmp_path):
     with Service("serve", many_pools(tmp_path), "--fresh") as service:
         text = cli("status", "--http", service.http).stdout
@@ -92,12 +97,14 @@ def test_status_lists_every_pool_and_resource(tmp_path):
     assert re.search(r"r1023 +0 +1,024", text)
 
 
+@pytest.mark.slow
 def test_an_address_where_nothing_listens_gets_one_message():
     address = free_address()
     assert f"cannot reach {address}: connection refused; start the aggregator" in refusal("--http", address)
     assert "must be HOST:PORT" in refusal("--http", "7071")
 
 
+@pytest.mark.slow
 def test_the_grpc_port_is_told_from_the_http_port(service):
     assert "is not an aggregator's HTTP port" in refusal("--http", service.address)
 
@@ -116,6 +123,7 @@ def test_another_web_server_is_not_taken_for_an_aggregator(tmp_path, body):
             server.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
 def test_a_watched_demo_prints_its_address_and_ends_with_its_outcome(ending):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

@@ -1,0 +1,31 @@
+"""Fixture: the last release, installed from the repository's own history."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.programs import need
+
+RELEASE = "db02aef"
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    """An environment in which this Python imports the release."""
+    folder = tmp_path_factory.mktemp("release")
+    archive, site = folder / "source.tar.gz", folder / "site"
+    export = [need("git"), "archive", "--prefix=source/", "--output", archive, RELEASE]
+    if subprocess.run(export, cwd=Path(__file__).parents[2]).returncode:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this copy's history lacks {RELEASE}")
+    install = ["install", "--quiet", "--no-index", "--no-deps", "--no-build-isolation", "--target", site]
+    subprocess.run([sys.executable, "-m", "pip", *install, archive], check=True)
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    where = "import ldp_aimd as a, ldp_aimd_core as b, ldp_aimd_services as c; print(a, b, c)"
+    assert (
+        subprocess.check_output([sys.executable, "-c", where], env=environment, text=True).count(str(site))
+        == 3
+    )
+    return environment
