@@ -130,7 +130,7 @@ states = st.none() | st.builds(
     resources=st.just(["x"]) | st.lists(st.text()),
     capacity=st.lists(numbers, max_size=2),
     lease_seconds=numbers,
-    price_state=st.lists(numbers, max_size=8),
+    signal=st.lists(numbers, max_size=8),
 )
 reports = st.builds(lambda d, p: report(*d, profile=p), st.lists(numbers, min_size=1, max_size=2), profiles)
 anything = st.one_of(reports, st.just(LEAVE), st.binary(), st.builds(hello, st.text(), st.text(), st.text()))
