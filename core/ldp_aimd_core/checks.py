@@ -5,13 +5,17 @@ import numbers
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from ldp_aimd_core.costs.algebra import Term
 from ldp_aimd_core.costs.batch import Cost
 from ldp_aimd_core.costs.formula import FUNCTIONS, Formula
+from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.errors import InputError, TermError
 from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.error_text import at, choices, quoted
+from ldp_aimd_core.inputs.percent import Percent, percent
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.spec import AgentSpec
 
 _PLAIN = (
@@ -63,28 +67,65 @@ def check_quantity(value: object, least: float = 0.0) -> float:
     return float(value)
 
 
+def check_weight(value: object) -> float:
+    least, most = limits.SMALLEST_WEIGHT, limits.LARGEST_WEIGHT
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= float(value) <= most:
+        raise InputError(f"must be a number from {least:g} to {most:g}, not {quoted(value)}")
+    return float(value)
+
+
+def read_bounds(key: str, bounds: Mapping[str, Any]) -> dict[str, float]:
+    """With percentages read. `check_agent` judges the rest."""
+    read = dict(bounds)
+    for name, bound in bounds.items():
+        if isinstance(bound, str) and "%" in bound:
+            with at(f"{key}.{name}"):
+                read[name] = percent(bound)
+    return read
+
+
 def check_agent(spec: AgentSpec, resources: Sequence[str] | None = None) -> None:
-    """`resources` are the pool's, where they are known. Errors start with the key at fault."""
+    """`resources` are the pool's, where they are known. Errors start with the key at fault.
+
+    What depends on a pool that is not yet known is left to `check_in_pool`.
+    """
     check_name("agent", spec.name)
     if spec.count > 1:
         check_name("agent", f"{spec.name}-{spec.count}")
-    _check_resources(spec.cost.resources, resources)
-    _check_bounds("min", spec.min, spec.cost.resources)
-    _check_bounds("max", spec.max, spec.cost.resources)
+    named = spec.cost.resources
+    if named or not isinstance(spec.cost, Weight):
+        _check_resources(named, resources)
+    _check_bounds("min", spec.min, named)
+    _check_bounds("max", spec.max, named)
     for name, low in spec.min.items():
-        if low > spec.max.get(name, math.inf):
-            raise InputError(f"min.{name}: {float(low):g} is above the max of {float(spec.max[name]):g}")
-    if isinstance(spec.cost, Formula):
+        high = spec.max.get(name, math.inf)
+        if isinstance(low, Percent) == isinstance(high, Percent) and low > high:
+            unit = "%" * isinstance(low, Percent)
+            raise InputError(f"min.{name}: {float(low):g}{unit} is above the max of {float(high):g}{unit}")
+    if isinstance(spec.cost, Formula) and not spec.relative:
         for term in spec.cost.terms:
             if term.one_sided:
                 _check_base(term, spec.min, spec.max)
-    if spec.privacy is not None:
-        spec.privacy.check(spec.cost.resources)
+    if spec.privacy is not None and named:
+        spec.privacy.check(named)
 
 
-def check_in_pool(spec: AgentSpec, resources: Sequence[str]) -> None:
-    with at(f"agent {quoted(spec.name)}"):
-        check_known("cost", spec.cost.resources, resources)
+def check_in_pool(spec: AgentSpec, params: PoolParams) -> AgentSpec:
+    """The agent as it is in this pool."""
+    try:
+        for key, names in ("cost", spec.cost.resources), ("min", spec.min), ("max", spec.max):
+            check_known(
+                "resources" if key == "cost" and isinstance(spec.cost, Weight) else key,
+                names,
+                params.resources,
+            )
+        if isinstance(spec.cost, Weight) and params.kind == "load":
+            raise InputError("weight: a load pool splits a burden by its cost; give a cost formula")
+        if (placed := spec.in_pool(params)) is not spec:
+            check_agent(placed)
+    except InputError as error:
+        raise error.at(f"agent {quoted(spec.name)}") from None
+    return placed
 
 
 def check_known(key: str, names: Iterable[str], resources: Sequence[str]) -> None:
@@ -97,8 +138,12 @@ def changed_agent(
     spec: AgentSpec, cost: Cost | None, low: Mapping[str, float], high: Mapping[str, float]
 ) -> AgentSpec:
     """Checked. Bounds are changed by resource: those not given stay."""
+    if isinstance(cost, Weight):
+        cost = replace(cost, resources=spec.cost.resources)
     if cost is None or cost == spec.cost:
         cost = spec.cost
+    if cost.resources and not spec.cost.resources:
+        raise InputError("cost: this agent's weight covers all the pool's resources; give it a new weight")
     if set(cost.resources) != set(spec.cost.resources):
         raise InputError(f"cost: must name the same resources as before ({', '.join(spec.cost.resources)})")
     changed = replace(spec, cost=cost, min={**spec.min, **low}, max={**spec.max, **high})
@@ -120,9 +165,11 @@ def _check_resources(named: Sequence[str], known: Sequence[str] | None) -> None:
 
 def _check_bounds(key: str, bounds: object, named: Sequence[str]) -> None:
     if not isinstance(bounds, Mapping):
-        raise InputError(f"{key}: must give a number for each resource, as in {{{named[0]!r}: 10}}")
+        raise InputError(
+            f"{key}: must give a number for each resource, as in {{{(*named, 'tokens')[0]!r}: 10}}"
+        )
     for name, value in bounds.items():
-        if name not in named:
+        if named and name not in named:
             raise InputError(f"{key}: the cost does not name {quoted(name)}{choices(str(name), named)}")
         try:
             if not (key == "max" and isinstance(value, float) and value == math.inf):

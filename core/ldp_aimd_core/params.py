@@ -1,10 +1,24 @@
 """What every member knows of its pool, besides the bits."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
-Kind = Literal["load", "supply"]
-RuleName = Literal["adaptive", "paper"]
+Kind = Literal["load", "supply", "quota"]
+RuleName = Literal["adaptive", "paper", "allowance"]
+# What a member must understand, beyond the first release, to be safe in a pool.
+Feature = Literal["quota", "period"]
+FEATURES: frozenset[Feature] = frozenset(get_args(Feature))
+
+
+@dataclass(frozen=True, slots=True)
+class QuotaParams:
+    """The parameters that only a quota pool has."""
+
+    burst: tuple[float, ...]
+    step: float  # the step interval
+    # How long after sending a report a member may spend what it is paid for it.
+    spend_within: float
+    throttled: bool = False  # the pool has backed off after a vendor's 429
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +35,24 @@ class PoolParams:
     lease: float = 10.0
     # Per resource, what minimums are multiplied by while their sum does not fit. Empty when all fit.
     relief: tuple[float, ...] = ()
+    # Per resource, the seconds that the capacity is for, or 0 where that is not stated. Empty if nowhere.
+    per: tuple[float, ...] = ()
+    quota: QuotaParams | None = None
+
+    @property
+    def rates(self) -> list[float]:
+        """A quota pool's capacities, per second."""
+        return [capacity / per for capacity, per in zip(self.capacity, self.per, strict=True)]
+
+    @property
+    def report_scale(self) -> tuple[float, ...]:
+        """What a member's `max_share` of a report is a share of."""
+        return self.quota.burst if self.quota else self.capacity
+
+    @property
+    def needs(self) -> set[Feature]:
+        used: dict[Feature, object] = {"quota": self.quota, "period": self.per}
+        return {feature for feature, setting in used.items() if setting}
 
     def same_pool(self, other: "PoolParams") -> bool:
         """Whether demands and prices under one still mean something under the other."""

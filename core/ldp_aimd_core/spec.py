@@ -1,10 +1,13 @@
 """What users describe: pools, agents, and scenarios that put them together over time."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 from ldp_aimd_core.costs.batch import Cost
+from ldp_aimd_core.costs.weight import Weight
+from ldp_aimd_core.inputs.percent import Percent
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.budget import Budget
 
@@ -19,6 +22,9 @@ class PoolSpec:
     # How long past `step_interval` a step waits for a member that has not reported.
     step_deadline: float = 1.0
     max_members: int = 10_000
+    # How far a vendor's 429s may take a quota pool: the least part of its rate, and the longest pause.
+    throttle_floor: float = 0.1
+    throttle_pause: float = 60.0
 
     def with_capacity(self, capacity: tuple[float, ...]) -> Self:
         return replace(self, params=replace(self.params, capacity=capacity))
@@ -30,15 +36,50 @@ class AgentSpec:
 
     name: str
     cost: Cost
+    # A bound may be a `Percent`, until `in_pool` has worked it out.
     min: Mapping[str, float] = field(default_factory=dict)
     max: Mapping[str, float] = field(default_factory=dict)
     privacy: Budget | None = None
     # So many agents alike, named `name-1` to `name-count` when there is more than one.
     count: int = 1
+    shadow: bool = False  # let every call through, and count what would have waited
 
     @property
     def names(self) -> list[str]:
         return [self.name] if self.count == 1 else [f"{self.name}-{i + 1}" for i in range(self.count)]
+
+    @property
+    def relative(self) -> bool:
+        """Whether a bound follows the capacity."""
+        return any(isinstance(bound, Percent) for bounds in (self.min, self.max) for bound in bounds.values())
+
+    def in_pool(self, params: PoolParams) -> Self:
+        """With its resources named, and its bounds as amounts."""
+        spec = self
+        if isinstance(self.cost, Weight) and not self.cost.resources:
+            spec = replace(spec, cost=replace(self.cost, resources=params.resources))
+        if not self.relative:
+            return spec
+        capacity = dict(zip(params.resources, params.capacity, strict=True))
+        low, high = (
+            {
+                name: bound.of(capacity[name]) if isinstance(bound, Percent) else bound
+                for name, bound in given.items()
+            }
+            for given in (self.min, self.max)
+        )
+        return replace(
+            spec, min={name: min(least, high.get(name, least)) for name, least in low.items()}, max=high
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Calls:
+    """A trace of one agent's calls, in order."""
+
+    times: Sequence[float]  # seconds after the agent has joined
+    amounts: Sequence[Sequence[float]]  # in the order of the pool's resources
+    timeout: float = math.inf  # a call that waits longer is refused
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,3 +102,5 @@ class Scenario:
     agents: tuple[AgentSpec, ...]
     changes: tuple[Change, ...] = ()  # in order of step
     steps: int | None = None  # the length that the file suggests
+    # In a quota pool, by agent. One that is not here always has work.
+    calls: Mapping[str, Calls] = field(default_factory=dict)

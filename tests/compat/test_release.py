@@ -109,3 +109,11 @@ def test_simulate_gives_the_same_numbers(release, example, tmp_path):
     command = ["simulate", *arguments, "--steps", 2000, "--seed", 7]
     released = output(*command, env=release)
     assert within(released, output(*command)) == released
+
+
+@pytest.mark.parametrize("pool", [{"kind": "quota"}, {"capacity": '60, per = "1m"'}])
+def test_a_pool_that_needs_more_than_a_released_member_knows_says_so(release, pool, tmp_path):
+    program = "import sys, ldp_aimd; ldp_aimd.Fleet(sys.argv[1], pool='p', name='f').start()"
+    refused = pytest.raises(AssertionError, match=r"RefusedError.*upgrade ldp-aimd")
+    with Service("serve", pool_file(tmp_path, **pool), "--fresh") as aggregator, refused:
+        run(program, aggregator.address, env=release)

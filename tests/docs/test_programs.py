@@ -1,6 +1,5 @@
 import contextlib
 import http.client
-import json
 import re
 import shutil
 import subprocess
@@ -11,7 +10,7 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
-from tests.support.services import Service, free_address, get, until
+from tests.support.services import Metrics, Service, free_address, get, until
 
 pytestmark = pytest.mark.slow
 
@@ -28,7 +27,7 @@ def web_service(aggregator, *arguments):
     flags = ["--aggregator", aggregator.address, "--port", address.partition(":")[2]]
     with subprocess.Popen([sys.executable, EXAMPLES / "web_service.py", *arguments, *flags]) as process:
         try:
-            until(lambda: get(f"http://{address}/grant")[0] == 200)
+            until(lambda: get(f"http://{address}/metrics")[0] == 200)
             yield address
         finally:
             process.terminate()
@@ -39,33 +38,40 @@ def traffic(address):
     def ask():
         while running:
             with contextlib.closing(http.client.HTTPConnection(address, timeout=60)) as connection:
-                connection.request("POST", "/ask", "word " * 4000)
+                connection.request("POST", "/ask", "word " * 400)
                 statuses.append(connection.getresponse().status)
 
     running, statuses = True, []
-    with ThreadPoolExecutor() as threads:
-        callers = [threads.submit(ask) for _ in range(2)]
+    with ThreadPoolExecutor(4) as threads:
+        callers = [threads.submit(ask) for _ in range(4)]
         try:
             yield
             until(lambda: 200 in statuses)
         finally:
             running = False
-    assert [caller.result() for caller in callers] == [None, None]
+    assert [caller.result() for caller in callers] == [None] * 4
 
 
-def test_web_services_split_the_quota_by_worth_and_yield_it_when_idle(tmp_path):
-    def tokens(address):
-        return json.loads(get(f"http://{address}/grant")[1])["tokens"]
+def test_web_services_split_the_quota_by_weight(tmp_path):
+    def used(address):
+        metrics = Metrics(get(f"http://{address}/metrics")[1])
+        taken, refunded = (
+            metrics(f"ldp_aimd_agent_{name}_total", resource="tokens") for name in ("taken", "refunded")
+        )
+        return (taken or 0) - (refunded or 0)
 
     with (
-        serve(tmp_path, "pools.toml") as aggregator,
-        web_service(aggregator, "search", "--worth", "3") as search,
+        serve(tmp_path, "quota.toml") as aggregator,
+        web_service(aggregator, "search", "--weight", "3") as search,
         web_service(aggregator, "reports") as reports,
         traffic(reports),
     ):
-        until(lambda: tokens(reports) > 29_000)
+        until(lambda: used(reports) > 100_000)
         with traffic(search):
-            until(lambda: (tokens(search), tokens(reports)) == approx((22_500, 7_500), rel=0.05))
+            until(lambda: used(search) > 10_000)
+            before = used(search), used(reports)
+            until(lambda: used(search) > before[0] + 60_000)
+            assert (used(search) - before[0]) / (used(reports) - before[1]) == approx(3, rel=0.15)
 
 
 def test_chargers_fill_every_car_within_the_transformers_limit(tmp_path):

@@ -6,7 +6,7 @@ from ldp_aimd._runtime.connection import ANSWER_LEASES, retry_pause
 from ldp_aimd_core.arrays import total
 from ldp_aimd_core.protocol.member import Member, profile
 from ldp_aimd_core.protocol.membership import Fault, MemberError
-from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Profile, Report, Welcome
+from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Leave, Profile, Report, Welcome
 from ldp_aimd_core.protocol.relay import RelayCoordinator
 from ldp_aimd_core.protocol.root import RootCoordinator
 from ldp_aimd_core.simulation.noise import SeededNoise
@@ -139,7 +139,7 @@ class CoordinatorNode(Process):
         if isinstance(message, Report):
             self.coordinator.report(self._records[end], message, self.clock())
         elif message is LEAVE:
-            self.coordinator.leave(self._records[end])
+            self.coordinator.leave(self._records[end], Leave(), self.clock())
             self._end(self._records[end])
         elif self.coordinator is None:
             end.close()
@@ -182,7 +182,7 @@ class RootNode(CoordinatorNode):
         self.coordinator = RootCoordinator(spec, self.clock(), fresh)
 
     def reconfigure(self, spec):
-        self.announce(self.coordinator.reconfigure(spec))
+        self.announce(self.coordinator.reconfigure(spec, self.clock()))
         self.poke()
 
     def _step_if_due(self, now):
@@ -227,5 +227,5 @@ class RelayNode(CoordinatorNode):
             return math.inf
         if (due := self.coordinator.due(now)) > now:
             return due
-        self.connection.send(self.coordinator.sum_up())
+        self.connection.send(self.coordinator.sum_up(now))
         return math.inf

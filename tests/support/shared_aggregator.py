@@ -5,24 +5,24 @@ import pytest
 from tests.support.pools import Pool
 from tests.support.services import Service
 
-LEASES = {"long": "120s", "short": "3s"}
+SUPPLY = 'kind = "supply"\nstep_interval = "10ms"\nresources = { x.capacity = 1000, y.capacity = 10 }\n'
+KINDS = {
+    "long": SUPPLY + 'lease = "120s"\n',
+    "short": SUPPLY + 'lease = "3s"\n',
+    "quota": 'kind = "quota"\nstep_deadline = 4\nresources = { x.capacity = 1000, y.capacity = 1000 }\n',
+    "slow": 'kind = "quota"\nstep_deadline = 4\n'
+    + "".join(f'resources.{name} = {{ capacity = 1000, per = "30d" }}\n' for name in "xy"),
+}
 POOLS = 100
 
 
 @pytest.fixture(scope="session")
 def unused_pools(tmp_path_factory):
     file = tmp_path_factory.mktemp("shared") / "pools.toml"
-    names = {length: [f"{length}{index}" for index in range(POOLS)] for length in LEASES}
-    file.write_text(
-        "".join(
-            f'[pools.{name}]\nkind = "supply"\nstep_interval = "10ms"\nlease = "{LEASES[length]}"\n'
-            "resources.x = { capacity = 1000 }\nresources.y = { capacity = 10 }\n"
-            for length in LEASES
-            for name in names[length]
-        )
-    )
+    names = {kind: [f"{kind}{index}" for index in range(POOLS)] for kind in KINDS}
+    file.write_text("".join(f"[pools.{name}]\n{KINDS[kind]}" for kind in KINDS for name in names[kind]))
     with Service("serve", file, "--fresh") as service:
-        yield {length: (Pool(service, name) for name in names[length]) for length in LEASES}
+        yield {kind: (Pool(service, name) for name in names[kind]) for kind in KINDS}
 
 
 @pytest.fixture
@@ -34,3 +34,15 @@ def pool(unused_pools):
 def short_pool(unused_pools):
     """For tests that wait for a lease to end."""
     return next(unused_pools["short"])
+
+
+@pytest.fixture
+def quota(unused_pools):
+    """1,000 of `x` and of `y` a second."""
+    return next(unused_pools["quota"])
+
+
+@pytest.fixture
+def slow_quota(unused_pools):
+    """1,000 of `x` and of `y`, and next to no refill."""
+    return next(unused_pools["slow"])

@@ -4,6 +4,7 @@ from ldp_aimd._agent import Agent, AsyncAgent
 from ldp_aimd._fleet import Fleet
 from ldp_aimd._limiter.limiter import AsyncLimiter, Limiter
 from ldp_aimd._runtime.credentials import Tls
+from ldp_aimd._runtime.permits import Permit
 from ldp_aimd_core.errors import CostError, Error, InputError, LedgerError, RefusedError
 from ldp_aimd_core.privacy.budget import Budget
 
@@ -18,6 +19,7 @@ __all__ = [
     "InputError",
     "LedgerError",
     "Limiter",
+    "Permit",
     "RefusedError",
     "Tls",
 ]

@@ -12,11 +12,12 @@ from ldp_aimd._limiter.queues import Queues
 from ldp_aimd._runtime.arguments import Bounds, CostLike, OnExpiry, Privacy, changed_spec, new_spec
 from ldp_aimd._runtime.credentials import FilePath, Tls
 from ldp_aimd._runtime.grants import clock
+from ldp_aimd._runtime.permits import Amounts, Permit, Permits, throttle
 from ldp_aimd._runtime.waiting import async_events, events, no_grant
 from ldp_aimd._sessions import new_session
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs.durations import seconds
-from ldp_aimd_core.inputs.error_text import at, choices, quoted
+from ldp_aimd_core.inputs.error_text import at
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
@@ -36,11 +37,13 @@ class _BaseAgent(Generic[L]):
         *,
         pool: str,
         name: str,
-        cost: CostLike,
         privacy: Privacy,
+        cost: CostLike | None = None,
+        weight: float | None = None,
         min: Bounds | None = None,
         max: Bounds | None = None,
         resources: Sequence[str] | None = None,
+        shadow: bool = False,
         on_expiry: OnExpiry = "release",
         token_file: FilePath | None = None,
         tls: Tls | None = None,
@@ -54,10 +57,13 @@ class _BaseAgent(Generic[L]):
             name: Unique in the pool.
             cost: A formula, or a function from {resource: share} to {resource: marginal cost}, which
                 is called on the agent's own thread. It never leaves this process.
+            weight: In place of a cost: busy agents share in proportion to their weights.
             privacy: A `Budget`, or "none".
-            min: The least share of each resource; 0 by default.
+            min: The least share of each resource, as an amount or like "20%"; 0 by default.
             max: The largest share of each resource; the capacity by default.
-            resources: Those that a cost function takes; by default, those in `min` and `max`.
+            resources: Those that a cost function takes; by default, those in `min` and `max`. Or those
+                that a weight is for; by default, all of the pool's.
+            shadow: Let every call through, and count what would have waited.
             on_expiry: When the lease ends, "release" the grant, or "hold" it and risk going over capacity.
             token_file: A file with a bearer token.
             tls: Connect with TLS.
@@ -73,10 +79,10 @@ class _BaseAgent(Generic[L]):
             token_file=token_file,
             tls=tls,
         )
-        spec = new_spec(name, cost, privacy, min, max, resources)
+        spec = new_spec(name, cost, weight, privacy, min, max, resources, shadow)
         self._session.add(spec)
-        self._resources = spec.cost.resources
-        self._queues = Queues(self._session, spec)
+        self._permits = Permits(self._session, name)
+        self._queues = Queues(self._session, spec, self._permits)
         self._limiters: dict[str, tuple[L, dict[str, float]]] = {}
         self._opening = threading.Lock()
 
@@ -92,7 +98,7 @@ class _BaseAgent(Generic[L]):
     @property
     def grant(self) -> dict[str, float]:
         """What may be used now, by resource. It is 0 before the first answer and once the lease has ended."""
-        return self._session.grants.of(self._session.name, self._resources)
+        return self._session.grant(self._session.name)
 
     @property
     def valid_for(self) -> float:
@@ -100,10 +106,23 @@ class _BaseAgent(Generic[L]):
         return max(self._session.grants.expires - clock(), 0.0)
 
     def update(
-        self, *, cost: CostLike | None = None, min: Bounds | None = None, max: Bounds | None = None
+        self,
+        *,
+        cost: CostLike | None = None,
+        weight: float | None = None,
+        min: Bounds | None = None,
+        max: Bounds | None = None,
     ) -> None:
-        """Change the cost, or the bounds of the resources given, from the next step on."""
-        self._queues.update(lambda spec: changed_spec(spec, cost, min, max))
+        """Change the cost or weight, or the bounds of the resources given, from the next step on."""
+        self._queues.update(lambda spec: changed_spec(spec, cost, weight, min, max))
+
+    def try_acquire(self, amounts: Amounts) -> Permit | None:
+        """In a quota pool: a permit if the local stock covers the call and nobody waits, or else None."""
+        return self._permits.try_acquire(amounts)
+
+    def throttled(self, retry_after: float | None = None) -> None:
+        """The vendor said 429. The whole pool pauses for `retry_after` seconds, slows down, and recovers."""
+        throttle(self._session, retry_after)
 
     def limiter(
         self,
@@ -116,7 +135,8 @@ class _BaseAgent(Generic[L]):
         """The grant of `resource` as a rate limit. There is one, and the first call sets its options.
 
         Args:
-            per: The period that the capacity is for, in seconds or as in "1m"; 1 second by default.
+            per: The period that the capacity is for, in seconds or as in "1m"; the pool's, if it states
+                one, and otherwise 1 second by default.
             burst: How long unused grant may build up; 1 second by default.
             auto_max: Keep the agent's max near what callers ask for. This tells the aggregator their rate.
         """
@@ -126,9 +146,7 @@ class _BaseAgent(Generic[L]):
                 with at(key):
                     given[key] = seconds(duration)
         if resource not in self._limiters:
-            if resource not in self._resources:
-                known = choices(str(resource), self._resources)
-                raise InputError(f"the cost does not name {quoted(resource)}{known}")
+            self._queues.check(resource)
             with self._opening:
                 if resource not in self._limiters:
                     options = {"per": 1.0, "burst": 1.0, "auto_max": False} | given
@@ -163,6 +181,13 @@ class Agent(_BaseAgent[Limiter]):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def acquire(self, amounts: Amounts, timeout: float | None = None, *, priority: float = 0) -> Permit:
+        """In a quota pool: wait until all the amounts can be taken. After a TimeoutError none has been.
+
+        Among this agent's callers, a higher `priority` goes first.
+        """
+        return self._permits.acquire(amounts, timeout, priority)
 
     def wait_for_grant(self, timeout: float | None = None) -> dict[str, float]:
         """The grant, once there is some of any resource. A TimeoutError says why there is none."""
@@ -221,6 +246,10 @@ class AsyncAgent(_BaseAgent[AsyncLimiter]):
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    async def acquire(self, amounts: Amounts, timeout: float | None = None, *, priority: float = 0) -> Permit:
+        """As `Agent.acquire`. A call that is cancelled takes nothing."""
+        return await self._permits.acquire_async(amounts, timeout, priority)
 
     async def wait_for_grant(self, timeout: float | None = None) -> dict[str, float]:
         """The grant, once there is some of any resource. A TimeoutError says why there is none."""

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Self
 
 from ldp_aimd._runtime.arguments import Bounds, CostLike, OnExpiry, Privacy, changed_spec, new_spec
 from ldp_aimd._runtime.credentials import FilePath, Tls
+from ldp_aimd._runtime.permits import Amounts, Permit, Permits, throttle
 from ldp_aimd._runtime.waiting import events, no_grant
 from ldp_aimd._sessions import new_session
 
@@ -16,7 +17,7 @@ class Fleet:
     """Agents that share a process, a stream and a lease, each with its own cost, bounds, grant and budget.
 
     The aggregator sees only their sum. Arguments mean what they do for `Agent`. Only `start`, `close`,
-    `wait_for_grant` and `steps` wait; the rest can be called from an event loop.
+    `acquire`, `wait_for_grant` and `steps` wait; the rest can be called from an event loop.
     """
 
     def __init__(
@@ -69,19 +70,27 @@ class Fleet:
         self,
         name: str,
         *,
-        cost: CostLike,
         privacy: Privacy,
+        cost: CostLike | None = None,
+        weight: float | None = None,
         min: Bounds | None = None,
         max: Bounds | None = None,
         resources: Sequence[str] | None = None,
+        shadow: bool = False,
     ) -> None:
         """Add an agent, from the next step on. All budgets name one ledger, which keeps them by `name`."""
-        self._session.add(new_spec(name, cost, privacy, min, max, resources))
+        self._session.add(new_spec(name, cost, weight, privacy, min, max, resources, shadow))
 
     def update(
-        self, name: str, *, cost: CostLike | None = None, min: Bounds | None = None, max: Bounds | None = None
+        self,
+        name: str,
+        *,
+        cost: CostLike | None = None,
+        weight: float | None = None,
+        min: Bounds | None = None,
+        max: Bounds | None = None,
     ) -> None:
-        self._session.update(name, lambda spec: changed_spec(spec, cost, min, max))
+        self._session.update(name, lambda spec: changed_spec(spec, cost, weight, min, max))
 
     def remove(self, name: str) -> None:
         """The agent must have stopped using its grant, which goes to the others."""
@@ -89,12 +98,23 @@ class Fleet:
 
     def grant(self, name: str) -> dict[str, float]:
         """One agent's grant, by resource."""
-        return self._session.grants.of(name, self._session.spec(name).cost.resources)
+        return self._session.grant(name)
 
     def grants(self, resource: str) -> dict[str, float]:
         """Every agent's grant of one resource, by name, all from the same step."""
         held = self._session.grants.column(resource)
         return {name: held.get(name, 0.0) for name in list(self._session.specs)}
+
+    def acquire(
+        self, name: str, amounts: Amounts, timeout: float | None = None, *, priority: float = 0
+    ) -> Permit:
+        return Permits(self._session, name).acquire(amounts, timeout, priority)
+
+    def try_acquire(self, name: str, amounts: Amounts) -> Permit | None:
+        return Permits(self._session, name).try_acquire(amounts)
+
+    def throttled(self, retry_after: float | None = None) -> None:
+        throttle(self._session, retry_after)
 
     def wait_for_grant(self, timeout: float | None = None) -> None:
         """Wait until some agent has a grant. Raises TimeoutError with the reason none has."""

@@ -17,6 +17,7 @@ from ldp_aimd_core.arrays import Bools, Floats, Ints
 from ldp_aimd_core.costs.algebra import Term
 from ldp_aimd_core.costs.formula import Formula
 from ldp_aimd_core.costs.powers import Powers
+from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.errors import CostError, InputError
 from ldp_aimd_core.inputs.error_text import choices, quoted
 
@@ -55,7 +56,7 @@ class Gradient:
         return values
 
 
-Cost = Formula | Gradient
+Cost = Formula | Gradient | Weight
 
 
 class Costs:
@@ -80,7 +81,8 @@ class Costs:
                     self._functions = np.full(len(costs), None)
                 self._functions[row] = cost
             else:
-                for term in self._add_polynomial(row, cost, planes):
+                formula = cost.formula() if isinstance(cost, Weight) else cost
+                for term in self._add_polynomial(row, formula, planes):
                     sparse[Powers.group(term)].append((row, term))
         self._planes = dict(planes)
         self._powers = {key: Powers.of(terms, self._columns) for key, terms in sparse.items()}

@@ -14,7 +14,7 @@ from ldp_aimd_core.privacy.mechanism import NoisyGradient, Reading
 from ldp_aimd_core.privacy.noise import Noise
 from ldp_aimd_core.rules import RULES
 from ldp_aimd_core.rules.aimd import AimdDemands, Average
-from ldp_aimd_core.rules.base import PriceState
+from ldp_aimd_core.rules.base import Marginal, PriceState
 from ldp_aimd_core.spec import AgentSpec
 from ldp_aimd_core.surrogate.model import Surrogate
 
@@ -71,9 +71,9 @@ class AgentBatch(Rows):
         self.average = own or Average(self.demands.demand)
         self._keeps_average = own is None
 
-    def limit(self, params: PoolParams, max_share: float) -> None:
+    def limit(self, params: PoolParams, share: float) -> None:
         """Work out the bounds in force: the agents' own, within what the pool allows."""
-        self.high = np.minimum(self.max, np.multiply(params.capacity, min(max_share, 1.0)), order="F")
+        self.high = np.minimum(self.max, np.multiply(params.capacity, share), order="F")
         self.low = np.minimum(self.min * params.relief if params.relief else self.min, self.high, order="F")
 
     def move(self, bits: Bools, price_state: PriceState, params: PoolParams, wall_time: float) -> None:
@@ -84,8 +84,12 @@ class AgentBatch(Rows):
             self.noisy_gradient.tick(wall_time)
         if self.surrogate is not None:
             self.surrogate.learn(self.demands.demand, bits, price_state.price, params, self.low, self.high)
-        source = self.surrogate or self.noisy_gradient or self.costs
-        self.demands.move(bits, price_state, params, self.low, self.high, source.marginal)
+        self.demands.move(bits, price_state, params, self.low, self.high, self.marginal)
+
+    @property
+    def marginal(self) -> Marginal:
+        """What the agents act on."""
+        return (self.surrogate or self.noisy_gradient or self.costs).marginal
 
     def lower_to(self, reported: Floats) -> None:
         """Grant rule 1: these demands are about to be reported."""
@@ -109,7 +113,7 @@ class AgentBatch(Rows):
     def update(self, specs: Sequence[AgentSpec]) -> None:
         rows = self.rows(specs)
         self.min[rows], self.max[rows] = bounds(specs, self.resources)
-        if recosted := [spec for spec in specs if spec.cost is not self.specs[spec.name].cost]:
+        if recosted := [spec for spec in specs if spec.cost != self.specs[spec.name].cost]:
             costs = Costs([spec.cost for spec in recosted], self.resources, spread(recosted))
             self.costs.put(self.rows(recosted), costs)
             if self.surrogate is not None:

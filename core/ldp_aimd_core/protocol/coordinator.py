@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ldp_aimd_core.params import PoolParams
+from ldp_aimd_core.params import Feature, PoolParams
 from ldp_aimd_core.protocol.membership import (
     LEASE_MARGIN,
     NO_LIMITS,
@@ -20,6 +20,7 @@ from ldp_aimd_core.protocol.messages import (
     Answer,
     Cut,
     Hello,
+    Leave,
     PoolState,
     Profile,
     Report,
@@ -31,6 +32,7 @@ from ldp_aimd_core.spec import PoolSpec
 
 # A member that has missed more steps than this is sent the pool's state in place of their bits.
 MISSED_STEPS = 256
+_ROUND_UP = 1 + 1e-12  # percentages that add up to 100 fit
 
 Answers = list[tuple[MemberRecord, Answer]]
 
@@ -59,12 +61,14 @@ class Coordinator:
         return PoolState(self.params, self.price_state.state())
 
     def join(self, hello: Hello, now: float, limits: Limits = NO_LIMITS) -> tuple[MemberRecord, Welcome]:
+        self.check_understands(hello.understands)
         capacity = self.params.capacity
         record = MemberRecord(
             name=hello.name,
             session=hello.session,
             profile=self._checked(hello.profile, hello.profile.agents, limits),
             limits=limits,
+            understands=hello.understands,
             expires=now + self.params.lease * LEASE_MARGIN,
             answered_at=now,
             demand=[0.0] * len(capacity),
@@ -79,7 +83,7 @@ class Coordinator:
         elif len(self.membership.records) >= self.spec.max_members:
             raise MemberError(Fault.POOL_FULL, f"the pool is at its max_members, {self.spec.max_members}")
         elif hello.memory is None:
-            self._check_room(hello.profile, limits.max_share)
+            self._check_room(self._absolute(hello.profile), limits.max_share)
         replaces = old is not None and old.limits.identity == limits.identity
         if self.membership.by_identity[limits.identity] - replaces >= limits.max_members:
             message = f"the identity {limits.identity} is at its max_members, {limits.max_members:g}"
@@ -87,8 +91,17 @@ class Coordinator:
         self.membership.add(record)
         self._note_change(record.profile.changed)
         self._joined(hello, now)
-        record.sent_state(self.params.capacity, self.steps, self._version)
+        record.sent_state(self.params, self.steps, self._version)
         return record, Welcome(self.state(), limits.max_share)
+
+    def check_understands(self, features: frozenset[Feature]) -> None:
+        if missing := self.params.needs - features:
+            message = f"the pool needs a member that knows {' and '.join(sorted(missing))}; upgrade ldp-aimd"
+            raise MemberError(Fault.TOO_OLD, message)
+
+    def take_cut(self) -> Cut | None:
+        """After a report: a cut that it has caused, for every connected member at once."""
+        return None
 
     def report(self, record: MemberRecord, report: Report, now: float) -> None:
         record.check(report.demand)
@@ -96,14 +109,15 @@ class Coordinator:
             profile = self._checked(report.profile, record.profile.agents, record.limits)
             self.membership.set_profile(record, profile)
             self._note_change(profile.changed)
-        self.membership.count(record, report.demand, now, self.spec.step_deadline)
+        idle = self.params.quota is not None and not report.asks
+        self.membership.count(record, report.demand, now, self.spec.step_deadline, idle)
 
     def disconnect(self, record: MemberRecord) -> None:
         """The member's stream has ended. It stays counted for its lease."""
         if record.connected:
             self.membership.disconnect(record)
 
-    def leave(self, record: MemberRecord) -> None:
+    def leave(self, record: MemberRecord, leave: Leave, now: float) -> None:
         """The member has given up its grant."""
         if record.connected:
             self.membership.remove(record)
@@ -120,7 +134,7 @@ class Coordinator:
         """A member is about to be welcomed."""
 
     def _adopt(self, params: PoolParams) -> Cut | None:
-        """Go on under new terms. A returned cut is for every connected member, at once."""
+        """Go on under new parameters. A returned cut is for every connected member, at once."""
         old, self.params = self.params, params
         self._version += 1
         if params.capacity == old.capacity:
@@ -152,11 +166,10 @@ class Coordinator:
                 delivered += behind - 1
             else:
                 answer = full = full or Answer(latest, self.state())
-                record.sent_state(self.params.capacity, self.steps, self._version)
+                record.sent_state(self.params, self.steps, self._version)
             answers.append((record, answer))
         self.membership.renew(reporters, self.steps, now, self.params.lease)
         self.delivered_bits += delivered * len(self.events)
-        self._opened = now
         return answers
 
     def _note_change(self, agents: int) -> None:
@@ -170,6 +183,7 @@ class Coordinator:
                 f"{profile.agents} agents are more than the identity's max_agents, {limits.max_agents:.0f}"
             )
             raise MemberError(Fault.OVER_SHARE, message)
+        profile = self._absolute(profile)
         if not all(0 <= value < math.inf for value in profile.minimum.values()):
             raise MemberError(Fault.MALFORMED, "a minimum is negative, infinite or NaN")
         scale = limits.max_share if limits.max_share < ANY_SHARE else max(profile.agents, 1)
@@ -181,15 +195,24 @@ class Coordinator:
         changed = min(profile.changed, profile.agents + agents_before)
         return replace(profile, minimum=minimum, changed=changed)
 
+    def _absolute(self, profile: Profile) -> Profile:
+        if not profile.minimum_part:
+            return profile
+        minimum = {
+            name: profile.minimum.get(name, 0.0) + profile.minimum_part.get(name, 0.0) * capacity
+            for name, capacity in zip(self.params.resources, self.params.capacity, strict=True)
+        }
+        return replace(profile, minimum=minimum, minimum_part={})
+
     def _check_room(self, profile: Profile, max_share: float) -> None:
         if not any(profile.minimum.values()):
             return
         taken = self.membership.minimum(self.params.resources)
         for name, capacity in zip(self.params.resources, self.params.capacity, strict=True):
             wanted = profile.minimum.get(name, 0.0)
-            if wanted and taken[name] + wanted > capacity:
+            if wanted and taken[name] + wanted > capacity * _ROUND_UP:
                 cause = f"takes the pool's minimums past its capacity of {capacity:g}"
-            elif wanted > capacity * max_share:
+            elif wanted > capacity * max_share * _ROUND_UP:
                 cause = f"is above this identity's largest share, {capacity * max_share:g}"
             else:
                 continue

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from ldp_aimd_core.params import Feature, PoolParams
 from ldp_aimd_core.protocol.messages import ANY_SHARE, Profile
 
 # Every clock may run this much fast or slow. A member is counted for longer than its lease, by more
@@ -23,6 +24,7 @@ class Fault(Enum):
     MINIMUMS = auto()
     POOL_FULL = auto()
     NAME_IN_USE = auto()
+    TOO_OLD = auto()
 
 
 class MemberError(Exception):
@@ -41,6 +43,7 @@ class Limits:
     max_share: float = ANY_SHARE
     max_agents: float = math.inf
     max_members: float = math.inf
+    may_throttle: bool = True
 
 
 NO_LIMITS = Limits()
@@ -54,6 +57,7 @@ class MemberRecord:
     session: str
     profile: Profile
     limits: Limits
+    understands: frozenset[Feature]
     # Invariant: not before the end of the member's own lease, on any clock within CLOCK_DRIFT.
     expires: float
     answered_at: float
@@ -70,14 +74,15 @@ class MemberRecord:
     reports: int = 0
     connected: bool = True
     outstanding: bool = False  # a report awaits its answer; the record does not expire meanwhile
+    idle: bool = False  # in a quota pool: its last report asked for nothing, so no step waits for it
     late: bool = False  # it missed a deadline, so steps do not wait for it
 
     def take_over(self, old: "MemberRecord") -> None:
         self.demand, self.reported_under, self.expires = old.demand, old.reported_under, old.expires
 
-    def sent_state(self, capacity: tuple[float, ...], step: int, version: int) -> None:
-        self.known_capacity, self.step, self.version = capacity, step, version
-        self.max_report = [each * self.limits.max_share for each in capacity]
+    def sent_state(self, params: PoolParams, step: int, version: int) -> None:
+        self.known_capacity, self.step, self.version = params.capacity, step, version
+        self.max_report = [each * self.limits.max_share for each in params.report_scale]
 
     def check(self, demand: Sequence[float]) -> None:
         """Raise MemberError unless the member may report this now."""
@@ -116,14 +121,21 @@ class Membership:
         self.agents += profile.agents - record.profile.agents
         record.profile = profile
 
-    def count(self, record: MemberRecord, demand: Sequence[float], now: float, deadline: float) -> None:
+    def count(
+        self, record: MemberRecord, demand: Sequence[float], now: float, deadline: float, idle: bool
+    ) -> None:
         """Enter a report for the open step."""
         record.demand, record.reported_under, record.outstanding = demand, record.known_capacity, True
         record.reports += 1
+        record.idle = idle
         if record.late:
-            record.late = now - record.answered_at > deadline
+            record.late = not idle and now - record.answered_at > deadline
         self.awaited.discard(record)
         self.waiting.append(record)
+
+    def take_last(self) -> MemberRecord:
+        """Take the report that was just counted out of the step, to be answered apart."""
+        return self.waiting.pop()
 
     def renew(self, records: Sequence[MemberRecord], step: int, now: float, lease: float) -> None:
         """These members are being answered."""
@@ -132,7 +144,7 @@ class Membership:
             record.step, record.answered_at, record.outstanding = step, now, False
             if expires > record.expires:
                 record.expires = expires
-            if not record.late and record.profile.agents:
+            if not (record.late or record.idle) and record.profile.agents:
                 self.awaited.add(record)
         self.next_expiry = min(self.next_expiry, expires)
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ldp_aimd_core.params import PoolParams
+from ldp_aimd_core.params import FEATURES, Feature, PoolParams
 
 # The largest report, over the capacity, of a member that has no limit of its own. Any sum from the
 # capacity up is answered with a 1, so nothing is lost by reporting this in place of more.
@@ -25,6 +25,8 @@ class Profile:
     agents: int = 1
     minimum: Mapping[str, float] = field(default_factory=dict)
     changed: int = 0  # how many joined, left or were reconfigured since the last profile
+    # In a first hello, the minimums that are fractions of a capacity that the member does not know yet.
+    minimum_part: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +38,7 @@ class Hello:
     session: str  # the same on every stream of one process, and never again after it
     profile: Profile = Profile()
     memory: PoolState | None = None  # what a returning member last knew
+    understands: frozenset[Feature] = FEATURES
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,11 +50,34 @@ class Welcome:
 
 
 @dataclass(slots=True)
+class QuotaReport:
+    """What a report says besides the demand in a quota pool, by resource."""
+
+    held: Sequence[float]  # its stock, less one part-paid call for each agent
+    returned: Sequence[float]  # given back since the last report; negative for a debt that is passed on
+    limited: Sequence[bool]  # a larger allowance would have raised the demand
+    throttled: float | None = None  # the vendor said 429, and to wait so many seconds
+
+
+@dataclass(slots=True)
 class Report:
     """One step's demand for each resource, summed over the member's agents."""
 
     demand: Sequence[float]
     profile: Profile | None = None
+    quota: QuotaReport | None = None
+
+    @property
+    def asks(self) -> bool:
+        """In a quota pool, whether it takes part in a step. If not, it only renews the lease."""
+        return any(self.demand) or (self.quota is not None and any(self.quota.limited))
+
+
+@dataclass(frozen=True, slots=True)
+class Leave:
+    """The member has dropped its grant and is gone."""
+
+    returned: Sequence[float] = ()  # in a quota pool, as in a report
 
 
 @dataclass(slots=True)
@@ -67,7 +93,7 @@ class Answer:
 
 @dataclass(frozen=True, slots=True)
 class Cut:
-    """The capacity has fallen: the one message that does not wait for a report."""
+    """The capacity has fallen, or a quota pool backs off: the one message that waits for no report."""
 
     capacity: tuple[float, ...]
 

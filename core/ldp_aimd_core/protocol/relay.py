@@ -10,6 +10,7 @@ from ldp_aimd_core.protocol.messages import (
     ANY_SHARE,
     Answer,
     Cut,
+    Leave,
     PoolState,
     Profile,
     Report,
@@ -27,6 +28,7 @@ class RelayCoordinator(Coordinator):
     def __init__(self, spec: PoolSpec, welcome: Welcome, now: float) -> None:
         super().__init__(spec, welcome.state.params, now)
         self._reporters: list[MemberRecord] | None = None  # the records in the report that is on its way
+        self.wanted_step = True  # the last report upwards asked for more than a renewal
         self.welcome(welcome)
 
     def reconfigure(self, spec: PoolSpec) -> None:
@@ -59,7 +61,7 @@ class RelayCoordinator(Coordinator):
         busy = membership.waiting or membership.agents or self._profiles_changed
         return self._opened + (0.0 if busy else longest)
 
-    def sum_up(self) -> Report:
+    def sum_up(self, now: float) -> Report:
         self._reporters = self.membership.close_step()
         self.demand = self.membership.demand(self.params.capacity)
         demand = [min(sum_, ANY_SHARE * c) for sum_, c in zip(self.demand, self.params.capacity, strict=True)]
@@ -67,15 +69,21 @@ class RelayCoordinator(Coordinator):
 
     def answer(self, answer: Answer, now: float) -> tuple[Answers, Cut | None]:
         """Pass an answer down: first the answers, then the cut if it brought one."""
-        reporters, self._reporters = self._reporters or [], None
-        for bits in unpack(answer.bits, len(self.events)):
-            self._record(bits)
-        cut = self._restore(answer.state) if answer.state else None
+        reporters, cut = self._take_in(answer, now)
         return self._answer(reporters, bool(answer.bits), now), cut
+
+    def farewell(self) -> Leave:
+        return Leave()
 
     def cut(self, cut: Cut) -> Cut | None:
         # A rise waits for the next answer: the coordinator above counts on our not having heard of it.
         return self._adopt(replace(self.params, capacity=tuple(map(min, cut.capacity, self.params.capacity))))
+
+    def _take_in(self, answer: Answer, now: float) -> tuple[list[MemberRecord], Cut | None]:
+        reporters, self._reporters, self._opened = self._reporters or [], None, now
+        for bits in unpack(answer.bits, len(self.events)):
+            self._record(bits)
+        return reporters, self._restore(answer.state) if answer.state else None
 
     def _restore(self, state: PoolState) -> Cut | None:
         self.price_state.restore(state.signal)

@@ -32,7 +32,7 @@ class RootCoordinator(Coordinator):
         self._voters: dict[str, set[str]] = {}  # names, by identity
         self._votes: Counter[tuple[float, ...]] = Counter()
 
-    def reconfigure(self, spec: PoolSpec) -> Cut | None:
+    def reconfigure(self, spec: PoolSpec, now: float) -> Cut | None:
         """Take new settings for the same kind, rule and resources."""
         self.spec = spec
         self._profiles_changed = True  # the minimums may no longer fit
@@ -54,7 +54,7 @@ class RootCoordinator(Coordinator):
         return max([self.waits_until, *(record.expires for record in self.membership.records.values())])
 
     def step(self, now: float) -> Answers:
-        reporters = self.membership.close_step()
+        reporters, self._opened = self.membership.close_step(), now
         self.demand = self.membership.demand(self.params.capacity)
         if now < self.waits_until:
             return self._answer(reporters, False, now)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from ldp_aimd_core.params import RuleName
 from ldp_aimd_core.rules.adaptive import AdaptiveDemands
 from ldp_aimd_core.rules.aimd import AimdDemands
+from ldp_aimd_core.rules.allowance import Allowance
 from ldp_aimd_core.rules.base import Demands, PriceState
 from ldp_aimd_core.rules.price import PriceSearch
 
@@ -18,5 +19,6 @@ class Rule(NamedTuple):
 
 RULES: dict[RuleName, Rule] = {
     "adaptive": Rule(PriceSearch, AdaptiveDemands),
+    "allowance": Rule(Allowance, AdaptiveDemands),
     "paper": Rule(PriceState, AimdDemands),
 }

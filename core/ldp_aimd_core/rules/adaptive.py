@@ -45,12 +45,13 @@ class AdaptiveDemands(Demands):
         high: Floats,
         marginal: Marginal,
     ) -> None:
-        assert isinstance(price_state, PriceSearch)
+        assert price_state.price is not None
         # The marginal cost to aim for, and the size against which a miss is measured.
         if params.kind == "supply":
             worth = [max(price, _LEAST_PRICE) for price in price_state.price]
             aim = [-price for price in worth]
         else:
+            assert isinstance(price_state, PriceSearch)
             aim = list(price_state.price)
             worth = [abs(price) + unit for price, unit in zip(aim, price_state.unit, strict=True)]
         agents = max(params.agents, 1)

@@ -25,6 +25,10 @@ class Runner(ABC):
         self._changes = deque(scenario.changes)
         self._scorer: Scorer | None = None
 
+    @property
+    def ticks(self) -> int:
+        return self.pool.steps
+
     def run(self, steps: int) -> None:
         end = self.pool.steps + steps
         while self.pool.steps < end:

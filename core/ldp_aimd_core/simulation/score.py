@@ -27,6 +27,7 @@ class Scorer:
     """Sees every cost, as nobody in a real pool does, and scores shares against their optimum."""
 
     def __init__(self, specs: Sequence[AgentSpec], params: PoolParams) -> None:
+        specs = [spec.in_pool(params) for spec in specs]
         self.costs = Costs([spec.cost for spec in specs], params.resources, spread(specs))
         low, high = bounds(specs, params.resources)
         self.optimum = solve(self.costs, low, high, params.capacity, params.kind)

@@ -39,7 +39,9 @@ class Simulation(Runner):
         self.member.remove(change.leave)
         self.member.add(change.join)
         self.member.update(change.update)
-        if change.capacity and (cut := self.pool.reconfigure(self.pool.spec.with_capacity(change.capacity))):
+        if change.capacity and (
+            cut := self.pool.reconfigure(self.pool.spec.with_capacity(change.capacity), 0.0)
+        ):
             self.member.cut(cut.capacity)
 
     def _members(self) -> Iterable[Member]:

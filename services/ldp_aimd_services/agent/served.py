@@ -38,7 +38,6 @@ class ServedAgent:
         )
         self.session.add(file.spec)
         self.session.logs_failure = False
-        self._resources = file.spec.cost.resources
 
     @property
     def over(self) -> bool:
@@ -48,7 +47,11 @@ class ServedAgent:
         grants = self.session.grants
         # A held grant has no end, but a copy of it must: this process may hang.
         valid_for = min(max(grants.expires - clock(), 0.0), self._lease())
-        return View(grants.of(self.session.name, self._resources), valid_for, self.session.connected)
+        return View(
+            grants.of(self.session.name, self.session.resources(self.session.name)),
+            valid_for,
+            self.session.connected,
+        )
 
     async def watch(self) -> AsyncGenerator[tuple[View, float], None]:
         """Views with the seconds since the first. The last, when the agent stops, has no grant."""
@@ -66,7 +69,7 @@ class ServedAgent:
 
     def update(self, cost: str | None, low: Bounds, high: Bounds) -> None:
         with cost_unquoted():
-            self.session.update(self.session.name, lambda spec: changed_spec(spec, cost, low, high))
+            self.session.update(self.session.name, lambda spec: changed_spec(spec, cost, None, low, high))
 
     def unready(self) -> str | None:
         """An unready sidecar takes its pod out of service, which a restart of the aggregator must not do."""

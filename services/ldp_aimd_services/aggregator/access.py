@@ -88,5 +88,9 @@ def _limits(identity: Identity) -> Limits:
     """A largest share is the identity's, so that taking more names gains it nothing."""
     if identity.max_share < 1:
         members = identity.max_members or 1
-        return Limits(identity.name, identity.max_share / members, identity.max_agents, members)
-    return Limits(identity.name, ANY_SHARE, identity.max_agents, identity.max_members or math.inf)
+        return Limits(
+            identity.name, identity.max_share / members, identity.max_agents, members, identity.may_throttle
+        )
+    return Limits(
+        identity.name, ANY_SHARE, identity.max_agents, identity.max_members or math.inf, identity.may_throttle
+    )

@@ -12,8 +12,9 @@ import grpc
 
 from ldp_aimd._runtime.codec import encode_response
 from ldp_aimd_core.protocol.coordinator import Answers, Coordinator
-from ldp_aimd_core.protocol.membership import Limits, MemberRecord
-from ldp_aimd_core.protocol.messages import Cut, Hello, Report
+from ldp_aimd_core.protocol.kinds import new_root
+from ldp_aimd_core.protocol.membership import Limits, MemberError, MemberRecord
+from ldp_aimd_core.protocol.messages import Cut, Hello, Leave, Report
 from ldp_aimd_core.protocol.root import RootCoordinator
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.aggregator.stream import Ending, Stream
@@ -72,12 +73,13 @@ class PoolDriver(ABC, Generic[H]):
         self.bytes["received", "report"] += size
         self.reports += 1
         self.coordinator.report(record, report, self.loop.time())
+        self._announce(self.coordinator.take_cut())
         self.poke()
 
-    def leave(self, record: MemberRecord, size: int) -> None:
+    def leave(self, record: MemberRecord, leave: Leave, size: int) -> None:
         assert self.coordinator is not None
         self.bytes["received", "leave"] += size
-        self.coordinator.leave(record)
+        self.coordinator.leave(record, leave, self.loop.time())
         self.note(logging.INFO, record.name, "left")
         self.end(record, Ending(grpc.StatusCode.OK, ""))
 
@@ -127,6 +129,15 @@ class PoolDriver(ABC, Generic[H]):
             what = f"{member!r} {what}" + (f" from {peer}" if peer else "")
         log.log(level, "pool %s: %s", self.spec.name, what, extra={"pool": self.spec.name, "member": member})
 
+    def _end_outdated(self, coordinator: H) -> None:
+        """The pool may have come to need more than some members understand."""
+        if coordinator.params.needs:
+            for record in list(self.streams):
+                try:
+                    coordinator.check_understands(record.understands)
+                except MemberError as error:
+                    self.end(record, Ending(grpc.StatusCode.FAILED_PRECONDITION, str(error)))
+
     def _ring(self) -> None:
         self._timer, self._timer_at = None, math.inf
         self.poke()
@@ -175,7 +186,8 @@ class RootDriver(PoolDriver[RootCoordinator]):
             for resource, was, now in zip(spec.params.resources, old, new, strict=True):
                 if was != now:
                     self.note(logging.INFO, None, f"the capacity of {resource} goes from {was:g} to {now:g}")
-            self._announce(self.coordinator.reconfigure(spec))
+            self._announce(self.coordinator.reconfigure(spec, self.loop.time()))
+            self._end_outdated(self.coordinator)
             self.poke()
         else:
             self.end_all("the pool has a new kind, rule or resources")
@@ -183,7 +195,7 @@ class RootDriver(PoolDriver[RootCoordinator]):
 
     def _open(self, fresh: bool, held_until: float) -> None:
         now = self.loop.time()
-        self.coordinator = RootCoordinator(self.spec, now, fresh, held_until)
+        self.coordinator = new_root(self.spec, now, fresh, held_until)
         if not fresh:
             wait = self.coordinator.waits_until - now
             self.note(
@@ -191,7 +203,6 @@ class RootDriver(PoolDriver[RootCoordinator]):
             )
 
     def _step_if_due(self, coordinator: RootCoordinator, now: float) -> float:
-        if (due := coordinator.due(now)) > now:
-            return due
-        self._deliver(coordinator.step(now), now)
-        return math.inf
+        while (due := coordinator.due(now)) <= now:
+            self._deliver(coordinator.step(now), now)
+        return due

@@ -1,12 +1,14 @@
 """The aggregator's metrics, read from the drivers when scraped. No label names a member."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from ldp_aimd_core.protocol.quota.relay import QuotaRelay
+from ldp_aimd_core.protocol.quota.root import QuotaRoot
 from ldp_aimd_services.aggregator.driver import PoolDriver
 from ldp_aimd_services.aggregator.participate import Participants
 
@@ -24,6 +26,9 @@ _COUNTERS = {
     "reports": (_POOL, "Reports received, of m numbers each: up to n x K."),
     "capacity_events": (_RESOURCE, "1 bits: steps at which the demands added up to the capacity or more."),
     "message_bytes": (["pool", "direction", "kind"], "Serialized bytes on all streams, without framing."),
+    "paid": (_RESOURCE, "What a quota pool has paid out."),
+    "returned": (_RESOURCE, "What members gave back to a quota pool. Paid less returned is what was used."),
+    "throttles": (_POOL, "Times that a quota pool has backed off after a vendor's 429."),
     "expired_members": (_POOL, "Members whose lease ended without a leave."),
     "refused_streams": (["code"], "Streams refused, or ended for a member's fault."),
     "reloads": (["result"], "Reloads of the pools file and the files that it names."),
@@ -34,12 +39,15 @@ _GAUGES = {
     "late_members": (_POOL, "Members that missed a deadline or lost their stream, and are still counted."),
     "waiting": (
         _POOL,
-        "1 while no step can be made: after a start, or while a relay has no upstream.",
+        "1 while no step can be made: after a start or a 429, or while a relay has no upstream.",
     ),
     "step_interval_seconds": (_POOL, "The step_interval in force."),
     "capacity": (_RESOURCE, "The capacity in force."),
     "demand": (_RESOURCE, "The sum of demands at the last step."),
-    "price": (_RESOURCE, "The adaptive rule's price."),
+    "price": (_RESOURCE, "What the last unit of the resource is worth to the agents."),
+    "quota_rate": (_RESOURCE, "What a quota pool gains a second: its capacity, or less while backed off."),
+    "quota_available": (_RESOURCE, "What is in a quota pool's bucket."),
+    "quota_burst": (_RESOURCE, "The depth of a quota pool's bucket."),
     "last_reload_successful": ([], "0 while the files on disk are bad and earlier ones are in force."),
 }
 
@@ -97,3 +105,23 @@ class AggregatorMetrics(Collector):
                 yield "demand", [pool, resource], coordinator.demand[column] if records else 0.0
                 if (price := coordinator.price_state.price) is not None:
                     yield "price", [pool, resource], price[column]
+            if isinstance(coordinator, QuotaRoot | QuotaRelay):
+                yield from _quota_samples(pool, coordinator, driver.loop.time())
+
+
+def _quota_samples(
+    pool: str, coordinator: QuotaRoot | QuotaRelay, now: float
+) -> Iterator[tuple[str, list[str], float]]:
+    params = coordinator.params
+    columns: dict[str, Sequence[float]] = {
+        "paid": coordinator.accounts.paid,
+        "returned": coordinator.accounts.returned,
+    }
+    if isinstance(coordinator, QuotaRoot):
+        yield "throttles", [pool], coordinator.backoff.events
+        coordinator.fill(now)
+        columns["quota_rate"] = [rate * coordinator.backoff.part(now) for rate in params.rates]
+        columns["quota_available"], columns["quota_burst"] = coordinator.buckets.level, params.report_scale
+    for name, values in columns.items():
+        for resource, value in zip(params.resources, values, strict=True):
+            yield name, [pool, resource], value

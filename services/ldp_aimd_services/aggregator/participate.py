@@ -20,7 +20,7 @@ from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs.error_text import quoted, suggestion
 from ldp_aimd_core.protocol.coordinator import Coordinator
 from ldp_aimd_core.protocol.membership import Fault, MemberError, MemberRecord
-from ldp_aimd_core.protocol.messages import Hello
+from ldp_aimd_core.protocol.messages import Hello, Leave
 from ldp_aimd_services.aggregator.access import Access, Proof
 from ldp_aimd_services.aggregator.driver import PoolDriver, log
 from ldp_aimd_services.aggregator.stream import Ending, Stream
@@ -38,6 +38,7 @@ _CODES = {
     Fault.OVER_SHARE: Code.PERMISSION_DENIED,
     Fault.MINIMUMS: Code.FAILED_PRECONDITION,
     Fault.POOL_FULL: Code.RESOURCE_EXHAUSTED,
+    Fault.TOO_OLD: Code.FAILED_PRECONDITION,
     Fault.NAME_IN_USE: Code.ALREADY_EXISTS,
 }
 
@@ -159,7 +160,7 @@ class Participants:
                 if kind == "report":
                     driver.report(record, codec.decode_report(request.report), len(data))
                 elif kind == "leave":
-                    driver.leave(record, len(data))
+                    driver.leave(record, Leave(request.leave.returned[:]), len(data))
                     break
                 else:
                     raise MemberError(Fault.OUT_OF_TURN, "after the hello come only reports and a leave")

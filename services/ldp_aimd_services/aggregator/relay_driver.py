@@ -10,7 +10,8 @@ from concurrent.futures import Future
 from ldp_aimd._runtime.codec import Response
 from ldp_aimd._runtime.connection import Connection, Send
 from ldp_aimd_core.errors import Error, RefusedError
-from ldp_aimd_core.protocol.messages import Answer, Hello, Profile, Welcome
+from ldp_aimd_core.protocol.kinds import new_relay
+from ldp_aimd_core.protocol.messages import Answer, Hello, Leave, Profile, Welcome
 from ldp_aimd_core.protocol.relay import RelayCoordinator
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.aggregator.driver import PoolDriver
@@ -65,6 +66,12 @@ class RelayDriver(PoolDriver[RelayCoordinator]):
     def receive(self, message: Response, send: Send) -> None:
         self._post(lambda: self._receive(message, send))
 
+    def poll(self) -> float:
+        return math.inf  # the loop's timer sends what is due
+
+    def farewell(self) -> Leave:
+        return Leave() if self.coordinator is None else self.coordinator.farewell()
+
     def lost(self, reason: str) -> None:
         self._post(lambda: setattr(self, "_send", None))
 
@@ -94,10 +101,12 @@ class RelayDriver(PoolDriver[RelayCoordinator]):
             else:
                 self._send = send
         elif coordinator is not None and isinstance(message, Answer):
-            self._held = not message.bits
+            self._held = not message.bits and coordinator.wanted_step
             answers, cut = coordinator.answer(message, now)
             self._deliver(answers, now)
             self._announce(cut)
+            if message.state:
+                self._end_outdated(coordinator)
         elif coordinator is not None and not isinstance(message, Answer):
             self._announce(coordinator.cut(message))
         self.poke()
@@ -107,7 +116,7 @@ class RelayDriver(PoolDriver[RelayCoordinator]):
             self._announce(self.coordinator.welcome(welcome))
         else:
             self.end_all("the pool has a new kind, rule or resources")
-            self.coordinator = RelayCoordinator(self.spec, welcome, now)
+            self.coordinator = new_relay(self.spec, welcome, now)
             self.note(logging.INFO, None, "relaying")
 
     def _step_if_due(self, coordinator: RelayCoordinator, now: float) -> float:
@@ -115,5 +124,5 @@ class RelayDriver(PoolDriver[RelayCoordinator]):
             return math.inf
         if (due := coordinator.due(now)) > now:
             return due
-        self._send(coordinator.sum_up())
+        self._send(coordinator.sum_up(now))
         return math.inf

@@ -3,17 +3,26 @@
 import contextlib
 import os
 import signal
+from collections.abc import Callable
 from pathlib import Path
 
 import click
 
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs.limits import STEPS
-from ldp_aimd_services.cli.scenario import default_steps, open_plot, play, scenario_options
+from ldp_aimd_services.cli.scenario import (
+    default_steps,
+    open_plot,
+    open_quota_plot,
+    play,
+    play_calls,
+    scenario_options,
+)
 from ldp_aimd_services.cli.service import allow_many_files
 
 _PACKAGED = Path(__file__).parent.parent / "scenarios" / "default.toml"
 _HUMAN_PACE = 0.1
+_SCRAPED = "scraped from the aggregator"
 
 
 @click.command("demo")
@@ -37,33 +46,53 @@ def command(
     from ldp_aimd_services.config import read_scenario
     from ldp_aimd_services.listening import Address
     from ldp_aimd_services.scenarios.live import LiveRunner
+    from ldp_aimd_services.scenarios.live_quota import LiveQuotaRunner
     from ldp_aimd_services.scenarios.outcome import Outcome
+    from ldp_aimd_services.scenarios.quota_outcome import QuotaOutcome
 
     if watch and plot and not steps:
         raise InputError("--plot with --watch needs --steps")
     address = Address.parse(http or "127.0.0.1:0", "--http")
     if not address.loopback:
         raise InputError("--http: a demo stays on loopback; use `ldp-aimd serve` for anything more")
-    scenario, picture = read_scenario(file, capacity), open_plot(plot)
+    scenario = read_scenario(file, capacity)
+    steps = steps or (STEPS if watch else default_steps(scenario))
     allow_many_files()
     if all(spec.count == 1 for spec in scenario.agents):
         _keep_to_one_core()
     # A script's background job starts with SIGINT ignored, which would leave SIGTERM with no effect either.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    with LiveRunner(scenario, (scenario.pool.step_interval or _HUMAN_PACE) if watch else 0.0, address) as run:
+
+    def run_live(
+        run: LiveRunner | LiveQuotaRunner, go: Callable[[], None], stack: contextlib.ExitStack
+    ) -> tuple[int, int, list[int]]:
+        stack.callback(run.live.stop)
+        run.start()
         try:
             if watch:
-                click.echo(f"Watch the pool at {run.page}/ (Ctrl-C ends it)", err=as_json)
-            play(run, steps or (STEPS if watch else default_steps(scenario)), picture, progress=not watch)
+                click.echo(f"Watch the pool at {run.live.page}/ (Ctrl-C ends it)", err=as_json)
+            go()
         except KeyboardInterrupt:
             if not watch:
                 raise
             run.halt()
-        scraped = run.scrape()
-        events = [int(scraped["ldp_aimd_capacity_events_total", name]) for name in run.pool.params.resources]
-        outcome = Outcome(run, int(scraped["ldp_aimd_broadcast_bits_total", None]), events)
-    outcome.show(as_json, "scraped from the aggregator")
+        return run.live.counts(scenario.pool.params.resources)
+
+    if scenario.pool.params.quota:
+        calls, drawing = LiveQuotaRunner(scenario, address), open_quota_plot(plot)
+        with contextlib.ExitStack() as stack:
+            served = QuotaOutcome(calls, *run_live(calls, lambda: play_calls(calls, steps, not watch), stack))
+        served.show(as_json, _SCRAPED)
+        if drawing:
+            drawing.save(calls)
+        return
+    assert steps is not None
+    run = LiveRunner(scenario, (scenario.pool.step_interval or _HUMAN_PACE) if watch else 0.0, address)
+    picture = open_plot(plot)
+    with contextlib.ExitStack() as stack:
+        outcome = Outcome(run, *run_live(run, lambda: play(run, steps, picture, not watch), stack)[1:])
+    outcome.show(as_json, _SCRAPED)
     if picture:
         picture.save(run)
 

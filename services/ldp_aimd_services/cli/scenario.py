@@ -1,7 +1,8 @@
 """What `demo` and `simulate` have in common as commands."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -10,9 +11,11 @@ import click
 from ldp_aimd_core.inputs.limits import STEPS
 
 if TYPE_CHECKING:
+    from ldp_aimd_core.simulation.quota_runner import QuotaRunner
     from ldp_aimd_core.simulation.runner import Runner
     from ldp_aimd_core.spec import Scenario
     from ldp_aimd_services.scenarios.plot import Plot
+    from ldp_aimd_services.scenarios.quota_plot import QuotaPlot
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -33,15 +36,26 @@ def scenario_options(command: F) -> F:
             "--steps",
             type=click.IntRange(1, STEPS),
             metavar="K",
-            help=f"[default: the scenario's, or {_DEFAULT_STEPS} past its last change]",
+            help=f"[default: the scenario's, until its calls end, or {_DEFAULT_STEPS} past its last change]",
         ),
     ):
         command = option(command)
     return command
 
 
-def default_steps(scenario: "Scenario") -> int:
-    return scenario.steps or _DEFAULT_STEPS + (scenario.changes[-1].step if scenario.changes else 0)
+def default_steps(scenario: "Scenario") -> int | None:
+    """None for as long as the scenario's calls take."""
+    if scenario.steps or scenario.calls:
+        return scenario.steps
+    return _DEFAULT_STEPS + (scenario.changes[-1].step if scenario.changes else 0)
+
+
+def warn(scenario: "Scenario") -> None:
+    from ldp_aimd_core.protocol.cautions import cautions
+
+    later = (spec for change in scenario.changes for spec in (*change.join, *change.update))
+    for caution in cautions([*scenario.agents, *later], scenario.pool.params):
+        click.echo(f"ldp-aimd: warning: {caution}", err=True)
 
 
 def open_plot(path: Path | None) -> "Plot | None":
@@ -52,19 +66,48 @@ def open_plot(path: Path | None) -> "Plot | None":
     return Plot(path)
 
 
+def open_quota_plot(path: Path | None) -> "QuotaPlot | None":
+    if path is None:
+        return None
+    from ldp_aimd_services.scenarios.quota_plot import QuotaPlot
+
+    return QuotaPlot(path)
+
+
 def play(run: "Runner", steps: int, plot: "Plot | None", progress: bool = True) -> None:
+    with _stepper(run, steps, progress) as run_until:
+        for stop in plot.stops(steps) if plot else [steps]:
+            run_until(stop)
+            if plot:
+                plot.sample(run)
+
+
+def play_calls(run: "QuotaRunner", steps: int | None, progress: bool = True) -> None:
+    """Without `steps`, until the last call is over, or nothing but calls that can never pass are left."""
+    with _stepper(run, steps, progress) as run_until:
+        run_until(steps or 1)
+        while steps is None and not run.finished and not run.stuck:
+            run_until(run.ticks + max(round(1 / run.pool.spec.step_interval), 1))
+
+
+@contextmanager
+def _stepper(
+    run: "Runner | QuotaRunner", steps: int | None, progress: bool
+) -> Iterator[Callable[[int], None]]:
     from rich.console import Console
     from rich.progress import Progress
 
     console, stride = Console(stderr=True), 1
+
+    def run_until(stop: int) -> None:
+        nonlocal stride
+        while run.ticks < stop:
+            started = time.monotonic()
+            run.run(min(stride, stop - run.ticks))
+            if time.monotonic() - started < _SECONDS_PER_UPDATE / 2:
+                stride = min(2 * stride, 1024)
+            bar.update(task, completed=run.ticks)
+
     with Progress(console=console, transient=True, disable=not (progress and console.is_terminal)) as bar:
         task = bar.add_task("steps", total=steps)
-        for stop in plot.stops(steps) if plot else [steps]:
-            while run.pool.steps < stop:
-                started = time.monotonic()
-                run.run(min(stride, stop - run.pool.steps))
-                if time.monotonic() - started < _SECONDS_PER_UPDATE / 2:
-                    stride = min(2 * stride, 1024)
-                bar.update(task, completed=run.pool.steps)
-            if plot:
-                plot.sample(run)
+        yield run_until

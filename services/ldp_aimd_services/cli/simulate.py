@@ -4,7 +4,15 @@ from pathlib import Path
 
 import click
 
-from ldp_aimd_services.cli.scenario import default_steps, open_plot, play, scenario_options
+from ldp_aimd_services.cli.scenario import (
+    default_steps,
+    open_plot,
+    open_quota_plot,
+    play,
+    play_calls,
+    scenario_options,
+    warn,
+)
 
 
 @click.command("simulate")
@@ -18,13 +26,26 @@ def command(
 
     SCENARIO is a TOML file, or a table of generators with --capacity.
     """
+    from ldp_aimd_core.simulation.quota_simulator import QuotaSimulation
     from ldp_aimd_core.simulation.simulator import Simulation
     from ldp_aimd_services.config import read_scenario
     from ldp_aimd_services.scenarios.outcome import Outcome
+    from ldp_aimd_services.scenarios.quota_outcome import QuotaOutcome
 
-    scenario, picture = read_scenario(file, capacity), open_plot(plot)
-    run = Simulation(scenario, seed)
-    play(run, steps or default_steps(scenario), picture)
+    scenario = read_scenario(file, capacity)
+    steps = steps or default_steps(scenario)
+    warn(scenario)
+    if scenario.pool.params.quota:
+        calls, drawing = QuotaSimulation(scenario, seed), open_quota_plot(plot)
+        play_calls(calls, steps)
+        pool = calls.pool
+        QuotaOutcome(calls, pool.steps, pool.broadcast_bits, pool.events).show(as_json, "broadcast")
+        if drawing:
+            drawing.save(calls)
+        return
+    assert steps is not None
+    run, picture = Simulation(scenario, seed), open_plot(plot)
+    play(run, steps, picture)
     Outcome(run, run.pool.broadcast_bits, run.pool.events).show(as_json, "broadcast")
     if picture:
         picture.save(run)

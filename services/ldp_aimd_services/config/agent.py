@@ -4,24 +4,24 @@ import dataclasses
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from ldp_aimd._runtime.arguments import OnExpiry
 from ldp_aimd._runtime.credentials import Tls
-from ldp_aimd_core.checks import check_agent
-from ldp_aimd_core.costs.formula import parse
+from ldp_aimd_core.checks import check_agent, check_weight, read_bounds
+from ldp_aimd_core.costs.formula import Formula, parse
+from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs.error_text import at, quoted
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.spec import AgentSpec
-from ldp_aimd_services.config.section import Reader, Section, beside, name, one_of, text
+from ldp_aimd_services.config.section import Reader, Section, beside, flag, name, one_of, text, texts
 from ldp_aimd_services.config.toml import read_toml
 
 AGENT_KEYS = (
-    *("name", "cost", "min", "max", "privacy"),
+    *("name", "cost", "weight", "resources", "min", "max", "privacy", "shadow"),
     *("pool", "aggregator", "on_expiry", "token_file", "tls", "service_token_file"),
 )
-COST_EXAMPLE = '"(100 - tokens)^2"'
 NO_PRIVACY = 'privacy is not stated; add a privacy table with a budget, or say privacy = "none"'
 
 _PRIVACY_KEYS = tuple(field.name for field in dataclasses.fields(Budget))
@@ -51,10 +51,11 @@ def read_agent(path: str | os.PathLike[str]) -> AgentFile:
         tls, privacy = client_tls(file, path), _privacy(file, path)
         spec = AgentSpec(
             file.need("name", name("agent"), '"search"'),
-            file.need("cost", parse, COST_EXAMPLE),
+            worth(file) or no_worth(),
             bounds(file, "min"),
             bounds(file, "max"),
             privacy,
+            shadow=bool(file.get("shadow", flag)),
         )
         check_agent(spec)
         return AgentFile(
@@ -66,6 +67,23 @@ def read_agent(path: str | os.PathLike[str]) -> AgentFile:
             tls,
             file.get("service_token_file", beside(path)),
         )
+
+
+def worth(agent: Section, read: Reader[Formula] = parse) -> Formula | Weight | None:
+    """The section's cost or weight, if it gives one."""
+    cost, weight = agent.get("cost", read), agent.get("weight", check_weight)
+    resources = agent.get("resources", texts)
+    if cost is not None and weight is not None:
+        raise agent.error("give a weight or a cost, and not both")
+    if resources and weight is None:
+        raise InputError(
+            f"{agent.name_of('resources')}: it says what a weight is for; add weight, or remove it"
+        )
+    return cost if weight is None else Weight(weight, resources or ())
+
+
+def no_worth() -> NoReturn:
+    raise InputError('"cost" is missing; add it, as in cost = "(100 - tokens)^2", or give weight = 1')
 
 
 def client_tls(parent: Section, path: Path) -> Tls | None:
@@ -86,7 +104,7 @@ def bounds(agent: Section, key: str) -> dict[str, Any]:
             f"{agent.name_of(key)}: must give a number for each resource, as in {key} = {{ tokens = 100 }}, "
             f"not {quoted(values)}"
         )
-    return values
+    return read_bounds(agent.name_of(key), values)
 
 
 def privacy_settings(agent: Section) -> dict[str, Any] | None:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,33 @@ from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.durations import seconds
 from ldp_aimd_core.inputs.error_text import at, choices, quoted
-from ldp_aimd_core.params import Kind, PoolParams, RuleName
+from ldp_aimd_core.inputs.percent import percent
+from ldp_aimd_core.params import Kind, PoolParams, QuotaParams, RuleName
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.config.agent import client_tls
-from ldp_aimd_services.config.section import Reader, Section, beside, name, one_of, text, texts, whole
+from ldp_aimd_services.config.section import Reader, Section, beside, flag, name, one_of, text, texts, whole
 from ldp_aimd_services.config.toml import read_toml
 
-_POOL_KEYS = ("kind", "rule", "resources", "step_interval", "step_deadline", "lease", "max_members")
-_IDENTITY_KEYS = ("token_file", "certificate", "pools", "names", "max_share", "max_agents", "max_members")
+_POOL_KEYS = (
+    "kind",
+    "rule",
+    "resources",
+    "step_interval",
+    "step_deadline",
+    "lease",
+    "max_members",
+    "throttle",
+)
+_IDENTITY_KEYS = (
+    "token_file",
+    "certificate",
+    "pools",
+    "names",
+    "max_share",
+    "max_agents",
+    "max_members",
+    "may_throttle",
+)
 _MISPLACED = {
     **dict.fromkeys(("steps", "table"), "in a scenario, move it above the first [table]"),
     "capacity": "it belongs to a resource: resources.NAME = { capacity = ... }",
@@ -28,7 +47,10 @@ _OTHER_FILES = {
     **dict.fromkeys(("agents", "agent_defaults"), "this is a scenario, for demo or simulate"),
     **dict.fromkeys(("name", "cost"), "this looks like an agent's file"),
 }
-_KIND: Reader[Kind] = one_of("load", "supply")
+# A call that the stock does not cover waits for a step, and a stalled member holds all up for one deadline.
+_QUOTA_STEP, _LEAST_QUOTA_STEP, _QUOTA_DEADLINE = 0.02, 0.001, 0.25
+_STEPS_IN_A_BURST = 20
+_KIND: Reader[Kind] = one_of("load", "supply", "quota")
 _RULE: Reader[RuleName] = one_of("adaptive", "paper")
 
 
@@ -46,6 +68,7 @@ class Identity:
     max_share: float = 1.0
     max_agents: int = 1
     max_members: int | None = None
+    may_throttle: bool = True
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,9 +129,11 @@ def capacity(value: object) -> float:
 
 
 def _pool(title: str, pool: Section) -> PoolSpec:
-    kind = pool.need("kind", _KIND, '"supply" (wanted, like a quota) or "load" (a burden to split)')
+    kind = pool.need(
+        "kind", _KIND, '"quota" (calls), "supply" (a rate that is wanted) or "load" (a burden to split)'
+    )
     rule = pool.get("rule", _RULE) or "adaptive"
-    resources = pool.named("resources", "resource", ("capacity", "alpha", "beta", "gamma"))
+    resources = pool.named("resources", "resource", ("capacity", "per", "burst", "alpha", "beta", "gamma"))
     if not resources:
         raise pool.error("there is no resource; add one, as in resources.tokens = { capacity = 1000 }")
     if len(resources) > limits.RESOURCES:
@@ -125,22 +150,75 @@ def _pool(title: str, pool: Section) -> PoolSpec:
                 constants.append(resource.need(key, read, example))
             elif key in resource:
                 raise resource.error(f'the adaptive rule has no {key}; remove it, or set rule = "paper"')
-    interval, deadline, lease = _timing(pool)
-    params = PoolParams(kind, rule, tuple(resources), capacities, tuple(constants), lease=lease)
+    per = tuple(resource.get("per", _duration) or 0.0 for resource in resources.values())
+    params = PoolParams(
+        kind, rule, tuple(resources), capacities, tuple(constants), per=per if any(per) else ()
+    )
     members = pool.get("max_members", whole(1, limits.AGENTS)) or PoolSpec(title, params).max_members
-    return PoolSpec(title, params, interval, deadline, members)
+    if kind == "quota":
+        return _quota(PoolSpec(title, params, max_members=members), pool, list(resources.values()))
+    for section, key in (pool, "throttle"), *((resource, "burst") for resource in resources.values()):
+        if key in section:
+            raise section.error(f'only a quota pool has a {key}; remove it, or set kind = "quota"')
+    interval, deadline, lease = _timing(pool, 0.1, 1.0)
+    return PoolSpec(title, replace(params, lease=lease), interval, deadline, members)
 
 
-def _timing(pool: Section) -> tuple[float, float, float]:
+def _quota(spec: PoolSpec, pool: Section, resources: list[Section]) -> PoolSpec:
+    if "rule" in pool:
+        raise pool.error("a quota pool has one rule; remove rule")
+    params = replace(
+        spec.params,
+        rule="allowance",
+        per=tuple(per or 1.0 for per in spec.params.per or [0] * len(resources)),
+    )
+    bursts = tuple(
+        resource.get("burst", capacity) or whole
+        for resource, whole in zip(resources, params.capacity, strict=True)
+    )
+    shortest, resource = min(
+        (
+            (burst / rate, resource)
+            for burst, rate, resource in zip(bursts, params.rates, resources, strict=True)
+        ),
+        key=lambda pair: pair[0],
+    )
+    default = max(min(_QUOTA_STEP, shortest / _STEPS_IN_A_BURST), _LEAST_QUOTA_STEP)
+    interval, deadline, lease = _timing(pool, default, _QUOTA_DEADLINE)
+    interval = max(interval, _LEAST_QUOTA_STEP)
+    if shortest < interval * (1 - 1e-9):
+        raise resource.error(
+            f"the burst refills in {shortest:.3g}s, which is less than a step of {interval:g}s, so most of "
+            "the quota would be lost; raise burst (an amount, not a time), or shorten step_interval"
+        )
+    throttle = pool.section("throttle", ("floor", "max_pause"))
+    floor, pause = throttle.get("floor", percent), throttle.get("max_pause", _interval)
+    if floor is not None and floor < 1:
+        raise InputError(
+            f'{throttle.name_of("floor")}: must be at least "1%", or the pool would never recover'
+        )
+    return replace(
+        spec,
+        params=replace(
+            params, lease=lease, quota=QuotaParams(bursts, interval, min(2 * (interval + deadline), lease))
+        ),
+        step_interval=interval,
+        step_deadline=deadline,
+        throttle_floor=spec.throttle_floor if floor is None else floor.of(1),
+        throttle_pause=spec.throttle_pause if pause is None else pause,
+    )
+
+
+def _timing(pool: Section, usual_interval: float, usual_deadline: float) -> tuple[float, float, float]:
     """A lease must outlast two of the slowest steps, or a punctual agent would lose its grant."""
     interval = pool.get("step_interval", _interval)
-    interval = 0.1 if interval is None else interval
+    interval = usual_interval if interval is None else interval
     deadline, lease = pool.get("step_deadline", _duration), pool.get("lease", _duration)
     if lease is None:
-        deadline = deadline or 1.0
+        deadline = deadline or usual_deadline
         return interval, deadline, max(10.0, 2 * (interval + deadline))
     if deadline is None and interval < lease / 2:
-        return interval, min(1.0, lease / 2 - interval), lease
+        return interval, min(usual_deadline, lease / 2 - interval), lease
     if deadline is None or interval + deadline > lease / 2 * (1 + 1e-12):
         given = f" ({deadline:g}s)" if deadline else ""
         raise pool.error(
@@ -203,6 +281,7 @@ def _identity(
         section.get("max_share", _fraction) or 1.0,
         section.get("max_agents", whole(1, limits.AGENTS)) or 1,
         section.get("max_members", whole(1, limits.AGENTS)),
+        section.get("may_throttle", flag) is not False,
     )
     if identity.token_file is None and identity.certificate is None:
         raise section.error("nothing proves this identity; add token_file or certificate")

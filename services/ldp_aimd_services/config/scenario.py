@@ -3,11 +3,14 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ldp_aimd_core.checks import check_agent, check_known, check_quantity
+from ldp_aimd_core.costs.batch import Cost
 from ldp_aimd_core.costs.formula import Formula, parse
+from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.error_text import at, quoted
@@ -17,20 +20,22 @@ from ldp_aimd_core.spec import AgentSpec, PoolSpec, Scenario
 from ldp_aimd_services.config import pools
 from ldp_aimd_services.config.agent import (
     AGENT_KEYS,
-    COST_EXAMPLE,
     NO_PRIVACY,
     bounds,
     budget,
+    no_worth,
     privacy_settings,
+    worth,
 )
+from ldp_aimd_services.config.calls import CallsReader
 from ldp_aimd_services.config.section import Section, beside, name, one_of, table, whole
 from ldp_aimd_services.config.table import read_table
 from ldp_aimd_services.config.timeline import Edit, Stay, play
 from ldp_aimd_services.config.toml import read_toml
 
 _KEYS = ("pools", "agents", "agent_defaults", "changes", "steps", "table")
-_AGENT_KEYS = (*AGENT_KEYS, "count", "join", "leave")
-_CHANGE_KEYS = ("step", "capacity", "agent", "cost", "min", "max")
+_AGENT_KEYS = (*AGENT_KEYS, "count", "join", "leave", "calls")
+_CHANGE_KEYS = ("step", "capacity", "agent", "cost", "weight", "min", "max")
 _MISPLACED = dict.fromkeys(("steps", "table"), "move it above the first [table]")
 _NOT_AT_TOP = dict.fromkeys(AGENT_KEYS, "in a scenario it belongs under [[agents]] or [agent_defaults]")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls")
@@ -70,7 +75,7 @@ def _from_toml(file: Section, path: Path) -> Scenario:
     defaults = file.section("agent_defaults", [key for key in _AGENT_KEYS if key != "name"], _MISPLACED)
     defaults.get("pool", one_of(pool.name))
     agents = _Agents(defaults, resources)
-    stays = []
+    stays, calls, read_calls = [], {}, CallsReader(path, pool.params)
     if source := file.get("table", beside(path)):
         if len(resources) > 1:
             raise InputError(f"table: its costs are for one resource, and the pool has {len(resources)}")
@@ -84,11 +89,12 @@ def _from_toml(file: Section, path: Path) -> Scenario:
             own = Section(values, _AGENT_KEYS, hints=_MISPLACED)
             own.get("pool", one_of(pool.name))
             stays.append(agents.of_entry(own, place))
+            calls.update(read_calls.of(own if "calls" in own else defaults, stays[-1].spec))
     edits = [
         _edit(values, f"change {number}", resources)
         for number, values in enumerate(_entries(file, "changes"), 1)
     ]
-    return play(pool, stays, edits, file.get("steps", whole(1, limits.STEPS)))
+    return replace(play(pool, stays, edits, file.get("steps", whole(1, limits.STEPS))), calls=calls)
 
 
 def _entries(file: Section, key: str) -> list[dict[str, Any]]:
@@ -108,10 +114,11 @@ def _edit(values: dict[str, Any], place: str, resources: Sequence[str]) -> Edit:
             section = change.section("capacity", resources)
             return Edit(place, step, {key: section.need(key, pools.capacity, "1000") for key in new})
         if "agent" in given and len(given) > 1 and "capacity" not in given:
-            agent, cost = change.get("agent", name("agent")), change.get("cost", parse)
+            agent, cost = change.get("agent", name("agent")), worth(change)
             return Edit(place, step, {}, agent, cost, bounds(change, "min"), bounds(change, "max"))
         raise InputError(
-            f'give either capacity = {{ {resources[0]} = ... }}, or agent = "name" with cost, min or max'
+            f'give either capacity = {{ {resources[0]} = ... }}, or agent = "name" with cost, weight, min or '
+            f"max"
         )
 
 
@@ -120,7 +127,7 @@ class _Agents:
 
     def __init__(self, defaults: Section, resources: Sequence[str]) -> None:
         self._resources = resources
-        self._cost = defaults.get("cost", parse)
+        self._cost = worth(defaults)
         self._count, self._join, self._leave = _schedule(defaults, 1, 0, None)
         self._bounds = {key: bounds(defaults, key) for key in ("min", "max")}
         for key, values in self._bounds.items():
@@ -139,7 +146,9 @@ class _Agents:
 
     def of_entry(self, own: Section, place: str) -> Stay:
         title = own.need("name", name("agent"), '"a1"')
-        cost = own.get("cost", self._parse) or self._cost or own.need("cost", parse, COST_EXAMPLE)
+        cost = worth(own, self._parse) or self._cost or no_worth()
+        if isinstance(cost, Weight) and not cost.resources:
+            cost = replace(cost, resources=tuple(self._resources))
         check_known("cost", cost.resources, self._resources)
         if "privacy" in own:
             settings = privacy_settings(own)
@@ -167,7 +176,7 @@ class _Agents:
     def _spec(
         self,
         title: str,
-        cost: Formula,
+        cost: Cost,
         low: dict[str, Any],
         high: dict[str, Any],
         privacy: Budget | None,
@@ -184,10 +193,10 @@ class _Agents:
             self._formulas[text] = formula
         return self._formulas[text]
 
-    def _default_budget(self, cost: Formula) -> Budget | None:
+    def _default_budget(self, cost: Cost) -> Budget | None:
         return None if self._privacy is None else self._budget({}, cost)
 
-    def _budget(self, own: dict[str, Any], cost: Formula) -> Budget:
+    def _budget(self, own: dict[str, Any], cost: Cost) -> Budget:
         """The agent's own keys over the default's, less those of the default that they rule out."""
         key = repr(own), cost.resources
         if key not in self._budgets:
@@ -205,7 +214,7 @@ class _Agents:
         return self._budgets[key]
 
 
-def _only(by_resource: Mapping[str, Any], cost: Formula) -> dict[str, Any]:
+def _only(by_resource: Mapping[str, Any], cost: Cost) -> dict[str, Any]:
     return {resource: by_resource[resource] for resource in cost.resources if resource in by_resource}
 
 

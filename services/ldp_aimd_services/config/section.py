@@ -81,6 +81,12 @@ def text(value: object) -> str:
     return value
 
 
+def flag(value: object) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"must be true or false, without quotes, not {quoted(value)}")
+    return value
+
+
 def texts(value: object) -> tuple[str, ...]:
     if not (isinstance(value, list) and value):
         raise InputError('must be a list with at least one name, as in ["a", "b"]')

@@ -4,11 +4,12 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ldp_aimd_core.checks import changed_agent
-from ldp_aimd_core.costs.formula import Formula
+from ldp_aimd_core.checks import changed_agent, check_in_pool
+from ldp_aimd_core.costs.batch import Cost
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.error_text import at, quoted, suggestion
+from ldp_aimd_core.inputs.percent import Percent
 from ldp_aimd_core.spec import AgentSpec, Change, PoolSpec, Scenario
 
 
@@ -30,7 +31,7 @@ class Edit:
     step: int
     capacity: Mapping[str, float] = field(default_factory=dict)
     agent: str | None = None
-    cost: Formula | None = None
+    cost: Cost | None = None
     min: Mapping[str, float] = field(default_factory=dict)
     max: Mapping[str, float] = field(default_factory=dict)
 
@@ -40,6 +41,10 @@ def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: in
     resources = pool.params.resources
     _check_size(sum(stay.spec.count for stay in stays), len(resources))
     by_name = _by_name(stays)
+    if pool.params.quota and sum(stay.spec.count for stay in stays) > pool.max_members:
+        raise InputError(f"in a quota pool each agent is a member, and max_members is {pool.max_members:,}")
+    for stay in stays:
+        check_in_pool(stay.spec, pool.params)
     joins, leaves, edited = defaultdict(list), defaultdict(list), defaultdict(list)
     for name, stay in by_name.items():
         joins[stay.join].append(name)
@@ -50,10 +55,11 @@ def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: in
 
     specs = {name: stay.spec for name, stay in by_name.items()}
     capacity = dict(zip(resources, pool.params.capacity, strict=True))
-    minimums = dict.fromkeys(resources, 0.0)
+    # By resource, and whether it is a percentage.
+    minimums: dict[tuple[str, bool], float] = defaultdict(float)
     changes = []
     for step in sorted({0, *joins, *leaves, *edited}):
-        rise: dict[str, float] = defaultdict(float)
+        rise: dict[tuple[str, bool], float] = defaultdict(float)
         for name in leaves[step]:
             _count(rise, specs[name], -1)
         for name in joins[step]:
@@ -66,16 +72,22 @@ def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: in
                     _check_present(edit.agent, step, by_name)
                     _count(rise, specs[edit.agent], -1)
                     specs[edit.agent] = changed_agent(specs[edit.agent], edit.cost, edit.min, edit.max)
+                    check_in_pool(specs[edit.agent], pool.params)
                     _count(rise, specs[edit.agent], +1)
                 if by_name[edit.agent].join < step:
                     updated[edit.agent] = None
-        for resource, more in rise.items():
-            minimums[resource] += more
+        for key, more in rise.items():
+            minimums[key] += more
+        for resource in {resource: None for resource, _ in rise}:
+            more, least = (
+                sums.get((resource, False), 0.0) + sums.get((resource, True), 0.0) * capacity[resource] / 100
+                for sums in (rise, minimums)
+            )
             # A cut may go below the minimums, as it can in a live pool. Nobody may then add to them.
-            if more > 0 and minimums[resource] > capacity[resource] * (1 + 1e-9):
+            if more > 0 and least > capacity[resource] * (1 + 1e-9):
                 raise InputError(
                     f"{f'at step {step} ' if step else ''}the minimums of {resource} add up to "
-                    f"{minimums[resource]:.12g}, past its capacity of {capacity[resource]:.12g}; "
+                    f"{least:.12g}, past its capacity of {capacity[resource]:.12g}; "
                     "lower them or raise the capacity"
                 )
         join, update, leave = (
@@ -132,6 +144,6 @@ def _check_present(name: str, step: int, by_name: Mapping[str, Stay]) -> None:
         raise InputError(f"{quoted(name)} is absent at step {step}: it leaves at step {stay.leave}")
 
 
-def _count(minimums: dict[str, float], spec: AgentSpec, sign: int) -> None:
+def _count(minimums: dict[tuple[str, bool], float], spec: AgentSpec, sign: int) -> None:
     for resource, low in spec.min.items():
-        minimums[resource] += sign * spec.count * low
+        minimums[resource, isinstance(low, Percent)] += sign * spec.count * low

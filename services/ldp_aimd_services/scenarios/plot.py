@@ -1,7 +1,9 @@
 """A run over time: each agent's grant beside its optimum, the capacity in use, and the cost gap."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,13 +22,7 @@ class Plot:
     """Samples a run, and draws it."""
 
     def __init__(self, path: Path) -> None:
-        """Refuses a path now, so that no run is lost to it."""
-        formats = {"png", "svg", "pdf"} & FigureCanvasBase.get_supported_filetypes().keys()
-        if path.suffix.lower()[1:] not in formats:
-            raise InputError(f"--plot: {path} must end in .png, .svg or .pdf")
-        if not path.parent.is_dir() or path.is_dir():
-            raise InputError(f"--plot: {path} is not a file in a folder that exists")
-        self._path = path
+        self._path = checked_path(path)
         self._steps: list[int] = []
         self._use: list[list[float]] = []
         self._gaps: list[float] = []
@@ -74,12 +70,7 @@ class Plot:
         gap.plot(self._steps, self._gaps, color="black", linewidth=1)
         gap.set(title="Cost gap", xlabel="step", yscale="log")
         gap.yaxis.set_major_formatter(lambda value, _: f"{value * 100:g}%")
-        for axes in figure.axes:
-            axes.grid(alpha=0.3)
-        try:
-            figure.savefig(self._path, dpi=110)
-        except OSError as error:
-            raise InputError(f"--plot: {self._path}: {error.strerror}") from None
+        save(figure, self._path)
 
     def _draw_shares(self, axes: Axes, column: int) -> None:
         lines, names = [], []
@@ -89,8 +80,31 @@ class Plot:
                 lines += axes.plot(self._steps, grant, color=f"C{place}", linewidth=1)
                 axes.plot(self._steps, optimum, color=f"C{place}", linewidth=1, linestyle="--")
                 names.append(name[:30])
-        legend = axes.legend(
-            lines, names, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8
-        )
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+        add_legend(axes, lines, names)
+
+
+def checked_path(path: Path) -> Path:
+    """Refuses a path before the run, so that none is lost to it."""
+    formats = {"png", "svg", "pdf"} & FigureCanvasBase.get_supported_filetypes().keys()
+    if path.suffix.lower()[1:] not in formats:
+        raise InputError(f"--plot: {path} must end in .png, .svg or .pdf")
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"--plot: {path} is not a file in a folder that exists")
+    return path
+
+
+def add_legend(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
+    legend = axes.legend(
+        handles, names, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def save(figure: Figure, path: Path) -> None:
+    for axes in figure.axes:
+        axes.grid(alpha=0.3)
+    try:
+        figure.savefig(path, dpi=110)
+    except OSError as error:
+        raise InputError(f"--plot: {path}: {error.strerror}") from None

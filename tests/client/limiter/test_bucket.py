@@ -94,14 +94,14 @@ def test_a_lapsed_lease_empties_the_bucket_for_good():
 
 def ceilings(asks, seconds):
     """The ceiling at each step of 0.1 s, alone in a pool of 1,000, when callers want `asks(time)`."""
-    ceiling, each, values = AutoMax(0.0, 1.0), bucket(0.0), []
+    ceiling, each, values = AutoMax(0.0), bucket(0.0), []
     for step in range(1, seconds * 10):
         now, grant = step / 10, min(ceiling.value, 1000)
         each.follow(now, grant, math.inf)
         for weight in asks(now):
             ceiling.asked += weight
             ceiling.held_back += weight if each.take(now, weight) else 0
-        ceiling.review(now, grant, 0, 1000, 1000)
+        ceiling.review(now, grant, 1.0, 0, 1000, 1000)
         values.append(min(ceiling.value, 1000))
     return values
 

@@ -12,7 +12,7 @@ from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.protocol.member import Member
 from ldp_aimd_core.protocol.membership import NO_LIMITS, Limits, MemberError
-from ldp_aimd_core.protocol.messages import Answer, Hello, PoolState, Profile, Report, Welcome
+from ldp_aimd_core.protocol.messages import Answer, Hello, Leave, PoolState, Profile, Report, Welcome
 from ldp_aimd_core.protocol.relay import RelayCoordinator
 from ldp_aimd_core.protocol.root import RootCoordinator
 from ldp_aimd_core.simulation.noise import SeededNoise
@@ -49,7 +49,7 @@ def step(coordinator, now):
     coordinator.expire(now)
     if isinstance(coordinator, RootCoordinator):
         return coordinator.step(now)
-    assert encode_request(coordinator.sum_up())
+    assert encode_request(coordinator.sum_up(now))
     return coordinator.answer(Answer(b"\x01"), now)[0]
 
 
@@ -72,9 +72,11 @@ def test_no_run_of_messages_unsettles_a_coordinator(relayed, fresh, script):
             elif records and verb == "report":
                 coordinator.report(records[what % len(records)], *more, now)
             elif records:
-                (coordinator.leave if verb == "leave" else coordinator.membership.disconnect)(
-                    records[what % len(records)]
-                )
+                record = records[what % len(records)]
+                if verb == "leave":
+                    coordinator.leave(record, Leave(), now)
+                else:
+                    coordinator.disconnect(record)
         except MemberError:
             assert coordinator.membership.demand(PARAMS.capacity) == counted
         present = coordinator.membership.records.values()
@@ -98,7 +100,7 @@ def test_after_a_restart_one_member_cannot_set_the_price_against_the_others():
     pool = RootCoordinator(SPEC, 0)
     for name in "liar-1", "liar-1", "liar-2", "liar-3":
         record, _ = pool.join(Hello("p", name, "s", memory=state(True)), 0, Limits("liar", max_members=1))
-        pool.leave(record)
+        pool.leave(record, Leave(), 0.0)
     for name in "ab":
         pool.join(Hello("p", name, "s", memory=state(False)), 0)
     assert pool.price_state.state() == state(False).signal

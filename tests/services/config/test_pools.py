@@ -77,7 +77,7 @@ def test_paths_follow_a_config_map_to_its_next_version(tmp_path):
         ("[pools.llm]", "[pools]", "the pool needs a name, as in [pools.NAME]"),
         ("[pools.llm]", "[pool.llm]", 'did you mean "pools"'),
         ('kind = "supply"', "", 'pools.llm: "kind" is missing'),
-        ('"supply"', '"suply"', 'pools.llm.kind: must be "load" or "supply", not "suply"'),
+        ('"supply"', '"suply"', 'pools.llm.kind: must be "load" or "supply" or "quota", not "suply"'),
         ('rule = "paper"', "", "the adaptive rule has no alpha"),
         ("beta = 0.6, ", "", 'pools.grid.resources.b: "beta" is missing'),
         ("beta = 0.6", "beta = 1", "below 1"),

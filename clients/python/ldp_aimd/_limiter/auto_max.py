@@ -19,26 +19,34 @@ _LEAST_QUIET, _MOST_QUIET = 2.0, 32.0
 class AutoMax:
     """A max for one resource that follows what the callers ask for."""
 
-    def __init__(self, now: float, per: float) -> None:
+    def __init__(self, now: float) -> None:
         self.value = math.inf
-        # For the limiter to add to: the weight asked for, and the part that could not be had at once.
+        # Since the last review: the weight asked for, and the part that could not be had at once.
         self.asked = self.held_back = 0.0
-        self._per = per
         self._since = now
         self._quiet = _LEAST_QUIET
         self._lowered_at: float | None = None
         self._bound = False
 
-    def review(self, now: float, grant: float, least: float, most: float, equal_share: float) -> None:
+    def note(self, weight: float, held_back: bool) -> None:
+        self.asked += weight
+        self.held_back += weight * held_back
+
+    def note_waiting(self, weight: float) -> None:
+        self.held_back = max(self.held_back, weight)
+
+    def review(
+        self, now: float, grant: float, per: float, least: float, most: float, equal_share: float
+    ) -> None:
         """At each step. `least` and `most` are the share's limits without a ceiling."""
         present = min(max(self.value, least), most)
         # Only a whole step at the ceiling shows that it is too low.
         was_bound, self._bound = self._bound, grant >= _BINDS * present
         if self.held_back:
             if was_bound and self._bound and present < most:
-                self._raise(now, _GROWTH * max(present, self.held_back * self._per))
+                self._raise(now, _GROWTH * max(present, self.held_back * per))
         elif now - self._since >= self._quiet:
-            rate = self.asked / (now - self._since) * self._per
+            rate = self.asked / (now - self._since) * per
             wanted = max(_HEADROOM * rate, _IDLE_PART * min(equal_share, most), least)
             if wanted < present / 2:
                 self.value, self._lowered_at = wanted, now

@@ -23,9 +23,9 @@ class Bucket:
         self._expires = -math.inf
 
     def configure(self, per: float, burst: float) -> None:
-        """Before the first `take`. What has built up stays, in the new unit."""
-        self._saved /= per
-        self._tokens = min(self._tokens, self.grant * burst) / per
+        """What has built up stays, in the new unit."""
+        self._saved *= self.per / per
+        self._tokens = min(self._tokens * self.per, self.grant * burst) / per
         self.per, self.burst = per, burst
 
     def follow(self, now: float, grant: float, expires: float) -> None:

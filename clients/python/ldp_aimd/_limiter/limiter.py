@@ -15,7 +15,7 @@ class _BaseLimiter:
 
     def try_acquire(self, weight: float = 1) -> bool:
         """Take `weight` if it is there now and nobody is waiting."""
-        return self._queues.take(self._queue, weight)
+        return self._queues.take(self._queue, weight, False)
 
 
 class Limiter(_BaseLimiter):
@@ -23,7 +23,7 @@ class Limiter(_BaseLimiter):
 
     def acquire(self, weight: float = 1, timeout: float | None = None) -> None:
         """Wait in turn, and take `weight`. After a TimeoutError nothing has been taken."""
-        if self._queues.take(self._queue, weight):
+        if self._queues.take(self._queue, weight, True):
             return
         woken = threading.Event()
         with contextlib.closing(self._queues.wait(self._queue, weight, timeout, woken.set)) as pauses:
@@ -37,7 +37,7 @@ class AsyncLimiter(_BaseLimiter):
 
     async def acquire(self, weight: float = 1, timeout: float | None = None) -> None:
         """Wait in turn, and take `weight`. After a TimeoutError or a cancellation nothing has been taken."""
-        if self._queues.take(self._queue, weight):
+        if self._queues.take(self._queue, weight, True):
             return
         woken = LoopEvent()
         with contextlib.closing(self._queues.wait(self._queue, weight, timeout, woken.set)) as pauses:

@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING
 from ldp_aimd._limiter.auto_max import AutoMax
 from ldp_aimd._limiter.bucket import Bucket
 from ldp_aimd._runtime.grants import clock
+from ldp_aimd._runtime.permits import Permits
 from ldp_aimd._runtime.waiting import no_grant
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.inputs.error_text import quoted
+from ldp_aimd_core.inputs.error_text import choices, quoted
 from ldp_aimd_core.spec import AgentSpec
 
 if TYPE_CHECKING:
@@ -41,12 +42,14 @@ class Queue:
 
 
 class Queues:
-    """An agent's queues. Buckets fill from its start, so a limiter that is asked for late is not empty."""
+    """An agent's queues. Buckets fill from its start, so a limiter that is asked for late is not empty.
 
-    def __init__(self, session: Session, spec: AgentSpec) -> None:
-        self._resources = spec.cost.resources
-        self._queues = {resource: Queue(resource) for resource in self._resources}
-        self._session = session
+    A quota pool has a queue of its own, to which these pass their callers on.
+    """
+
+    def __init__(self, session: Session, spec: AgentSpec, permits: Permits) -> None:
+        self._queues = {resource: Queue(resource) for resource in spec.cost.resources}
+        self._session, self._permits, self._shadow = session, permits, spec.shadow
         self._grants = session.grants
         self._lock = threading.RLock()  # a signal handler may close the agent in the middle of a call
         self._own_max = spec.max
@@ -54,12 +57,16 @@ class Queues:
         # Watchers run before the report is sent, so a bucket has spilt before the pool hears of a fall.
         session.watch(self._on_event)
 
+    def check(self, resource: str) -> None:
+        if (known := self._session.resources(self._session.name)) and resource not in known:
+            raise InputError(f"the cost does not name {quoted(resource)}{choices(str(resource), known)}")
+
     def open(self, resource: str, per: float, burst: float, follows_callers: bool) -> Queue:
-        queue = self._queues[resource]
+        queue = self._queues.setdefault(resource, Queue(resource))
         if not self._session.closed:  # in a forked child the lock may be held for good
             with self._lock:
-                queue.bucket.configure(per, burst)
-                queue.auto_max = AutoMax(clock(), per) if follows_callers else None
+                queue.bucket.configure(self._pools_period(resource) or per, burst)
+                queue.auto_max = AutoMax(clock()) if follows_callers else None
         return queue
 
     def update(self, change: Callable[[AgentSpec], AgentSpec]) -> None:
@@ -68,60 +75,78 @@ class Queues:
         def under_ceilings(spec: AgentSpec) -> AgentSpec:
             own = change(replace(spec, max=self._own_max))
             self._own_max, high = own.max, dict(own.max)
-            for resource, auto_max in self._ceilings.items():
-                high[resource] = min(max(auto_max, own.min.get(resource, 0.0)), high.get(resource, math.inf))
+            for resource, ceiling in self._ceilings.items():
+                least, most = self._bounds(own, resource)
+                high[resource] = min(max(ceiling, least), most)
             return replace(own, max=high)
 
         self._session.update(self._session.name, under_ceilings)
 
-    def take(self, queue: Queue, weight: float) -> bool:
+    def take(self, queue: Queue, weight: float, waits: bool) -> bool:
+        """If it `waits` and nothing is taken, the caller goes on to `wait`."""
         if not 0 <= weight < math.inf:
             raise InputError(f"weight: must be a finite number, 0 or more, not {quoted(weight)}")
         session = self._session
+        if session.quota_member is not None:
+            return self._permits.at_once({queue.resource: weight}, None, waits) is not None
         if session.closed or session.error is not None or not session.started:
+            if self._shadow:
+                return True
             raise no_grant(session)
         with self._lock:
             if session.grants is not self._grants:
                 self._follow()
-            taken = not queue.waiters and not queue.bucket.take(clock(), weight)
+            pause = math.inf if queue.waiters else queue.bucket.take(clock(), weight)
             if queue.auto_max is not None:
-                queue.auto_max.asked += weight
-                queue.auto_max.held_back += 0.0 if taken else weight
-            return taken
+                queue.auto_max.note(weight, held_back=bool(pause))
+            if not pause:
+                session.stats.served((queue.resource,), [weight], None)
+            elif self._shadow and waits and pause < math.inf:
+                session.stats.served((queue.resource,), [weight], pause)
+            elif self._shadow or not waits:
+                session.stats.refuse()
+            return not pause or self._shadow
 
     def wait(
         self, queue: Queue, weight: float, timeout: float | None, wake: Callable[[], None]
     ) -> Generator[float | None, None, None]:
         """Ends when `weight` is taken. Until then it yields how long to sleep, unless `wake` is called."""
-        session, waiter = self._session, _Waiter(weight, wake)
-        deadline = math.inf if timeout is None else clock() + timeout
+        session, waiter, began = self._session, _Waiter(weight, wake), clock()
+        deadline = math.inf if timeout is None else began + timeout
         try:
             with self._lock:
                 queue.waiters.append(waiter)
-            while not session.closed and session.error is None:
+                session.stats.queued(1)
+            while session.quota_member is None:
+                if session.closed or session.error is not None:
+                    raise no_grant(session)
+                self.check(queue.resource)
                 with self._lock:
                     if session.grants is not self._grants:
                         self._follow()
                     now = clock()
                     pause = queue.bucket.take(now, weight) if queue.waiters[0] is waiter else math.inf
-                if not pause:
-                    return
-                if not now < deadline:
-                    raise self._timed_out(queue, weight)
+                    if not pause:
+                        session.stats.served((queue.resource,), [weight], now - began)
+                        return
+                    if not now < deadline:
+                        session.stats.refuse()
+                        raise self._timed_out(queue, weight)
                 pause = min(pause, deadline - now)
                 yield pause if pause < threading.TIMEOUT_MAX else None
-            raise no_grant(session)
         finally:
             with self._lock:
                 if waiter in queue.waiters:
                     was_first = queue.waiters[0] is waiter
                     queue.waiters.remove(waiter)
+                    session.stats.queued(-1)
                     if was_first and queue.waiters:
                         queue.waiters[0].wake()
+        yield from self._permits.wait({queue.resource: weight}, deadline - clock(), wake)
 
     def _timed_out(self, queue: Queue, weight: float) -> Exception:
         session = self._session
-        if not (grant := session.grants.of(session.name, self._resources)[queue.resource]):
+        if not (grant := session.grants.of(session.name, [queue.resource])[queue.resource]):
             return no_grant(session)
         return TimeoutError(
             f"{session.name}: timed out waiting for {weight:g} of {queue.resource}, "
@@ -129,13 +154,32 @@ class Queues:
         )
 
     def _follow(self) -> None:
-        self._grants = grants = self._session.grants
-        now = clock()
-        for resource, grant in grants.of(self._session.name, self._resources).items():
-            queue = self._queues[resource]
-            queue.bucket.follow(now, grant, grants.expires)
+        session, now = self._session, clock()
+        self._grants = grants = session.grants
+        if session.quota_member is None:
+            for resource, grant in grants.of(session.name, session.resources(session.name)).items():
+                if (queue := self._queues.get(resource)) is None:
+                    queue = self._queues[resource] = Queue(resource)
+                if (per := self._pools_period(resource)) and per != queue.bucket.per:
+                    queue.bucket.configure(per, queue.bucket.burst)
+                queue.bucket.follow(now, grant, grants.expires)
+        for queue in list(self._queues.values()):
             if queue.waiters:
                 queue.waiters[0].wake()
+
+    def _pools_period(self, resource: str) -> float:
+        """0 where the pool states none."""
+        params = self._session.member and self._session.member.params
+        return (
+            params.per[params.resources.index(resource)]
+            if params and params.per and resource in params.resources
+            else 0.0
+        )
+
+    def _bounds(self, spec: AgentSpec, resource: str) -> tuple[float, float]:
+        assert self._session.member is not None
+        spec = spec.in_pool(self._session.member.params)
+        return spec.min.get(resource, 0.0), spec.max.get(resource, math.inf)
 
     def _on_event(self) -> None:
         with self._lock:
@@ -147,16 +191,22 @@ class Queues:
 
     def _review(self) -> dict[str, float]:
         session = self._session
-        if session.member is None or not session.connected:
+        if session.member is None or not session.connected or session.quota_member is not None:
             return self._ceilings
         params, ceilings = session.member.params, {}
-        for resource, queue in self._queues.items():
-            if (auto_max := queue.auto_max) is not None:
+        for resource, queue in list(self._queues.items()):
+            if (auto_max := queue.auto_max) is not None and resource in params.resources:
                 capacity = params.capacity[params.resources.index(resource)]
-                least = session.spec(session.name).min.get(resource, 0.0)
-                most = min(self._own_max.get(resource, math.inf), capacity)
-                auto_max.held_back = max(auto_max.held_back, sum(waiter.weight for waiter in queue.waiters))
-                auto_max.review(clock(), queue.bucket.grant, least, most, capacity / max(params.agents, 1))
+                least, most = self._bounds(replace(session.spec(session.name), max=self._own_max), resource)
+                auto_max.note_waiting(sum(waiter.weight for waiter in queue.waiters))
+                auto_max.review(
+                    clock(),
+                    queue.bucket.grant,
+                    queue.bucket.per,
+                    least,
+                    min(most, capacity),
+                    capacity / max(params.agents, 1),
+                )
                 if auto_max.value < math.inf:
                     ceilings[resource] = auto_max.value
         return ceilings

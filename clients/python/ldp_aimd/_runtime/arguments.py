@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 from ldp_aimd._runtime.extras import require
-from ldp_aimd_core.checks import changed_agent, check_agent
+from ldp_aimd_core.checks import changed_agent, check_agent, check_weight, read_bounds
 from ldp_aimd_core.costs.batch import Cost, Gradient
 from ldp_aimd_core.costs.formula import Formula, parse
+from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs.error_text import at, quoted
 from ldp_aimd_core.privacy.budget import Budget
@@ -14,18 +15,21 @@ from ldp_aimd_core.spec import AgentSpec
 
 # A formula, or a function from {resource: share} to {resource: marginal cost}.
 CostLike = str | Callable[[dict[str, float]], Mapping[str, float]]
-Bounds = Mapping[str, float]
+# By resource: an amount, or a part of the capacity such as "20%".
+Bounds = Mapping[str, float | str]
 OnExpiry = Literal["release", "hold"]
 Privacy = Budget | Literal["none"]
 
 
 def new_spec(
     name: str,
-    cost: CostLike,
+    cost: CostLike | None,
+    weight: float | None,
     privacy: Privacy,
     low: Bounds | None,
     high: Bounds | None,
     resources: Sequence[str] | None,
+    shadow: bool,
 ) -> AgentSpec:
     if not isinstance(privacy, Budget) and privacy != "none":
         raise InputError(f'privacy: must be a Budget or "none", not {quoted(privacy)}')
@@ -34,10 +38,15 @@ def new_spec(
         raise InputError("privacy.ledger: name a file, or every restart would spend the lifetime budget anew")
     if budget:
         require("privacy")
-    low, high = _bounds("min", low), _bounds("max", high)
+    least, most = _bounds("min", low), _bounds("max", high)
     if isinstance(resources, str):
         raise InputError(f"resources: must be a list of names, such as [{resources!r}]")
-    spec = AgentSpec(name, _cost(cost, resources or list({**low, **high})), low, high, budget)
+    if not isinstance(shadow, bool):
+        raise InputError(f"shadow: must be True or False, not {quoted(shadow)}")
+    named = resources or ([] if cost is None else list({**least, **most}))
+    if (worth := _worth(cost, weight, named)) is None:
+        raise InputError('give a weight, as in weight=1, or a cost, as in cost="(100 - tokens)^2"')
+    spec = AgentSpec(name, worth, least, most, budget, shadow=shadow)
     if resources and set(resources) != set(spec.cost.resources):
         raise InputError(f"resources: the cost names {', '.join(spec.cost.resources)}")
     check_agent(spec)
@@ -45,16 +54,26 @@ def new_spec(
 
 
 def changed_spec(
-    spec: AgentSpec, cost: CostLike | None, low: Bounds | None, high: Bounds | None
+    spec: AgentSpec, cost: CostLike | None, weight: float | None, low: Bounds | None, high: Bounds | None
 ) -> AgentSpec:
-    new_cost = None if cost is None else _cost(cost, spec.cost.resources)
-    return changed_agent(spec, new_cost, _bounds("min", low), _bounds("max", high))
+    return changed_agent(
+        spec, _worth(cost, weight, spec.cost.resources), _bounds("min", low), _bounds("max", high)
+    )
+
+
+def _worth(cost: CostLike | None, weight: float | None, resources: Sequence[str]) -> Cost | None:
+    if weight is None:
+        return None if cost is None else _cost(cost, resources)
+    if cost is not None:
+        raise InputError("give a weight or a cost, and not both")
+    with at("weight"):
+        return Weight(check_weight(weight), tuple(resources))
 
 
 def _bounds(key: str, bounds: Bounds | None) -> dict[str, float]:
     if bounds is not None and not isinstance(bounds, Mapping):
         raise InputError(f'{key}: must give a number for each resource, as in {{"tokens": 10}}')
-    return dict(bounds or {})
+    return read_bounds(key, bounds or {})
 
 
 def _cost(cost: CostLike | Formula, resources: Sequence[str]) -> Cost:

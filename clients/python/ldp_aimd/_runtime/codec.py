@@ -3,29 +3,57 @@
 import math
 
 from ldp_aimd.v1 import aggregator_pb2 as pb
-from ldp_aimd_core.params import Kind, PoolParams, RuleName
-from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, PoolState, Profile, Report, Welcome
+from ldp_aimd_core.params import Feature, Kind, PoolParams, QuotaParams, RuleName
+from ldp_aimd_core.protocol.messages import (
+    Answer,
+    Cut,
+    Hello,
+    Leave,
+    PoolState,
+    Profile,
+    QuotaReport,
+    Report,
+    Welcome,
+)
 
 SERVICE = pb.DESCRIPTOR.services_by_name["AggregatorService"].full_name
 METHOD = "Participate"
 MAX_MESSAGE_BYTES = 512 * 1024  # a hello for a pool with the most resources and the longest names fits
 
-LEAVE = pb.ParticipateRequest(leave=pb.Leave()).SerializeToString()
-
-_KINDS: dict[Kind, pb.Kind.ValueType] = {"load": pb.KIND_LOAD, "supply": pb.KIND_SUPPLY}
-_RULES: dict[RuleName, pb.Rule.ValueType] = {"paper": pb.RULE_PAPER, "adaptive": pb.RULE_ADAPTIVE_V1}
+_KINDS: dict[Kind, pb.Kind.ValueType] = {
+    "load": pb.KIND_LOAD,
+    "supply": pb.KIND_SUPPLY,
+    "quota": pb.KIND_QUOTA,
+}
+_RULES: dict[RuleName, pb.Rule.ValueType] = {
+    "paper": pb.RULE_PAPER,
+    "adaptive": pb.RULE_ADAPTIVE_V1,
+    "allowance": pb.RULE_ALLOWANCE_V1,
+}
+_FEATURES: dict[Feature, pb.Feature.ValueType] = {"quota": pb.FEATURE_QUOTA, "period": pb.FEATURE_PERIOD}
 _KIND_NAMES = {number: name for name, number in _KINDS.items()}
 _RULE_NAMES = {number: name for name, number in _RULES.items()}
 
 Response = Welcome | Answer | Cut
 
 
-def encode_request(message: Hello | Report) -> bytes:
+def encode_request(message: Hello | Report | Leave) -> bytes:
     request = pb.ParticipateRequest()
     if isinstance(message, Report):
         request.report.demand.extend(message.demand)
         if message.profile is not None:
             request.report.profile.CopyFrom(_encode_profile(message.profile))
+        if (quota := message.quota) is not None:
+            request.report.quota.CopyFrom(
+                pb.QuotaReport(
+                    held=quota.held,
+                    returned=quota.returned,
+                    limited=quota.limited,
+                    throttled_seconds=quota.throttled,
+                )
+            )
+    elif isinstance(message, Leave):
+        request.leave.CopyFrom(pb.Leave(returned=message.returned))
     else:
         hello = pb.Hello(
             pool=message.pool,
@@ -33,6 +61,7 @@ def encode_request(message: Hello | Report) -> bytes:
             session=message.session,
             profile=_encode_profile(message.profile),
             memory=_encode_state(message.memory) if message.memory else None,
+            understands=sorted(_FEATURES[feature] for feature in message.understands),
         )
         request.hello.CopyFrom(hello)
     return request.SerializeToString()
@@ -56,11 +85,19 @@ def decode_hello(hello: pb.Hello) -> Hello:
     except ValueError:
         memory = None  # of a rule that this release lacks: of no use here, and no fault
     profile = _decode_profile(hello.profile) if hello.HasField("profile") else Profile(changed=1)
-    return Hello(hello.pool, hello.name, hello.session, profile, memory)
+    understands = frozenset(name for name, number in _FEATURES.items() if number in hello.understands)
+    return Hello(hello.pool, hello.name, hello.session, profile, memory, understands)
 
 
 def decode_report(report: pb.Report) -> Report:
-    return Report(report.demand[:], _decode_profile(report.profile) if report.HasField("profile") else None)
+    decoded = Report(
+        report.demand[:], _decode_profile(report.profile) if report.HasField("profile") else None
+    )
+    if report.HasField("quota"):
+        quota = report.quota
+        throttled = quota.throttled_seconds if quota.HasField("throttled_seconds") else None
+        decoded.quota = QuotaReport(quota.held[:], quota.returned[:], quota.limited[:], throttled)
+    return decoded
 
 
 def decode_response(data: bytes) -> Response | None:
@@ -78,11 +115,13 @@ def decode_response(data: bytes) -> Response | None:
 def _encode_profile(profile: Profile) -> pb.Profile:
     # A relay adds up whatever its members claim.
     agents, changed = (min(count, 2**32 - 1) for count in (profile.agents, profile.changed))
-    return pb.Profile(agents=agents, minimum=profile.minimum, changed=changed)
+    return pb.Profile(
+        agents=agents, minimum=profile.minimum, changed=changed, minimum_part=profile.minimum_part
+    )
 
 
 def _decode_profile(profile: pb.Profile) -> Profile:
-    return Profile(profile.agents, dict(profile.minimum), profile.changed)
+    return Profile(profile.agents, dict(profile.minimum), profile.changed, dict(profile.minimum_part))
 
 
 def _encode_state(state: PoolState) -> pb.PoolState:
@@ -97,6 +136,15 @@ def _encode_state(state: PoolState) -> pb.PoolState:
         lease_seconds=params.lease,
         relief=params.relief,
         signal=state.signal,
+        per_seconds=params.per,
+        quota=None
+        if (quota := params.quota) is None
+        else pb.QuotaState(
+            burst=quota.burst,
+            step_seconds=quota.step,
+            spend_within_seconds=quota.spend_within,
+            throttled=quota.throttled,
+        ),
     )
 
 
@@ -104,7 +152,11 @@ def _decode_state(state: pb.PoolState) -> PoolState:
     if state.kind not in _KIND_NAMES or state.rule not in _RULE_NAMES:
         raise ValueError("the pool has a kind or rule that this release does not know; upgrade ldp-aimd")
     positive = all(0 < value < math.inf for value in (*state.capacity, state.lease_seconds))
-    if not (positive and 0 < len(state.resources) == len(state.capacity)):
+    periods = len(state.per_seconds) in (0, len(state.capacity)) and all(
+        0 <= per < math.inf for per in state.per_seconds
+    )
+    paired = (state.kind == pb.KIND_QUOTA) == (state.rule == pb.RULE_ALLOWANCE_V1)
+    if not (positive and periods and paired and 0 < len(state.resources) == len(state.capacity)):
         raise ValueError("the pool's state is malformed")
     params = PoolParams(
         kind=_KIND_NAMES[state.kind],
@@ -115,5 +167,15 @@ def _decode_state(state: pb.PoolState) -> PoolState:
         agents=state.agents,
         lease=state.lease_seconds,
         relief=tuple(state.relief),
+        per=tuple(state.per_seconds),
+        quota=_decode_quota(state) if state.kind == pb.KIND_QUOTA else None,
     )
     return PoolState(params, tuple(state.signal))
+
+
+def _decode_quota(state: pb.PoolState) -> QuotaParams:
+    quota = state.quota
+    numbers = (*quota.burst, *state.per_seconds, quota.step_seconds, quota.spend_within_seconds)
+    if len(numbers) != 2 * len(state.capacity) + 2 or not all(0 < value < math.inf for value in numbers):
+        raise ValueError("the pool's state is malformed")
+    return QuotaParams(tuple(quota.burst), quota.step_seconds, quota.spend_within_seconds, quota.throttled)

@@ -5,10 +5,12 @@ uses it from another loop, and this way neither a busy loop nor a write to the l
 """
 
 import logging
+import math
 import queue
 import random
 import re
 import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
@@ -19,7 +21,7 @@ from ldp_aimd._runtime import codec
 from ldp_aimd._runtime.credentials import FilePath, Tls, channel_credentials, explain_handshake, read_tokens
 from ldp_aimd_core.errors import InputError, RefusedError, printable
 from ldp_aimd_core.inputs.error_text import quoted
-from ldp_aimd_core.protocol.messages import Answer, Hello, Report, Welcome
+from ldp_aimd_core.protocol.messages import Answer, Hello, Leave, Report, Welcome
 
 log = logging.getLogger("ldp_aimd")
 
@@ -50,6 +52,8 @@ _MOST_REASONS_LOGGED = 10
 ANSWER_LEASES = 0.55
 
 Send = Callable[[Report], None]
+# A message; empty, to have the peer polled; a last message; or the end.
+_Outgoing = bytes | Leave | None
 
 
 def retry_pause(failures: int, lease: float, jitter: random.Random) -> float:
@@ -64,6 +68,11 @@ class Peer(Protocol):
 
     def receive(self, message: codec.Response, send: Send) -> None:
         """`send` is for this stream alone, and may be called later from any thread."""
+
+    def poll(self) -> float:
+        """Send what is due, and return the seconds until more is. It is called on a second thread."""
+
+    def farewell(self) -> Leave: ...
 
     def lost(self, reason: str) -> None: ...
 
@@ -85,7 +94,7 @@ class Connection:
         self._failures = 0
         self._logged: set[str] = set()  # reasons, since the last answer
         self._stopping = threading.Event()
-        self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+        self._outbox: queue.SimpleQueue[_Outgoing] = queue.SimpleQueue()
         self._call: Any = None
         self._thread = threading.Thread(target=self._run, name=f"ldp-aimd {who}", daemon=True)
 
@@ -96,12 +105,16 @@ class Connection:
     def stop(self, leave: bool) -> None:
         """With `leave` the grant must already be given up. Without, it stays counted for its lease."""
         self._stopping.set()
-        self._outbox.put(codec.LEAVE if leave else None)
+        self._outbox.put(self._peer.farewell() if leave else None)
         if self._thread.is_alive() and threading.current_thread() is not self._thread:
             self._thread.join(_LEAVE_SECONDS)
             if self._call is not None:
                 self._call.cancel()
             self._thread.join(_LEAVE_SECONDS)
+
+    def wake(self) -> None:
+        """Have the peer polled."""
+        self._outbox.put(b"")
 
     def _run(self) -> None:
         try:
@@ -158,24 +171,45 @@ class Connection:
                     try:
                         self._peer.receive(message, send)
                     except Exception as error:
-                        # The peer gives its grant up first, so the share is free at once.
-                        self._peer.failed(error)
-                        self.stop(leave=True)
+                        self._fail(error)
         finally:
             outbox.put(None)
 
-    def _requests(self, outbox: "queue.SimpleQueue[bytes | None]") -> Iterator[bytes]:
-        data: bytes | None = b""
-        while data is not codec.LEAVE:
+    def _requests(self, outbox: "queue.SimpleQueue[_Outgoing]") -> Iterator[bytes]:
+        sent_at = time.monotonic()
+        while True:
             try:
-                data = outbox.get(timeout=self._lease * ANSWER_LEASES if self._lease else _WELCOME_SECONDS)
+                idle = self._peer.poll()
+            except Exception as error:
+                idle = math.inf
+                self._fail(error)
+            left = (
+                sent_at
+                + (self._lease * ANSWER_LEASES if self._lease else _WELCOME_SECONDS)
+                - time.monotonic()
+            )
+            try:
+                data = outbox.get(timeout=max(min(idle, left), 0.0))
             except queue.Empty:
+                if idle < left:
+                    continue
                 if outbox is self._outbox:
                     self._call.cancel()
                 return
             if data is None:
                 return
-            yield data
+            if isinstance(data, Leave):
+                yield codec.encode_request(data)
+                return
+            if data:
+                sent_at = time.monotonic()
+                yield data
+
+    def _fail(self, error: Exception) -> None:
+        # The peer gives its grant up first, so the share is free at once.
+        self._peer.failed(error)
+        self._stopping.set()
+        self._outbox.put(self._peer.farewell())
 
     def _decode(self, data: bytes) -> codec.Response | None:
         try:

@@ -23,11 +23,19 @@ from ldp_aimd_core.checks import check_in_pool, check_name
 from ldp_aimd_core.errors import Error, InputError
 from ldp_aimd_core.inputs.error_text import quoted
 from ldp_aimd_core.privacy.account import Record
+from ldp_aimd_core.protocol.call_stats import CallStats
+from ldp_aimd_core.protocol.cautions import cautions
+from ldp_aimd_core.protocol.kinds import new_member
 from ldp_aimd_core.protocol.member import Member, profile
-from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Welcome
+from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Leave, Welcome
+from ldp_aimd_core.protocol.quota.calls import CallQueue
+from ldp_aimd_core.protocol.quota.member import QuotaMember
 from ldp_aimd_core.spec import AgentSpec
 
 _FIRST_ATTEMPT_SECONDS = 7.0
+# So that a first `try_acquire` finds a stock, unless the pool is busy.
+_FIRST_STOCK_SECONDS = 0.25
+_MOST_CAUTIONS = 10
 _running: "weakref.WeakSet[Session]" = weakref.WeakSet()
 
 
@@ -53,7 +61,9 @@ class Session:
         self.specs: dict[str, AgentSpec] = {}
         self.grants = Grants()
         self.member: Member | None = None
-        self.stepping = threading.Lock()  # held while the member changes
+        # Held while the member changes. A signal handler may close the session in the middle of a call.
+        self.stepping = threading.RLock()
+        self.stats = CallStats()
         self.connected = self.started = self.closed = False
         self.error: Exception | None = None
         self.trouble = "it has not been started"  # why there is no stream
@@ -66,7 +76,10 @@ class Session:
         self._edited: dict[str, None] = {}  # names, in order
         self._removed: set[str] = set()
         self._watchers: tuple[Callable[[], None], ...] = ()
-        self._attempted = threading.Event()
+        self._attempted, self._stocked = threading.Event(), threading.Event()
+        self._send: Send | None = None  # while there is a stream and no report is outstanding
+        self._leave = Leave()
+        self._cautioned: set[str] = set()
 
     # What callers do, on any thread.
 
@@ -75,28 +88,63 @@ class Session:
             if spec.name in self.specs:
                 raise InputError(f"there is already an agent named {quoted(spec.name)}")
             if self.member is not None:
-                check_in_pool(spec, self.member.params.resources)
+                check_in_pool(spec, self.member.params)
             self._checkpointer.expect(spec)
             if self.started and not self.closed:
                 self._checkpointer.open()
             self.specs[spec.name], self._edited[spec.name] = spec, None
+        self.wake()
 
     def update(self, name: str, change: Callable[[AgentSpec], AgentSpec]) -> None:
         with self._editing:
             old = self.spec(name)
             if (new := change(old)) != old:
+                if self.member is not None:
+                    check_in_pool(new, self.member.params)
                 self.specs[name], self._edited[name] = new, None
+        self.wake()
 
     def remove(self, name: str) -> None:
         with self._editing:
             del self.specs[self.spec(name).name]
             self._edited[name] = None
             self._removed.add(name)
+        self.wake()
 
     def spec(self, name: str) -> AgentSpec:
         if (spec := self.specs.get(name)) is None:
             raise InputError(f"there is no agent named {quoted(name)}")
         return spec
+
+    def resources(self, name: str) -> tuple[str, ...]:
+        """Those that the agent takes part in. For a weight that names none, none until the pool is known."""
+        member = self.member
+        return self.spec(name).cost.resources or (member.params.resources if member else ())
+
+    def grant(self, name: str) -> dict[str, float]:
+        grant, member = self.grants.of(name, self.resources(name)), self.quota_member
+        if member is not None and clock() < self.grants.expires and (queue := member.queue(name)):
+            stock = dict(zip(queue.resources, queue.stock, strict=True))  # callers have spent since
+            return {resource: max(stock[resource], 0.0) for resource in grant}
+        return grant
+
+    @property
+    def quota_member(self) -> QuotaMember | None:
+        return self.member if isinstance(self.member, QuotaMember) else None
+
+    def queue(self, name: str) -> CallQueue | None:
+        """Under `stepping`: the agent's calls, if the pool is a quota pool."""
+        member = self.member
+        if not isinstance(member, QuotaMember):
+            return None
+        if name in self._edited and (name in self._removed or member.queue(name) is None):
+            self._apply_edits(member)
+        return member.queue(name)
+
+    def wake(self) -> None:
+        """An idle member of a quota pool may have something to report."""
+        if self._send is not None:
+            self._connection.wake()
 
     def start(self) -> None:
         """Returns once the first attempt to join has an outcome, and raises if that is a refusal."""
@@ -112,6 +160,8 @@ class Session:
                 self._connection.start()
             _running.add(self)
             self._attempted.wait(_FIRST_ATTEMPT_SECONDS)
+            if isinstance(self.member, QuotaMember):
+                self._stocked.wait(_FIRST_STOCK_SECONDS)
             if self.error is not None:
                 raise self.error
         except BaseException:
@@ -125,6 +175,7 @@ class Session:
             if self.closed:
                 return
             self._end()
+            self._give_up()
         self._attempted.set()
         self._connection.stop(leave=True)
         try:
@@ -167,16 +218,34 @@ class Session:
             if isinstance(message, Answer):
                 member.answer(message, clock(), time.time())
                 self.steps += bool(message.bits)
-                self._checkpointer.save_step(member, clock())
-            # In this order: charged on the disk, then lowered where it is used, then reported.
-            report = member.report(clock())
-            self._publish(member)
-            send(report)
+            self._send = send
+            if member.due() <= clock():
+                self._report(member)
+            else:
+                self._publish(member)
+                self._stocked.set()
+                self._connection.wake()  # to set its timer
         if not self._attempted.is_set():
             self._attempted.set()
 
+    def poll(self) -> float:
+        if self._send is None:
+            return math.inf
+        with self.stepping:
+            member = self.member
+            if self._send is None or member is None or self.closed or self.error is not None:
+                return math.inf
+            self._apply_edits(member)
+            if (idle := member.due() - clock()) > 0:
+                return idle
+            self._report(member)
+            return math.inf
+
+    def farewell(self) -> Leave:
+        return self._leave
+
     def lost(self, reason: str) -> None:
-        self.connected, self.trouble = False, reason
+        self.connected, self.trouble, self._send = False, reason, None
         self._attempted.set()
         self._notify()
 
@@ -184,9 +253,24 @@ class Session:
         if self.logs_failure and self._attempted.is_set():  # until then `start` raises it
             trace = None if isinstance(error, Error) else error
             log.error("%s in pool %s has stopped: %s", self.name, self.pool, error, exc_info=trace)
-        self.error, self.grants, self.connected = error, Grants(), False
+        with self.stepping:
+            self.error, self.grants, self.connected = error, Grants(), False
+            self._give_up()
         self._attempted.set()
         self._notify()
+
+    def _report(self, member: Member) -> None:
+        """In this order: charged on the disk, then lowered where it is used, then reported."""
+        send, self._send = self._send, None
+        self._checkpointer.save_step(member, clock())
+        report = member.report(clock())
+        self._publish(member)
+        if send is not None:
+            send(report)
+
+    def _give_up(self) -> None:
+        if self.member is not None and not self._leave.returned:
+            self._leave = self.member.leave()
 
     def _welcome(self, welcome: Welcome) -> Member:
         old = self.member
@@ -195,10 +279,12 @@ class Session:
             old.welcome(welcome)
             member = old
         else:
-            member = Member(welcome, SecureNoise(), self._hold)
+            member = new_member(welcome, SecureNoise(), self.stats, self._hold)
             if old is not None:
-                member.add(old.specs(), _records(old))
+                member.add(old.stated(), _records(old))
             self.member = member
+            if old is not None:
+                old.leave()  # its callers try again with the new one
         self.connected = True
         return member
 
@@ -217,10 +303,15 @@ class Session:
             member.add(joining, self._checkpointer.load(joining))
         if updated := [spec for name, spec in wanted.items() if spec and name in staying]:
             member.update(updated)
+        for caution in cautions([*joining, *updated], member.params):
+            if caution not in self._cautioned and len(self._cautioned) < _MOST_CAUTIONS:
+                self._cautioned.add(caution)
+                log.warning("pool %s: %s", self.pool, caution)
 
     def _publish(self, member: Member) -> None:
-        batches = [(batch.first_row, batch.grant.copy(order="F")) for batch in member.batches.values()]
-        self.grants = Grants(member.params.resources, batches, math.inf if self._hold else member.expires)
+        self.grants = Grants(
+            member.params.resources, member.grants(), math.inf if self._hold else member.expires
+        )
         self._notify()
 
     def _end(self) -> None:
@@ -233,7 +324,7 @@ class Session:
 
     def _forked(self) -> None:
         """In a child: the grant is the parent's, and the parent's threads and locks are no use here."""
-        self.stepping, self._editing, self._watchers = threading.Lock(), threading.Lock(), ()
+        self.stepping, self._editing, self._watchers = threading.RLock(), threading.Lock(), ()
         if not self.closed:
             self.error = Error(f"{self.name} was started before a fork; start one in each worker instead")
             self._end()

@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cldp_aimd/v1/aggregator.proto\x12\x0bldp_aimd.v1\"\x90\x01\n\x12ParticipateRequest\x12%\n\x06report\x18\x01 \x01(\x0b\x32\x13.ldp_aimd.v1.ReportH\x00\x12#\n\x05hello\x18\x02 \x01(\x0b\x32\x12.ldp_aimd.v1.HelloH\x00\x12#\n\x05leave\x18\x03 \x01(\x0b\x32\x12.ldp_aimd.v1.LeaveH\x00\x42\t\n\x07message\"\x91\x01\n\x13ParticipateResponse\x12%\n\x06\x61nswer\x18\x01 \x01(\x0b\x32\x13.ldp_aimd.v1.AnswerH\x00\x12\'\n\x07welcome\x18\x02 \x01(\x0b\x32\x14.ldp_aimd.v1.WelcomeH\x00\x12\x1f\n\x03\x63ut\x18\x03 \x01(\x0b\x32\x10.ldp_aimd.v1.CutH\x00\x42\t\n\x07message\"\x83\x01\n\x05Hello\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0f\n\x07session\x18\x03 \x01(\t\x12%\n\x07profile\x18\x04 \x01(\x0b\x32\x14.ldp_aimd.v1.Profile\x12&\n\x06memory\x18\x05 \x01(\x0b\x32\x16.ldp_aimd.v1.PoolState\"\x8e\x01\n\x07Profile\x12\x0e\n\x06\x61gents\x18\x01 \x01(\r\x12\x32\n\x07minimum\x18\x02 \x03(\x0b\x32!.ldp_aimd.v1.Profile.MinimumEntry\x12\x0f\n\x07\x63hanged\x18\x03 \x01(\r\x1a.\n\x0cMinimumEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"C\n\x07Welcome\x12%\n\x05state\x18\x01 \x01(\x0b\x32\x16.ldp_aimd.v1.PoolState\x12\x11\n\tmax_share\x18\x02 \x01(\x01\"?\n\x06Report\x12\x0e\n\x06\x64\x65mand\x18\x01 \x03(\x01\x12%\n\x07profile\x18\x02 \x01(\x0b\x32\x14.ldp_aimd.v1.Profile\"\x07\n\x05Leave\"=\n\x06\x41nswer\x12\x0c\n\x04\x62its\x18\x01 \x01(\x0c\x12%\n\x05state\x18\x02 \x01(\x0b\x32\x16.ldp_aimd.v1.PoolState\"\x17\n\x03\x43ut\x12\x10\n\x08\x63\x61pacity\x18\x01 \x03(\x01\"\xcc\x01\n\tPoolState\x12\x1f\n\x04kind\x18\x01 \x01(\x0e\x32\x11.ldp_aimd.v1.Kind\x12\x1f\n\x04rule\x18\x02 \x01(\x0e\x32\x11.ldp_aimd.v1.Rule\x12\x11\n\tresources\x18\x03 \x03(\t\x12\x10\n\x08\x63\x61pacity\x18\x04 \x03(\x01\x12\x11\n\tconstants\x18\x05 \x03(\x01\x12\x0e\n\x06\x61gents\x18\x06 \x01(\x04\x12\x15\n\rlease_seconds\x18\x07 \x01(\x01\x12\x0e\n\x06relief\x18\x08 \x03(\x01\x12\x0e\n\x06signal\x18\t \x03(\x01*<\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\r\n\tKIND_LOAD\x10\x01\x12\x0f\n\x0bKIND_SUPPLY\x10\x02*B\n\x04Rule\x12\x14\n\x10RULE_UNSPECIFIED\x10\x00\x12\x0e\n\nRULE_PAPER\x10\x01\x12\x14\n\x10RULE_ADAPTIVE_V1\x10\x02\x32i\n\x11\x41ggregatorService\x12T\n\x0bParticipate\x12\x1f.ldp_aimd.v1.ParticipateRequest\x1a .ldp_aimd.v1.ParticipateResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cldp_aimd/v1/aggregator.proto\x12\x0bldp_aimd.v1\"\x90\x01\n\x12ParticipateRequest\x12%\n\x06report\x18\x01 \x01(\x0b\x32\x13.ldp_aimd.v1.ReportH\x00\x12#\n\x05hello\x18\x02 \x01(\x0b\x32\x12.ldp_aimd.v1.HelloH\x00\x12#\n\x05leave\x18\x03 \x01(\x0b\x32\x12.ldp_aimd.v1.LeaveH\x00\x42\t\n\x07message\"\x91\x01\n\x13ParticipateResponse\x12%\n\x06\x61nswer\x18\x01 \x01(\x0b\x32\x13.ldp_aimd.v1.AnswerH\x00\x12\'\n\x07welcome\x18\x02 \x01(\x0b\x32\x14.ldp_aimd.v1.WelcomeH\x00\x12\x1f\n\x03\x63ut\x18\x03 \x01(\x0b\x32\x10.ldp_aimd.v1.CutH\x00\x42\t\n\x07message\"\xae\x01\n\x05Hello\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0f\n\x07session\x18\x03 \x01(\t\x12%\n\x07profile\x18\x04 \x01(\x0b\x32\x14.ldp_aimd.v1.Profile\x12&\n\x06memory\x18\x05 \x01(\x0b\x32\x16.ldp_aimd.v1.PoolState\x12)\n\x0bunderstands\x18\x06 \x03(\x0e\x32\x14.ldp_aimd.v1.Feature\"\xff\x01\n\x07Profile\x12\x0e\n\x06\x61gents\x18\x01 \x01(\r\x12\x32\n\x07minimum\x18\x02 \x03(\x0b\x32!.ldp_aimd.v1.Profile.MinimumEntry\x12\x0f\n\x07\x63hanged\x18\x03 \x01(\r\x12;\n\x0cminimum_part\x18\x04 \x03(\x0b\x32%.ldp_aimd.v1.Profile.MinimumPartEntry\x1a.\n\x0cMinimumEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x32\n\x10MinimumPartEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"C\n\x07Welcome\x12%\n\x05state\x18\x01 \x01(\x0b\x32\x16.ldp_aimd.v1.PoolState\x12\x11\n\tmax_share\x18\x02 \x01(\x01\"h\n\x06Report\x12\x0e\n\x06\x64\x65mand\x18\x01 \x03(\x01\x12%\n\x07profile\x18\x02 \x01(\x0b\x32\x14.ldp_aimd.v1.Profile\x12\'\n\x05quota\x18\x03 \x01(\x0b\x32\x18.ldp_aimd.v1.QuotaReport\"t\n\x0bQuotaReport\x12\x0c\n\x04held\x18\x01 \x03(\x01\x12\x10\n\x08returned\x18\x02 \x03(\x01\x12\x0f\n\x07limited\x18\x03 \x03(\x08\x12\x1e\n\x11throttled_seconds\x18\x04 \x01(\x01H\x00\x88\x01\x01\x42\x14\n\x12_throttled_seconds\"\x19\n\x05Leave\x12\x10\n\x08returned\x18\x01 \x03(\x01\"=\n\x06\x41nswer\x12\x0c\n\x04\x62its\x18\x01 \x01(\x0c\x12%\n\x05state\x18\x02 \x01(\x0b\x32\x16.ldp_aimd.v1.PoolState\"\x17\n\x03\x43ut\x12\x10\n\x08\x63\x61pacity\x18\x01 \x03(\x01\"\x89\x02\n\tPoolState\x12\x1f\n\x04kind\x18\x01 \x01(\x0e\x32\x11.ldp_aimd.v1.Kind\x12\x1f\n\x04rule\x18\x02 \x01(\x0e\x32\x11.ldp_aimd.v1.Rule\x12\x11\n\tresources\x18\x03 \x03(\t\x12\x10\n\x08\x63\x61pacity\x18\x04 \x03(\x01\x12\x11\n\tconstants\x18\x05 \x03(\x01\x12\x0e\n\x06\x61gents\x18\x06 \x01(\x04\x12\x15\n\rlease_seconds\x18\x07 \x01(\x01\x12\x0e\n\x06relief\x18\x08 \x03(\x01\x12\x0e\n\x06signal\x18\t \x03(\x01\x12\x13\n\x0bper_seconds\x18\n \x03(\x01\x12&\n\x05quota\x18\x0b \x01(\x0b\x32\x17.ldp_aimd.v1.QuotaState\"b\n\nQuotaState\x12\r\n\x05\x62urst\x18\x01 \x03(\x01\x12\x14\n\x0cstep_seconds\x18\x02 \x01(\x01\x12\x1c\n\x14spend_within_seconds\x18\x03 \x01(\x01\x12\x11\n\tthrottled\x18\x04 \x01(\x08*I\n\x07\x46\x65\x61ture\x12\x17\n\x13\x46\x45\x41TURE_UNSPECIFIED\x10\x00\x12\x11\n\rFEATURE_QUOTA\x10\x01\x12\x12\n\x0e\x46\x45\x41TURE_PERIOD\x10\x02*L\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\r\n\tKIND_LOAD\x10\x01\x12\x0f\n\x0bKIND_SUPPLY\x10\x02\x12\x0e\n\nKIND_QUOTA\x10\x03*Y\n\x04Rule\x12\x14\n\x10RULE_UNSPECIFIED\x10\x00\x12\x0e\n\nRULE_PAPER\x10\x01\x12\x14\n\x10RULE_ADAPTIVE_V1\x10\x02\x12\x15\n\x11RULE_ALLOWANCE_V1\x10\x03\x32i\n\x11\x41ggregatorService\x12T\n\x0bParticipate\x12\x1f.ldp_aimd.v1.ParticipateRequest\x1a .ldp_aimd.v1.ParticipateResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -23,32 +23,42 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   DESCRIPTOR._options = None
   _globals['_PROFILE_MINIMUMENTRY']._options = None
   _globals['_PROFILE_MINIMUMENTRY']._serialized_options = b'8\001'
-  _globals['_KIND']._serialized_start=1057
-  _globals['_KIND']._serialized_end=1117
-  _globals['_RULE']._serialized_start=1119
-  _globals['_RULE']._serialized_end=1185
+  _globals['_PROFILE_MINIMUMPARTENTRY']._options = None
+  _globals['_PROFILE_MINIMUMPARTENTRY']._serialized_options = b'8\001'
+  _globals['_FEATURE']._serialized_start=1551
+  _globals['_FEATURE']._serialized_end=1624
+  _globals['_KIND']._serialized_start=1626
+  _globals['_KIND']._serialized_end=1702
+  _globals['_RULE']._serialized_start=1704
+  _globals['_RULE']._serialized_end=1793
   _globals['_PARTICIPATEREQUEST']._serialized_start=46
   _globals['_PARTICIPATEREQUEST']._serialized_end=190
   _globals['_PARTICIPATERESPONSE']._serialized_start=193
   _globals['_PARTICIPATERESPONSE']._serialized_end=338
   _globals['_HELLO']._serialized_start=341
-  _globals['_HELLO']._serialized_end=472
-  _globals['_PROFILE']._serialized_start=475
-  _globals['_PROFILE']._serialized_end=617
-  _globals['_PROFILE_MINIMUMENTRY']._serialized_start=571
-  _globals['_PROFILE_MINIMUMENTRY']._serialized_end=617
-  _globals['_WELCOME']._serialized_start=619
-  _globals['_WELCOME']._serialized_end=686
-  _globals['_REPORT']._serialized_start=688
-  _globals['_REPORT']._serialized_end=751
-  _globals['_LEAVE']._serialized_start=753
-  _globals['_LEAVE']._serialized_end=760
-  _globals['_ANSWER']._serialized_start=762
-  _globals['_ANSWER']._serialized_end=823
-  _globals['_CUT']._serialized_start=825
-  _globals['_CUT']._serialized_end=848
-  _globals['_POOLSTATE']._serialized_start=851
-  _globals['_POOLSTATE']._serialized_end=1055
-  _globals['_AGGREGATORSERVICE']._serialized_start=1187
-  _globals['_AGGREGATORSERVICE']._serialized_end=1292
+  _globals['_HELLO']._serialized_end=515
+  _globals['_PROFILE']._serialized_start=518
+  _globals['_PROFILE']._serialized_end=773
+  _globals['_PROFILE_MINIMUMENTRY']._serialized_start=675
+  _globals['_PROFILE_MINIMUMENTRY']._serialized_end=721
+  _globals['_PROFILE_MINIMUMPARTENTRY']._serialized_start=723
+  _globals['_PROFILE_MINIMUMPARTENTRY']._serialized_end=773
+  _globals['_WELCOME']._serialized_start=775
+  _globals['_WELCOME']._serialized_end=842
+  _globals['_REPORT']._serialized_start=844
+  _globals['_REPORT']._serialized_end=948
+  _globals['_QUOTAREPORT']._serialized_start=950
+  _globals['_QUOTAREPORT']._serialized_end=1066
+  _globals['_LEAVE']._serialized_start=1068
+  _globals['_LEAVE']._serialized_end=1093
+  _globals['_ANSWER']._serialized_start=1095
+  _globals['_ANSWER']._serialized_end=1156
+  _globals['_CUT']._serialized_start=1158
+  _globals['_CUT']._serialized_end=1181
+  _globals['_POOLSTATE']._serialized_start=1184
+  _globals['_POOLSTATE']._serialized_end=1449
+  _globals['_QUOTASTATE']._serialized_start=1451
+  _globals['_QUOTASTATE']._serialized_end=1549
+  _globals['_AGGREGATORSERVICE']._serialized_start=1795
+  _globals['_AGGREGATORSERVICE']._serialized_end=1900
 # @@protoc_insertion_point(module_scope)

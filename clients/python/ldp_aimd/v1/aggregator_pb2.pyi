@@ -19,6 +19,28 @@ else:
 
 DESCRIPTOR: google.protobuf.descriptor.FileDescriptor
 
+class _Feature:
+    ValueType = typing.NewType("ValueType", builtins.int)
+    V: typing_extensions.TypeAlias = ValueType
+
+class _FeatureEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumTypeWrapper[_Feature.ValueType], builtins.type):
+    DESCRIPTOR: google.protobuf.descriptor.EnumDescriptor
+    FEATURE_UNSPECIFIED: _Feature.ValueType  # 0
+    FEATURE_QUOTA: _Feature.ValueType  # 1
+    """KIND_QUOTA."""
+    FEATURE_PERIOD: _Feature.ValueType  # 2
+    """PoolState.per_seconds."""
+
+class Feature(_Feature, metaclass=_FeatureEnumTypeWrapper):
+    """What a member must understand to be safe in some pools."""
+
+FEATURE_UNSPECIFIED: Feature.ValueType  # 0
+FEATURE_QUOTA: Feature.ValueType  # 1
+"""KIND_QUOTA."""
+FEATURE_PERIOD: Feature.ValueType  # 2
+"""PoolState.per_seconds."""
+global___Feature = Feature
+
 class _Kind:
     ValueType = typing.NewType("ValueType", builtins.int)
     V: typing_extensions.TypeAlias = ValueType
@@ -30,6 +52,10 @@ class _KindEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumTypeW
     """A burden to split: costs rise with the share."""
     KIND_SUPPLY: _Kind.ValueType  # 2
     """Something wanted: costs fall with the share."""
+    KIND_QUOTA: _Kind.ValueType  # 3
+    """A supply for calls, which keeps what is not spent. Demands are amounts, and a 1 says that their sum
+    was not in the bucket.
+    """
 
 class Kind(_Kind, metaclass=_KindEnumTypeWrapper):
     """How costs go with the share."""
@@ -39,6 +65,10 @@ KIND_LOAD: Kind.ValueType  # 1
 """A burden to split: costs rise with the share."""
 KIND_SUPPLY: Kind.ValueType  # 2
 """Something wanted: costs fall with the share."""
+KIND_QUOTA: Kind.ValueType  # 3
+"""A supply for calls, which keeps what is not spent. Demands are amounts, and a 1 says that their sum
+was not in the bucket.
+"""
 global___Kind = Kind
 
 class _Rule:
@@ -50,6 +80,8 @@ class _RuleEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumTypeW
     RULE_UNSPECIFIED: _Rule.ValueType  # 0
     RULE_PAPER: _Rule.ValueType  # 1
     RULE_ADAPTIVE_V1: _Rule.ValueType  # 2
+    RULE_ALLOWANCE_V1: _Rule.ValueType  # 3
+    """That of every quota pool."""
 
 class Rule(_Rule, metaclass=_RuleEnumTypeWrapper):
     """How demands follow the bits. A rule whose signal changes gets a new value here."""
@@ -57,6 +89,8 @@ class Rule(_Rule, metaclass=_RuleEnumTypeWrapper):
 RULE_UNSPECIFIED: Rule.ValueType  # 0
 RULE_PAPER: Rule.ValueType  # 1
 RULE_ADAPTIVE_V1: Rule.ValueType  # 2
+RULE_ALLOWANCE_V1: Rule.ValueType  # 3
+"""That of every quota pool."""
 global___Rule = Rule
 
 @typing.final
@@ -126,6 +160,7 @@ class Hello(google.protobuf.message.Message):
     SESSION_FIELD_NUMBER: builtins.int
     PROFILE_FIELD_NUMBER: builtins.int
     MEMORY_FIELD_NUMBER: builtins.int
+    UNDERSTANDS_FIELD_NUMBER: builtins.int
     pool: builtins.str
     name: builtins.str
     """Unique in the pool."""
@@ -142,6 +177,10 @@ class Hello(google.protobuf.message.Message):
     def memory(self) -> global___PoolState:
         """On a reconnect, the state as the member last knew it. A restarted aggregator goes on from it."""
 
+    @property
+    def understands(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[global___Feature.ValueType]:
+        """A pool that needs a feature which is not here ends the stream with FAILED_PRECONDITION."""
+
     def __init__(
         self,
         *,
@@ -150,9 +189,10 @@ class Hello(google.protobuf.message.Message):
         session: builtins.str = ...,
         profile: global___Profile | None = ...,
         memory: global___PoolState | None = ...,
+        understands: collections.abc.Iterable[global___Feature.ValueType] | None = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["memory", b"memory", "profile", b"profile"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["memory", b"memory", "name", b"name", "pool", b"pool", "profile", b"profile", "session", b"session"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["memory", b"memory", "name", b"name", "pool", b"pool", "profile", b"profile", "session", b"session", "understands", b"understands"]) -> None: ...
 
 global___Hello = Hello
 
@@ -178,9 +218,26 @@ class Profile(google.protobuf.message.Message):
         ) -> None: ...
         def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
 
+    @typing.final
+    class MinimumPartEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
     AGENTS_FIELD_NUMBER: builtins.int
     MINIMUM_FIELD_NUMBER: builtins.int
     CHANGED_FIELD_NUMBER: builtins.int
+    MINIMUM_PART_FIELD_NUMBER: builtins.int
     agents: builtins.int
     changed: builtins.int
     """How many joined, left, or changed their cost or bounds, since the last Profile."""
@@ -188,14 +245,19 @@ class Profile(google.protobuf.message.Message):
     def minimum(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
         """The sum of their minimums, by resource."""
 
+    @property
+    def minimum_part(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
+        """More minimums, as fractions of the capacity, for a member that does not know it yet."""
+
     def __init__(
         self,
         *,
         agents: builtins.int = ...,
         minimum: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
         changed: builtins.int = ...,
+        minimum_part: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["agents", b"agents", "changed", b"changed", "minimum", b"minimum"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["agents", b"agents", "changed", b"changed", "minimum", b"minimum", "minimum_part", b"minimum_part"]) -> None: ...
 
 global___Profile = Profile
 
@@ -209,7 +271,8 @@ class Welcome(google.protobuf.message.Message):
     MAX_SHARE_FIELD_NUMBER: builtins.int
     max_share: builtins.float
     """No demand may be above this times the capacity in the last PoolState. It is 2 for a member with
-    no limit of its own, which reports that much in place of any larger sum.
+    no limit of its own, which reports that much in place of any larger sum. In a quota pool it is a
+    share of the burst for one demand, and of the rate over time.
     """
     @property
     def state(self) -> global___PoolState: ...
@@ -232,6 +295,7 @@ class Report(google.protobuf.message.Message):
 
     DEMAND_FIELD_NUMBER: builtins.int
     PROFILE_FIELD_NUMBER: builtins.int
+    QUOTA_FIELD_NUMBER: builtins.int
     @property
     def demand(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """The sum over the stream's agents, for each resource in the order of PoolState.resources."""
@@ -240,16 +304,61 @@ class Report(google.protobuf.message.Message):
     def profile(self) -> global___Profile:
         """Only when something in it has changed."""
 
+    @property
+    def quota(self) -> global___QuotaReport:
+        """In a quota pool, always."""
+
     def __init__(
         self,
         *,
         demand: collections.abc.Iterable[builtins.float] | None = ...,
         profile: global___Profile | None = ...,
+        quota: global___QuotaReport | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["profile", b"profile"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["demand", b"demand", "profile", b"profile"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["profile", b"profile", "quota", b"quota"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["demand", b"demand", "profile", b"profile", "quota", b"quota"]) -> None: ...
 
 global___Report = Report
+
+@typing.final
+class QuotaReport(google.protobuf.message.Message):
+    """What a Report says besides the demand in a quota pool. Each list is by resource."""
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    HELD_FIELD_NUMBER: builtins.int
+    RETURNED_FIELD_NUMBER: builtins.int
+    LIMITED_FIELD_NUMBER: builtins.int
+    THROTTLED_SECONDS_FIELD_NUMBER: builtins.int
+    throttled_seconds: builtins.float
+    """Present after the vendor's 429: the seconds to wait, or 0."""
+    @property
+    def held(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """The stock, less what each agent has toward its next call."""
+
+    @property
+    def returned(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """Given back since the last Report. It is never sent twice, not even if that Report had no answer."""
+
+    @property
+    def limited(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.bool]:
+        """Whether a larger allowance would have raised the demand. With any of these set, a Report asks for
+        something, also if its demand is 0.
+        """
+
+    def __init__(
+        self,
+        *,
+        held: collections.abc.Iterable[builtins.float] | None = ...,
+        returned: collections.abc.Iterable[builtins.float] | None = ...,
+        limited: collections.abc.Iterable[builtins.bool] | None = ...,
+        throttled_seconds: builtins.float | None = ...,
+    ) -> None: ...
+    def HasField(self, field_name: typing.Literal["_throttled_seconds", b"_throttled_seconds", "throttled_seconds", b"throttled_seconds"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_throttled_seconds", b"_throttled_seconds", "held", b"held", "limited", b"limited", "returned", b"returned", "throttled_seconds", b"throttled_seconds"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["_throttled_seconds", b"_throttled_seconds"]) -> typing.Literal["throttled_seconds"] | None: ...
+
+global___QuotaReport = QuotaReport
 
 @typing.final
 class Leave(google.protobuf.message.Message):
@@ -257,9 +366,17 @@ class Leave(google.protobuf.message.Message):
 
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
+    RETURNED_FIELD_NUMBER: builtins.int
+    @property
+    def returned(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """In a quota pool, by resource: what is left of the stock, or a debt if negative."""
+
     def __init__(
         self,
+        *,
+        returned: collections.abc.Iterable[builtins.float] | None = ...,
     ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["returned", b"returned"]) -> None: ...
 
 global___Leave = Leave
 
@@ -325,6 +442,8 @@ class PoolState(google.protobuf.message.Message):
     LEASE_SECONDS_FIELD_NUMBER: builtins.int
     RELIEF_FIELD_NUMBER: builtins.int
     SIGNAL_FIELD_NUMBER: builtins.int
+    PER_SECONDS_FIELD_NUMBER: builtins.int
+    QUOTA_FIELD_NUMBER: builtins.int
     kind: global___Kind.ValueType
     rule: global___Rule.ValueType
     agents: builtins.int
@@ -348,6 +467,14 @@ class PoolState(google.protobuf.message.Message):
     def signal(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """The state that the rule derives from the bits, laid out in docs/algorithm.md."""
 
+    @property
+    def per_seconds(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """By resource, the time that the capacity is for, or 0 where that is not stated. Empty if it is nowhere."""
+
+    @property
+    def quota(self) -> global___QuotaState:
+        """Only in a quota pool."""
+
     def __init__(
         self,
         *,
@@ -360,7 +487,42 @@ class PoolState(google.protobuf.message.Message):
         lease_seconds: builtins.float = ...,
         relief: collections.abc.Iterable[builtins.float] | None = ...,
         signal: collections.abc.Iterable[builtins.float] | None = ...,
+        per_seconds: collections.abc.Iterable[builtins.float] | None = ...,
+        quota: global___QuotaState | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["agents", b"agents", "capacity", b"capacity", "constants", b"constants", "kind", b"kind", "lease_seconds", b"lease_seconds", "relief", b"relief", "resources", b"resources", "rule", b"rule", "signal", b"signal"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["quota", b"quota"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["agents", b"agents", "capacity", b"capacity", "constants", b"constants", "kind", b"kind", "lease_seconds", b"lease_seconds", "per_seconds", b"per_seconds", "quota", b"quota", "relief", b"relief", "resources", b"resources", "rule", b"rule", "signal", b"signal"]) -> None: ...
 
 global___PoolState = PoolState
+
+@typing.final
+class QuotaState(google.protobuf.message.Message):
+    """What the members of a quota pool know besides."""
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    BURST_FIELD_NUMBER: builtins.int
+    STEP_SECONDS_FIELD_NUMBER: builtins.int
+    SPEND_WITHIN_SECONDS_FIELD_NUMBER: builtins.int
+    THROTTLED_FIELD_NUMBER: builtins.int
+    step_seconds: builtins.float
+    """The least time between steps."""
+    spend_within_seconds: builtins.float
+    """See rule 7."""
+    throttled: builtins.bool
+    """Whether the pool has backed off after a vendor's 429."""
+    @property
+    def burst(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """By resource, the depth of the pool's token bucket."""
+
+    def __init__(
+        self,
+        *,
+        burst: collections.abc.Iterable[builtins.float] | None = ...,
+        step_seconds: builtins.float = ...,
+        spend_within_seconds: builtins.float = ...,
+        throttled: builtins.bool = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["burst", b"burst", "spend_within_seconds", b"spend_within_seconds", "step_seconds", b"step_seconds", "throttled", b"throttled"]) -> None: ...
+
+global___QuotaState = QuotaState

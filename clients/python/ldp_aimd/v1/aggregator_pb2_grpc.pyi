@@ -30,6 +30,17 @@ class AggregatorServiceStub:
      4. On hearing of a capacity below the last one heard of, scale the grant by their ratio at once,
         before acting on any bits in the same message.
 
+    A quota pool pays amounts, and has its own rules in place of 1, 2 and 4:
+
+     5. Have one Report outstanding at most. A 0 bit pays the reported demand; add it to the stock.
+     6. Until the answer, hold no more than was reported in `held`, apart from one part-paid call for each
+        agent, and what calls give back meanwhile.
+     7. From `spend_within_seconds` after sending the last Report that was answered, keep at most
+        burst / (10 x the pool's agents) for each agent, and its part-paid call. Rule 3 ends that stock too.
+     8. After the answer to a Report that asked for something, report again at once. A Report that asks for
+        nothing is answered at once, with no bits. No step waits for such a member, which need only renew.
+     9. On a Cut, drop the stock.
+
     With a bearer token, send the metadata `authorization: Bearer TOKEN`.
     """
 
@@ -56,6 +67,17 @@ class AggregatorServiceAsyncStub:
      4. On hearing of a capacity below the last one heard of, scale the grant by their ratio at once,
         before acting on any bits in the same message.
 
+    A quota pool pays amounts, and has its own rules in place of 1, 2 and 4:
+
+     5. Have one Report outstanding at most. A 0 bit pays the reported demand; add it to the stock.
+     6. Until the answer, hold no more than was reported in `held`, apart from one part-paid call for each
+        agent, and what calls give back meanwhile.
+     7. From `spend_within_seconds` after sending the last Report that was answered, keep at most
+        burst / (10 x the pool's agents) for each agent, and its part-paid call. Rule 3 ends that stock too.
+     8. After the answer to a Report that asked for something, report again at once. A Report that asks for
+        nothing is answered at once, with no bits. No step waits for such a member, which need only renew.
+     9. On a Cut, drop the stock.
+
     With a bearer token, send the metadata `authorization: Bearer TOKEN`.
     """
 
@@ -80,6 +102,17 @@ class AggregatorServiceServicer(metaclass=abc.ABCMeta):
         clock. A grant that has been dropped comes back only by rule 2.
      4. On hearing of a capacity below the last one heard of, scale the grant by their ratio at once,
         before acting on any bits in the same message.
+
+    A quota pool pays amounts, and has its own rules in place of 1, 2 and 4:
+
+     5. Have one Report outstanding at most. A 0 bit pays the reported demand; add it to the stock.
+     6. Until the answer, hold no more than was reported in `held`, apart from one part-paid call for each
+        agent, and what calls give back meanwhile.
+     7. From `spend_within_seconds` after sending the last Report that was answered, keep at most
+        burst / (10 x the pool's agents) for each agent, and its part-paid call. Rule 3 ends that stock too.
+     8. After the answer to a Report that asked for something, report again at once. A Report that asks for
+        nothing is answered at once, with no bits. No step waits for such a member, which need only renew.
+     9. On a Cut, drop the stock.
 
     With a bearer token, send the metadata `authorization: Bearer TOKEN`.
     """

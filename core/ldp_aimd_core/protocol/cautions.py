@@ -1,0 +1,32 @@
+"""Settings that are valid, and almost never what their owner meant."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ldp_aimd_core.costs.batch import Costs
+from ldp_aimd_core.costs.formula import Formula
+from ldp_aimd_core.inputs.error_text import quoted
+from ldp_aimd_core.params import PoolParams
+from ldp_aimd_core.spec import AgentSpec
+
+
+def cautions(specs: Sequence[AgentSpec], params: PoolParams) -> list[str]:
+    """For the owner's eyes alone: each says something of a cost."""
+    formulas = [spec for spec in specs if isinstance(spec.cost, Formula)]
+    if params.kind == "load" or not formulas:
+        return []
+    costs = Costs([spec.cost for spec in formulas], params.resources)
+    # A convex cost that rises at the smallest share rises at all of them.
+    least = np.full(costs.uses.shape, 1e-9, order="F") * params.capacity
+    rows, columns = ((costs.marginal(least) > 0) & costs.uses).nonzero()
+    if not len(rows):
+        return []
+    more = len(set(rows.tolist())) - 1
+    return [
+        f"the cost of {quoted(formulas[rows[0]].name)}{f' (and of {more:,} more)' if more else ''} rises "
+        f"with "
+        f"{params.resources[columns[0]]}, so it will take no more than its min. In a {params.kind} pool a "
+        f"cost is "
+        "the harm of getting too little; for three times another's share, give weight = 3 in its place"
+    ]

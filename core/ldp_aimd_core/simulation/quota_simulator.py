@@ -1,0 +1,105 @@
+"""A quota pool's scenario in one process: the services' own state machines, with no network between them."""
+
+import heapq
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from ldp_aimd_core.protocol.call_stats import CallStats
+from ldp_aimd_core.protocol.member import profile
+from ldp_aimd_core.protocol.membership import MemberRecord
+from ldp_aimd_core.protocol.messages import Cut, Hello, Welcome
+from ldp_aimd_core.protocol.quota.calls import CallQueue
+from ldp_aimd_core.protocol.quota.member import QuotaMember
+from ldp_aimd_core.protocol.quota.root import QuotaRoot
+from ldp_aimd_core.simulation.noise import SeededNoise
+from ldp_aimd_core.simulation.quota_runner import QuotaRunner
+from ldp_aimd_core.spec import AgentSpec, Change, Scenario
+
+_ROUNDING = 1 + 1e-9  # the last step of a run is due at a sum of intervals
+
+
+@dataclass(slots=True)
+class _Node:
+    """One agent, as a member of its own."""
+
+    member: QuotaMember
+    record: MemberRecord
+    queue: CallQueue
+    wakes_at: float = math.inf
+
+
+class QuotaSimulation(QuotaRunner):
+    """Goes from event to event: a call, a member's timer, or a step."""
+
+    def __init__(self, scenario: Scenario, seed: int = 0) -> None:
+        super().__init__(scenario)
+        self.pool = QuotaRoot(scenario.pool, 0.0, fresh=True)
+        self.now = 0.0
+        self.nodes: dict[str, _Node] = {}
+        self._noise = SeededNoise(seed)
+        self._timers: list[tuple[float, str]] = []
+
+    def attend(self, name: str) -> None:
+        """Make the agent's calls and its report if they are due, and set its timer."""
+        node, replay = self.nodes[name], self.replays[name]
+        replay.offer(node.queue, self.now)
+        if not node.record.outstanding and node.member.due() <= self.now:
+            self.pool.report(node.record, node.member.report(self.now), self.now)
+            self._announce(self.pool.take_cut())
+        wakes_at = min(replay.next_at, math.inf if node.record.outstanding else node.member.due())
+        if wakes_at < node.wakes_at:
+            node.wakes_at = wakes_at
+            heapq.heappush(self._timers, (wakes_at, name))
+
+    def _advance(self, until: float) -> None:
+        timers = self._timers
+        while True:
+            step_at, timer_at = self.pool.due(self.now), timers[0][0] if timers else math.inf
+            if min(step_at, timer_at) > until * _ROUNDING:
+                break
+            self.now = max(self.now, min(step_at, timer_at))
+            if timer_at <= step_at:
+                _, name = heapq.heappop(timers)
+                if (node := self.nodes.get(name)) and node.wakes_at == timer_at:
+                    node.wakes_at = math.inf
+                    self.attend(name)
+            else:
+                for record, answer in self.pool.step(self.now):
+                    self.nodes[record.name].member.answer(answer, self.now, self.now)
+                    self.attend(record.name)
+        self.now = max(self.now, until)
+
+    def _apply(self, change: Change) -> None:
+        for spec in _singly(change.leave):
+            node = self.nodes.pop(spec.name)
+            self.pool.leave(node.record, node.member.leave(), self.now)
+        if change.capacity:
+            self._announce(self.pool.reconfigure(self.pool.spec.with_capacity(change.capacity), self.now))
+        joined = [
+            (
+                spec,
+                self.pool.join(Hello(self.pool.spec.name, spec.name, "s", profile([spec], 0)), self.now)[0],
+            )
+            for spec in _singly(change.join)
+        ]
+        for spec, record in joined:
+            member = QuotaMember(Welcome(self.pool.state()), self._noise, CallStats())
+            member.add([spec])
+            self.nodes[spec.name] = _Node(member, record, member.queues[spec.name])
+        for spec in _singly(change.update):
+            self.nodes[spec.name].member.update([spec])
+        for name in self.nodes:
+            self.attend(name)
+
+    def _members(self) -> Iterable[QuotaMember]:
+        return [node.member for node in self.nodes.values()]
+
+    def _announce(self, cut: Cut | None) -> None:
+        if cut is not None:
+            for node in self.nodes.values():
+                node.member.cut(cut.capacity)
+
+
+def _singly(specs: tuple[AgentSpec, ...]) -> list[AgentSpec]:
+    return [replace(spec, name=name, count=1) for spec in specs for name in spec.names]

@@ -1,0 +1,85 @@
+"""CSV as spreadsheets and people save it: finding the header and the separator, and reading the rows."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.inputs import limits
+
+LINES_ABOVE_HEADER = 100
+_SEPARATORS = ",;\t|"
+_LONGEST_HEADER = 100_000
+_UNIT = re.compile(r"[(\[].*")
+
+
+def word(title: str) -> str:
+    """A header cell without case, spacing, punctuation or a unit in brackets."""
+    title = _UNIT.sub("", unicodedata.normalize("NFKC", title[:200])).casefold()
+    return "".join(filter(str.isalnum, title))
+
+
+class Sheet:
+    """A header and the rows below it.
+
+    The header is the first line with the highest `score`, from `least` up.
+    """
+
+    def __init__(self, text: str, score: Callable[[set[str]], int], least: int, needs: str) -> None:
+        self.separator, above, best = ",", 0, least - 1
+        for number, line in enumerate(islice(io.StringIO(text), LINES_ABOVE_HEADER + 1)):
+            for separator in _SEPARATORS:
+                points = score({word(title) for title in line[:_LONGEST_HEADER].split(separator, 1000)})
+                if points > best:
+                    self.separator, above, best = separator, number, points
+        if best < least:
+            raise InputError(
+                f"there is no header in the first {LINES_ABOVE_HEADER} lines; {needs}, "
+                "between commas, semicolons or tabs"
+            )
+        self._records = _records(text, self.separator, above)
+        self.line, self.header = next(self._records, (above + 1, []))
+        if len(self.header) > limits.TABLE_COLUMNS:
+            raise InputError(
+                f"line {self.line}: there are {len(self.header):,} columns; the limit is "
+                f"{limits.TABLE_COLUMNS:,}"
+            )
+
+    def rows(self, columns: Sequence[int | None]) -> list[tuple[int, list[str]]]:
+        """Each row's line, and its cells in these columns. It can be read once."""
+        return [(line, _cells(line, cells, columns, len(self.header))) for line, cells in self._records]
+
+
+def _records(text: str, separator: str, above: int) -> Iterator[tuple[int, list[str]]]:
+    """The first line and the cells of each record from the header on, but for empty ones and comments."""
+    # Spaces between a closing quote and the separator are harmless, but the strict reader refuses them.
+    lines = io.StringIO(re.sub(rf'" +(?=[{separator}\n]|\Z)', '"', text))
+    reader = csv.reader(islice(lines, above, None), delimiter=separator, skipinitialspace=True, strict=True)
+    line = above + 1
+    try:
+        for record in reader:
+            cells = [cell.strip() for cell in record]
+            if any(cells[1:]) or (cells and cells[0] and cells[0][0] != "#"):
+                yield line, cells
+            line = above + reader.line_num + 1
+    except csv.Error:
+        cause = "a cell is too long, or " if len(text) > csv.field_size_limit() else ""
+        raise InputError(f'line {line}: {cause}a quote (") is not closed at the end of its cell') from None
+
+
+def _cells(line: int, cells: list[str], columns: Sequence[int | None], width: int) -> list[str]:
+    if any(cells[width:]):
+        raise InputError(
+            f"line {line}: there are {len(cells)} cells under a header of {width}; "
+            "put quotes around a name or a number that holds the separator, such as a decimal comma"
+        )
+    try:
+        return ["" if column is None else cells[column] for column in columns]
+    except IndexError:
+        raise InputError(
+            f"line {line}: there are only {len(cells)} cells under a header of {width}; "
+            "complete or remove the line"
+        ) from None
