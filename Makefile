@@ -1,7 +1,7 @@
 # Every target sets up what it needs under .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-STUBS ?= clients/python
+STUBS ?= .
 
 .PHONY: demo test test-slow lint stubs check-stubs check-install bench lock image-check monitoring
 
@@ -39,15 +39,18 @@ lint: .venv/dev
 	$(BIN)/buf lint protos
 	$(BIN)/buf breaking protos --against protos/released.binpb
 
+PROTOC = PATH="$(CURDIR)/.venv-stubs/bin:$$PATH" python -m grpc_tools.protoc
+ENVOY := services/ldp_aimd_services/agent/envoy
 stubs: .venv-stubs/ready
-	PATH="$(CURDIR)/.venv-stubs/bin:$$PATH" python -m grpc_tools.protoc -Iprotos \
-		--python_out=$(STUBS) --grpc_python_out=$(STUBS) \
-		--mypy_out=quiet:$(STUBS) --mypy_grpc_out=quiet:$(STUBS) protos/ldp_aimd/v1/*.proto
+	$(PROTOC) -Iprotos $(foreach kind,python grpc_python,--$(kind)_out=$(STUBS)/clients/python) \
+		$(foreach kind,mypy mypy_grpc,--$(kind)_out=quiet:$(STUBS)/clients/python) protos/ldp_aimd/v1/*.proto
+	$(PROTOC) -Iservices --python_out=$(STUBS)/services --mypy_out=quiet:$(STUBS)/services $(ENVOY).proto
 
 check-stubs:
-	rm -rf build/stubs && mkdir -p build/stubs
+	rm -rf build/stubs && mkdir -p build/stubs/clients/python build/stubs/services
 	$(MAKE) stubs STUBS=build/stubs
-	diff -r -x __init__.py -x __pycache__ build/stubs/ldp_aimd/v1 clients/python/ldp_aimd/v1
+	diff -r -x __init__.py -x __pycache__ build/stubs/clients/python/ldp_aimd/v1 clients/python/ldp_aimd/v1
+	for kind in py pyi; do diff build/stubs/$(ENVOY)_pb2.$$kind $(ENVOY)_pb2.$$kind || exit; done
 
 check-install:
 	PYTHON=$(PYTHON) .ci/check-install

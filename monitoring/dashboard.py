@@ -106,7 +106,7 @@ def _pool() -> list[timeseries.Panel]:
         ),
         _panel(
             "Price",
-            "The adaptive rule's price for a unit of each resource. The paper's rule has none.",
+            "What the last unit of each resource is worth to the agents. The paper's rule has none.",
             "short",
             ("{{resource}}", _now("price", "resource")),
         ),
@@ -135,6 +135,64 @@ def _pool() -> list[timeseries.Panel]:
             "Leases that ended without a leave in the last 10 minutes. A relay that is stopped is one.",
             "short",
             ("at {{job}}", f"sum by (job) (increase(ldp_aimd_expired_members_total{{{_ALL}}}[10m]))"),
+        ),
+    ]
+
+
+def _calls() -> list[timeseries.Panel]:
+    def of_agents(metric: str, by: str = "agent", where: str = "") -> str:
+        return _rate(f"agent_{metric}", by, _ALL + where)
+
+    used = f"{_rate('paid_total', 'resource')} - {_rate('returned_total', 'resource')}"
+    by_agent = (
+        f"{of_agents('taken_total', 'agent, resource')} - {of_agents('refunded_total', 'agent, resource')}"
+    )
+    refused = of_agents("calls_total", where=', outcome="refused"')
+    return [
+        _panel(
+            "Use against quota",
+            "What a quota pool pays out a second, beside the rate in force, which falls after a vendor's "
+            "429.",
+            "short",
+            ("{{resource}} used", used),
+            ("{{resource}} quota", _now("quota_rate", "resource")),
+        ).override_by_query("B", [_DASHED]),
+        _panel(
+            "Use by agent",
+            "What the calls of the 20 busiest agents take a second. Only agents that are scraped show.",
+            "short",
+            ("{{agent}}: {{resource}}", f"topk by (resource) (20, {by_agent})"),
+        ),
+        _panel(
+            "Grants",
+            "The 20 largest grants of each resource. In a quota pool a grant is the agent's stock.",
+            "short",
+            (
+                "{{agent}}: {{resource}}",
+                f"topk by (resource) (20, {_now('agent_grant', 'agent, resource', _ALL)})",
+            ),
+        ),
+        _panel(
+            "Waits",
+            "The 99th percentile wait of served calls. In shadow it is what they would have waited.",
+            "s",
+            (
+                "{{agent}}",
+                f"topk(20, histogram_quantile(0.99, {of_agents('wait_seconds_bucket', 'agent, le')}))",
+            ),
+        ),
+        _panel(
+            "Waiting calls",
+            "Calls that wait at the moment of the scrape.",
+            "short",
+            ("{{agent}}", f"topk(20, {_now('agent_waiting_calls', 'agent', _ALL)})"),
+        ),
+        _panel(
+            "Refusals",
+            "Calls a second that timed out, were cancelled or found no stock, and the pool's back-offs.",
+            "short",
+            ("{{agent}}", f"topk(20, {refused})"),
+            ("back-offs after a 429", _rate("throttles_total")),
         ),
     ]
 
@@ -178,7 +236,12 @@ def build() -> dashboard.Dashboard:
         .with_variable(_variable("namespace", "ldp_aimd_steps_total").include_all(True).all_value(".*"))
         .with_variable(_variable("pool", 'ldp_aimd_steps_total{namespace=~"$namespace"}'))
     )
-    for title, panels in ("Communication", _communication()), ("Pool", _pool()), ("Privacy", _privacy()):
+    for title, panels in (
+        ("Calls", _calls()),
+        ("Pool", _pool()),
+        ("Communication", _communication()),
+        ("Privacy", _privacy()),
+    ):
         board.with_row(dashboard.Row(title))
         for panel in panels:
             board.with_panel(panel)

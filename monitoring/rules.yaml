@@ -23,6 +23,11 @@ groups:
         expr: |
           sum by (namespace, pool, resource) (rate(ldp_aimd_capacity_events_total{job!="ldp-aimd-relay"}[5m]))
             / on (namespace, pool) group_left () (pool:ldp_aimd_steps:rate5m > 0)
+      - record: pool_resource:ldp_aimd_used_per_quota:ratio_rate5m
+        expr: |
+          max by (namespace, pool, resource) (
+            (rate(ldp_aimd_paid_total[5m]) - rate(ldp_aimd_returned_total[5m])) / avg_over_time(ldp_aimd_quota_rate[5m])
+          )
       - record: pool:ldp_aimd_expired_members:increase10m
         expr: sum by (namespace, pool) (increase(ldp_aimd_expired_members_total[10m]))
       # A relay that is stopped leaves its lease to expire, by design. Hence the relays that have gone.
@@ -45,13 +50,31 @@ groups:
           summary: Pool {{ $labels.pool }} has broadcast more than one bit for each resource and step.
           action: No setting can cause this. Go back to the last version that kept the bound, and report the bug.
       - alert: LdpAimdAggregatorDown
-        expr: up{job="ldp-aimd-aggregator"} == 0 or absent(up{job="ldp-aimd-aggregator"})
+        # One alert for each namespace, which goes on when the target vanishes.
+        expr: |
+          0 * max by (namespace) (max_over_time(up{job="ldp-aimd-aggregator"}[7d]))
+            unless max by (namespace) (up{job="ldp-aimd-aggregator"} == 1)
+            or absent_over_time(up{job="ldp-aimd-aggregator"}[7d])
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: The aggregator cannot be scraped. If it is down, grants end after one lease.
+          summary: No aggregator can be scraped. If it is down, grants end after one lease.
           action: Read its log. If its node is lost, make sure that the node is off, then delete the pod.
-      # The second half is for pools whose steps are minutes apart.
+      - alert: LdpAimdNoLeader
+        expr: sum by (namespace) (ldp_aimd_leader) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No aggregator leads, so members have only their reserves.
+          action: The logs say why the election's store cannot be reached. Check it, the Role and the NetworkPolicy.
+      - alert: LdpAimdTwoLeaders
+        expr: sum by (namespace) (ldp_aimd_leader) > 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Several aggregators lead, and each hands out the whole capacity.
+          action: Give all of them the same --election. If they have it, stop all but one and check their clocks.
+      # The second half is for pools whose steps are minutes apart. An idle quota pool makes no steps.
       - alert: LdpAimdStepsStalled
         expr: |
           max by (namespace, pool) (
@@ -61,6 +84,7 @@ groups:
                 changes(ldp_aimd_steps_total[2m]) == 0 and ldp_aimd_step_interval_seconds <= 30
                   or changes(ldp_aimd_steps_total[1h]) == 0 and ldp_aimd_step_interval_seconds <= 900
               )
+              unless on (namespace, pool) ldp_aimd_quota_rate
           )
         for: 2m
         labels: {severity: critical}
@@ -82,6 +106,22 @@ groups:
         annotations:
           summary: Members of pool {{ $labels.pool }} go silent without leaving, and their shares idle for a lease.
           action: The log names them. Look for crashes, pauses and lost connections, or lengthen the lease.
+      - alert: LdpAimdMembersRefused
+        expr: sum by (namespace, job) (increase(ldp_aimd_refused_streams_total{code!="UNAVAILABLE"}[10m])) > 0
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.job }} has kept turning members away for 20 minutes."
+          action: Its log names them and the cause, such as an old token, an unknown pool or a name in use.
+      - alert: LdpAimdCallsWaitWhileQuotaIsUnused
+        expr: |
+          sum by (namespace, pool, agent) (rate(ldp_aimd_agent_wait_seconds_sum[5m]) + ldp_aimd_agent_waiting_calls) > 1
+            and on (pool) max by (pool) (pool_resource:ldp_aimd_used_per_quota:ratio_rate5m) < 0.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Calls of {{ $labels.agent }} wait, though under half of pool {{ $labels.pool }} is used.
+          action: The agent's /v1/status says why. Raise its max, or the pool's burst if its calls come in bunches.
       - alert: LdpAimdReloadFailed
         expr: ldp_aimd_last_reload_successful == 0
         for: 2m

@@ -1,6 +1,6 @@
 import argparse
 
-from benchmarks.speed import arrays, client, fleets, relays, row, streams
+from benchmarks.speed import arrays, client, fleets, relays, row, service, streams
 from ldp_aimd_services.cli.service import allow_many_files
 
 PARTS = {
@@ -10,6 +10,7 @@ PARTS = {
     "simulator": arrays.against_numpy,
     "million": arrays.million,
     "client": client.measure,
+    "service": service.measure,
     "relays": relays.measure,
 }
 

@@ -1,7 +1,9 @@
-// A client of `ldp-aimd agent`: a copy of the grant that stays fresh, and lapses when it can't.
+// A client of `ldp-aimd agent`: permits for calls, and a copy of the grant that lapses unless it is fresh.
 
+import { randomUUID } from "node:crypto";
 import { EventEmitter, once } from "node:events";
 import { existsSync, readFileSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { isDeepStrictEqual } from "node:util";
 
@@ -12,10 +14,10 @@ import { loadSync } from "@grpc/proto-loader";
 const proto = ["agent.proto", "../../protos/ldp_aimd/v1/agent.proto"]
   .map((path) => fileURLToPath(new URL(path, import.meta.url)))
   .find(existsSync);
-const { AgentService } = grpc.loadPackageDefinition(loadSync(proto, { defaults: true })).ldp_aimd.v1;
+const { AgentService } = grpc.loadPackageDefinition(loadSync(proto, { defaults: true, enums: String, longs: Number })).ldp_aimd.v1;
 
 const RETRY_MS = 250;
-const UPDATE_MS = 10_000;
+const ANSWER_MS = 10_000;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const CHANNEL = {
   "grpc.enable_http_proxy": 0,
@@ -23,10 +25,34 @@ const CHANNEL = {
   "grpc.max_reconnect_backoff_ms": 1000,
 };
 
+// The encoder would send null as 0.
+function checkNumbers(key, values) {
+  if (typeof values !== "object" || !values || Object.values(values).some((value) => typeof value !== "number")) {
+    throw new TypeError(`${key}: must give a number for each resource, as in { tokens: 100 }`);
+  }
+}
+
+function credentials(tls) {
+  if (!tls) return grpc.credentials.createInsecure();
+  return grpc.credentials.createSsl(tls.ca ? readFileSync(tls.ca) : null);
+}
+
+/** A call got no permit in its time. Nothing was taken. */
+export class QuotaTimeoutError extends Error {
+  name = "QuotaTimeoutError";
+
+  constructor({ message, reason, retryAfterSeconds }) {
+    super(`timed out waiting for a permit: ${message}`);
+    this.reason = reason.replace("WAIT_REASON_", "").toLowerCase();
+    this.retryAfter = retryAfterSeconds;
+  }
+}
+
 /** Emits "change" with the grant whenever it differs, also when it lapses. */
 export class AgentClient extends EventEmitter {
   #stub;
   #tokenFile;
+  #caller = randomUUID();
   #call;
   #timer;
   #closing = new AbortController();
@@ -36,11 +62,12 @@ export class AgentClient extends EventEmitter {
   #trouble = "the agent service has not answered yet";
 
   /** Starts to watch at once, and keeps trying while the service is away. */
-  constructor(address = "127.0.0.1:7072", { tokenFile } = {}) {
+  constructor(address = "127.0.0.1:7072", { tokenFile, tls } = {}) {
     super();
     this.#tokenFile = tokenFile;
     this.#metadata(); // a bad file shows now, in the caller
-    this.#stub = new AgentService(address, grpc.credentials.createInsecure(), CHANNEL);
+    const name = tls?.serverName && { "grpc.ssl_target_name_override": tls.serverName };
+    this.#stub = new AgentService(address, credentials(tls), { ...CHANNEL, ...name });
     this.#watch();
   }
 
@@ -69,21 +96,61 @@ export class AgentClient extends EventEmitter {
     }
   }
 
-  /** Change the cost, or the bounds of the resources given, from the next step on. */
-  async update({ cost, min = {}, max = {}, ...unknown }) {
-    // The encoder would drop an unknown key, and send null as 0.
-    for (const key of Object.keys(unknown)) throw new TypeError(`unknown key "${key}": use cost, min or max`);
+  /** Change the cost or weight, or the bounds of the resources given, from the next step on. */
+  async update({ cost, weight, min = {}, max = {}, ...unknown }) {
+    // The encoder would drop an unknown key.
+    for (const key of Object.keys(unknown)) throw new TypeError(`unknown key "${key}": use cost, weight, min or max`);
     if (cost !== undefined && typeof cost !== "string") throw new TypeError("cost: must be a string");
-    for (const [key, bounds] of Object.entries({ min, max })) {
-      if (typeof bounds !== "object" || Object.values(bounds).some((bound) => typeof bound !== "number")) {
-        throw new TypeError(`${key}: must give a number for each resource, as in { tokens: 100 }`);
+    if (weight !== undefined && typeof weight !== "number") throw new TypeError("weight: must be a number");
+    checkNumbers("min", min);
+    checkNumbers("max", max);
+    await this.#ask("update", { cost, weight, min, max });
+  }
+
+  /** In a quota pool: a permit, once all the amounts can be taken. A call that fails or is aborted takes nothing. */
+  async acquire(amounts, { timeout = Infinity, priority = 0, signal } = {}) {
+    checkNumbers("amounts", amounts);
+    checkNumbers("timeout and priority", { timeout, priority });
+    const end = performance.now() + 1000 * timeout;
+    const ended = AbortSignal.any([this.#closing.signal, ...(signal ? [signal] : [])]);
+    for (;;) {
+      const left = Math.max(end - performance.now(), 0);
+      const request = { amounts, priority, caller: this.#caller, ...(left < Infinity && { timeoutSeconds: left / 1000 }) };
+      let response;
+      try {
+        response = await this.#ask("acquire", request, left, ended);
+      } catch (error) {
+        ended.throwIfAborted();
+        if (![grpc.status.UNAVAILABLE, grpc.status.DEADLINE_EXCEEDED].includes(error.code)) throw error;
+        response = { message: error.message, reason: "NO_AGGREGATOR", retryAfterSeconds: 1 };
+        if (performance.now() + RETRY_MS < end) {
+          await sleep(RETRY_MS, undefined, { signal: ended });
+          continue;
+        }
       }
+      if (!response.permit) throw new QuotaTimeoutError(response);
+      const settle = async (used) => {
+        checkNumbers("amounts", used);
+        await this.#ask("settle", { permit: response.permit, amounts: used });
+      };
+      return { amounts: { ...amounts }, settle };
     }
-    await new Promise((resolve, reject) => {
-      const options = { deadline: Date.now() + UPDATE_MS };
-      const done = (error) => (error ? reject(error) : resolve());
-      this.#stub.update({ cost, min, max }, this.#metadata(), options, done);
-    });
+  }
+
+  /** A permit if the agent's stock covers the call and nobody waits, or else null. */
+  async tryAcquire(amounts) {
+    try {
+      return await this.acquire(amounts, { timeout: 0 });
+    } catch (error) {
+      if (error instanceof QuotaTimeoutError) return null;
+      throw error;
+    }
+  }
+
+  /** The vendor said 429. The whole pool pauses for so many seconds, slows down, and recovers. */
+  async throttled(retryAfter = 0) {
+    checkNumbers("retryAfter", { retryAfter });
+    await this.#ask("throttled", { retryAfterSeconds: retryAfter });
   }
 
   /** Stop watching. The agent stays in its pool. */
@@ -92,6 +159,19 @@ export class AgentClient extends EventEmitter {
     this.#stub.close();
     this.#closing.abort();
     this.#drop("the client is closed");
+  }
+
+  #ask(method, request, waitMs = 0, signal = undefined) {
+    return new Promise((resolve, reject) => {
+      signal?.throwIfAborted();
+      const cancel = () => call.cancel();
+      const options = { deadline: Date.now() + waitMs + ANSWER_MS };
+      const call = this.#stub[method](request, this.#metadata(), options, (error, response) => {
+        signal?.removeEventListener("abort", cancel);
+        return error ? reject(error) : resolve(response);
+      });
+      signal?.addEventListener("abort", cancel);
+    });
   }
 
   #watch() {

@@ -5,6 +5,7 @@ import ipaddress
 import logging
 import os
 import socket
+import ssl
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -159,12 +160,20 @@ class HttpListener:
         self.app.add_routes(
             [web.get("/metrics", metrics), web.get("/healthz", healthy), web.get("/readyz", ready)]
         )
-        self._runner = web.AppRunner(self.app, access_log=None, shutdown_timeout=1.0)
+        # A caller that hangs up while it waits for a permit must stop waiting.
+        self._runner = web.AppRunner(
+            self.app, handler_cancellation=True, access_log=None, shutdown_timeout=1.0
+        )
 
-    async def start(self, address: Address) -> Address:
+    async def start(self, address: Address, context: ssl.SSLContext | None = None) -> Address:
         await self._runner.setup()
         try:
-            await web.TCPSite(self._runner, address.host, address.port).start()
+            if address.host in ("0.0.0.0", "::") and socket.has_dualstack_ipv6():
+                # As gRPC does: a cluster may probe and scrape over either family.
+                both = socket.create_server(("::", address.port), family=socket.AF_INET6, dualstack_ipv6=True)
+                await web.SockSite(self._runner, both, ssl_context=context).start()
+            else:
+                await web.TCPSite(self._runner, address.host, address.port, ssl_context=context).start()
         except OSError as error:
             raise InputError(f"cannot listen on {address}: {os.strerror(error.errno or 0).lower()}") from None
         return Address(address.host, self._runner.addresses[0][1])

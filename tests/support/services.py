@@ -19,12 +19,12 @@ _opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 _handed_out = set()
 
 
-def until(condition, timeout=60.0, what=None):
+def until(condition, timeout=60.0, what=None, pause=0.01):
     """The condition's first true value. The time limit is only there to end a failed test."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
         assert time.monotonic() < deadline, f"never happened: {what or condition}"
-        time.sleep(0.01)
+        time.sleep(pause)
     return value
 
 

@@ -1,6 +1,7 @@
 """Agents that share a pool's capacity without revealing their costs."""
 
 from ldp_aimd._agent import Agent, AsyncAgent
+from ldp_aimd._client import AgentClient, AsyncAgentClient
 from ldp_aimd._fleet import Fleet
 from ldp_aimd._limiter.limiter import AsyncLimiter, Limiter
 from ldp_aimd._runtime.credentials import Tls
@@ -10,7 +11,9 @@ from ldp_aimd_core.privacy.budget import Budget
 
 __all__ = [
     "Agent",
+    "AgentClient",
     "AsyncAgent",
+    "AsyncAgentClient",
     "AsyncLimiter",
     "Budget",
     "CostError",

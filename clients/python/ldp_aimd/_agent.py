@@ -124,6 +124,9 @@ class _BaseAgent(Generic[L]):
         """The vendor said 429. The whole pool pauses for `retry_after` seconds, slows down, and recovers."""
         throttle(self._session, retry_after)
 
+    def _resource_names(self) -> tuple[str, ...]:
+        return self._session.resources(self._session.name)
+
     def limiter(
         self,
         resource: str,

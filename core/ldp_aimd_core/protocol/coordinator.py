@@ -26,6 +26,7 @@ from ldp_aimd_core.protocol.messages import (
     Report,
     Welcome,
     pack,
+    unpack,
 )
 from ldp_aimd_core.rules import RULES
 from ldp_aimd_core.spec import PoolSpec
@@ -168,6 +169,8 @@ class Coordinator:
                 answer = full = full or Answer(latest, self.state())
                 record.sent_state(self.params, self.steps, self._version)
             answers.append((record, answer))
+        if stepped:
+            self.membership.grant(reporters, unpack(latest, len(self.events))[0])
         self.membership.renew(reporters, self.steps, now, self.params.lease)
         self.delivered_bits += delivered * len(self.events)
         return answers

@@ -67,6 +67,8 @@ class MemberRecord:
     reported_under: tuple[float, ...]
     # Invariant: at most any capacity that the member can believe in when it makes its next report.
     known_capacity: tuple[float, ...]
+    # Invariant: at least the member's grant, and at most `demand`. None until its first report.
+    held: Sequence[float] | None = None
     max_report: Sequence[float] = ()
     # The step and the version of the pool's state that it was last sent.
     step: int = 0
@@ -79,6 +81,7 @@ class MemberRecord:
 
     def take_over(self, old: "MemberRecord") -> None:
         self.demand, self.reported_under, self.expires = old.demand, old.reported_under, old.expires
+        self.held = old.held
 
     def sent_state(self, params: PoolParams, step: int, version: int) -> None:
         self.known_capacity, self.step, self.version = params.capacity, step, version
@@ -126,6 +129,7 @@ class Membership:
     ) -> None:
         """Enter a report for the open step."""
         record.demand, record.reported_under, record.outstanding = demand, record.known_capacity, True
+        record.held = demand if record.held is None else list(map(min, record.held, demand))
         record.reports += 1
         record.idle = idle
         if record.late:
@@ -147,6 +151,16 @@ class Membership:
             if not (record.late or record.idle) and record.profile.agents:
                 self.awaited.add(record)
         self.next_expiry = min(self.next_expiry, expires)
+
+    def grant(self, records: Sequence[MemberRecord], bits: Sequence[bool]) -> None:
+        """These members are being sent these bits."""
+        if not any(bits):
+            for record in records:
+                record.held = record.demand
+        elif not all(bits):
+            for record in records:
+                pairs = zip(bits, record.held or record.demand, record.demand, strict=True)
+                record.held = [held if bit else demand for bit, held, demand in pairs]
 
     def reopen_step(self, records: Sequence[MemberRecord]) -> None:
         """These reports will get no answer from the step that they were in."""

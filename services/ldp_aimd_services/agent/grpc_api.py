@@ -2,12 +2,13 @@
 
 from collections.abc import AsyncIterator
 from contextlib import aclosing
-from typing import Any
+from typing import Any, NoReturn
 
 import grpc
 
 from ldp_aimd.v1 import agent_pb2, agent_pb2_grpc
-from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.errors import Error, InputError
+from ldp_aimd_services.agent.calls import UnknownPermitError
 from ldp_aimd_services.agent.guard import NO_TOKEN, Guard
 from ldp_aimd_services.agent.served import ServedAgent
 from ldp_aimd_services.bearer import authorization_of
@@ -22,7 +23,7 @@ class GrpcApi(agent_pb2_grpc.AgentServiceServicer):
         self._agent, self._guard = agent, guard
 
     async def GetGrant(self, request: agent_pb2.GetGrantRequest, context: Any) -> agent_pb2.GetGrantResponse:
-        await self._admit(context)
+        await admit(self._guard, context)
         return agent_pb2.GetGrantResponse(**self._agent.view()._asdict())
 
     async def WatchGrant(
@@ -30,18 +31,79 @@ class GrpcApi(agent_pb2_grpc.AgentServiceServicer):
     ) -> AsyncIterator[agent_pb2.WatchGrantResponse]:
         async with aclosing(self._agent.watch()) as views:
             async for view, elapsed in views:
-                await self._admit(context)
+                await admit(self._guard, context)
                 yield agent_pb2.WatchGrantResponse(**view._asdict(), elapsed_seconds=elapsed)
         await context.abort(grpc.StatusCode.UNAVAILABLE, "the agent is stopping")
 
     async def Update(self, request: agent_pb2.UpdateRequest, context: Any) -> agent_pb2.UpdateResponse:
-        await self._admit(context)
+        await admit(self._guard, context)
         try:
-            self._agent.update(request.cost if request.HasField("cost") else None, request.min, request.max)
+            cost = request.cost if request.HasField("cost") else None
+            self._agent.update(
+                cost, request.weight if request.HasField("weight") else None, request.min, request.max
+            )
         except InputError as error:
-            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
+            await fail(context, error)
         return agent_pb2.UpdateResponse()
 
-    async def _admit(self, context: Any) -> None:
-        if not self._guard.admits(authorization_of(context)):
-            await context.abort(grpc.StatusCode.UNAUTHENTICATED, NO_TOKEN)
+    async def Acquire(self, request: agent_pb2.AcquireRequest, context: Any) -> agent_pb2.AcquireResponse:
+        await admit(self._guard, context)
+        timeout = request.timeout_seconds if request.HasField("timeout_seconds") else None
+        try:
+            outcome = await self._agent.calls.acquire(
+                dict(request.amounts), timeout, request.priority, request.caller or context.peer()
+            )
+        except Error as error:
+            await fail(context, error)
+        if isinstance(outcome, str):
+            return agent_pb2.AcquireResponse(permit=outcome)
+        return agent_pb2.AcquireResponse(
+            reason=_reason(outcome.reason), message=outcome.message, retry_after_seconds=outcome.retry_after
+        )
+
+    async def Settle(self, request: agent_pb2.SettleRequest, context: Any) -> agent_pb2.SettleResponse:
+        await admit(self._guard, context)
+        try:
+            self._agent.calls.settle(request.permit, dict(request.amounts))
+        except Error as error:
+            await fail(context, error)
+        return agent_pb2.SettleResponse()
+
+    async def Throttled(
+        self, request: agent_pb2.ThrottledRequest, context: Any
+    ) -> agent_pb2.ThrottledResponse:
+        await admit(self._guard, context)
+        try:
+            self._agent.calls.throttled(request.retry_after_seconds)
+        except Error as error:
+            await fail(context, error)
+        return agent_pb2.ThrottledResponse()
+
+    async def GetStatus(
+        self, request: agent_pb2.GetStatusRequest, context: Any
+    ) -> agent_pb2.GetStatusResponse:
+        await admit(self._guard, context)
+        resources, waiting, reason, message = self._agent.calls.status()
+        return agent_pb2.GetStatusResponse(
+            resources=resources, waiting_calls=waiting, reason=_reason(reason), message=message or ""
+        )
+
+
+async def admit(guard: Guard, context: Any) -> None:
+    if guard.active and not guard.admits(authorization_of(context)):
+        await context.abort(grpc.StatusCode.UNAUTHENTICATED, NO_TOKEN)
+
+
+async def fail(context: Any, error: Error) -> NoReturn:
+    """Any other error of ours says that the agent is starting or stopping."""
+    code = grpc.StatusCode.UNAVAILABLE
+    if isinstance(error, InputError | UnknownPermitError):
+        code = (
+            grpc.StatusCode.INVALID_ARGUMENT if isinstance(error, InputError) else grpc.StatusCode.NOT_FOUND
+        )
+    await context.abort(code, str(error))
+    raise AssertionError("abort does not return")
+
+
+def _reason(reason: str | None) -> agent_pb2.WaitReason.ValueType:
+    return agent_pb2.WaitReason.Value(f"WAIT_REASON_{(reason or 'unspecified').upper()}")

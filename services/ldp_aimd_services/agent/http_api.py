@@ -14,16 +14,18 @@ from typing import Any
 
 from aiohttp import web
 
-from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.checks import check_quantity
+from ldp_aimd_core.errors import Error, InputError
 from ldp_aimd_core.inputs.error_text import quoted
+from ldp_aimd_services.agent.calls import UnknownPermitError
 from ldp_aimd_services.agent.guard import NO_TOKEN, Guard
 from ldp_aimd_services.agent.served import ServedAgent
-from ldp_aimd_services.config.section import Section
+from ldp_aimd_services.config.section import Section, table, text
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 _NO_STORE = {"Cache-Control": "no-store"}
-_ROUTES = "GET /v1/grant, GET /v1/grant/watch and POST /v1/update"
+_ROUTES = "GET /v1/grant, /v1/grant/watch and /v1/status, and POST /v1/update, acquire, settle and throttled"
 
 
 class HttpApi:
@@ -38,7 +40,11 @@ class HttpApi:
             [
                 web.get("/grant", self._grant),
                 web.get("/grant/watch", self._watch, allow_head=False),
+                web.get("/status", self._status),
                 web.post("/update", self._update),
+                web.post("/acquire", self._acquire),
+                web.post("/settle", self._settle),
+                web.post("/throttled", self._throttled),
             ]
         )
         app.add_subapp("/v1", api)
@@ -55,6 +61,10 @@ class HttpApi:
             return await handler(request)
         except InputError as error:
             return _error(400, str(error))
+        except Error as error:
+            return _error(404 if isinstance(error, UnknownPermitError) else 503, str(error))
+        except web.HTTPUnsupportedMediaType as error:
+            return _error(error.status, "send the header Content-Type: application/json")
         except web.HTTPRequestEntityTooLarge as error:
             return _error(error.status, "the body is too large")
         except (web.HTTPNotFound, web.HTTPMethodNotAllowed) as error:
@@ -77,12 +87,40 @@ class HttpApi:
         return response
 
     async def _update(self, request: web.Request) -> web.Response:
-        if request.content_type != "application/json":
-            return _error(415, "send the header Content-Type: application/json")
-        body = Section(await _object(request), ("cost", "min", "max"))
+        body = Section(await _object(request), ("cost", "weight", "min", "max"))
         if not isinstance(cost := body.values.get("cost"), str | None):
             raise InputError(f"cost: must be a formula in a string, not {quoted(cost)}")
-        self._agent.update(cost, _bounds(body, "min", 0.0), _bounds(body, "max", math.inf))
+        self._agent.update(
+            cost, body.values.get("weight"), _bounds(body, "min", 0.0), _bounds(body, "max", math.inf)
+        )
+        return web.json_response({})
+
+    async def _status(self, _: web.Request) -> web.Response:
+        return web.json_response(self._agent.calls.status()._asdict(), headers=_NO_STORE)
+
+    async def _acquire(self, request: web.Request) -> web.Response:
+        body = Section(_given(await _object(request)), ("amounts", "timeout_seconds", "priority", "caller"))
+        outcome = await self._agent.calls.acquire(
+            body.need("amounts", table, '{"tokens": 400}'),
+            body.get("timeout_seconds", check_quantity),
+            body.values.get("priority", 0),
+            body.get("caller", text) or request.remote or "",
+        )
+        if isinstance(outcome, str):
+            return web.json_response({"permit": outcome})
+        answer = {"error": outcome.message, "reason": outcome.reason}
+        return web.json_response(answer, status=429, headers={"Retry-After": str(outcome.retry_after)})
+
+    async def _settle(self, request: web.Request) -> web.Response:
+        body = Section(await _object(request), ("permit", "amounts"))
+        self._agent.calls.settle(
+            body.need("permit", text, '"..."'), body.need("amounts", table, '{"tokens": 311}')
+        )
+        return web.json_response({})
+
+    async def _throttled(self, request: web.Request) -> web.Response:
+        body = Section(_given(await _object(request)), ("retry_after_seconds",))
+        self._agent.calls.throttled(body.get("retry_after_seconds", check_quantity))
         return web.json_response({})
 
     def _admitted(self, request: web.Request) -> bool:
@@ -99,7 +137,13 @@ class HttpApi:
             return host in ("localhost", self._own_host.lower())
 
 
+def _given(body: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in body.items() if value is not None}
+
+
 async def _object(request: web.Request) -> dict[str, Any]:
+    if request.content_type != "application/json":
+        raise web.HTTPUnsupportedMediaType
     try:
         body = json.loads(await request.read())
     except json.JSONDecodeError as error:

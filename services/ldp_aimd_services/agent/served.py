@@ -9,6 +9,7 @@ from ldp_aimd._runtime.grants import clock
 from ldp_aimd._runtime.session import Session
 from ldp_aimd._runtime.waiting import async_events
 from ldp_aimd_core.errors import TermError
+from ldp_aimd_services.agent.calls import Calls
 from ldp_aimd_services.config import AgentFile
 
 _LONGEST_SILENCE = 1.0
@@ -38,6 +39,7 @@ class ServedAgent:
         )
         self.session.add(file.spec)
         self.session.logs_failure = False
+        self.calls = Calls(self.session)
 
     @property
     def over(self) -> bool:
@@ -67,9 +69,9 @@ class ServedAgent:
                     if (now := self.view()).grant != view.grant or now.connected != view.connected:
                         break
 
-    def update(self, cost: str | None, low: Bounds, high: Bounds) -> None:
+    def update(self, cost: str | None, weight: float | None, low: Bounds, high: Bounds) -> None:
         with cost_unquoted():
-            self.session.update(self.session.name, lambda spec: changed_spec(spec, cost, None, low, high))
+            self.session.update(self.session.name, lambda spec: changed_spec(spec, cost, weight, low, high))
 
     def unready(self) -> str | None:
         """An unready sidecar takes its pod out of service, which a restart of the aggregator must not do."""

@@ -8,12 +8,15 @@ from prometheus_client import CollectorRegistry
 from ldp_aimd._runtime.metrics import export
 from ldp_aimd._runtime.waiting import async_events
 from ldp_aimd.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
+from ldp_aimd_services.agent.envoy_api import EnvoyApi
 from ldp_aimd_services.agent.grpc_api import SERVICE, GrpcApi
 from ldp_aimd_services.agent.guard import Guard
 from ldp_aimd_services.agent.http_api import HttpApi
 from ldp_aimd_services.agent.served import ServedAgent
+from ldp_aimd_services.agent.watched import Watched
 from ldp_aimd_services.config import AgentFile
 from ldp_aimd_services.listening import Address, GrpcListener, HttpListener, check_exposure, log
+from ldp_aimd_services.tls import grpc_credentials, http_context, read_certificates, read_context
 
 
 async def serve(
@@ -29,6 +32,16 @@ async def serve(
     has_token = file.service_token_file is not None
     check_exposure([listen, http], insecure or has_token, "add service_token_file to the agent's file")
     with_grpc, with_http = listen.usable(), http.usable()
+    context = credentials = None
+    if tls := file.service_tls:
+        files = [tls.cert, tls.key]
+        context = http_context(Watched(lambda: read_context(tls), files, "certificates").value)
+        credentials = grpc_credentials(Watched(lambda: read_certificates(tls), files, "certificates").value)
+    elif has_token and not listen.loopback:
+        log.warning(
+            "the service's token crosses the network in the clear unless something else encrypts it; add "
+            "[service_tls]"
+        )
     async with AsyncExitStack() as stack:
         places = []
         if with_http:
@@ -37,12 +50,13 @@ async def serve(
             site = HttpListener(registry, agent.unready)
             HttpApi(agent, guard, http.host if http.loopback and not has_token else None).add_to(site.app)
             stack.push_async_callback(site.stop)
-            places.append(f"http://{await site.start(http)}")
+            places.append(f"{'https' if context else 'http'}://{await site.start(http, context)}")
         if with_grpc:
             listener = GrpcListener(SERVICE)
             add_AgentServiceServicer_to_server(GrpcApi(agent, guard), listener.server)
+            listener.server.add_generic_rpc_handlers([EnvoyApi(agent.calls, guard).handler()])
             stack.push_async_callback(listener.stop)
-            places.append(f"{await listener.start(listen)} (gRPC)")
+            places.append(f"{await listener.start(listen, credentials)} (gRPC)")
         # Before the listeners stop, so that watchers hear of it.
         stack.push_async_callback(asyncio.to_thread, agent.session.close)
         running = asyncio.create_task(_take_part(agent, places))

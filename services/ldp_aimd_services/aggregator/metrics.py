@@ -11,6 +11,7 @@ from ldp_aimd_core.protocol.quota.relay import QuotaRelay
 from ldp_aimd_core.protocol.quota.root import QuotaRoot
 from ldp_aimd_services.aggregator.driver import PoolDriver
 from ldp_aimd_services.aggregator.participate import Participants
+from ldp_aimd_services.aggregator.settings import Settings
 
 STEP_BUCKETS = (0.001, 0.005, 0.025, 0.05, 0.1, 0.11, 0.15, 0.25, 0.5, 1, 1.25, 2.5, 5, 10, 30, 120)
 
@@ -55,6 +56,7 @@ _GAUGES = {
 class Observed(Protocol):
     """What the metrics and the status page read of an aggregator."""
 
+    settings: Settings
     drivers: dict[str, PoolDriver[Any]]
     participants: Participants
     reloads: Counter[str]

@@ -7,7 +7,6 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
-import grpc
 from prometheus_client import CollectorRegistry, Histogram
 
 from ldp_aimd._runtime.codec import SERVICE
@@ -19,9 +18,10 @@ from ldp_aimd_services.aggregator.driver import PoolDriver, RootDriver, log
 from ldp_aimd_services.aggregator.metrics import STEP_BUCKETS, AggregatorMetrics
 from ldp_aimd_services.aggregator.participate import Participants
 from ldp_aimd_services.aggregator.relay_driver import RelayDriver
-from ldp_aimd_services.aggregator.settings import Certificates, Settings, Source
+from ldp_aimd_services.aggregator.settings import Settings, Source
 from ldp_aimd_services.aggregator.status import status_routes
 from ldp_aimd_services.listening import Address, GrpcListener, HttpListener, check_exposure
+from ldp_aimd_services.tls import grpc_credentials
 
 _RELOAD_POLL_SECONDS = 0.5
 
@@ -67,7 +67,9 @@ class Aggregator:
         listen.check_free()
         try:
             self.http_address = await self._http.start(http) if http and http.usable() else None
-            self.address = await self._grpc.start(listen, self._credentials())
+            self.address = await self._grpc.start(
+                listen, grpc_credentials(lambda: self.settings.certificates)
+            )
             # Only now that the port is ours: the wait must start after the last aggregator has ended.
             for spec in self.settings.file.pools.values():
                 self._open(spec, fresh)
@@ -157,27 +159,6 @@ class Aggregator:
         check_exposure(
             [self.address, self.http_address], guarded, "add [identities] or tls.client_ca to the pools file"
         )
-
-    def _credentials(self) -> grpc.ServerCredentials | None:
-        if (served := self.settings.certificates) is None:
-            return None
-
-        def rotate() -> Any:
-            nonlocal served
-            if (latest := self.settings.certificates) is None or latest == served:
-                return None
-            served = latest
-            return _configuration(latest)
-
-        return grpc.dynamic_ssl_server_credentials(
-            _configuration(served), rotate, served.client_ca is not None
-        )
-
-
-def _configuration(certificates: Certificates) -> grpc.ServerCertificateConfiguration:
-    return grpc.ssl_server_certificate_configuration(
-        [(certificates.key, certificates.cert)], certificates.client_ca
-    )
 
 
 def _tls_mode(settings: Settings) -> tuple[bool, bool]:

@@ -1,23 +1,15 @@
 """A pools file together with the tokens and certificates that it names, and noticing when any changes."""
 
-import ssl
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ldp_aimd._runtime.credentials import check_pair, read_pem, read_tokens
+from ldp_aimd._runtime.credentials import read_tokens
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs.error_text import at
 from ldp_aimd_core.inputs.limits import FILE_BYTES
-from ldp_aimd_services.config import PoolsFile, ServerTls, read_pools
-
-
-@dataclass(frozen=True, slots=True)
-class Certificates:
-    """The contents of a server's PEM files."""
-
-    cert: bytes
-    key: bytes = field(repr=False)
-    client_ca: bytes | None
+from ldp_aimd_services.config import PoolsFile, read_pools
+from ldp_aimd_services.tls import Certificates, read_certificates
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +19,7 @@ class Settings:
     file: PoolsFile
     tokens: dict[str, list[str]] = field(default_factory=dict, repr=False)  # by identity
     certificates: Certificates | None = None
+    operator_tokens: Sequence[str] = field(default=(), repr=False)
 
     @property
     def authenticates(self) -> bool:
@@ -46,12 +39,21 @@ class Source:
         self._loaded = self._contents()
         file = read_pools(self.path)
         tls = (file.tls.cert, file.tls.key, file.tls.client_ca) if file.tls else ()
-        self._named = [path for path in (*tls, *(each.token_file for each in file.identities)) if path]
+        self._named = [
+            path
+            for path in (*tls, file.operator_token_file, *(each.token_file for each in file.identities))
+            if path
+        ]
         self._loaded[1:] = self._contents()[1:]
         with at(str(self.path)):
             tokens = {each.name: read_tokens(each.token_file) for each in file.identities if each.token_file}
             _check_distinct(file, tokens)
-            return Settings(file, tokens, _certificates(file.tls) if file.tls else None)
+            return Settings(
+                file,
+                tokens,
+                read_certificates(file.tls) if file.tls else None,
+                read_tokens(file.operator_token_file) if file.operator_token_file else (),
+            )
 
     def changed(self) -> bool:
         """Once two looks in a row agree: half a file may be valid, and lack a pool."""
@@ -77,17 +79,3 @@ def _check_distinct(file: PoolsFile, tokens: dict[str, list[str]]) -> None:
                 raise InputError(
                     f"identities {owner} and {identity.name} have the same token; give each its own"
                 )
-
-
-def _certificates(tls: ServerTls) -> Certificates:
-    """Checked here, since with a bad file gRPC would go on and refuse everyone."""
-    found = Certificates(
-        read_pem(tls.cert), read_pem(tls.key), read_pem(tls.client_ca) if tls.client_ca else None
-    )
-    check_pair(tls.cert, tls.key)
-    try:
-        if tls.client_ca:
-            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_verify_locations(tls.client_ca)
-    except OSError:
-        raise InputError(f"tls.client_ca: {tls.client_ca} holds no certificate") from None
-    return found

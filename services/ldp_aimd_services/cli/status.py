@@ -21,15 +21,16 @@ _MOST_BYTES = 2**27
 @click.option(
     "--http", default="127.0.0.1:7071", show_default=True, metavar="H:P", help="The aggregator's --http."
 )
+@click.option("--token-file", metavar="FILE", help="An operator's token, to list the members too.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def command(http: str, as_json: bool) -> None:
+def command(http: str, token_file: str | None, as_json: bool) -> None:
     """Show the pools of a running aggregator or relay."""
     from rich.console import Console
 
     from ldp_aimd_services.listening import Address
 
     # `serve` and `demo --watch` print the address as a URL, which may be pasted as it is.
-    status = _fetch(Address.parse(http.removeprefix("http://").removesuffix("/"), "--http"))
+    status = _fetch(Address.parse(http.removeprefix("http://").removesuffix("/"), "--http"), token_file)
     if as_json:
         click.echo(json.dumps(status))
         return
@@ -41,14 +42,18 @@ def command(http: str, as_json: bool) -> None:
         for place, line in enumerate(_lines(name, pool)):
             console.print(printable(line), style="" if place else "bold", soft_wrap=True)
         console.print(_table(pool) if pool["resources"] else "")
+        if pool.get("member_list"):
+            console.print(_members(pool))
 
 
-def _fetch(address: "Address") -> dict[str, Any]:
+def _fetch(address: "Address", token_file: str | None) -> dict[str, Any]:
     # Not urllib, which would go through the environment's proxy and follow redirects.
     from http.client import HTTPConnection, HTTPException, InvalidURL
 
+    from ldp_aimd._runtime.credentials import bearer
     from ldp_aimd_services.aggregator.status import FORMAT
 
+    headers = dict(bearer(token_file))
     where, mend = printable(str(address)), "pass --http with the address that `ldp-aimd serve` has for --http"
     try:
         connection = HTTPConnection(address.host, address.port, timeout=_TIMEOUT_SECONDS)
@@ -57,16 +62,21 @@ def _fetch(address: "Address") -> dict[str, Any]:
         cause = (error.strerror or str(error)).lower() if isinstance(error, OSError) else "not a host's name"
         raise InputError(f"cannot reach {where}: {cause}; start the aggregator, or {mend}") from None
     try:
-        connection.request("GET", "/status.json")
-        status = json.loads(connection.getresponse().read(_MOST_BYTES))
+        connection.request("GET", "/status.json", headers=headers)
+        response = connection.getresponse()
+        denied, status = response.status == 401, json.loads(response.read(_MOST_BYTES))
     except TimeoutError:
         raise InputError(f"{where} gave no answer in {_TIMEOUT_SECONDS} s; try again, or {mend}") from None
     except (OSError, HTTPException, ValueError):
-        status = None
+        denied, status = False, None
     finally:
         connection.close()
+    if denied and token_file:
+        raise InputError(f"{where} does not take the token in {token_file} for an operator's")
     if not isinstance(status, dict) or status.get("format") != FORMAT:
         raise InputError(f"{where} is not an aggregator's HTTP port; {mend}")
+    if token_file and not status.get("operator_token"):
+        raise InputError(f"{where} lists its members to nobody; add operator_token_file to its pools file")
     return status
 
 
@@ -87,18 +97,39 @@ def _table(pool: dict[str, Any]) -> "RenderableType":
     from rich import box
     from rich.table import Column, Table
 
-    headings = ("demand", "capacity", "of capacity", "event rate", "price")
+    headings = (
+        "used" if pool["kind"] == "quota" else "demand",
+        "capacity",
+        "of capacity",
+        "event rate",
+        "price",
+    )
     columns = (Column(heading, justify="right", overflow="fold") for heading in headings)
     table = Table(Column("resource", overflow="fold"), *columns, box=box.SIMPLE_HEAD)
     for name, resource in pool["resources"].items():
-        demand, capacity = resource["demand"], resource["capacity"]
+        demand, capacity = resource.get("used", resource["demand"]), resource["capacity"]
         table.add_row(
             printable(name),
             _number(demand),
             _number(capacity),
-            "-" if demand is None else f"{demand / capacity:.1%}",
+            "-" if demand is None or not capacity else f"{demand / capacity:.1%}",
             f"{resource['capacity_events'] / pool['steps']:.1%}" if pool["steps"] else "-",
             _number(resource["price"]),
+        )
+    return table
+
+
+def _members(pool: dict[str, Any]) -> "RenderableType":
+    from rich import box
+    from rich.table import Column, Table
+
+    headings = ("state", "agents", *(f"gets of {name}" for name in pool["resources"]))
+    columns = (Column(printable(heading), justify="right", overflow="fold") for heading in headings)
+    table = Table(Column("member", overflow="fold"), *columns, box=box.SIMPLE_HEAD)
+    for member in pool["member_list"]:
+        state = "late" if member["late"] else "on time"
+        table.add_row(
+            printable(member["name"]), state, f"{member['agents']:,}", *map(_number, member["gets"].values())
         )
     return table
 

@@ -20,7 +20,7 @@ from ldp_aimd_services.config.toml import read_toml
 
 AGENT_KEYS = (
     *("name", "cost", "weight", "resources", "min", "max", "privacy", "shadow"),
-    *("pool", "aggregator", "on_expiry", "token_file", "tls", "service_token_file"),
+    *("pool", "aggregator", "on_expiry", "token_file", "tls", "service_token_file", "service_tls"),
 )
 NO_PRIVACY = 'privacy is not stated; add a privacy table with a budget, or say privacy = "none"'
 
@@ -28,6 +28,15 @@ _PRIVACY_KEYS = tuple(field.name for field in dataclasses.fields(Budget))
 # In TOML a key belongs to the last [table] above it, which is easy to overlook.
 _MISPLACED = dict.fromkeys(AGENT_KEYS, "it belongs to the agent: move it above this table")
 _ON_EXPIRY: Reader[OnExpiry] = one_of("release", "hold")
+
+
+@dataclass(frozen=True, slots=True)
+class ServerTls:
+    """The paths of a server's PEM files."""
+
+    cert: Path
+    key: Path
+    client_ca: Path | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +50,7 @@ class AgentFile:
     token_file: Path | None = None
     tls: Tls | None = None
     service_token_file: Path | None = None
+    service_tls: ServerTls | None = None
 
 
 def read_agent(path: str | os.PathLike[str]) -> AgentFile:
@@ -66,6 +76,7 @@ def read_agent(path: str | os.PathLike[str]) -> AgentFile:
             file.get("token_file", beside(path)),
             tls,
             file.get("service_token_file", beside(path)),
+            server_tls(file, "service_tls", path),
         )
 
 
@@ -84,6 +95,15 @@ def worth(agent: Section, read: Reader[Formula] = parse) -> Formula | Weight | N
 
 def no_worth() -> NoReturn:
     raise InputError('"cost" is missing; add it, as in cost = "(100 - tokens)^2", or give weight = 1')
+
+
+def server_tls(file: Section, key: str, path: Path, *more: str) -> ServerTls | None:
+    if key not in file:
+        return None
+    tls, read = file.section(key, ("cert", "key", *more)), beside(path)
+    return ServerTls(
+        tls.need("cert", read, '"tls.crt"'), tls.need("key", read, '"tls.key"'), tls.get("client_ca", read)
+    )
 
 
 def client_tls(parent: Section, path: Path) -> Tls | None:

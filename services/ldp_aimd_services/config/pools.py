@@ -15,7 +15,7 @@ from ldp_aimd_core.inputs.error_text import at, choices, quoted
 from ldp_aimd_core.inputs.percent import percent
 from ldp_aimd_core.params import Kind, PoolParams, QuotaParams, RuleName
 from ldp_aimd_core.spec import PoolSpec
-from ldp_aimd_services.config.agent import client_tls
+from ldp_aimd_services.config.agent import ServerTls, client_tls, server_tls
 from ldp_aimd_services.config.section import Reader, Section, beside, flag, name, one_of, text, texts, whole
 from ldp_aimd_services.config.toml import read_toml
 
@@ -41,6 +41,7 @@ _IDENTITY_KEYS = (
 )
 _MISPLACED = {
     **dict.fromkeys(("steps", "table"), "in a scenario, move it above the first [table]"),
+    "operator_token_file": "move it above the first [table]",
     "capacity": "it belongs to a resource: resources.NAME = { capacity = ... }",
 }
 _OTHER_FILES = {
@@ -72,15 +73,6 @@ class Identity:
 
 
 @dataclass(frozen=True, slots=True)
-class ServerTls:
-    """The paths of a server's PEM files."""
-
-    cert: Path
-    key: Path
-    client_ca: Path | None = None
-
-
-@dataclass(frozen=True, slots=True)
 class Upstream:
     """How a relay presents itself to the aggregator above it."""
 
@@ -97,14 +89,19 @@ class PoolsFile:
     identities: tuple[Identity, ...] = ()
     tls: ServerTls | None = None
     upstream: Upstream = field(default_factory=Upstream)
+    operator_token_file: Path | None = None
 
 
 def read_pools(path: str | os.PathLike[str]) -> PoolsFile:
     path = Path(path)
     with at(str(path)):
-        file = Section(read_toml(path), ("pools", "identities", "tls", "upstream"), hints=_OTHER_FILES)
+        file = Section(
+            read_toml(path),
+            ("pools", "identities", "tls", "upstream", "operator_token_file"),
+            hints=_OTHER_FILES,
+        )
         pools = pools_of(file)
-        tls = _server_tls(file, path)
+        tls = server_tls(file, "tls", path, "client_ca")
         identities = tuple(
             _identity(title, section, path, pools, tls)
             for title, section in file.named("identities", "identity", _IDENTITY_KEYS).items()
@@ -114,7 +111,7 @@ def read_pools(path: str | os.PathLike[str]) -> PoolsFile:
         upstream = Upstream(
             above.get("name", name("relay")), above.get("token_file", beside(path)), client_tls(above, path)
         )
-        return PoolsFile(pools, identities, tls, upstream)
+        return PoolsFile(pools, identities, tls, upstream, file.get("operator_token_file", beside(path)))
 
 
 def pools_of(file: Section) -> dict[str, PoolSpec]:
@@ -258,15 +255,6 @@ def _fraction(value: Any) -> float:
     if type(value) not in (int, float) or not 0 < value <= 1:
         raise InputError(f"must be a fraction of the capacity, above 0 and at most 1, not {quoted(value)}")
     return float(value)
-
-
-def _server_tls(file: Section, path: Path) -> ServerTls | None:
-    if "tls" not in file:
-        return None
-    tls, read = file.section("tls", ("cert", "key", "client_ca")), beside(path)
-    return ServerTls(
-        tls.need("cert", read, '"tls.crt"'), tls.need("key", read, '"tls.key"'), tls.get("client_ca", read)
-    )
 
 
 def _identity(

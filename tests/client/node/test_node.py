@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-import shutil
+import re
 import signal
 import subprocess
 import time
@@ -20,24 +20,6 @@ from tests.support.services import until
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[3]
-
-
-@pytest.fixture(scope="module")
-def package(tmp_path_factory):
-    def npm(folder, *arguments):
-        result = subprocess.run([need("npm"), *arguments], cwd=folder, capture_output=True, text=True)
-        assert result.returncode == 0, result.stderr
-
-    folder = tmp_path_factory.mktemp("node")
-    source = folder / "checkout/clients/node"
-    shutil.copytree(ROOT / "clients/node", source, ignore=shutil.ignore_patterns("node_modules"))
-    shutil.copytree(ROOT / "protos", folder / "checkout/protos")
-    npm(source, "pack", "--pack-destination", folder)
-    subprocess.run(["tar", "xzf", next(folder.glob("*.tgz"))], cwd=folder, check=True)
-    shutil.copy(source / "package-lock.json", folder / "package")
-    npm(folder / "package", "ci", "--prefer-offline", "--ignore-scripts", "--no-audit", "--no-fund")
-    (source / "node_modules").symlink_to(folder / "package/node_modules")
-    return {"packed": folder / "package/index.js", "checkout": source / "index.js"}
 
 
 @contextlib.contextmanager
@@ -141,3 +123,33 @@ def test_the_manuals_example_runs(package, pool, tmp_path):
 def test_the_lock_file_holds_no_download_address():
     packages = json.loads((ROOT / "clients/node/package-lock.json").read_text())["packages"]
     assert all("resolved" not in entry and "integrity" in entry for name, entry in packages.items() if name)
+
+
+def test_it_acquires_settles_and_gives_up(package, slow_quota, tmp_path):
+    with (
+        slow_quota.sidecar(tmp_path, cost=None, weight=1) as sidecar,
+        node(package["packed"], sidecar.address) as evaluate,
+    ):
+        assert evaluate("client.acquire({ x: 900 }).then((each) => (globalThis.permit = each).amounts)") == {
+            "x": 900
+        }
+        assert (
+            evaluate("client.acquire({ x: 900 }, { timeout: 0.2 }).catch((error) => error.reason)")
+            == "pool_full"
+        )
+        assert evaluate("client.tryAcquire({ x: 900 })") is None
+        assert (
+            "abort" in evaluate("client.acquire({ x: 900 }, { signal: AbortSignal.timeout(200) })")["error"]
+        )
+        assert "no resource" in evaluate("client.acquire({ z: 1 })")["error"]
+        assert evaluate("permit.settle({ x: 0 })") is None
+        assert "settled already" in evaluate("permit.settle({ x: 0 })")["error"]
+        assert evaluate("client.acquire({ x: 1000 })") == {"amounts": {"x": 1000}}
+        evaluate("client.throttled(5)")
+        until(lambda: slow_quota.metric("throttles_total") == 1)
+
+
+def test_the_declarations_name_every_member(package):
+    source, declared = (package["packed"].with_name(name).read_text() for name in ("index.js", "index.d.ts"))
+    members = set(re.findall(r"^  (?:async |get )?(\w+)\(", source, re.M)) - {"if"}
+    assert len(members) > 8 and members <= set(re.findall(r"^  (?:readonly )?(\w+)", declared, re.M))

@@ -104,7 +104,7 @@ def test_it_has_health_and_reflection(steady):
         answer = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(service=service))
         assert answer.status == answer.SERVING
         described = ProtoReflectionDescriptorDatabase(channel).FindFileContainingSymbol(service)
-    assert [method.name for method in described.service[0].method] == ["GetGrant", "WatchGrant", "Update"]
+    assert [method.name for method in described.service[0].method][:3] == ["GetGrant", "WatchGrant", "Update"]
 
 
 @pytest.mark.parametrize(

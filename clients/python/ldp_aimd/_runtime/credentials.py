@@ -6,10 +6,12 @@ import re
 import ssl
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import grpc
 
 from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.inputs.error_text import quoted
 
 FilePath = str | os.PathLike[str]
 
@@ -93,3 +95,22 @@ def channel_credentials(tls: Tls) -> grpc.ChannelCredentials:
     if tls.cert is not None and tls.key is not None:
         check_pair(tls.cert, tls.key)
     return grpc.ssl_channel_credentials(ca, key, cert)
+
+
+def open_channel(address: str, tls: Tls | None, options: list[tuple[str, Any]]) -> grpc.Channel:
+    if tls is None:
+        return grpc.insecure_channel(address, options)
+    if tls.server_name:
+        options = [*options, ("grpc.ssl_target_name_override", tls.server_name)]
+    return grpc.secure_channel(address, channel_credentials(tls), options)
+
+
+def bearer(token_file: FilePath | None) -> tuple[tuple[str, str], ...]:
+    """The metadata of a call."""
+    return (("authorization", f"Bearer {read_tokens(token_file)[0]}"),) if token_file else ()
+
+
+def check_address(what: str, address: object) -> None:
+    match = re.fullmatch(r"(?:dns:///)?[^\s/,]+:(\d{1,5})", address) if isinstance(address, str) else None
+    if not (match and 0 < int(match[1]) < 65536):
+        raise InputError(f"the {what}'s address must be HOST:PORT, not {quoted(address)}")

@@ -8,11 +8,12 @@ from ldp_aimd_core.errors import Error
 # By extra: what needs it, its module, and its requirement.
 _EXTRAS = {
     "privacy": ("a privacy budget", "opendp", "opendp>=0.16,<0.17"),
+    "httpx": ("ldp_aimd.httpx", "httpx2", "httpx2>=2.12"),
     "metrics": ("a registry", "prometheus_client", "prometheus-client>=0.20"),
 }
 
 
-def require(extra: Literal["privacy", "metrics"]) -> None:
+def require(extra: Literal["privacy", "httpx", "metrics"]) -> None:
     """Called where the user asks for the feature, and not later on the agent's thread."""
     feature, module, requirement = _EXTRAS[extra]
     if find_spec(module) is None:

@@ -79,7 +79,7 @@ class Permits:
         return self.at_once(amounts, None, waits=False)
 
     def acquire(self, amounts: Amounts, timeout: float | None, priority: float) -> Permit:
-        _check_wait(timeout, priority)
+        check_wait(timeout, priority)
         if permit := self.at_once(amounts, timeout, waits=True):
             return permit
         woken = threading.Event()
@@ -89,19 +89,26 @@ class Permits:
                 woken.clear()
         return Permit(amounts, self._settle)
 
-    async def acquire_async(self, amounts: Amounts, timeout: float | None, priority: float) -> Permit:
-        _check_wait(timeout, priority)
+    async def acquire_async(
+        self, amounts: Amounts, timeout: float | None, priority: float, caller: str | None = None
+    ) -> Permit:
+        check_wait(timeout, priority)
         if permit := self.at_once(amounts, timeout, waits=True):
             return permit
         woken = LoopEvent()
-        with contextlib.closing(self.wait(amounts, timeout, woken.set, priority)) as pauses:
+        with contextlib.closing(self.wait(amounts, timeout, woken.set, priority, caller)) as pauses:
             for pause in pauses:
                 await woken.wait(pause)
                 woken.clear()
         return Permit(amounts, self._settle)
 
     def wait(
-        self, amounts: Amounts, timeout: float | None, wake: Callable[[], None], priority: float = 0
+        self,
+        amounts: Amounts,
+        timeout: float | None,
+        wake: Callable[[], None],
+        priority: float = 0,
+        caller: str | None = None,
     ) -> Generator[float | None, None, None]:
         """Ends when the amounts are taken.
 
@@ -116,8 +123,16 @@ class Permits:
                         undo.close()
                         if (queue := self._find_queue()) is None:
                             undo.callback(session.watch(wake))
+                            session.stats.queued(1)
+                            undo.callback(self._unqueued)
                         else:
-                            call = Call(self._vector(amounts), clock(), lambda _: wake(), priority=priority)
+                            call = Call(
+                                self._vector(amounts),
+                                clock(),
+                                lambda _: wake(),
+                                priority=priority,
+                                caller=caller,
+                            )
                             undo.callback(self._cancel, queue, call)
                             queue.wait(call)
                             session.wake()
@@ -129,6 +144,22 @@ class Permits:
                             session.stats.refuse()
                         raise self._timed_out(amounts)
                 yield pause if pause < threading.TIMEOUT_MAX else None
+
+    def expect(self, amounts: Amounts) -> None:
+        with self._session.stepping:
+            if (queue := self._find_queue()) is not None:
+                queue.expect(self._vector(amounts), clock())
+        self._session.wake()
+
+    def charge(self, amounts: Amounts) -> None:
+        """For a call that has been made without a permit."""
+        with self._session.stepping:
+            if self._find_queue() is not None:
+                self._settle({}, amounts)
+
+    def backlog(self, amounts: Amounts) -> float:
+        with self._session.stepping:
+            return queue.backlog(self._vector(amounts)) if (queue := self._find_queue()) else 0.0
 
     def reason(self) -> Reason:
         """Why calls wait now, if they do."""
@@ -200,6 +231,10 @@ class Permits:
             if queue.stirred and not stirred:
                 session.wake()
 
+    def _unqueued(self) -> None:
+        with self._session.stepping:
+            self._session.stats.queued(-1)
+
     def _cancel(self, queue: CallQueue, call: Call) -> None:
         with self._session.stepping:
             queue.cancel(call, clock())
@@ -249,8 +284,7 @@ class Permits:
 
 
 def throttle(session: Session, retry_after: float | None) -> None:
-    if retry_after is not None and not _is_amount(retry_after):
-        raise InputError(f"retry_after: must be a number of seconds, 0 or more, not {quoted(retry_after)}")
+    check_retry_after(retry_after)
     if session.closed or session.member is None:
         return
     with session.stepping:
@@ -260,6 +294,11 @@ def throttle(session: Session, retry_after: float | None) -> None:
             )
         member.throttled(float(retry_after or 0))
     session.wake()
+
+
+def check_retry_after(retry_after: float | None) -> None:
+    if retry_after is not None and not _is_amount(retry_after):
+        raise InputError(f"retry_after: must be a number of seconds, 0 or more, not {quoted(retry_after)}")
 
 
 def check_amounts(amounts: object) -> None:
@@ -284,7 +323,7 @@ def _is_amount(value: object) -> bool:
     )
 
 
-def _check_wait(timeout: float | None, priority: float) -> None:
+def check_wait(timeout: float | None, priority: float) -> None:
     if (
         timeout is not None
         and type(timeout) is not int

@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17ldp_aimd/v1/agent.proto\x12\x0bldp_aimd.v1\"\x11\n\x0fGetGrantRequest\"\xa7\x01\n\x10GetGrantResponse\x12\x37\n\x05grant\x18\x01 \x03(\x0b\x32(.ldp_aimd.v1.GetGrantResponse.GrantEntry\x12\x19\n\x11valid_for_seconds\x18\x02 \x01(\x01\x12\x11\n\tconnected\x18\x03 \x01(\x08\x1a,\n\nGrantEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x13\n\x11WatchGrantRequest\"\xc4\x01\n\x12WatchGrantResponse\x12\x39\n\x05grant\x18\x01 \x03(\x0b\x32*.ldp_aimd.v1.WatchGrantResponse.GrantEntry\x12\x19\n\x11valid_for_seconds\x18\x02 \x01(\x01\x12\x11\n\tconnected\x18\x03 \x01(\x08\x12\x17\n\x0f\x65lapsed_seconds\x18\x04 \x01(\x01\x1a,\n\nGrantEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\xe7\x01\n\rUpdateRequest\x12\x11\n\x04\x63ost\x18\x01 \x01(\tH\x00\x88\x01\x01\x12\x30\n\x03min\x18\x02 \x03(\x0b\x32#.ldp_aimd.v1.UpdateRequest.MinEntry\x12\x30\n\x03max\x18\x03 \x03(\x0b\x32#.ldp_aimd.v1.UpdateRequest.MaxEntry\x1a*\n\x08MinEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a*\n\x08MaxEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x07\n\x05_cost\"\x10\n\x0eUpdateResponse2\xeb\x01\n\x0c\x41gentService\x12G\n\x08GetGrant\x12\x1c.ldp_aimd.v1.GetGrantRequest\x1a\x1d.ldp_aimd.v1.GetGrantResponse\x12O\n\nWatchGrant\x12\x1e.ldp_aimd.v1.WatchGrantRequest\x1a\x1f.ldp_aimd.v1.WatchGrantResponse0\x01\x12\x41\n\x06Update\x12\x1a.ldp_aimd.v1.UpdateRequest\x1a\x1b.ldp_aimd.v1.UpdateResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17ldp_aimd/v1/agent.proto\x12\x0bldp_aimd.v1\"\x11\n\x0fGetGrantRequest\"\xa7\x01\n\x10GetGrantResponse\x12\x37\n\x05grant\x18\x01 \x03(\x0b\x32(.ldp_aimd.v1.GetGrantResponse.GrantEntry\x12\x19\n\x11valid_for_seconds\x18\x02 \x01(\x01\x12\x11\n\tconnected\x18\x03 \x01(\x08\x1a,\n\nGrantEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x13\n\x11WatchGrantRequest\"\xc4\x01\n\x12WatchGrantResponse\x12\x39\n\x05grant\x18\x01 \x03(\x0b\x32*.ldp_aimd.v1.WatchGrantResponse.GrantEntry\x12\x19\n\x11valid_for_seconds\x18\x02 \x01(\x01\x12\x11\n\tconnected\x18\x03 \x01(\x08\x12\x17\n\x0f\x65lapsed_seconds\x18\x04 \x01(\x01\x1a,\n\nGrantEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x87\x02\n\rUpdateRequest\x12\x11\n\x04\x63ost\x18\x01 \x01(\tH\x00\x88\x01\x01\x12\x30\n\x03min\x18\x02 \x03(\x0b\x32#.ldp_aimd.v1.UpdateRequest.MinEntry\x12\x30\n\x03max\x18\x03 \x03(\x0b\x32#.ldp_aimd.v1.UpdateRequest.MaxEntry\x12\x13\n\x06weight\x18\x04 \x01(\x01H\x01\x88\x01\x01\x1a*\n\x08MinEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a*\n\x08MaxEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x07\n\x05_costB\t\n\x07_weight\"\x10\n\x0eUpdateResponse\"\xcf\x01\n\x0e\x41\x63quireRequest\x12\x39\n\x07\x61mounts\x18\x01 \x03(\x0b\x32(.ldp_aimd.v1.AcquireRequest.AmountsEntry\x12\x1c\n\x0ftimeout_seconds\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x08priority\x18\x03 \x01(\x01\x12\x0e\n\x06\x63\x61ller\x18\x04 \x01(\t\x1a.\n\x0c\x41mountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x12\n\x10_timeout_seconds\"x\n\x0f\x41\x63quireResponse\x12\x0e\n\x06permit\x18\x01 \x01(\t\x12\'\n\x06reason\x18\x02 \x01(\x0e\x32\x17.ldp_aimd.v1.WaitReason\x12\x0f\n\x07message\x18\x03 \x01(\t\x12\x1b\n\x13retry_after_seconds\x18\x04 \x01(\x01\"\x89\x01\n\rSettleRequest\x12\x0e\n\x06permit\x18\x01 \x01(\t\x12\x38\n\x07\x61mounts\x18\x02 \x03(\x0b\x32\'.ldp_aimd.v1.SettleRequest.AmountsEntry\x1a.\n\x0c\x41mountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x10\n\x0eSettleResponse\"/\n\x10ThrottledRequest\x12\x1b\n\x13retry_after_seconds\x18\x01 \x01(\x01\"\x13\n\x11ThrottledResponse\"\x12\n\x10GetStatusRequest\"w\n\x11GetStatusResponse\x12\x11\n\tresources\x18\x01 \x03(\t\x12\x15\n\rwaiting_calls\x18\x02 \x01(\x04\x12\'\n\x06reason\x18\x03 \x01(\x0e\x32\x17.ldp_aimd.v1.WaitReason\x12\x0f\n\x07message\x18\x04 \x01(\t*\x97\x01\n\nWaitReason\x12\x1b\n\x17WAIT_REASON_UNSPECIFIED\x10\x00\x12\x17\n\x13WAIT_REASON_OWN_MAX\x10\x01\x12\x19\n\x15WAIT_REASON_POOL_FULL\x10\x02\x12\x19\n\x15WAIT_REASON_THROTTLED\x10\x03\x12\x1d\n\x19WAIT_REASON_NO_AGGREGATOR\x10\x04\x32\x8c\x04\n\x0c\x41gentService\x12G\n\x08GetGrant\x12\x1c.ldp_aimd.v1.GetGrantRequest\x1a\x1d.ldp_aimd.v1.GetGrantResponse\x12O\n\nWatchGrant\x12\x1e.ldp_aimd.v1.WatchGrantRequest\x1a\x1f.ldp_aimd.v1.WatchGrantResponse0\x01\x12\x41\n\x06Update\x12\x1a.ldp_aimd.v1.UpdateRequest\x1a\x1b.ldp_aimd.v1.UpdateResponse\x12\x44\n\x07\x41\x63quire\x12\x1b.ldp_aimd.v1.AcquireRequest\x1a\x1c.ldp_aimd.v1.AcquireResponse\x12\x41\n\x06Settle\x12\x1a.ldp_aimd.v1.SettleRequest\x1a\x1b.ldp_aimd.v1.SettleResponse\x12J\n\tThrottled\x12\x1d.ldp_aimd.v1.ThrottledRequest\x1a\x1e.ldp_aimd.v1.ThrottledResponse\x12J\n\tGetStatus\x12\x1d.ldp_aimd.v1.GetStatusRequest\x1a\x1e.ldp_aimd.v1.GetStatusResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -29,6 +29,12 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_UPDATEREQUEST_MINENTRY']._serialized_options = b'8\001'
   _globals['_UPDATEREQUEST_MAXENTRY']._options = None
   _globals['_UPDATEREQUEST_MAXENTRY']._serialized_options = b'8\001'
+  _globals['_ACQUIREREQUEST_AMOUNTSENTRY']._options = None
+  _globals['_ACQUIREREQUEST_AMOUNTSENTRY']._serialized_options = b'8\001'
+  _globals['_SETTLEREQUEST_AMOUNTSENTRY']._options = None
+  _globals['_SETTLEREQUEST_AMOUNTSENTRY']._serialized_options = b'8\001'
+  _globals['_WAITREASON']._serialized_start=1435
+  _globals['_WAITREASON']._serialized_end=1586
   _globals['_GETGRANTREQUEST']._serialized_start=40
   _globals['_GETGRANTREQUEST']._serialized_end=57
   _globals['_GETGRANTRESPONSE']._serialized_start=60
@@ -42,13 +48,33 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_WATCHGRANTRESPONSE_GRANTENTRY']._serialized_start=183
   _globals['_WATCHGRANTRESPONSE_GRANTENTRY']._serialized_end=227
   _globals['_UPDATEREQUEST']._serialized_start=450
-  _globals['_UPDATEREQUEST']._serialized_end=681
-  _globals['_UPDATEREQUEST_MINENTRY']._serialized_start=586
-  _globals['_UPDATEREQUEST_MINENTRY']._serialized_end=628
-  _globals['_UPDATEREQUEST_MAXENTRY']._serialized_start=630
-  _globals['_UPDATEREQUEST_MAXENTRY']._serialized_end=672
-  _globals['_UPDATERESPONSE']._serialized_start=683
-  _globals['_UPDATERESPONSE']._serialized_end=699
-  _globals['_AGENTSERVICE']._serialized_start=702
-  _globals['_AGENTSERVICE']._serialized_end=937
+  _globals['_UPDATEREQUEST']._serialized_end=713
+  _globals['_UPDATEREQUEST_MINENTRY']._serialized_start=607
+  _globals['_UPDATEREQUEST_MINENTRY']._serialized_end=649
+  _globals['_UPDATEREQUEST_MAXENTRY']._serialized_start=651
+  _globals['_UPDATEREQUEST_MAXENTRY']._serialized_end=693
+  _globals['_UPDATERESPONSE']._serialized_start=715
+  _globals['_UPDATERESPONSE']._serialized_end=731
+  _globals['_ACQUIREREQUEST']._serialized_start=734
+  _globals['_ACQUIREREQUEST']._serialized_end=941
+  _globals['_ACQUIREREQUEST_AMOUNTSENTRY']._serialized_start=875
+  _globals['_ACQUIREREQUEST_AMOUNTSENTRY']._serialized_end=921
+  _globals['_ACQUIRERESPONSE']._serialized_start=943
+  _globals['_ACQUIRERESPONSE']._serialized_end=1063
+  _globals['_SETTLEREQUEST']._serialized_start=1066
+  _globals['_SETTLEREQUEST']._serialized_end=1203
+  _globals['_SETTLEREQUEST_AMOUNTSENTRY']._serialized_start=875
+  _globals['_SETTLEREQUEST_AMOUNTSENTRY']._serialized_end=921
+  _globals['_SETTLERESPONSE']._serialized_start=1205
+  _globals['_SETTLERESPONSE']._serialized_end=1221
+  _globals['_THROTTLEDREQUEST']._serialized_start=1223
+  _globals['_THROTTLEDREQUEST']._serialized_end=1270
+  _globals['_THROTTLEDRESPONSE']._serialized_start=1272
+  _globals['_THROTTLEDRESPONSE']._serialized_end=1291
+  _globals['_GETSTATUSREQUEST']._serialized_start=1293
+  _globals['_GETSTATUSREQUEST']._serialized_end=1311
+  _globals['_GETSTATUSRESPONSE']._serialized_start=1313
+  _globals['_GETSTATUSRESPONSE']._serialized_end=1432
+  _globals['_AGENTSERVICE']._serialized_start=1589
+  _globals['_AGENTSERVICE']._serialized_end=2113
 # @@protoc_insertion_point(module_scope)

@@ -7,10 +7,47 @@ import builtins
 import collections.abc
 import google.protobuf.descriptor
 import google.protobuf.internal.containers
+import google.protobuf.internal.enum_type_wrapper
 import google.protobuf.message
+import sys
 import typing
 
+if sys.version_info >= (3, 10):
+    import typing as typing_extensions
+else:
+    import typing_extensions
+
 DESCRIPTOR: google.protobuf.descriptor.FileDescriptor
+
+class _WaitReason:
+    ValueType = typing.NewType("ValueType", builtins.int)
+    V: typing_extensions.TypeAlias = ValueType
+
+class _WaitReasonEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumTypeWrapper[_WaitReason.ValueType], builtins.type):
+    DESCRIPTOR: google.protobuf.descriptor.EnumDescriptor
+    WAIT_REASON_UNSPECIFIED: _WaitReason.ValueType  # 0
+    WAIT_REASON_OWN_MAX: _WaitReason.ValueType  # 1
+    """The agent's own `max`, its identity's largest share, or a cost that wants no more."""
+    WAIT_REASON_POOL_FULL: _WaitReason.ValueType  # 2
+    """The pool's quota is used up."""
+    WAIT_REASON_THROTTLED: _WaitReason.ValueType  # 3
+    """The pool has backed off after a vendor's 429."""
+    WAIT_REASON_NO_AGGREGATOR: _WaitReason.ValueType  # 4
+    """No aggregator can be reached, or it has only just started."""
+
+class WaitReason(_WaitReason, metaclass=_WaitReasonEnumTypeWrapper):
+    """Why an agent's calls wait."""
+
+WAIT_REASON_UNSPECIFIED: WaitReason.ValueType  # 0
+WAIT_REASON_OWN_MAX: WaitReason.ValueType  # 1
+"""The agent's own `max`, its identity's largest share, or a cost that wants no more."""
+WAIT_REASON_POOL_FULL: WaitReason.ValueType  # 2
+"""The pool's quota is used up."""
+WAIT_REASON_THROTTLED: WaitReason.ValueType  # 3
+"""The pool has backed off after a vendor's 429."""
+WAIT_REASON_NO_AGGREGATOR: WaitReason.ValueType  # 4
+"""No aggregator can be reached, or it has only just started."""
+global___WaitReason = WaitReason
 
 @typing.final
 class GetGrantRequest(google.protobuf.message.Message):
@@ -167,8 +204,11 @@ class UpdateRequest(google.protobuf.message.Message):
     COST_FIELD_NUMBER: builtins.int
     MIN_FIELD_NUMBER: builtins.int
     MAX_FIELD_NUMBER: builtins.int
+    WEIGHT_FIELD_NUMBER: builtins.int
     cost: builtins.str
     """A formula that names the same resources as the present one."""
+    weight: builtins.float
+    """In place of `cost`."""
     @property
     def min(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
         """The least share, by resource."""
@@ -183,10 +223,14 @@ class UpdateRequest(google.protobuf.message.Message):
         cost: builtins.str | None = ...,
         min: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
         max: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
+        weight: builtins.float | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_cost", b"_cost", "cost", b"cost"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_cost", b"_cost", "cost", b"cost", "max", b"max", "min", b"min"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_cost", b"_cost", "_weight", b"_weight", "cost", b"cost", "weight", b"weight"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_cost", b"_cost", "_weight", b"_weight", "cost", b"cost", "max", b"max", "min", b"min", "weight", b"weight"]) -> None: ...
+    @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_cost", b"_cost"]) -> typing.Literal["cost"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_weight", b"_weight"]) -> typing.Literal["weight"] | None: ...
 
 global___UpdateRequest = UpdateRequest
 
@@ -199,3 +243,188 @@ class UpdateResponse(google.protobuf.message.Message):
     ) -> None: ...
 
 global___UpdateResponse = UpdateResponse
+
+@typing.final
+class AcquireRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    @typing.final
+    class AmountsEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
+    AMOUNTS_FIELD_NUMBER: builtins.int
+    TIMEOUT_SECONDS_FIELD_NUMBER: builtins.int
+    PRIORITY_FIELD_NUMBER: builtins.int
+    CALLER_FIELD_NUMBER: builtins.int
+    timeout_seconds: builtins.float
+    """How long to wait. With 0, only the agent's stock is tried. If absent, there is no limit."""
+    priority: builtins.float
+    """Among this agent's callers, a higher priority goes first."""
+    caller: builtins.str
+    """Waiting callers of one priority share equally. If empty, each connection is a caller."""
+    @property
+    def amounts(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
+        """By resource."""
+
+    def __init__(
+        self,
+        *,
+        amounts: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
+        timeout_seconds: builtins.float | None = ...,
+        priority: builtins.float = ...,
+        caller: builtins.str = ...,
+    ) -> None: ...
+    def HasField(self, field_name: typing.Literal["_timeout_seconds", b"_timeout_seconds", "timeout_seconds", b"timeout_seconds"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_timeout_seconds", b"_timeout_seconds", "amounts", b"amounts", "caller", b"caller", "priority", b"priority", "timeout_seconds", b"timeout_seconds"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["_timeout_seconds", b"_timeout_seconds"]) -> typing.Literal["timeout_seconds"] | None: ...
+
+global___AcquireRequest = AcquireRequest
+
+@typing.final
+class AcquireResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    PERMIT_FIELD_NUMBER: builtins.int
+    REASON_FIELD_NUMBER: builtins.int
+    MESSAGE_FIELD_NUMBER: builtins.int
+    RETRY_AFTER_SECONDS_FIELD_NUMBER: builtins.int
+    permit: builtins.str
+    """Empty if the time ran out. A permit that is never settled took its amounts."""
+    reason: global___WaitReason.ValueType
+    """Without a permit: why not, also in words, and when another try is worth it."""
+    message: builtins.str
+    retry_after_seconds: builtins.float
+    def __init__(
+        self,
+        *,
+        permit: builtins.str = ...,
+        reason: global___WaitReason.ValueType = ...,
+        message: builtins.str = ...,
+        retry_after_seconds: builtins.float = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["message", b"message", "permit", b"permit", "reason", b"reason", "retry_after_seconds", b"retry_after_seconds"]) -> None: ...
+
+global___AcquireResponse = AcquireResponse
+
+@typing.final
+class SettleRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    @typing.final
+    class AmountsEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
+    PERMIT_FIELD_NUMBER: builtins.int
+    AMOUNTS_FIELD_NUMBER: builtins.int
+    permit: builtins.str
+    @property
+    def amounts(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
+        """By resource, less or more than was reserved. One that is absent took what was reserved."""
+
+    def __init__(
+        self,
+        *,
+        permit: builtins.str = ...,
+        amounts: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["amounts", b"amounts", "permit", b"permit"]) -> None: ...
+
+global___SettleRequest = SettleRequest
+
+@typing.final
+class SettleResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+
+global___SettleResponse = SettleResponse
+
+@typing.final
+class ThrottledRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    RETRY_AFTER_SECONDS_FIELD_NUMBER: builtins.int
+    retry_after_seconds: builtins.float
+    """The vendor's Retry-After, or 0."""
+    def __init__(
+        self,
+        *,
+        retry_after_seconds: builtins.float = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["retry_after_seconds", b"retry_after_seconds"]) -> None: ...
+
+global___ThrottledRequest = ThrottledRequest
+
+@typing.final
+class ThrottledResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+
+global___ThrottledResponse = ThrottledResponse
+
+@typing.final
+class GetStatusRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+
+global___GetStatusRequest = GetStatusRequest
+
+@typing.final
+class GetStatusResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    RESOURCES_FIELD_NUMBER: builtins.int
+    WAITING_CALLS_FIELD_NUMBER: builtins.int
+    REASON_FIELD_NUMBER: builtins.int
+    MESSAGE_FIELD_NUMBER: builtins.int
+    waiting_calls: builtins.int
+    reason: global___WaitReason.ValueType
+    """Unspecified while no call waits."""
+    message: builtins.str
+    @property
+    def resources(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
+        """Those that the agent takes part in. For a weight, it may be empty until the pool has been reached."""
+
+    def __init__(
+        self,
+        *,
+        resources: collections.abc.Iterable[builtins.str] | None = ...,
+        waiting_calls: builtins.int = ...,
+        reason: global___WaitReason.ValueType = ...,
+        message: builtins.str = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["message", b"message", "reason", b"reason", "resources", b"resources", "waiting_calls", b"waiting_calls"]) -> None: ...
+
+global___GetStatusResponse = GetStatusResponse

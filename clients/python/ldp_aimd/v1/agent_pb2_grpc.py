@@ -6,7 +6,8 @@ from ldp_aimd.v1 import agent_pb2 as ldp__aimd_dot_v1_dot_agent__pb2
 
 
 class AgentServiceStub(object):
-    """One agent, as `ldp-aimd agent` serves it to the program beside it. Nothing here gives its cost back.
+    """One agent, as `ldp-aimd agent` serves it to a program or to all of a team's replicas. Nothing here
+    gives its cost back.
 
     When the agent's file has a `service_token_file`, send the metadata `authorization: Bearer TOKEN`.
     Without a current token a call ends with UNAUTHENTICATED, even a watch that is under way.
@@ -33,10 +34,31 @@ class AgentServiceStub(object):
                 request_serializer=ldp__aimd_dot_v1_dot_agent__pb2.UpdateRequest.SerializeToString,
                 response_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.UpdateResponse.FromString,
                 )
+        self.Acquire = channel.unary_unary(
+                '/ldp_aimd.v1.AgentService/Acquire',
+                request_serializer=ldp__aimd_dot_v1_dot_agent__pb2.AcquireRequest.SerializeToString,
+                response_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.AcquireResponse.FromString,
+                )
+        self.Settle = channel.unary_unary(
+                '/ldp_aimd.v1.AgentService/Settle',
+                request_serializer=ldp__aimd_dot_v1_dot_agent__pb2.SettleRequest.SerializeToString,
+                response_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.SettleResponse.FromString,
+                )
+        self.Throttled = channel.unary_unary(
+                '/ldp_aimd.v1.AgentService/Throttled',
+                request_serializer=ldp__aimd_dot_v1_dot_agent__pb2.ThrottledRequest.SerializeToString,
+                response_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.ThrottledResponse.FromString,
+                )
+        self.GetStatus = channel.unary_unary(
+                '/ldp_aimd.v1.AgentService/GetStatus',
+                request_serializer=ldp__aimd_dot_v1_dot_agent__pb2.GetStatusRequest.SerializeToString,
+                response_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.GetStatusResponse.FromString,
+                )
 
 
 class AgentServiceServicer(object):
-    """One agent, as `ldp-aimd agent` serves it to the program beside it. Nothing here gives its cost back.
+    """One agent, as `ldp-aimd agent` serves it to a program or to all of a team's replicas. Nothing here
+    gives its cost back.
 
     When the agent's file has a `service_token_file`, send the metadata `authorization: Bearer TOKEN`.
     Without a current token a call ends with UNAUTHENTICATED, even a watch that is under way.
@@ -66,6 +88,35 @@ class AgentServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Acquire(self, request, context):
+        """In a quota pool: waits until all of a call's amounts can be taken. A call that is cancelled, or runs
+        out of time, takes nothing. A bad amount or another kind of pool gives INVALID_ARGUMENT.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Settle(self, request, context):
+        """Says what a call really took. A permit that is unknown or has been settled gives NOT_FOUND.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Throttled(self, request, context):
+        """The vendor said 429. The whole pool backs off.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetStatus(self, request, context):
+        """How many calls wait, and why.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AgentServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -84,6 +135,26 @@ def add_AgentServiceServicer_to_server(servicer, server):
                     request_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.UpdateRequest.FromString,
                     response_serializer=ldp__aimd_dot_v1_dot_agent__pb2.UpdateResponse.SerializeToString,
             ),
+            'Acquire': grpc.unary_unary_rpc_method_handler(
+                    servicer.Acquire,
+                    request_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.AcquireRequest.FromString,
+                    response_serializer=ldp__aimd_dot_v1_dot_agent__pb2.AcquireResponse.SerializeToString,
+            ),
+            'Settle': grpc.unary_unary_rpc_method_handler(
+                    servicer.Settle,
+                    request_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.SettleRequest.FromString,
+                    response_serializer=ldp__aimd_dot_v1_dot_agent__pb2.SettleResponse.SerializeToString,
+            ),
+            'Throttled': grpc.unary_unary_rpc_method_handler(
+                    servicer.Throttled,
+                    request_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.ThrottledRequest.FromString,
+                    response_serializer=ldp__aimd_dot_v1_dot_agent__pb2.ThrottledResponse.SerializeToString,
+            ),
+            'GetStatus': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetStatus,
+                    request_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.GetStatusRequest.FromString,
+                    response_serializer=ldp__aimd_dot_v1_dot_agent__pb2.GetStatusResponse.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'ldp_aimd.v1.AgentService', rpc_method_handlers)
@@ -92,7 +163,8 @@ def add_AgentServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class AgentService(object):
-    """One agent, as `ldp-aimd agent` serves it to the program beside it. Nothing here gives its cost back.
+    """One agent, as `ldp-aimd agent` serves it to a program or to all of a team's replicas. Nothing here
+    gives its cost back.
 
     When the agent's file has a `service_token_file`, send the metadata `authorization: Bearer TOKEN`.
     Without a current token a call ends with UNAUTHENTICATED, even a watch that is under way.
@@ -146,5 +218,73 @@ class AgentService(object):
         return grpc.experimental.unary_unary(request, target, '/ldp_aimd.v1.AgentService/Update',
             ldp__aimd_dot_v1_dot_agent__pb2.UpdateRequest.SerializeToString,
             ldp__aimd_dot_v1_dot_agent__pb2.UpdateResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def Acquire(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/ldp_aimd.v1.AgentService/Acquire',
+            ldp__aimd_dot_v1_dot_agent__pb2.AcquireRequest.SerializeToString,
+            ldp__aimd_dot_v1_dot_agent__pb2.AcquireResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def Settle(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/ldp_aimd.v1.AgentService/Settle',
+            ldp__aimd_dot_v1_dot_agent__pb2.SettleRequest.SerializeToString,
+            ldp__aimd_dot_v1_dot_agent__pb2.SettleResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def Throttled(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/ldp_aimd.v1.AgentService/Throttled',
+            ldp__aimd_dot_v1_dot_agent__pb2.ThrottledRequest.SerializeToString,
+            ldp__aimd_dot_v1_dot_agent__pb2.ThrottledResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def GetStatus(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/ldp_aimd.v1.AgentService/GetStatus',
+            ldp__aimd_dot_v1_dot_agent__pb2.GetStatusRequest.SerializeToString,
+            ldp__aimd_dot_v1_dot_agent__pb2.GetStatusResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)

@@ -18,7 +18,8 @@ class _ServicerContext(grpc.ServicerContext, grpc.aio.ServicerContext):  # type:
     ...
 
 class AgentServiceStub:
-    """One agent, as `ldp-aimd agent` serves it to the program beside it. Nothing here gives its cost back.
+    """One agent, as `ldp-aimd agent` serves it to a program or to all of a team's replicas. Nothing here
+    gives its cost back.
 
     When the agent's file has a `service_token_file`, send the metadata `authorization: Bearer TOKEN`.
     Without a current token a call ends with UNAUTHENTICATED, even a watch that is under way.
@@ -48,8 +49,35 @@ class AgentServiceStub:
     INVALID_ARGUMENT nothing has changed.
     """
 
+    Acquire: grpc.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.agent_pb2.AcquireRequest,
+        ldp_aimd.v1.agent_pb2.AcquireResponse,
+    ]
+    """In a quota pool: waits until all of a call's amounts can be taken. A call that is cancelled, or runs
+    out of time, takes nothing. A bad amount or another kind of pool gives INVALID_ARGUMENT.
+    """
+
+    Settle: grpc.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.agent_pb2.SettleRequest,
+        ldp_aimd.v1.agent_pb2.SettleResponse,
+    ]
+    """Says what a call really took. A permit that is unknown or has been settled gives NOT_FOUND."""
+
+    Throttled: grpc.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.agent_pb2.ThrottledRequest,
+        ldp_aimd.v1.agent_pb2.ThrottledResponse,
+    ]
+    """The vendor said 429. The whole pool backs off."""
+
+    GetStatus: grpc.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.agent_pb2.GetStatusRequest,
+        ldp_aimd.v1.agent_pb2.GetStatusResponse,
+    ]
+    """How many calls wait, and why."""
+
 class AgentServiceAsyncStub:
-    """One agent, as `ldp-aimd agent` serves it to the program beside it. Nothing here gives its cost back.
+    """One agent, as `ldp-aimd agent` serves it to a program or to all of a team's replicas. Nothing here
+    gives its cost back.
 
     When the agent's file has a `service_token_file`, send the metadata `authorization: Bearer TOKEN`.
     Without a current token a call ends with UNAUTHENTICATED, even a watch that is under way.
@@ -78,8 +106,35 @@ class AgentServiceAsyncStub:
     INVALID_ARGUMENT nothing has changed.
     """
 
+    Acquire: grpc.aio.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.agent_pb2.AcquireRequest,
+        ldp_aimd.v1.agent_pb2.AcquireResponse,
+    ]
+    """In a quota pool: waits until all of a call's amounts can be taken. A call that is cancelled, or runs
+    out of time, takes nothing. A bad amount or another kind of pool gives INVALID_ARGUMENT.
+    """
+
+    Settle: grpc.aio.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.agent_pb2.SettleRequest,
+        ldp_aimd.v1.agent_pb2.SettleResponse,
+    ]
+    """Says what a call really took. A permit that is unknown or has been settled gives NOT_FOUND."""
+
+    Throttled: grpc.aio.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.agent_pb2.ThrottledRequest,
+        ldp_aimd.v1.agent_pb2.ThrottledResponse,
+    ]
+    """The vendor said 429. The whole pool backs off."""
+
+    GetStatus: grpc.aio.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.agent_pb2.GetStatusRequest,
+        ldp_aimd.v1.agent_pb2.GetStatusResponse,
+    ]
+    """How many calls wait, and why."""
+
 class AgentServiceServicer(metaclass=abc.ABCMeta):
-    """One agent, as `ldp-aimd agent` serves it to the program beside it. Nothing here gives its cost back.
+    """One agent, as `ldp-aimd agent` serves it to a program or to all of a team's replicas. Nothing here
+    gives its cost back.
 
     When the agent's file has a `service_token_file`, send the metadata `authorization: Bearer TOKEN`.
     Without a current token a call ends with UNAUTHENTICATED, even a watch that is under way.
@@ -113,5 +168,39 @@ class AgentServiceServicer(metaclass=abc.ABCMeta):
         """Changes the cost or bounds from the next step on, until the agent is restarted. After
         INVALID_ARGUMENT nothing has changed.
         """
+
+    @abc.abstractmethod
+    def Acquire(
+        self,
+        request: ldp_aimd.v1.agent_pb2.AcquireRequest,
+        context: _ServicerContext,
+    ) -> typing.Union[ldp_aimd.v1.agent_pb2.AcquireResponse, collections.abc.Awaitable[ldp_aimd.v1.agent_pb2.AcquireResponse]]:
+        """In a quota pool: waits until all of a call's amounts can be taken. A call that is cancelled, or runs
+        out of time, takes nothing. A bad amount or another kind of pool gives INVALID_ARGUMENT.
+        """
+
+    @abc.abstractmethod
+    def Settle(
+        self,
+        request: ldp_aimd.v1.agent_pb2.SettleRequest,
+        context: _ServicerContext,
+    ) -> typing.Union[ldp_aimd.v1.agent_pb2.SettleResponse, collections.abc.Awaitable[ldp_aimd.v1.agent_pb2.SettleResponse]]:
+        """Says what a call really took. A permit that is unknown or has been settled gives NOT_FOUND."""
+
+    @abc.abstractmethod
+    def Throttled(
+        self,
+        request: ldp_aimd.v1.agent_pb2.ThrottledRequest,
+        context: _ServicerContext,
+    ) -> typing.Union[ldp_aimd.v1.agent_pb2.ThrottledResponse, collections.abc.Awaitable[ldp_aimd.v1.agent_pb2.ThrottledResponse]]:
+        """The vendor said 429. The whole pool backs off."""
+
+    @abc.abstractmethod
+    def GetStatus(
+        self,
+        request: ldp_aimd.v1.agent_pb2.GetStatusRequest,
+        context: _ServicerContext,
+    ) -> typing.Union[ldp_aimd.v1.agent_pb2.GetStatusResponse, collections.abc.Awaitable[ldp_aimd.v1.agent_pb2.GetStatusResponse]]:
+        """How many calls wait, and why."""
 
 def add_AgentServiceServicer_to_server(servicer: AgentServiceServicer, server: typing.Union[grpc.Server, grpc.aio.Server]) -> None: ...

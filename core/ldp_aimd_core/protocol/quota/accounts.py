@@ -107,6 +107,9 @@ class Accounts:
         fade = math.exp((account.recent_at - now) / _MEMORY)
         return [max(amount, 0.0) * fade / _MEMORY for amount in account.recent]
 
+    def total_rate(self, now: float) -> list[float]:
+        return list(map(math.fsum, zip(self._none, *(self.rate(name, now) for name in self._accounts))))
+
     def _hold(self, account: _Account, held: Sequence[float]) -> None:
         self.held = [max(total + new - old, 0.0) for total, new, old in zip(self.held, held, account.held)]
         account.held = held

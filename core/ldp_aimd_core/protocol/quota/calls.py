@@ -27,15 +27,20 @@ class Call:
     done: Callable[["Call"], None]
     deadline: float = math.inf
     priority: float = 0.0
+    caller: str | None = None
     served: bool | None = None  # None while it waits
     finished: float = math.nan
     order: tuple[float, ...] = field(default=(), init=False)
 
 
 class CallQueue:
-    """Serves calls by priority and then in order of arrival, each in all its resources or not at all."""
+    """Serves calls, each in all its resources or not at all.
 
-    def __init__(self, resources: tuple[str, ...], stats: CallStats) -> None:
+    A higher priority goes first. Named callers share equally, by self-clocked fair queueing, and each one's
+    calls keep their order.
+    """
+
+    def __init__(self, resources: tuple[str, ...], rates: Sequence[float], stats: CallStats) -> None:
         self.resources, self.stats = resources, stats
         self._none = [0.0] * len(resources)
         # Negative for a debt. Invariant: past `_spend_by` at most `_kept` and one call; past the lease, only
@@ -52,6 +57,9 @@ class CallQueue:
         self._next, self._next_until, self._fetch_next = self._none, -math.inf, False
         self._used, self._last, self._used_at = self._none, self._none, 0.0
         self._arrivals = 0
+        # In seconds of the pool's `rates`: how far the queue has got, and where each caller's calls end.
+        self._rates, self._virtual_time = rates, 0.0
+        self._ends: dict[str, tuple[float, float]] = {}  # with the least tag that its next call may have
 
     # What callers do.
 
@@ -64,19 +72,24 @@ class CallQueue:
         self.stats.served(self.resources, amounts, None)
         return True
 
-    def try_take(self, amounts: list[float], now: float) -> bool:
-        """As `take`, for a caller that does not wait. The stock is made ready for another such call."""
-        taken = self.take(amounts, now)
+    def expect(self, amounts: list[float], now: float) -> None:
+        """Make the stock ready for such a call, whose caller can't wait for a step."""
         self._next, self._next_until, self._fetch_next = amounts, now + _TRY_SECONDS, True
+        self.active_at = now
         if not self._covers(amounts):
             self.stirred = True
+
+    def try_take(self, amounts: list[float], now: float) -> bool:
+        """As `take`, for a caller that does not wait."""
+        taken = self.take(amounts, now)
+        self.expect(amounts, now)
         if not taken:
             self.stats.refuse()
         return taken
 
     def wait(self, call: Call) -> None:
         self._arrivals += 1
-        call.order = -call.priority, self._arrivals
+        call.order = -call.priority, self._tag(call), self._arrivals
         insort(self.waiting, call, key=_ORDER)
         self.stats.queued(1)
         self.stirred, self.active_at = True, call.arrived
@@ -90,6 +103,9 @@ class CallQueue:
         elif call.served is None:
             del self.waiting[bisect_left(self.waiting, call.order, key=_ORDER)]
             self.stats.queued(-1)
+            if call.caller in self._ends:
+                end, least = self._ends[call.caller]
+                self._ends[call.caller] = end - self._seconds(call.amounts), least
             self.stats.refuse()
             self.stirred = True
             self._lapse(now)
@@ -177,6 +193,24 @@ class CallQueue:
             call.done(call)
         return left
 
+    def backlog(self, amounts: Sequence[float]) -> float:
+        """The least seconds until the pool can have paid for the waiting calls and one more."""
+        return self._seconds([sum(each) for each in zip(amounts, *(call.amounts for call in self.waiting))])
+
+    def _seconds(self, amounts: Sequence[float]) -> float:
+        return max(amount / rate for amount, rate in zip(amounts, self._rates))
+
+    def _tag(self, call: Call) -> float:
+        if call.caller is None:
+            return 0.0
+        if not self.waiting or len(self._ends) > 2 * len(self.waiting) + 16:
+            waiting = {each.caller for each in self.waiting}
+            self._ends = {caller: ends for caller, ends in self._ends.items() if caller in waiting}
+        end, least = self._ends.get(call.caller, (0.0, 0.0))
+        end = max(end, self._virtual_time) + self._seconds(call.amounts)
+        self._ends[call.caller] = end, max(end, least)
+        return max(end, least)
+
     def _covers(self, amounts: Sequence[float]) -> bool:
         return all(amount * _ROUNDING <= stock for amount, stock in zip(amounts, self.stock))
 
@@ -201,6 +235,7 @@ class CallQueue:
                 self.stats.refuse()
             elif self._spend(call.amounts, now):
                 call.served, call.finished = True, now
+                self._virtual_time = max(self._virtual_time, call.order[1])
                 self.stats.served(self.resources, call.amounts, now - call.arrived)
             else:
                 break

@@ -109,7 +109,7 @@ class QuotaMember(Member):
         for spec in specs:
             for name in spec.names:
                 self._agents[name] = _Agent(
-                    CallQueue(resources, self._stats), Pacer(len(resources), self._now)
+                    CallQueue(resources, self.params.rates, self._stats), Pacer(len(resources), self._now)
                 )
         super().add(specs, records)
 

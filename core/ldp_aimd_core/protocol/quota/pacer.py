@@ -40,6 +40,7 @@ class Pacer:
         self._floor_depths: Sequence[float] = self._none
         self._quantum: Sequence[float] = self._none
         self._started: Call | None = None
+        self._unpaid = False
         # After `plan`, by resource: whether the agent's own cap held it back.
         self.capped = [False] * resources
 
@@ -63,7 +64,9 @@ class Pacer:
             self._credit = self._largest = self._none
         size, stock = len(quantum), queue.stock
         demand, limited, need, self.capped = [0.0] * size, [False] * size, [0.0] * size, [False] * size
-        top_up = Call(wanted, now, _ignore) if queue.waiting or queue.is_low(now) else None
+        # After a 1, asking for stock besides could only keep the calls waiting.
+        stocks = not self._unpaid if queue.waiting else queue.is_low(now)
+        top_up = Call(wanted, now, _ignore) if stocks else None
         for call in itertools.chain(queue.waiting, [top_up] if top_up else []):
             finishes = starts = True
             for column, amount in enumerate(call.amounts):
@@ -89,7 +92,7 @@ class Pacer:
                 if starts:
                     self._started = call
                 break
-        return demand, limited, need if top_up else wanted
+        return demand, limited, need if top_up else [a + b for a, b in zip(need, wanted)]
 
     def stepped(self, paid: Sequence[float], bits: Sequence[bool]) -> None:
         self._credit = [
@@ -99,6 +102,7 @@ class Pacer:
             )
         ]
         self._cap.take(paid)
+        self._unpaid = any(bits)
         # A floor that the weight has outdone is not owed later.
         self._floor.take(
             [

@@ -1,6 +1,7 @@
 // Polls status.json and draws it. Every resource has a history, but only those on show have charts.
 
 import { Chart, WINDOW_MS, fromTemplate, number, percent } from "./status-chart.js";
+import { drawMembers } from "./status-members.js";
 
 const POLL_MS = 500;
 const TIMEOUT_MS = 5000;
@@ -53,7 +54,8 @@ class Resource {
   }
 
   update(figures, steps, time) {
-    const point = (this.last = { ...figures, steps, time });
+    // A quota pool is drawn by what it pays out, in the unit of its capacity.
+    const point = (this.last = { ...figures, ...("used" in figures && { demand: figures.used }), steps, time });
     const base = this.history.add(point);
     point.events = base && (point.capacity_events - base.capacity_events) / (steps - base.steps);
   }
@@ -63,7 +65,7 @@ class Resource {
     const { demand, capacity, events, capacity_events: total, price } = this.last;
     const points = this.history.points;
     const now = points.at(-1).time;
-    const use = demand === null ? "capacity" : percent(demand / capacity, 1);
+    const use = demand === null ? "capacity" : percent(demand / capacity || 0, 1);
     const none = price === null ? "none under this rule" : "";
     this.demand.draw(points, now, demand === null ? "not shown" : number(demand), `${use} of ${number(capacity)}`);
     this.events.draw(points, now, events === null ? "–" : percent(events), counted(total, "event"));
@@ -72,7 +74,7 @@ class Resource {
   }
 
   #build() {
-    this.demand = new Chart("Demand", "demand", { limit: "capacity" });
+    this.demand = new Chart("used" in this.last ? "Used" : "Demand", "demand", { limit: "capacity" });
     this.events = new Chart("Event rate", "events", { share: true });
     this.price = new Chart("Price", "price");
     this.element = fromTemplate("resource");
@@ -120,6 +122,7 @@ class Pool {
       ".terms": [pool.kind, pool.rule && `${pool.rule} rule`, pool.relay && "relayed"].filter(Boolean).join(" · "),
       ".state": pool.state,
       ".note": pool.note ?? "",
+      ".meaning": pool.price_meaning ?? "",
       ".agents": whole(pool.agents),
       ".members": whole(pool.members),
       ".late": whole(pool.late_members),
@@ -136,6 +139,8 @@ class Pool {
     part(".state").dataset.state = pool.state;
     part(".late").classList.toggle("warn", pool.late_members > 0);
     list(part(".resources"), part("button"), this.selected, this.limit, "resource");
+    const capacities = Object.fromEntries(this.selected.map(({ name, last }) => [name, last.capacity]));
+    drawMembers(part(".member-list"), pool.member_list, capacities);
     return this.element;
   }
 
@@ -151,6 +156,9 @@ class Pool {
 let pools = new Map();
 let limit = POOLS_AT_ONCE;
 let answeredAt = null;
+// The token stays in this page's memory alone.
+let token = "";
+let deniedToken = null;
 
 function draw() {
   const all = [...pools.values()];
@@ -172,7 +180,11 @@ function draw() {
 
 async function fetchStatus() {
   try {
-    const response = await fetch("status.json", { signal: AbortSignal.timeout(TIMEOUT_MS) });
+    const get = (headers) => fetch("status.json", { headers, signal: AbortSignal.timeout(TIMEOUT_MS) });
+    const sent = token;
+    let response = await get(sent && sent !== deniedToken ? { Authorization: `Bearer ${sent.replace(/[^!-~]/g, "?")}` } : {});
+    if (response.status === 401) [deniedToken, response] = [sent, await get({})];
+    byId("denied").hidden = !token || token !== deniedToken;
     const status = await response.json();
     return status.format === "ldp-aimd-status/1" ? status : null;
   } catch {
@@ -192,6 +204,7 @@ function show(status, time) {
   }
   if (!status) return;
   answeredAt = new Date();
+  byId("operator").hidden = !status.operator_token;
   byId("reload").hidden = status.last_reload_successful;
   pools = follow(pools, status.pools, (name) => new Pool(name));
   for (const [name, pool] of pools) pool.update(status.pools[name], time);
@@ -207,6 +220,8 @@ async function poll() {
 }
 
 byId("filter").addEventListener("input", draw);
+byId("token").addEventListener("change", ({ target }) => ([token, deniedToken] = [target.value.trim(), null]));
+byId("operator").addEventListener("submit", (event) => event.preventDefault());
 byId("more").addEventListener("click", () => {
   limit *= 2;
   draw();

@@ -1,0 +1,37 @@
+import { EventEmitter } from "node:events";
+
+/** A number for each resource. */
+export type Amounts = Record<string, number>;
+
+/** The right to make one call. One that is never settled took its `amounts`. */
+export interface Permit {
+  readonly amounts: Amounts;
+  /** Say what the call really took, less or more. A resource that is left out took what was reserved. */
+  settle(amounts: Amounts): Promise<void>;
+}
+
+/** A call got no permit in its time. Nothing was taken. */
+export class QuotaTimeoutError extends Error {
+  readonly reason: "own_max" | "pool_full" | "throttled" | "no_aggregator";
+  /** In seconds. */
+  readonly retryAfter: number;
+}
+
+/** A client of `ldp-aimd agent`. Times are in seconds. */
+export class AgentClient extends EventEmitter {
+  /** `tokenFile` and `tls.ca` are paths. Without `ca`, the system's authorities are trusted. */
+  constructor(address?: string, options?: { tokenFile?: string; tls?: { ca?: string; serverName?: string } });
+  /** What may be used now. Empty until the service first answers. */
+  readonly grant: Amounts;
+  /** How long until the grant lapses unless it is renewed. */
+  readonly validFor: number;
+  waitForGrant(options?: { signal?: AbortSignal }): Promise<Amounts>;
+  update(change: { cost?: string; weight?: number; min?: Amounts; max?: Amounts }): Promise<void>;
+  /** Rejects with a `QuotaTimeoutError` after `timeout`. A higher `priority` goes first. */
+  acquire(amounts: Amounts, options?: { timeout?: number; priority?: number; signal?: AbortSignal }): Promise<Permit>;
+  tryAcquire(amounts: Amounts): Promise<Permit | null>;
+  /** The vendor said 429. */
+  throttled(retryAfter?: number): Promise<void>;
+  close(): void;
+  on(event: "change", listener: (grant: Amounts) => void): this;
+}
