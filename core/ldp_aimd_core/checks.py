@@ -11,7 +11,7 @@ from ldp_aimd_core.costs.algebra import Term
 from ldp_aimd_core.costs.batch import Cost
 from ldp_aimd_core.costs.formula import FUNCTIONS, Formula
 from ldp_aimd_core.costs.weight import Weight
-from ldp_aimd_core.errors import InputError, TermError
+from ldp_aimd_core.errors import InputError, RefusedError, TermError
 from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.error_text import at, choices, quoted
 from ldp_aimd_core.inputs.percent import Percent, percent
@@ -33,6 +33,7 @@ _PATTERNS = {
 # Invisible, but part of how Persian words and some emoji are spelt.
 _JOINERS = str.maketrans("\u200c\u200d", "  ")
 _ROUNDING = 1e-12
+_ROUND_UP = 1 + _ROUNDING
 
 
 def check_name(what: str, text: object) -> None:
@@ -67,6 +68,12 @@ def check_quantity(value: object, least: float = 0.0) -> float:
     return float(value)
 
 
+def check_capacity(value: object) -> float:
+    if 0 < (amount := check_quantity(value)) < limits.SMALLEST_CAPACITY:
+        raise InputError(f"must be 0, or a number from {limits.SMALLEST_CAPACITY:g} up, not {quoted(value)}")
+    return amount
+
+
 def check_weight(value: object) -> float:
     least, most = limits.SMALLEST_WEIGHT, limits.LARGEST_WEIGHT
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= float(value) <= most:
@@ -95,11 +102,16 @@ def check_agent(spec: AgentSpec, resources: Sequence[str] | None = None) -> None
     named = spec.cost.resources
     if named or not isinstance(spec.cost, Weight):
         _check_resources(named, resources)
-    _check_bounds("min", spec.min, named)
-    _check_bounds("max", spec.max, named)
+    if spec.uses:
+        _check_uses(spec, resources)
+    _check_bounds("min", spec.min, spec.resources)
+    _check_bounds("max", spec.max, spec.resources)
+    if spec.switched and not any(spec.min.values()):
+        raise InputError('below_min: "off" needs a min, below which the agent is off')
+    spec = spec.tied()
     for name, low in spec.min.items():
         high = spec.max.get(name, math.inf)
-        if isinstance(low, Percent) == isinstance(high, Percent) and low > high:
+        if isinstance(low, Percent) == isinstance(high, Percent) and low > high * _ROUND_UP:
             unit = "%" * isinstance(low, Percent)
             raise InputError(f"min.{name}: {float(low):g}{unit} is above the max of {float(high):g}{unit}")
     if isinstance(spec.cost, Formula) and not spec.relative:
@@ -113,7 +125,12 @@ def check_agent(spec: AgentSpec, resources: Sequence[str] | None = None) -> None
 def check_in_pool(spec: AgentSpec, params: PoolParams) -> AgentSpec:
     """The agent as it is in this pool."""
     try:
-        for key, names in ("cost", spec.cost.resources), ("min", spec.min), ("max", spec.max):
+        for key, names in (
+            ("cost", spec.cost.resources),
+            ("uses", spec.uses),
+            ("min", spec.min),
+            ("max", spec.max),
+        ):
             check_known(
                 "resources" if key == "cost" and isinstance(spec.cost, Weight) else key,
                 names,
@@ -121,7 +138,24 @@ def check_in_pool(spec: AgentSpec, params: PoolParams) -> AgentSpec:
             )
         if isinstance(spec.cost, Weight) and params.kind == "load":
             raise InputError("weight: a load pool splits a burden by its cost; give a cost formula")
-        if (placed := spec.in_pool(params)) is not spec:
+        if spec.uses and (params.kind == "load" or params.rule == "paper"):
+            raise InputError("uses: it is for a supply under the adaptive rule, or a quota")
+        if spec.switched and params.quota:
+            raise InputError("below_min: in a quota pool a call is never part-served; remove it")
+        if spec.switched and "switching" not in params.offers:
+            raise RefusedError("the aggregator, or a relay on the way, does not know below_min; upgrade it")
+        if spec.uses and params.quota:  # each call has its own proportions
+            cost = (
+                replace(spec.cost, resources=spec.resources) if isinstance(spec.cost, Weight) else spec.cost
+            )
+            placed = replace(spec, cost=cost, uses={}).in_pool(params)
+            if set(cost.resources) != set(spec.uses):
+                raise InputError(
+                    "uses: in a quota pool it goes with a weight; let the cost name each resource"
+                )
+        else:
+            placed = spec.in_pool(params)
+        if placed is not spec:
             check_agent(placed)
     except InputError as error:
         raise error.at(f"agent {quoted(spec.name)}") from None
@@ -149,6 +183,20 @@ def changed_agent(
     changed = replace(spec, cost=cost, min={**spec.min, **low}, max={**spec.max, **high})
     check_agent(changed)
     return changed
+
+
+def _check_uses(spec: AgentSpec, known: Sequence[str] | None) -> None:
+    for name, part in spec.uses.items():
+        with at("uses"):
+            check_name("resource", name)
+        with at(f"uses.{name}"):
+            check_weight(part)
+    check_known("uses", spec.uses, list(spec.uses) if known is None else known)
+    if isinstance(spec.cost, Weight) and len(spec.cost.resources) > 1:
+        raise InputError("uses: it says what a weight is for, so remove resources")
+    for name in spec.cost.resources:
+        if name not in spec.uses:
+            raise InputError(f"uses: the cost names {quoted(name)}, so add it here")
 
 
 def _check_resources(named: Sequence[str], known: Sequence[str] | None) -> None:

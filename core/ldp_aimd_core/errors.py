@@ -41,6 +41,10 @@ class LedgerError(Error):
     """The privacy ledger is damaged, unwritable, in use, or from a newer release."""
 
 
+class LedgerInUseError(LedgerError):
+    """Another process has the ledger."""
+
+
 class RefusedError(Error):
     """The aggregator turned the agent away, and trying again would not help."""
 

@@ -5,8 +5,8 @@ from typing import Literal, get_args
 
 Kind = Literal["load", "supply", "quota"]
 RuleName = Literal["adaptive", "paper", "allowance"]
-# What a member must understand, beyond the first release, to be safe in a pool.
-Feature = Literal["quota", "period"]
+# What a member or a coordinator may understand beyond the first release. aggregator.proto explains each.
+Feature = Literal["quota", "period", "holds", "floors", "zero", "handover", "switching"]
 FEATURES: frozenset[Feature] = frozenset(get_args(Feature))
 
 
@@ -38,6 +38,14 @@ class PoolParams:
     # Per resource, the seconds that the capacity is for, or 0 where that is not stated. Empty if nowhere.
     per: tuple[float, ...] = ()
     quota: QuotaParams | None = None
+    # Per resource, the sums of the minimums in force and of the reserves. Each is empty if there are none.
+    minimum: tuple[float, ...] = ()
+    reserved: tuple[float, ...] = ()
+    longer_lease: float = 0.0  # an earlier lease, while some may still run
+    handover: float = 0.0  # how long devices may take to follow a falling grant
+    # The ids of the agents with `below_min = "off"` whose turn it is. None while the root does not know.
+    on: frozenset[int] | None = None
+    offers: frozenset[Feature] = FEATURES  # what the root understands
 
     @property
     def rates(self) -> list[float]:
@@ -51,7 +59,13 @@ class PoolParams:
 
     @property
     def needs(self) -> set[Feature]:
-        used: dict[Feature, object] = {"quota": self.quota, "period": self.per}
+        used: dict[Feature, object] = {
+            "quota": self.quota,
+            "period": self.per,
+            "floors": self.reserved,
+            "zero": 0 in self.capacity,
+            "handover": self.handover,
+        }
         return {feature for feature, setting in used.items() if setting}
 
     def same_pool(self, other: "PoolParams") -> bool:

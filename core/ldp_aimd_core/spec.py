@@ -25,6 +25,10 @@ class PoolSpec:
     # How far a vendor's 429s may take a quota pool: the least part of its rate, and the longest pause.
     throttle_floor: float = 0.1
     throttle_pause: float = 60.0
+    # By resource: the capacity while no program has set one, where that is below `params.capacity`.
+    fallback: Mapping[str, float] = field(default_factory=dict)
+    reserved: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # by member name
+    turn: float = 900.0  # how long an agent with `below_min = "off"` stays on while others wait
 
     def with_capacity(self, capacity: tuple[float, ...]) -> Self:
         return replace(self, params=replace(self.params, capacity=capacity))
@@ -43,6 +47,13 @@ class AgentSpec:
     # So many agents alike, named `name-1` to `name-count` when there is more than one.
     count: int = 1
     shadow: bool = False  # let every call through, and count what would have waited
+    uses: Mapping[str, float] = field(default_factory=dict)  # its shares stay in these proportions
+    switched: bool = False  # below its min it is off
+    origin: float = 0.0  # what users call a share of 0, for a table's unit whose min is negative
+
+    @property
+    def resources(self) -> tuple[str, ...]:
+        return tuple(self.uses) or self.cost.resources
 
     @property
     def names(self) -> list[str]:
@@ -53,13 +64,25 @@ class AgentSpec:
         """Whether a bound follows the capacity."""
         return any(isinstance(bound, Percent) for bounds in (self.min, self.max) for bound in bounds.values())
 
+    def tied(self) -> Self:
+        """With `uses`, a bound on one resource is a bound on all. Percentages wait for `in_pool`."""
+        if not self.uses or self.relative:
+            return self
+        low = max((bound / self.uses[name] for name, bound in self.min.items()), default=0.0)
+        high = min((bound / self.uses[name] for name, bound in self.max.items()), default=math.inf)
+        return replace(
+            self,
+            min={name: part * low for name, part in self.uses.items() if low},
+            max={name: part * high for name, part in self.uses.items()},
+        )
+
     def in_pool(self, params: PoolParams) -> Self:
         """With its resources named, and its bounds as amounts."""
         spec = self
         if isinstance(self.cost, Weight) and not self.cost.resources:
             spec = replace(spec, cost=replace(self.cost, resources=params.resources))
         if not self.relative:
-            return spec
+            return spec.tied()
         capacity = dict(zip(params.resources, params.capacity, strict=True))
         low, high = (
             {
@@ -70,7 +93,7 @@ class AgentSpec:
         )
         return replace(
             spec, min={name: min(least, high.get(name, least)) for name, least in low.items()}, max=high
-        )
+        ).tied()
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,5 +125,6 @@ class Scenario:
     agents: tuple[AgentSpec, ...]
     changes: tuple[Change, ...] = ()  # in order of step
     steps: int | None = None  # the length that the file suggests
+    notes: tuple[str, ...] = ()  # what the user should know of how its files were read
     # In a quota pool, by agent. One that is not here always has work.
     calls: Mapping[str, Calls] = field(default_factory=dict)

@@ -1,6 +1,7 @@
 """Agents that share a pool's capacity without revealing their costs."""
 
 from ldp_aimd._agent import Agent, AsyncAgent
+from ldp_aimd._capacity import set_capacity
 from ldp_aimd._client import AgentClient, AsyncAgentClient
 from ldp_aimd._fleet import Fleet
 from ldp_aimd._limiter.limiter import AsyncLimiter, Limiter
@@ -25,6 +26,7 @@ __all__ = [
     "Permit",
     "RefusedError",
     "Tls",
+    "set_capacity",
 ]
 
 # Tracebacks and reprs show the names that users import.

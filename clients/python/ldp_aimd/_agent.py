@@ -3,13 +3,13 @@
 import asyncio
 import logging
 import threading
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import aclosing
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 from ldp_aimd._limiter.limiter import AsyncLimiter, Limiter
 from ldp_aimd._limiter.queues import Queues
-from ldp_aimd._runtime.arguments import Bounds, CostLike, OnExpiry, Privacy, changed_spec, new_spec
+from ldp_aimd._runtime.arguments import BelowMin, Bounds, CostLike, Privacy, changed_spec, new_spec
 from ldp_aimd._runtime.credentials import FilePath, Tls
 from ldp_aimd._runtime.grants import clock
 from ldp_aimd._runtime.permits import Amounts, Permit, Permits, throttle
@@ -21,6 +21,8 @@ from ldp_aimd_core.inputs.error_text import at
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
+
+    from ldp_aimd_core.protocol.member import OnExpiry
 
 log = logging.getLogger("ldp_aimd")
 L = TypeVar("L", Limiter, AsyncLimiter)
@@ -43,8 +45,11 @@ class _BaseAgent(Generic[L]):
         min: Bounds | None = None,
         max: Bounds | None = None,
         resources: Sequence[str] | None = None,
+        uses: Mapping[str, float] | None = None,
+        below_min: BelowMin = "refuse",
         shadow: bool = False,
-        on_expiry: OnExpiry = "release",
+        on_expiry: "OnExpiry" = "release",
+        keep_trying: bool = False,
         token_file: FilePath | None = None,
         tls: Tls | None = None,
         registry: "CollectorRegistry | None" = None,
@@ -52,7 +57,7 @@ class _BaseAgent(Generic[L]):
         """Describe the agent. Nothing is opened until it is started.
 
         Args:
-            aggregator: Its address, HOST:PORT.
+            aggregator: Its address, HOST:PORT, or several with commas between.
             pool: The pool to join.
             name: Unique in the pool.
             cost: A formula, or a function from {resource: share} to {resource: marginal cost}, which
@@ -63,8 +68,12 @@ class _BaseAgent(Generic[L]):
             max: The largest share of each resource; the capacity by default.
             resources: Those that a cost function takes; by default, those in `min` and `max`. Or those
                 that a weight is for; by default, all of the pool's.
+            uses: The proportions in which it takes its resources, such as three phases and a panel.
+            below_min: With "off", its grant is at least its min or else 0, and it takes turns with others.
             shadow: Let every call through, and count what would have waited.
-            on_expiry: When the lease ends, "release" the grant, or "hold" it and risk going over capacity.
+            on_expiry: When the lease ends, "release" the grant, fall back to the share that is "reserved" for
+                its name, or "hold" the grant and risk going over capacity.
+            keep_trying: Take no refusal as final, and wait for a name or a ledger that is in use.
             token_file: A file with a bearer token.
             tls: Connect with TLS.
             registry: A Prometheus registry to put the agent's metrics in.
@@ -76,10 +85,11 @@ class _BaseAgent(Generic[L]):
             name=name,
             lone=True,
             on_expiry=on_expiry,
+            keep_trying=keep_trying,
             token_file=token_file,
             tls=tls,
         )
-        spec = new_spec(name, cost, weight, privacy, min, max, resources, shadow)
+        spec = new_spec(name, cost, weight, privacy, min, max, resources, shadow, uses, below_min)
         self._session.add(spec)
         self._permits = Permits(self._session, name)
         self._queues = Queues(self._session, spec, self._permits)
@@ -233,6 +243,7 @@ class AsyncAgent(_BaseAgent[AsyncLimiter]):
 
     async def start(self) -> Self:
         """Join the pool. A refusal raises; an aggregator that can't be reached is tried until it can."""
+        self._session.leave_on_sigterm()
         try:
             await asyncio.to_thread(self._session.start)
         except asyncio.CancelledError:

@@ -1,9 +1,9 @@
 """Many agents on one stream."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Self
 
-from ldp_aimd._runtime.arguments import Bounds, CostLike, OnExpiry, Privacy, changed_spec, new_spec
+from ldp_aimd._runtime.arguments import BelowMin, Bounds, CostLike, Privacy, changed_spec, new_spec
 from ldp_aimd._runtime.credentials import FilePath, Tls
 from ldp_aimd._runtime.permits import Amounts, Permit, Permits, throttle
 from ldp_aimd._runtime.waiting import events, no_grant
@@ -11,6 +11,8 @@ from ldp_aimd._sessions import new_session
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
+
+    from ldp_aimd_core.protocol.member import OnExpiry
 
 
 class Fleet:
@@ -26,7 +28,8 @@ class Fleet:
         *,
         pool: str,
         name: str,
-        on_expiry: OnExpiry = "release",
+        on_expiry: "OnExpiry" = "release",
+        keep_trying: bool = False,
         token_file: FilePath | None = None,
         tls: Tls | None = None,
         registry: "CollectorRegistry | None" = None,
@@ -38,6 +41,7 @@ class Fleet:
             name=name,
             lone=False,
             on_expiry=on_expiry,
+            keep_trying=keep_trying,
             token_file=token_file,
             tls=tls,
         )
@@ -76,10 +80,12 @@ class Fleet:
         min: Bounds | None = None,
         max: Bounds | None = None,
         resources: Sequence[str] | None = None,
+        uses: Mapping[str, float] | None = None,
+        below_min: BelowMin = "refuse",
         shadow: bool = False,
     ) -> None:
         """Add an agent, from the next step on. All budgets name one ledger, which keeps them by `name`."""
-        self._session.add(new_spec(name, cost, weight, privacy, min, max, resources, shadow))
+        self._session.add(new_spec(name, cost, weight, privacy, min, max, resources, shadow, uses, below_min))
 
     def update(
         self,

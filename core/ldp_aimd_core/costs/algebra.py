@@ -3,7 +3,9 @@
 Whatever would leave that form is refused. Operations consume their operands.
 """
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +16,8 @@ Weights = tuple[tuple[str, float], ...]
 
 # The power that stands for a logarithm, whose derivative is that of x^p / p as p goes to 0.
 LOG = 0.0
+# The power that stands for max(base, 0). A plain first power is part of the linear terms.
+HINGE = 1.0
 
 _FORM = "each term must be a number, c*(linear)^p or -c*log(linear)"
 
@@ -29,7 +33,7 @@ class Term(NamedTuple):
     @property
     def one_sided(self) -> bool:
         """Whether the term is defined and convex only while its base is not negative."""
-        return self.power <= 0 or self.power % 2 != 0
+        return self.power <= 0 or (self.power % 2 != 0 and self.power != HINGE)
 
     def base_text(self) -> str:
         parts = [(weight, f"{_factor(abs(weight))}{name}") for name, weight in self.weights[:4]]
@@ -42,6 +46,8 @@ class Term(NamedTuple):
 
     def text(self) -> str:
         base = self.base_text()
+        if self.power == HINGE:
+            return f"{_factor(self.scale)}max({base}, 0)"
         if self.power == LOG:
             return f"{_factor(self.scale)}log({base})"
         return f"{_factor(self.scale)}{base if base.isidentifier() else f'({base})'}^{self.power:g}"
@@ -140,10 +146,44 @@ def log(value: Value, token: int) -> Value:
     return add(Sum(0.0, {}, {}), log(value.constant, token))
 
 
+def maximum(values: Sequence[Value], token: int) -> Value:
+    """Of linear terms in one resource: the first piece, and a hinge where each later one takes over."""
+    sums = [value if isinstance(value, Sum) else Sum(value, {}, {}) for value in values]
+    names = {name for each in sums for name, _ in each.weights()}
+    if len(names) > 1 or any(each.terms for each in sums):
+        raise InputError("max and min take linear terms of one resource, as in max(2*x, 5*x - 30)")
+    if not names:
+        return max(each.constant for each in sums)
+    [name] = names
+    pieces: list[tuple[float, float, float]] = []  # where each starts, its slope and its constant
+    for slope in sorted({each.linear.get(name, 0.0) for each in sums}):
+        constant = max(each.constant for each in sums if each.linear.get(name, 0.0) == slope)
+        start = -math.inf
+        while pieces and (start := (pieces[-1][2] - constant) / (slope - pieces[-1][1])) <= max(
+            pieces[-1][0], 0
+        ):
+            pieces.pop()
+            start = -math.inf
+        pieces.append((start, slope, constant))
+    terms: dict[tuple[float, float, Weights], tuple[float, int]] = {
+        (HINGE, -start, ((name, 1.0),)): (slope - before, token)
+        for (_, before, _), (start, slope, _) in itertools.pairwise(pieces)
+    }
+    return Sum(pieces[0][2], {name: pieces[0][1]}, terms)
+
+
+def minimum(values: Sequence[Value], token: int) -> Value:
+    return scale(maximum([scale(value, -1.0) for value in values], token), -1.0)
+
+
 def convex(term: Term) -> Term:
     """The term, written so that it is convex wherever its base is positive."""
     check_factors(term.scale, term.offset, *(weight for _, weight in term.weights))
     written = term
+    if term.power == HINGE:
+        if term.scale < 0:
+            raise InputError("this is not convex: a cost may add a max(...), or subtract a min(...)")
+        return term
     if term.scale < 0 and term.power % 2 == 1:
         term = Term(-term.scale, term.power, -term.offset, tuple((name, -w) for name, w in term.weights))
     if (term.scale < 0) != (0 <= term.power < 1):
@@ -171,7 +211,7 @@ def _single(value: Sum) -> Term | None:
     if len(value.terms) > 1 or value.constant or any(value.linear.values()):
         return None
     [(key, (factor, _))] = value.terms.items()
-    return Term(factor, *key)
+    return None if key[0] == HINGE else Term(factor, *key)
 
 
 def _sum(term: Term, token: int) -> Value:

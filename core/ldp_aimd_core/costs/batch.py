@@ -194,6 +194,13 @@ class Costs:
             table.add_curvature(shares, out)
         return out
 
+    def smoothed(self, shares: Floats, barrier: float) -> tuple[Floats, Floats]:
+        """`marginal` and `curvature`, with the corners of piecewise costs rounded off."""
+        slopes, curvature = self.marginal(shares), self.curvature(shares)
+        for table in self._powers.values():
+            table.add_rounding(shares, barrier, slopes, curvature)
+        return slopes, curvature
+
     def keep(self, rows: Ints) -> None:
         agents = len(self.uses)
         rows = np.asarray(rows, dtype=np.intp)

@@ -3,7 +3,7 @@
 sum     = product (("+" | "-") product)*
 product = signed (("*" | "/") signed)*
 signed  = ("+" | "-")* atom (("^" | "**") signed)?
-atom    = number | resource | function? "(" sum ")"
+atom    = number | resource | function? "(" sum ")" | ("max" | "min") "(" sum ("," sum)* ")"
 """
 
 import re
@@ -17,6 +17,8 @@ from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.error_text import quoted, suggestion
 
 FUNCTIONS = {"log": algebra.log, "ln": algebra.log, "sqrt": algebra.sqrt}
+# Without brackets these are names of resources.
+_PIECEWISE = {"max": algebra.maximum, "min": algebra.minimum}
 
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[A-Za-z_][A-Za-z0-9_]*|\*\*|\S")
 # What word processors make of - and *.
@@ -156,7 +158,7 @@ class _Parser:
     def atom(self) -> Value:
         start, token = self.at, self.tokens[self.at]
         if token == "(":
-            return self.brackets()
+            return self.brackets()[0]
         if token == _END:
             raise self.error('the formula ends where a number, a resource or "(" should follow', start)
         self.at += 1
@@ -179,22 +181,32 @@ class _Parser:
         return Sum(0.0, {token: 1.0}, {})
 
     def call(self, name: str, start: int) -> Value:
-        if name not in FUNCTIONS:
-            hint = suggestion(name, FUNCTIONS) or " (there are log, ln and sqrt; a product needs *)"
+        if name not in FUNCTIONS and name not in _PIECEWISE:
+            hint = (
+                suggestion(name, [*FUNCTIONS, *_PIECEWISE])
+                or " (there are log, ln, sqrt, max and min; a product needs *)"
+            )
             raise self.error(f"unknown function {quoted(name)}{hint}", start)
-        argument = self.brackets()
+        arguments = self.brackets(several=name in _PIECEWISE)
         try:
-            return FUNCTIONS[name](argument, start)
+            return (
+                _PIECEWISE[name](arguments, start)
+                if name in _PIECEWISE
+                else FUNCTIONS[name](arguments[0], start)
+            )
         except InputError as error:
             raise self.error(str(error), start) from None
 
-    def brackets(self) -> Value:
+    def brackets(self, several: bool = False) -> list[Value]:
         opening = self.at
         self.at += 1
-        value = self.sum()
+        values = [self.sum()]
+        while several and self.tokens[self.at] == ",":
+            self.at += 1
+            values.append(self.sum())
         if self.tokens[self.at] == _END:
             raise self.error('this "(" is never closed', opening)
         if self.tokens[self.at] != ")":
             raise self.unexpected()
         self.at += 1
-        return value
+        return values

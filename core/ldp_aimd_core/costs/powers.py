@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ldp_aimd_core.arrays import Floats, Ints
-from ldp_aimd_core.costs.algebra import LOG, Term
+from ldp_aimd_core.costs.algebra import HINGE, LOG, Term
 
 # A base is held between a floor and a ceiling, so that -log(x) has a finite slope at 0 and nothing overflows.
 _FLOOR = 1e-15
@@ -22,6 +22,7 @@ _SLOPES: dict[float, Callable[[Floats], Floats]] = {
     -1.0: lambda base: 1 / (base * base),
     LOG: lambda base: 1 / base,
     0.5: lambda base: 1 / np.sqrt(base),
+    HINGE: np.sign,
     1.5: np.sqrt,
     2.0: lambda base: base,
     3.0: lambda base: base * base,
@@ -33,7 +34,7 @@ def _floor_and_ceiling(term: Term) -> tuple[float, float]:
     if term.power < 1:
         return max(_FLOOR, _LARGEST_POWER ** (1 / (term.power - 2))), np.inf
     ceiling = _LARGEST_POWER ** (1 / term.power)
-    return 0.0 if term.one_sided else -ceiling, ceiling
+    return 0.0 if term.one_sided or term.power == HINGE else -ceiling, ceiling
 
 
 @dataclass(frozen=True)
@@ -116,3 +117,12 @@ class Powers:
         bend[base == self.numbers[3]] = 0.0
         for column, slope in zip(self.column, self.slope, strict=True):
             np.add.at(out, (self.row, column, self.column), bend * slope * self.slope)
+
+    def add_rounding(self, shares: Floats, barrier: float, slopes: Floats, curvature: Floats) -> None:
+        """Round the hinges off for Newton's method, as a log barrier of this weight on each does."""
+        if self.method == HINGE:
+            cells, scale = (self.row, self.column[0]), self.numbers[0]
+            base, width = shares[cells] + self.numbers[2], 2 * barrier / scale
+            root = np.hypot(base, width)
+            np.add.at(slopes, cells, scale * (0.5 + 0.5 * base / (root + width) - (base > 0)))
+            np.add.at(curvature, (*cells, self.column[0]), scale * width / (2 * root * (root + width)))

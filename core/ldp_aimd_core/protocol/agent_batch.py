@@ -1,5 +1,6 @@
 """Agents with one kind of privacy, as arrays: their bounds, demands and grants."""
 
+import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from typing import Self
@@ -12,11 +13,16 @@ from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.privacy.mechanism import NoisyGradient, Reading
 from ldp_aimd_core.privacy.noise import Noise
+from ldp_aimd_core.protocol.handover import Handover
+from ldp_aimd_core.protocol.messages import Cut
 from ldp_aimd_core.rules import RULES
 from ldp_aimd_core.rules.aimd import AimdDemands, Average
 from ldp_aimd_core.rules.base import Marginal, PriceState
+from ldp_aimd_core.rules.tied import TiedDemands, least
 from ldp_aimd_core.spec import AgentSpec
 from ldp_aimd_core.surrogate.model import Surrogate
+
+_NEARLY = 1 - 1e-12
 
 
 def spread(specs: Sequence[AgentSpec]) -> Ints:
@@ -25,24 +31,40 @@ def spread(specs: Sequence[AgentSpec]) -> Ints:
 
 
 def bounds(specs: Sequence[AgentSpec], resources: Sequence[str]) -> tuple[Floats, Floats]:
-    """Each agent's min and max. Both are 0 for a resource that its cost does not name."""
+    """Each agent's min and max. Both are 0 for a resource that it takes no part in."""
     low = [[spec.min.get(name, 0.0) for name in resources] for spec in specs]
     high = [
-        [spec.max.get(name, math.inf) if name in spec.cost.resources else 0.0 for name in resources]
+        [spec.max.get(name, math.inf) if name in spec.resources else 0.0 for name in resources]
         for spec in specs
     ]
     index = spread(specs)
     return np.asfortranarray(np.array(low, float)[index]), np.asfortranarray(np.array(high, float)[index])
 
 
-class AgentBatch(Rows):
-    """Agents with one kind of privacy, a row for each."""
+def proportions(specs: Sequence[AgentSpec], resources: Sequence[str]) -> Floats:
+    """Each agent's `uses`; all 0 for one without."""
+    rows = [[spec.uses.get(name, 0.0) for name in resources] for spec in specs]
+    return np.asfortranarray(np.array(rows, float).reshape(-1, len(resources))[spread(specs)])
 
-    per_agent = ("min", "max", "grant", "reported")
+
+def switch_id(member: str, agent: str) -> int:
+    """The id of an agent with `below_min = "off"`. `member` differs between any two of a pool."""
+    return int.from_bytes(hashlib.blake2b(f"{member}\n{agent}".encode(), digest_size=8).digest())
+
+
+class AgentBatch(Rows):
+    """Agents alike in their kind of privacy, in having `uses` and in being switched, a row for each."""
+
+    per_agent = ("min", "max", "grant", "reported", "_floor", "_on")
     first_row: dict[str, int]  # by spec
 
     def __init__(
-        self, specs: Sequence[AgentSpec], params: PoolParams, noise: Noise, records: Mapping[str, Record]
+        self,
+        specs: Sequence[AgentSpec],
+        params: PoolParams,
+        noise: Noise,
+        records: Mapping[str, Record],
+        member: str = "",
     ) -> None:
         self.specs = {spec.name: spec for spec in specs}
         self.resources = params.resources
@@ -53,6 +75,12 @@ class AgentBatch(Rows):
         # Invariant: at most `reported`, which is the agents' part of the member's last report.
         self.grant = np.zeros_like(self.min)
         self.reported = np.zeros_like(self.min)
+        # Invariant: at most a minimum that the root has heard of. A cut spares this much of the grant.
+        self._floor = np.zeros_like(self.min)
+        self._member, self._switched = member, specs[0].switched
+        self._on = np.full(len(index), not self._switched)
+        self._uses = proportions(specs, params.resources) if specs[0].uses else None
+        self.handover = Handover(self.grant)
         self.noisy_gradient: NoisyGradient | None = None
         self.surrogate: Surrogate | None = None
         if budgets := [spec.privacy for spec in specs if spec.privacy]:
@@ -65,7 +93,12 @@ class AgentBatch(Rows):
         for name in records.keys() & self.specs.keys():
             start[self.first_row[name]] = self._resume(self.first_row[name], records[name])
         self.limit(params, 1.0)
-        self.demands = RULES[params.rule].demands(params, np.clip(start, self.low, self.high))
+        start = np.clip(start, self.low, self.high)
+        self.demands = (
+            RULES[params.rule].demands(params, start)
+            if self._uses is None
+            else TiedDemands(params, start, self._uses)
+        )
         # The paper's rule acts on its average and keeps it. Under any other it is kept for reports.
         own = self.demands.average if isinstance(self.demands, AimdDemands) else None
         self.average = own or Average(self.demands.demand)
@@ -75,16 +108,49 @@ class AgentBatch(Rows):
         """Work out the bounds in force: the agents' own, within what the pool allows."""
         self.high = np.minimum(self.max, np.multiply(params.capacity, share), order="F")
         self.low = np.minimum(self.min * params.relief if params.relief else self.min, self.high, order="F")
+        if self._switched:
+            self._switch(params.on)
+            self.low, self.high = (
+                np.multiply(each, self._on[:, None], order="F") for each in (self.low, self.high)
+            )
+        if self._uses is not None:
+            self.low, self.high = self._tied(self.low), self._tied(self.high)
+        self._floor = np.minimum(self._floor, self.low)
 
-    def move(self, bits: Bools, price_state: PriceState, params: PoolParams, wall_time: float) -> None:
-        """Set the next demands. A private agent's cost is read by its mechanism and nowhere else."""
+    def usable(self, grant: Floats) -> Floats:
+        """What the agents can use of some grant, in a new array."""
+        usable = grant.copy(order="F") if self._uses is None else self._tied(grant)
+        if self._switched:
+            usable[(usable < self.min * _NEARLY).any(axis=1)] = 0.0
+        return usable
+
+    def move(
+        self, bits: Bools, price_state: PriceState, params: PoolParams, wall_time: float, slew: float = 0.0
+    ) -> None:
+        """Set the next demands; with `slew`, by that part at most.
+
+        A private cost is read by its mechanism alone.
+        """
         if self._keeps_average:
             self.average.add(self.demands.demand, bits)
         if self.noisy_gradient is not None:
             self.noisy_gradient.tick(wall_time)
         if self.surrogate is not None:
-            self.surrogate.learn(self.demands.demand, bits, price_state.price, params, self.low, self.high)
-        self.demands.move(bits, price_state, params, self.low, self.high, self.marginal)
+            price: Sequence[float] | Floats | None = price_state.price
+            if isinstance(self.demands, TiedDemands):
+                price = self.demands.prices(price_state, self.costs.uses)
+            self.surrogate.learn(self.demands.demand, bits, price, params, self.low, self.high)
+        low, high = self.low, self.high
+        if slew:
+            demand, equal = self.demands.demand, np.divide(params.capacity, max(params.agents, 1))
+            down, up = demand * (1 - slew * bits), demand + slew * (demand + equal) * ~bits
+            low, high = np.clip(down, self.low, self.high), np.clip(up, self.low, self.high)
+        self.demands.move(bits, price_state, params, low, high, self.marginal)
+
+    @property
+    def off(self) -> Bools:
+        """Which agents wait for their turn."""
+        return ~self._on
 
     @property
     def marginal(self) -> Marginal:
@@ -101,8 +167,34 @@ class AgentBatch(Rows):
         for column in columns:
             self.grant[:, column] = self.reported[:, column]
 
-    def scale_grants(self, factor: Sequence[float] | float) -> None:
-        self.grant *= factor
+    def confirm_minimums(self) -> None:
+        """A report with the present minimums has been answered."""
+        self._floor = self.low
+
+    def cut(self, cut: Cut) -> None:
+        if self._switched:
+            self._switch(cut.on)
+        if cut.below == cut.above:
+            self.grant *= cut.above
+        else:
+            floor = np.minimum(self.grant, self._floor)
+            np.minimum(floor * cut.below + (self.grant - floor) * cut.above, self.grant, out=self.grant)
+
+    def lapse(self, reserve: Floats | float) -> None:
+        """The lease has ended, and only this is left."""
+        self.grant[:] = reserve
+        self.handover.reset(self.grant)
+
+    def _switch(self, on: frozenset[int] | None) -> None:
+        if on is not None:
+            names = (name for spec in self.specs.values() for name in spec.names)
+            self._on = np.array([switch_id(self._member, name) in on for name in names], np.bool_)
+            self.grant *= self._on[:, None]
+
+    def _tied(self, shares: Floats) -> Floats:
+        """The most, in the agents' proportions, that is within these."""
+        assert self._uses is not None
+        return np.minimum(self._uses * least(shares, self._uses), shares, order="F")
 
     def rows(self, specs: Sequence[AgentSpec]) -> Ints:
         first = [self.first_row[spec.name] for spec in specs]
@@ -129,7 +221,15 @@ class AgentBatch(Rows):
 
     def keep(self, rows: Ints) -> None:
         super().keep(rows)
-        for part in (self.costs, self.demands, self.average, self.noisy_gradient, self.surrogate):
+        self._uses = None if self._uses is None else np.asfortranarray(self._uses[rows])
+        for part in (
+            self.costs,
+            self.demands,
+            self.average,
+            self.handover,
+            self.noisy_gradient,
+            self.surrogate,
+        ):
             if part is not None:
                 part.keep(rows)
 
@@ -139,6 +239,9 @@ class AgentBatch(Rows):
         self.first_row = self.first_row | {name: size + row for name, row in other.first_row.items()}
         self.specs.update(other.specs)
         super().extend(other)
+        if self._uses is not None and other._uses is not None:
+            self._uses = np.asfortranarray(np.concatenate([self._uses, other._uses]))
+        self.handover.extend(other.handover)
         self.costs.extend(other.costs)
         self.demands.extend(other.demands)
         self.average.extend(other.average)

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ldp_aimd_core.inputs.limits import LARGEST_QUANTITY
 from ldp_aimd_core.params import Feature, PoolParams
 from ldp_aimd_core.protocol.membership import (
     LEASE_MARGIN,
@@ -70,12 +71,16 @@ class Coordinator:
             profile=self._checked(hello.profile, hello.profile.agents, limits),
             limits=limits,
             understands=hello.understands,
+            relay=hello.relay and limits.max_share == ANY_SHARE and limits.max_agents > 1,
+            reserve=self.reserve_of(hello.name),
             expires=now + self.params.lease * LEASE_MARGIN,
             answered_at=now,
             demand=[0.0] * len(capacity),
             reported_under=capacity,
             known_capacity=capacity,
         )
+        if self.replaces_a_relay(hello, limits):
+            self.membership.set_aside(self.membership.records[hello.name])
         if old := self.membership.records.get(hello.name):
             if old.session != hello.session:
                 message = f"another process is in the pool as {hello.name!r}; give each its own name"
@@ -93,12 +98,30 @@ class Coordinator:
         self._note_change(record.profile.changed)
         self._joined(hello, now)
         record.sent_state(self.params, self.steps, self._version)
-        return record, Welcome(self.state(), limits.max_share)
+        return record, Welcome(self.state(), limits.max_share, record.reserve)
 
     def check_understands(self, features: frozenset[Feature]) -> None:
         if missing := self.params.needs - features:
             message = f"the pool needs a member that knows {' and '.join(sorted(missing))}; upgrade ldp-aimd"
             raise MemberError(Fault.TOO_OLD, message)
+
+    def replaces_a_relay(self, hello: Hello, limits: Limits) -> bool:
+        """A relay holds nothing itself, so its successor need not wait for its lease."""
+        old = self.membership.records.get(hello.name)
+        return (
+            bool(
+                old
+                and old.relay
+                and not old.connected
+                and old.session != hello.session
+                and old.limits == limits
+            )
+            and hello.relay
+            and not self.params.quota
+        )
+
+    def reserve_of(self, name: str) -> tuple[float, ...]:
+        return ()
 
     def take_cut(self) -> Cut | None:
         """After a report: a cut that it has caused, for every connected member at once."""
@@ -106,12 +129,16 @@ class Coordinator:
 
     def report(self, record: MemberRecord, report: Report, now: float) -> None:
         record.check(report.demand)
+        if report.holds and not (
+            len(report.holds) == len(report.demand) and all(each >= 0 for each in report.holds)
+        ):
+            raise MemberError(Fault.MALFORMED, "holds must have a number, 0 or more, for each resource")
         if report.profile is not None:
             profile = self._checked(report.profile, record.profile.agents, record.limits)
             self.membership.set_profile(record, profile)
             self._note_change(profile.changed)
         idle = self.params.quota is not None and not report.asks
-        self.membership.count(record, report.demand, now, self.spec.step_deadline, idle)
+        self.membership.count(record, report, now, self.spec.step_deadline, idle)
 
     def disconnect(self, record: MemberRecord) -> None:
         """The member's stream has ended. It stays counted for its lease."""
@@ -134,15 +161,18 @@ class Coordinator:
     def _joined(self, hello: Hello, now: float) -> None:
         """A member is about to be welcomed."""
 
-    def _adopt(self, params: PoolParams) -> Cut | None:
-        """Go on under new parameters. A returned cut is for every connected member, at once."""
+    def _adopt(self, params: PoolParams) -> bool:
+        """Go on under new parameters. Returns whether a capacity has fallen."""
         old, self.params = self.params, params
         self._version += 1
-        if params.capacity == old.capacity:
-            return None
-        self.membership.lower(params.capacity)
-        fell = any(new < was for new, was in zip(params.capacity, old.capacity, strict=True))
-        return Cut(params.capacity) if fell else None
+        if params.capacity != old.capacity:
+            self.membership.lower(params.capacity)
+        return any(map(float.__lt__, params.capacity, old.capacity))
+
+    @property
+    def _patience(self) -> float:
+        """How long a prompt member can go without reporting."""
+        return 0.99 * (self.spec.step_interval + self.spec.step_deadline)
 
     def _record(self, bits: Sequence[bool]) -> None:
         self.price_state.advance(bits)
@@ -180,23 +210,25 @@ class Coordinator:
         self._profiles_changed = True
 
     def _checked(self, profile: Profile, agents_before: int, limits: Limits) -> Profile:
-        """The profile, with no more weight in the pool than the member's limits give it."""
+        """The profile, within the member's limits."""
         if profile.agents > limits.max_agents:
             message = (
                 f"{profile.agents} agents are more than the identity's max_agents, {limits.max_agents:.0f}"
             )
             raise MemberError(Fault.OVER_SHARE, message)
         profile = self._absolute(profile)
-        if not all(0 <= value < math.inf for value in profile.minimum.values()):
-            raise MemberError(Fault.MALFORMED, "a minimum is negative, infinite or NaN")
-        scale = limits.max_share if limits.max_share < ANY_SHARE else max(profile.agents, 1)
+        if len(profile.switched) > profile.agents:
+            raise MemberError(Fault.MALFORMED, "there are more switched agents than agents")
+        for minimum in profile.minimum, *profile.switched.values():
+            if not all(0 <= value < math.inf for value in minimum.values()):
+                raise MemberError(Fault.MALFORMED, "a minimum is negative, infinite or NaN")
+        most = LARGEST_QUANTITY * max(profile.agents, 1)
         minimum = {
-            name: min(profile.minimum[name], capacity * scale)
-            for name, capacity in zip(self.params.resources, self.params.capacity, strict=True)
+            name: min(profile.minimum[name], most)
+            for name in self.params.resources
             if profile.minimum.get(name)
         }
-        changed = min(profile.changed, profile.agents + agents_before)
-        return replace(profile, minimum=minimum, changed=changed)
+        return replace(profile, minimum=minimum, changed=min(profile.changed, profile.agents + agents_before))
 
     def _absolute(self, profile: Profile) -> Profile:
         if not profile.minimum_part:
@@ -210,7 +242,7 @@ class Coordinator:
     def _check_room(self, profile: Profile, max_share: float) -> None:
         if not any(profile.minimum.values()):
             return
-        taken = self.membership.minimum(self.params.resources)
+        taken = self._minimums_taken()
         for name, capacity in zip(self.params.resources, self.params.capacity, strict=True):
             wanted = profile.minimum.get(name, 0.0)
             if wanted and taken[name] + wanted > capacity * _ROUND_UP:
@@ -220,3 +252,6 @@ class Coordinator:
             else:
                 continue
             raise MemberError(Fault.MINIMUMS, f"a min of {wanted:g} for {name} {cause}; lower it")
+
+    def _minimums_taken(self) -> dict[str, float]:
+        return self.membership.minimum(self.params.resources)

@@ -2,12 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
 from ldp_aimd_core.params import Feature, PoolParams
-from ldp_aimd_core.protocol.messages import ANY_SHARE, Profile
+from ldp_aimd_core.protocol.messages import ANY_SHARE, Profile, Report
 
 # Every clock may run this much fast or slow. A member is counted for longer than its lease, by more
 # than it takes to cover its slow clock against the fast one of any coordinator above it.
@@ -58,6 +58,8 @@ class MemberRecord:
     profile: Profile
     limits: Limits
     understands: frozenset[Feature]
+    relay: bool
+    reserve: tuple[float, ...]  # as it was told
     # Invariant: not before the end of the member's own lease, on any clock within CLOCK_DRIFT.
     expires: float
     answered_at: float
@@ -74,6 +76,7 @@ class MemberRecord:
     step: int = 0
     version: int = 0
     reports: int = 0
+    slowest: float = 0.0  # how long its last report took, if that was late
     connected: bool = True
     outstanding: bool = False  # a report awaits its answer; the record does not expire meanwhile
     idle: bool = False  # in a quota pool: its last report asked for nothing, so no step waits for it
@@ -86,6 +89,12 @@ class MemberRecord:
     def sent_state(self, params: PoolParams, step: int, version: int) -> None:
         self.known_capacity, self.step, self.version = params.capacity, step, version
         self.max_report = [each * self.limits.max_share for each in params.report_scale]
+
+    def is_silent(self, now: float, patience: float) -> bool:
+        """Whether it seems gone. One that is often slow gets longer, or it would never see a 0."""
+        if self.outstanding:
+            return False
+        return not self.connected or now - self.answered_at > max(patience, 2 * self.slowest)
 
     def check(self, demand: Sequence[float]) -> None:
         """Raise MemberError unless the member may report this now."""
@@ -106,6 +115,7 @@ class Membership:
 
     def __init__(self) -> None:
         self.records: dict[str, MemberRecord] = {}
+        self.relays: set[MemberRecord] = set()
         self.agents = 0
         self.by_identity: Counter[str] = Counter()
         self.waiting: list[MemberRecord] = []  # have reported, for the open step
@@ -116,24 +126,38 @@ class Membership:
         if old := self.records.get(record.name):
             self.remove(old)
         self.records[record.name] = record
+        if record.relay:
+            self.relays.add(record)
         self.agents += record.profile.agents
         self.by_identity[record.limits.identity] += 1
         self.next_expiry = min(self.next_expiry, record.expires)
+
+    def set_aside(self, record: MemberRecord) -> None:
+        """Free its name. It stays counted until its lease ends."""
+        self.remove(record)
+        record.name = f"{record.name} ({record.session})"
+        self.add(record)
+
+    def take_out(self, chosen: Callable[[MemberRecord], bool]) -> list[MemberRecord]:
+        """Take these reports out of the step, to be answered apart."""
+        taken = [record for record in self.waiting if chosen(record)]
+        self.waiting = [record for record in self.waiting if not chosen(record)]
+        return taken
 
     def set_profile(self, record: MemberRecord, profile: Profile) -> None:
         self.agents += profile.agents - record.profile.agents
         record.profile = profile
 
-    def count(
-        self, record: MemberRecord, demand: Sequence[float], now: float, deadline: float, idle: bool
-    ) -> None:
+    def count(self, record: MemberRecord, report: Report, now: float, deadline: float, idle: bool) -> None:
         """Enter a report for the open step."""
+        demand, held = report.demand, report.holds or record.held
         record.demand, record.reported_under, record.outstanding = demand, record.known_capacity, True
-        record.held = demand if record.held is None else list(map(min, record.held, demand))
+        record.held = demand if held is None else list(map(min, held, demand))
         record.reports += 1
         record.idle = idle
         if record.late:
             record.late = not idle and now - record.answered_at > deadline
+            record.slowest = (now - record.answered_at) * record.late
         self.awaited.discard(record)
         self.waiting.append(record)
 
@@ -176,6 +200,7 @@ class Membership:
     def remove(self, record: MemberRecord) -> None:
         self.disconnect(record)
         del self.records[record.name]
+        self.relays.discard(record)
         self.agents -= record.profile.agents
         self.by_identity[record.limits.identity] -= 1
 
@@ -201,26 +226,54 @@ class Membership:
         return reporters
 
     def lower(self, capacity: tuple[float, ...]) -> None:
-        """The capacity has changed: members may from now on believe in this one, if it is lower."""
+        """The capacity has changed: members may from now on believe in this one, if it is lower.
+
+        A 0 is left out: a member that has heard of it holds nothing.
+        """
+        capacity = tuple(each or math.inf for each in capacity)
         for record in self.records.values():
             record.reported_under = tuple(map(min, record.reported_under, capacity))
             record.known_capacity = tuple(map(min, record.known_capacity, capacity))
 
-    def demand(self, capacity: tuple[float, ...]) -> list[float]:
-        """The sum that is held against the capacity.
+    def demand(
+        self,
+        capacity: tuple[float, ...],
+        now: float,
+        patience: float,
+        reserves: Mapping[str, Sequence[float]],
+    ) -> list[float]:
+        """The sum that is held against the capacity. A silent member counts at what it can hold."""
+        counted = {
+            name: record.demand
+            if record.outstanding and record.reported_under == capacity
+            else _counted(record, capacity, record.is_silent(now, patience))
+            for name, record in self.records.items()
+        }
+        for name, reserve in reserves.items():
+            counted[name] = list(map(max, reserve, counted.get(name, reserve)))
+        return _total(counted.values(), capacity)
 
-        A member scales its grant by a new capacity over the one that it last heard of. So one that
-        has not heard of a rise is counted at its fraction of the capacity, or a later cut would
-        leave it with too much.
-        """
-        counted = [
-            record.demand
-            if record.reported_under == capacity
-            else [d * (c / b) for d, c, b in zip(record.demand, capacity, record.reported_under, strict=True)]
-            for record in self.records.values()
-        ]
-        return [math.fsum(column) for column in zip(*counted, strict=True)] or [0.0] * len(capacity)
+    def holds(self, capacity: tuple[float, ...]) -> list[float]:
+        """At least the sum of the grants."""
+        return _total([_counted(record, capacity, True) for record in self.records.values()], capacity)
 
     def minimum(self, resources: Sequence[str]) -> dict[str, float]:
         stated = [record.profile.minimum for record in self.records.values() if record.profile.minimum]
         return {name: math.fsum(each.get(name, 0.0) for each in stated) for name in resources}
+
+
+def _counted(record: MemberRecord, capacity: tuple[float, ...], held: bool) -> Sequence[float]:
+    """A member that missed a cut scales its grant by the new capacity over the one that it last heard of.
+
+    So one that has not heard of a rise is counted at its fraction of the capacity, or a later cut would leave
+    it with too much.
+    """
+    amounts = record.held if held and record.held and "holds" in record.understands else record.demand
+    if record.reported_under == capacity:
+        return amounts
+    pairs = zip(amounts, capacity, record.reported_under, strict=True)
+    return [amount and amount * (now / then) for amount, now, then in pairs]
+
+
+def _total(rows: Iterable[Sequence[float]], capacity: tuple[float, ...]) -> list[float]:
+    return [math.fsum(column) for column in zip(*rows, strict=True)] or [0.0] * len(capacity)

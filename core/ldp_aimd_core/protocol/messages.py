@@ -27,6 +27,9 @@ class Profile:
     changed: int = 0  # how many joined, left or were reconfigured since the last profile
     # In a first hello, the minimums that are fractions of a capacity that the member does not know yet.
     minimum_part: Mapping[str, float] = field(default_factory=dict)
+    # By id, the minimums of the agents with `below_min = "off"`. They are not in `minimum`.
+    switched: Mapping[int, Mapping[str, float]] = field(default_factory=dict)
+    floors: bool = True  # all of them follow a cut's factors
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +42,7 @@ class Hello:
     profile: Profile = Profile()
     memory: PoolState | None = None  # what a returning member last knew
     understands: frozenset[Feature] = FEATURES
+    relay: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +51,7 @@ class Welcome:
 
     state: PoolState
     max_share: float = ANY_SHARE
+    reserve: tuple[float, ...] = ()
 
 
 @dataclass(slots=True)
@@ -57,6 +62,7 @@ class QuotaReport:
     returned: Sequence[float]  # given back since the last report; negative for a debt that is passed on
     limited: Sequence[bool]  # a larger allowance would have raised the demand
     throttled: float | None = None  # the vendor said 429, and to wait so many seconds
+    lease_left: float = 0.0
 
 
 @dataclass(slots=True)
@@ -66,6 +72,8 @@ class Report:
     demand: Sequence[float]
     profile: Profile | None = None
     quota: QuotaReport | None = None
+    # At least the grant. It is sent when the coordinator can't know: first on a stream, and from a relay.
+    holds: Sequence[float] = ()
 
     @property
     def asks(self) -> bool:
@@ -96,6 +104,10 @@ class Cut:
     """The capacity has fallen, or a quota pool backs off: the one message that waits for no report."""
 
     capacity: tuple[float, ...]
+    # By resource, what to multiply a grant by: its part up to the agent's min, and the rest.
+    below: tuple[float, ...] = ()
+    above: tuple[float, ...] = ()
+    on: frozenset[int] | None = None
 
 
 def pack(bits: Sequence[bool]) -> bytes:

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from ldp_aimd_core.errors import RefusedError
+from ldp_aimd_core.protocol import cuts
 from ldp_aimd_core.protocol.coordinator import Answers, Coordinator
 from ldp_aimd_core.protocol.membership import MemberRecord
 from ldp_aimd_core.protocol.messages import (
@@ -37,7 +38,14 @@ class RelayCoordinator(Coordinator):
 
     def profile(self) -> Profile:
         changed, self._changed, self._profiles_changed = self._changed, 0, False
-        return Profile(self.membership.agents, self.membership.minimum(self.params.resources), changed)
+        profiles = [record.profile for record in self.membership.records.values()]
+        return Profile(
+            self.membership.agents,
+            self.membership.minimum(self.params.resources),
+            changed,
+            switched={key: minimum for each in profiles for key, minimum in each.switched.items()},
+            floors=all(each.floors for each in profiles),
+        )
 
     def welcome(self, welcome: Welcome) -> Cut | None:
         """A new stream upwards, to the same pool. What was reported on the last one is reported again."""
@@ -63,9 +71,10 @@ class RelayCoordinator(Coordinator):
 
     def sum_up(self, now: float) -> Report:
         self._reporters = self.membership.close_step()
-        self.demand = self.membership.demand(self.params.capacity)
+        self.demand = self.membership.demand(self.params.capacity, now, self._patience, {})
         demand = [min(sum_, ANY_SHARE * c) for sum_, c in zip(self.demand, self.params.capacity, strict=True)]
-        return Report(demand, self.profile() if self._profiles_changed else None)
+        holds = list(map(min, self.membership.holds(self.params.capacity), demand))
+        return Report(demand, self.profile() if self._profiles_changed else None, holds=holds)
 
     def answer(self, answer: Answer, now: float) -> tuple[Answers, Cut | None]:
         """Pass an answer down: first the answers, then the cut if it brought one."""
@@ -77,7 +86,9 @@ class RelayCoordinator(Coordinator):
 
     def cut(self, cut: Cut) -> Cut | None:
         # A rise waits for the next answer: the coordinator above counts on our not having heard of it.
-        return self._adopt(replace(self.params, capacity=tuple(map(min, cut.capacity, self.params.capacity))))
+        lower = tuple(map(min, cut.capacity, self.params.capacity))
+        self._adopt(replace(self.params, capacity=lower, on=self.params.on if cut.on is None else cut.on))
+        return replace(cut, capacity=lower)
 
     def _take_in(self, answer: Answer, now: float) -> tuple[list[MemberRecord], Cut | None]:
         reporters, self._reporters, self._opened = self._reporters or [], None, now
@@ -87,4 +98,16 @@ class RelayCoordinator(Coordinator):
 
     def _restore(self, state: PoolState) -> Cut | None:
         self.price_state.restore(state.signal)
-        return self._adopt(state.params)
+        old = self.params
+        return cuts.missed(old.capacity, old, state.params) if self._adopt(state.params) else None
+
+    def _minimums_taken(self) -> dict[str, float]:
+        own = super()._minimums_taken()
+        return own | {
+            name: max(own[name], total)
+            for name, total in zip(self.params.resources, self.params.minimum, strict=False)
+        }
+
+    @property
+    def _patience(self) -> float:
+        return 0.99 * min(self.spec.step_deadline, self.params.lease / _REPORTS_PER_LEASE)

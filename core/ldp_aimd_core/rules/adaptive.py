@@ -6,6 +6,8 @@ which ties it to an anchor that follows the demand. The term makes the sum of de
 price, and is 0 once the demand rests: the optimum is not moved. This is the proximal point method.
 """
 
+from typing import ClassVar
+
 import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints
@@ -20,13 +22,14 @@ _FOLLOW = 0.2
 # A marginal cost this close to the price counts as a tie.
 _TIE = 0.02
 # A free supply is still priced at this, so that nobody holds what is worth nothing to them.
-_LEAST_PRICE = 1e-100
+LEAST_PRICE = 1e-100
+_LEAST_SCALE = 1e-100
 
 
 class AdaptiveDemands(Demands):
     """Demands that take a proximal step toward the price."""
 
-    per_agent = ("demand", "_anchor", "_new")
+    per_agent: ClassVar[tuple[str, ...]] = ("demand", "_anchor", "_new")
 
     def __init__(self, params: PoolParams, start: Floats) -> None:
         self.demand = start.copy(order="F")
@@ -48,7 +51,7 @@ class AdaptiveDemands(Demands):
         assert price_state.price is not None
         # The marginal cost to aim for, and the size against which a miss is measured.
         if params.kind == "supply":
-            worth = [max(price, _LEAST_PRICE) for price in price_state.price]
+            worth = [max(price, LEAST_PRICE) for price in price_state.price]
             aim = [-price for price in worth]
         else:
             assert isinstance(price_state, PriceSearch)
@@ -56,14 +59,26 @@ class AdaptiveDemands(Demands):
             worth = [abs(price) + unit for price, unit in zip(aim, price_state.unit, strict=True)]
         agents = max(params.agents, 1)
         # As one row, which NumPy combines with a lone agent's at half the cost of broadcasting.
-        aims, softness, equal = np.array(
-            [[aim], [[size / _GIVE for size in worth]], [[capacity / agents for capacity in params.capacity]]]
-        )
+        aims, sizes, equal = np.array([[aim], [worth], [[capacity / agents for capacity in params.capacity]]])
+        self.demand = self._respond(self.demand, aims, sizes, equal, low, high, marginal)
+
+    def _respond(
+        self,
+        start: Floats,
+        aims: Floats,
+        sizes: Floats,
+        equal: Floats,
+        low: Floats,
+        high: Floats,
+        marginal: Marginal,
+    ) -> Floats:
         if np.count_nonzero(self._new):
-            self._claim(np.clip(equal, low, high, order="F"), aims + _TIE * np.array(worth), marginal)
-        step = ProximalStep(marginal, aims, self._anchor, softness / (self._anchor + equal), low, high)
-        self.demand = step.solve(self.demand)
-        self._anchor += _FOLLOW * (self.demand - self._anchor)
+            self._claim(np.clip(equal, low, high, order="F"), aims + _TIE * sizes, marginal)
+        # A capacity of 0 leaves no scale, and no choice either.
+        stiffness = sizes / _GIVE / np.maximum(self._anchor + equal, _LEAST_SCALE)
+        shares = ProximalStep(marginal, aims, self._anchor, stiffness, low, high).solve(start)
+        self._anchor += _FOLLOW * (shares - self._anchor)
+        return shares
 
     def _claim(self, equal: Floats, tie: Floats, marginal: Marginal) -> None:
         """Anchor newcomers at an equal share where that is worth the price.

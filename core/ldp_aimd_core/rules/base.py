@@ -38,6 +38,13 @@ class PriceState:
     def notice(self, old: PoolParams, new: PoolParams, changed: int) -> None:
         """After `advance`: the terms changed, or `changed` agents joined, left or were reconfigured."""
 
+    def doubt(self) -> None:
+        """At the root: the state has come from a member, and may be far off."""
+
+    def mend(self) -> bool:
+        """At the root, after `advance`: drop a doubted state that has shown itself wrong, and say so."""
+        return False
+
     def state(self) -> tuple[float, ...]:
         return ()
 

@@ -9,7 +9,7 @@ arithmetic that IEEE 754 rounds exactly, so members in any language hold the sam
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.rules.base import PriceState
@@ -23,6 +23,8 @@ _LEAST_UNIT = 1e-100
 _MOST_PATIENCE = 25.0
 _CREDIT_PER_STEP = 0.004
 _MOST_CREDIT = 0.25
+# The root's own, and no part of the contract. A healthy price is about 4 units.
+_DEEP, _CLOSED_IN, _LOST = 4.0, 0.01, 0.1
 
 
 @dataclass(slots=True)
@@ -96,6 +98,10 @@ class PriceSearch(PriceState):
     def __init__(self, params: PoolParams) -> None:
         self._supply = params.kind == "supply"
         self._searches = [_Search() for _ in params.resources]
+        # At the root, by resource: the capacity and the search before a deep cut; and those that are in
+        # doubt.
+        self._before_cut: dict[int, tuple[float, _Search]] = {}
+        self._doubted: set[int] = set()
 
     @property
     def price(self) -> Sequence[float]:
@@ -112,12 +118,54 @@ class PriceSearch(PriceState):
 
     def notice(self, old: PoolParams, new: PoolParams, changed: int) -> None:
         """Raise the step to about what the change will need, which a run would take many steps to do."""
-        for search, before, after in zip(self._searches, old.capacity, new.capacity, strict=True):
+        for column, (before, after) in enumerate(zip(old.capacity, new.capacity, strict=True)):
+            if self._leaps(column, before, after):
+                continue
+            search = self._searches[column]
             if changed:
                 part = min(changed / max(new.agents, 1) / 4, search.credit)
                 search.step, search.credit = max(search.step, part), search.credit - part
             if before != after:
                 search.step = max(search.step, 0.4 * abs(after - before) / max(after, before))
+
+    def doubt(self) -> None:
+        self._doubted = set(range(len(self._searches)))
+
+    def mend(self) -> bool:
+        """A unit that is far too large shrinks too slowly by itself.
+
+        It shows once the price has closed in.
+        """
+        if not self._doubted:
+            return False
+        closed_in = {column for column in self._doubted if self._searches[column].step < _CLOSED_IN}
+        self._doubted -= closed_in
+        lost = [
+            column
+            for column in closed_in
+            if abs(self._searches[column].price) < _LOST * self._searches[column].unit
+        ]
+        for column in lost:
+            self._searches[column] = _Search()
+        return bool(lost)
+
+    def _leaps(self, column: int, before: float, after: float) -> bool:
+        """A capacity that comes back from next to nothing can't go on from its price meanwhile."""
+        if after * _DEEP < before:
+            self._before_cut.setdefault(column, (before, replace(self._searches[column])))
+        elif after > before * _DEEP and column in self._before_cut:
+            capacity, search = self._before_cut[column]
+            if after * _DEEP >= capacity:
+                del self._before_cut[column]
+            step = max(search.step, 0.02 + 0.4 * abs(after - capacity) / max(after, capacity))
+            self._searches[column] = replace(search, step=step, run=0.0)
+            return True
+        elif after > before * _DEEP**5:
+            self._searches[column] = _Search()
+            return True
+        elif column in self._before_cut and after * _DEEP >= self._before_cut[column][0]:
+            del self._before_cut[column]
+        return False
 
     def state(self) -> tuple[float, ...]:
         return tuple(

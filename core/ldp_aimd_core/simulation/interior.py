@@ -53,13 +53,13 @@ def approach(costs: Costs, low: Floats, high: Floats, room: Floats, kind: Kind) 
         system[:n] = costs.curvature(shares(gaps))
         system *= free[:, :, None] & free[:, None, :]
         system[:, diagonal, diagonal] += (duals / gaps).sum(axis=0) + ~free
-        inverse = _inverse(system) * (free[:, :, None] & free[:, None, :])
+        inverse = inverse_of(system) * (free[:, :, None] & free[:, None, :])
         force = (level - slope + barrier * (1 / gaps[0] - 1 / gaps[1])) * free
         move = np.einsum("ijk,ik->ij", inverse, force)
         prices = inverse.sum(axis=0)
         prices[diagonal, diagonal] += ~free.any(axis=0)
         drift = wanted - (gaps[0] * free).sum(axis=0)
-        shift = _inverse(prices[None])[0] @ (drift - move.sum(axis=0))
+        shift = inverse_of(prices[None])[0] @ (drift - move.sum(axis=0))
         move += inverse @ shift
         level = level + shift
         gain = float(((force + shift) * move).sum())
@@ -96,7 +96,7 @@ def _longest(values: Floats, change: Floats) -> float:
     return _TO_BOUNDARY / max(float((-change / values).max()), _TO_BOUNDARY)
 
 
-def _inverse(systems: Floats) -> Floats:
+def inverse_of(systems: Floats) -> Floats:
     """Of symmetric positive matrices, which may be badly scaled and nearly singular."""
     unit = 1 / np.sqrt(np.einsum("ijj->ij", systems))
     scale = unit[:, :, None] * unit[:, None, :]

@@ -15,7 +15,8 @@ from ldp_aimd_core.arrays import Bools, Floats
 from ldp_aimd_core.costs.batch import Costs
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.params import Kind
-from ldp_aimd_core.simulation import interior
+from ldp_aimd_core.rules.tied import least
+from ldp_aimd_core.simulation import interior, nested
 
 _TOLERANCE = 1e-13
 # A step that fails to halve a search's error is followed by one that halves its bracket, so it ends well
@@ -35,20 +36,29 @@ class Optimum:
     cost: float
 
 
-def solve(costs: Costs, low: Floats, high: Floats, capacity: Sequence[float], kind: Kind) -> Optimum:
+def solve(
+    costs: Costs, low: Floats, high: Floats, capacity: Sequence[float], kind: Kind, uses: Floats | None = None
+) -> Optimum:
     """A load is split whole, or as far as the maximums allow. A supply may be left over."""
     room = np.array(capacity, dtype=float)
-    low = np.asfortranarray(np.where(costs.uses, low, 0.0))
-    least = low.sum(axis=0)
-    for column in np.flatnonzero(least > room * (1 + 1e-9)):
+    takes = costs.uses if uses is None else costs.uses | (uses > 0)
+    low = np.asfortranarray(np.where(takes, low, 0.0))
+    lowest = low.sum(axis=0)
+    for column in np.flatnonzero(lowest > room * (1 + 1e-9)):
         raise InputError(
-            f"the minimums add up to {least[column]:g}, past the capacity of {room[column]:g}; "
+            f"the minimums add up to {lowest[column]:g}, past the capacity of {room[column]:g}; "
             "lower them or raise the capacity"
         )
-    high = np.asfortranarray(np.where(costs.uses, np.maximum(np.minimum(high, room), low), 0.0))
+    high = np.asfortranarray(np.where(takes, np.maximum(np.minimum(high, room), low), 0.0))
     shares, price = low.copy(order="F"), np.zeros(len(room))
     if not len(low):
         return Optimum(shares, price, 0.0)
+
+    if uses is not None:
+        tied = uses.any(axis=1)
+        high[tied] = uses[tied] * least(high[tied], uses[tied])
+        shares, price = nested.approach(costs, low, np.maximum(high, low), uses, room)
+        return Optimum(shares, price, float(costs.value(shares).sum()))
 
     def settle(columns: Bools) -> None:
         def marginal(some: Floats) -> Floats:

@@ -98,7 +98,7 @@ class QuotaSimulation(QuotaRunner):
     def _announce(self, cut: Cut | None) -> None:
         if cut is not None:
             for node in self.nodes.values():
-                node.member.cut(cut.capacity)
+                node.member.cut(cut)
 
 
 def _singly(specs: tuple[AgentSpec, ...]) -> list[AgentSpec]:

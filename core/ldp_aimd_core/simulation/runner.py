@@ -1,5 +1,6 @@
 """A scenario under way, seen from above: every agent's state, and its score."""
 
+import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterable
@@ -24,6 +25,7 @@ class Runner(ABC):
         self.peak_use = [0.0] * len(scenario.pool.params.resources)
         self._changes = deque(scenario.changes)
         self._scorer: Scorer | None = None
+        self._scored_on: frozenset[int] | None = None
 
     @property
     def ticks(self) -> int:
@@ -51,7 +53,13 @@ class Runner(ABC):
 
     @property
     def grant(self) -> Floats:
-        return self._stack([batch.grant for batch in self._batches()])
+        return self._stack([part for member in self._members() for _, part in member.grants()])
+
+    @property
+    def origin(self) -> Floats:
+        """As one column, what to add to each agent's shares for its user."""
+        specs = self.specs
+        return np.repeat([spec.origin for spec in specs], [spec.count for spec in specs]).reshape(-1, 1)
 
     @property
     def demand(self) -> Floats:
@@ -72,8 +80,10 @@ class Runner(ABC):
 
     @property
     def scorer(self) -> Scorer:
-        if self._scorer is None:
-            self._scorer = Scorer(self.specs, self.pool.params)
+        params = self.pool.params
+        if self._scorer is None or self._scored_on != params.on:
+            off = np.concatenate([np.zeros(0, np.bool_), *(batch.off for batch in self._batches())])
+            self._scorer, self._scored_on = Scorer(self.specs, params, off), params.on
         return self._scorer
 
     def score(self) -> Score:
@@ -90,7 +100,8 @@ class Runner(ABC):
     def _members(self) -> Iterable[Member]: ...
 
     def _note_use(self) -> None:
-        use = map(float.__truediv__, total(self.grant), self.pool.params.capacity)
+        pairs = zip(total(self.grant), self.pool.params.capacity, strict=True)
+        use = (used / capacity if capacity else used and math.inf for used, capacity in pairs)
         self.peak_use = list(map(max, self.peak_use, use))
 
     def _batches(self) -> list[AgentBatch]:

@@ -1,6 +1,7 @@
 """A scenario in one process: the services' own state machines, with one member for all the agents."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from ldp_aimd_core.privacy.noise import Noise
 from ldp_aimd_core.protocol.member import Member
@@ -12,11 +13,15 @@ from ldp_aimd_core.spec import Change, Scenario
 
 
 class Simulation(Runner):
-    """Nobody is ever late, so leases do not run. Budgets renew as if each step took `step_interval`."""
+    """Nobody is ever late. Each step takes `step_interval`."""
 
     def __init__(self, scenario: Scenario, seed: int | Noise = 0) -> None:
         super().__init__(scenario)
-        self.pool = RootCoordinator(scenario.pool, now=0.0, fresh=True)
+        spec = scenario.pool
+        lease = max(spec.params.lease, 4 * (spec.step_interval + spec.step_deadline))
+        self.pool = RootCoordinator(
+            replace(spec, params=replace(spec.params, lease=lease)), now=0.0, fresh=True
+        )
         hello = Hello(scenario.pool.name, "simulator", "simulator", Profile(agents=0))
         self._record, welcome = self.pool.join(hello, now=0.0)
         self.member = Member(welcome, SeededNoise(seed) if isinstance(seed, int) else seed)
@@ -24,13 +29,14 @@ class Simulation(Runner):
         self._report: Report | None = None
 
     def _advance(self, until: int) -> None:
-        pool, member, record = self.pool, self.member, self._record
-        report = self._report or member.report(0.0)
+        pool, member, record, interval = self.pool, self.member, self._record, self.pool.spec.step_interval
+        report = self._report or member.report(pool.steps * interval)
         for step in range(pool.steps, until):
-            pool.report(record, report, 0.0)
-            ((_, answer),) = pool.step(0.0)
-            member.answer(answer, 0.0, step * pool.spec.step_interval)
-            report = member.report(0.0)
+            now = (step + 1) * interval
+            pool.report(record, report, step * interval)
+            ((_, answer),) = pool.step(now)
+            member.answer(answer, now, step * interval)
+            report = member.report(now)
             self._note_use()
         self._report = report
 
@@ -40,9 +46,11 @@ class Simulation(Runner):
         self.member.add(change.join)
         self.member.update(change.update)
         if change.capacity and (
-            cut := self.pool.reconfigure(self.pool.spec.with_capacity(change.capacity), 0.0)
+            cut := self.pool.reconfigure(
+                self.pool.spec.with_capacity(change.capacity), self.pool.steps * self.pool.spec.step_interval
+            )
         ):
-            self.member.cut(cut.capacity)
+            self.member.cut(cut)
 
     def _members(self) -> Iterable[Member]:
         return (self.member,)

@@ -73,7 +73,7 @@ class Surrogate(Rows):
         self,
         shares: Floats,
         bits: Bools,
-        price: Sequence[float] | None,
+        price: Sequence[float] | Floats | None,
         params: PoolParams,
         low: Floats,
         high: Floats,
@@ -119,7 +119,7 @@ class Surrogate(Rows):
     def _look(
         self,
         rows: Ints,
-        price: Sequence[float] | None,
+        price: Sequence[float] | Floats | None,
         params: PoolParams,
         lows: Floats,
         highs: Floats,
@@ -141,7 +141,7 @@ class Surrogate(Rows):
         self._centre[cells] = np.where(first, share, self._centre[cells])
         acted_on = self._at(cells, share)
         # Without a price, the paper's rule levels the marginal costs all the same.
-        going = acted_on if price is None else self._sign * np.array(price)[columns]
+        going = acted_on if price is None else self._sign * np.broadcast_to(price, lows.shape)[cells]
         # At a bound, or while the price is far from found, a better curve would not move the share.
         settled = np.abs(going - acted_on) <= 3 * self._deviation[cells] + 0.1 * self._rise[cells]
         near = distance(share, self._centre[cells]) < 0.1

@@ -7,13 +7,18 @@ from typing import Any, NoReturn
 import grpc
 
 from ldp_aimd.v1 import agent_pb2, agent_pb2_grpc
-from ldp_aimd_core.errors import Error, InputError
+from ldp_aimd_core.errors import Error, InputError, RefusedError
 from ldp_aimd_services.agent.calls import UnknownPermitError
 from ldp_aimd_services.agent.guard import NO_TOKEN, Guard
 from ldp_aimd_services.agent.served import ServedAgent
 from ldp_aimd_services.bearer import authorization_of
 
 SERVICE = agent_pb2.DESCRIPTOR.services_by_name["AgentService"].full_name
+_CODES = {
+    InputError: grpc.StatusCode.INVALID_ARGUMENT,
+    RefusedError: grpc.StatusCode.FAILED_PRECONDITION,
+    UnknownPermitError: grpc.StatusCode.NOT_FOUND,
+}
 
 
 class GrpcApi(agent_pb2_grpc.AgentServiceServicer):
@@ -42,7 +47,7 @@ class GrpcApi(agent_pb2_grpc.AgentServiceServicer):
             self._agent.update(
                 cost, request.weight if request.HasField("weight") else None, request.min, request.max
             )
-        except InputError as error:
+        except Error as error:
             await fail(context, error)
         return agent_pb2.UpdateResponse()
 
@@ -96,11 +101,9 @@ async def admit(guard: Guard, context: Any) -> None:
 
 async def fail(context: Any, error: Error) -> NoReturn:
     """Any other error of ours says that the agent is starting or stopping."""
-    code = grpc.StatusCode.UNAVAILABLE
-    if isinstance(error, InputError | UnknownPermitError):
-        code = (
-            grpc.StatusCode.INVALID_ARGUMENT if isinstance(error, InputError) else grpc.StatusCode.NOT_FOUND
-        )
+    code = next(
+        (code for kind, code in _CODES.items() if isinstance(error, kind)), grpc.StatusCode.UNAVAILABLE
+    )
     await context.abort(code, str(error))
     raise AssertionError("abort does not return")
 

@@ -15,7 +15,7 @@ from typing import Any
 from aiohttp import web
 
 from ldp_aimd_core.checks import check_quantity
-from ldp_aimd_core.errors import Error, InputError
+from ldp_aimd_core.errors import Error, InputError, RefusedError
 from ldp_aimd_core.inputs.error_text import quoted
 from ldp_aimd_services.agent.calls import UnknownPermitError
 from ldp_aimd_services.agent.guard import NO_TOKEN, Guard
@@ -62,7 +62,7 @@ class HttpApi:
         except InputError as error:
             return _error(400, str(error))
         except Error as error:
-            return _error(404 if isinstance(error, UnknownPermitError) else 503, str(error))
+            return _error({UnknownPermitError: 404, RefusedError: 409}.get(type(error), 503), str(error))
         except web.HTTPUnsupportedMediaType as error:
             return _error(error.status, "send the header Content-Type: application/json")
         except web.HTTPRequestEntityTooLarge as error:

@@ -36,6 +36,7 @@ class ServedAgent:
             on_expiry=file.on_expiry,
             token_file=file.token_file,
             tls=file.tls,
+            keep_trying=file.keep_trying,
         )
         self.session.add(file.spec)
         self.session.logs_failure = False
@@ -76,7 +77,9 @@ class ServedAgent:
     def unready(self) -> str | None:
         """An unready sidecar takes its pod out of service, which a restart of the aggregator must not do."""
         view = self.view()
-        return None if view.connected or view.valid_for_seconds else self.session.trouble
+        # A successor must be ready before a rollout stops the process that has its name.
+        ready = view.connected or view.valid_for_seconds or self.session.waits_its_turn
+        return None if ready else self.session.trouble
 
     def _lease(self) -> float:
         member = self.session.member

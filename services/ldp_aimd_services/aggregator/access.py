@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import grpc
 
+from ldp_aimd_core.inputs.error_text import quoted
 from ldp_aimd_core.protocol.membership import NO_LIMITS, Limits
 from ldp_aimd_core.protocol.messages import ANY_SHARE
 from ldp_aimd_services import bearer
@@ -82,6 +83,17 @@ class Access:
         raise Ending(
             grpc.StatusCode.PERMISSION_DENIED, f"the identity {(in_pool or proven)[0].name} may not {denied}"
         )
+
+    def authorize_setter(self, proof: Proof, pool: str) -> None:
+        """Without authentication anyone may set a capacity, as anyone may take it all."""
+        proven = self.identify(proof)
+        if self._settings.authenticates and not any(
+            each.may_set_capacity and pool in each.pools for each in proven
+        ):
+            raise Ending(
+                grpc.StatusCode.PERMISSION_DENIED,
+                f"it takes an identity with may_set_capacity = true, and {quoted(pool)} among its pools",
+            )
 
 
 def _limits(identity: Identity) -> Limits:

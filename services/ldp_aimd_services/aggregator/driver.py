@@ -5,8 +5,9 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable
-from typing import Generic, TypeVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
 
 import grpc
 
@@ -24,17 +25,36 @@ log = logging.getLogger("ldp_aimd")
 H = TypeVar("H", bound=Coordinator)
 
 
+class Loop(Protocol):
+    """What a driver needs of an event loop."""
+
+    def time(self) -> float: ...
+
+    def call_at(self, when: float, callback: Callable[[], None], /) -> Any: ...
+
+    def call_soon_threadsafe(self, callback: Callable[[], None], /) -> object: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Surroundings:
+    """What the aggregator gives each of its drivers."""
+
+    loop: Loop
+    observe_step: Callable[[float], None]
+    # Invariant: nothing is sent to a member while this is false. It fences a leader whose lease has ended.
+    leads: Callable[[], bool] = lambda: True
+
+
 class PoolDriver(ABC, Generic[H]):
     """Runs a coordinator on the event loop: it passes reports in, and answers out to the streams."""
 
-    def __init__(self, spec: PoolSpec, observe_step: Callable[[float], None]) -> None:
+    def __init__(self, spec: PoolSpec, around: Surroundings) -> None:
         self.spec = spec
         self.coordinator: H | None = None  # a relay has none until it has been welcomed
         self.streams: dict[MemberRecord, Stream] = {}
         self.bytes: Counter[tuple[str, str]] = Counter()  # by direction and kind
         self.reports = 0
-        self.loop = asyncio.get_running_loop()
-        self._observe_step = observe_step
+        self.loop, self._observe_step, self._leads = around.loop, around.observe_step, around.leads
         # By level, so that a crowd of joins does not hide a lease that has ended.
         self._throttles = {level: Throttle(f"pool {spec.name}") for level in (logging.INFO, logging.WARNING)}
         self._stepped_at: float | None = None
@@ -58,7 +78,7 @@ class PoolDriver(ABC, Generic[H]):
         assert self.coordinator is not None
         old = self.coordinator.membership.records.get(hello.name)
         record, welcome = self.coordinator.join(hello, self.loop.time(), limits)
-        if old is not None:
+        if old is not None and old.name == record.name:
             self.end(old, Ending(grpc.StatusCode.ABORTED, "the member has opened a newer stream"))
         self.streams[record] = stream
         stream.send(response := encode_response(welcome))
@@ -92,7 +112,7 @@ class PoolDriver(ABC, Generic[H]):
 
     def poke(self) -> None:
         """Do what is due. Called after every event, so it is cheap when nothing is."""
-        if (coordinator := self.coordinator) is None:
+        if (coordinator := self.coordinator) is None or not self._leads():
             return
         now = self.loop.time()
         for record in coordinator.expire(now):
@@ -123,11 +143,18 @@ class PoolDriver(ABC, Generic[H]):
             self._timer.cancel()
 
     def note(self, level: int, member: str | None, what: str, peer: str | None = None) -> None:
+        """Lines about a member are throttled, and so are those about a program, which pass an empty name."""
         if member is not None:
             if not (log.isEnabledFor(level) and self._throttles[level].allows((member, what))):
                 return
-            what = f"{member!r} {what}" + (f" from {peer}" if peer else "")
-        log.log(level, "pool %s: %s", self.spec.name, what, extra={"pool": self.spec.name, "member": member})
+            what = (f"{member!r} {what}" if member else what) + (f" from {peer}" if peer else "")
+        log.log(
+            level,
+            "pool %s: %s",
+            self.spec.name,
+            what,
+            extra={"pool": self.spec.name, "member": member or None},
+        )
 
     def _end_outdated(self, coordinator: H) -> None:
         """The pool may have come to need more than some members understand."""
@@ -168,30 +195,43 @@ class PoolDriver(ABC, Generic[H]):
 class RootDriver(PoolDriver[RootCoordinator]):
     """Where the bits are decided."""
 
-    def __init__(
-        self, spec: PoolSpec, observe_step: Callable[[float], None], fresh: bool, held_until: float
-    ) -> None:
-        super().__init__(spec, observe_step)
+    def __init__(self, spec: PoolSpec, around: Surroundings, fresh: bool, held_until: float) -> None:
+        super().__init__(spec, around)
         self._open(fresh, held_until)
 
     @property
     def waiting(self) -> bool:
-        return self.coordinator is None or self.loop.time() < self.coordinator.waits_until
+        return self.coordinator is None or self.coordinator.is_waiting(self.loop.time())
 
     def reconfigure(self, spec: PoolSpec) -> None:
         assert self.coordinator is not None
-        self.spec = spec
+        before, self.spec = self.spec, spec
         if spec.params.same_pool(self.coordinator.params):
-            old, new = self.coordinator.params.capacity, spec.params.capacity
+            old, new = before.params.capacity, spec.params.capacity
             for resource, was, now in zip(spec.params.resources, old, new, strict=True):
                 if was != now:
                     self.note(logging.INFO, None, f"the capacity of {resource} goes from {was:g} to {now:g}")
-            self._announce(self.coordinator.reconfigure(spec, self.loop.time()))
-            self._end_outdated(self.coordinator)
+            self._resized(self.coordinator.reconfigure(spec, self.loop.time()))
+            for record in list(self.streams):
+                if record.reserve != self.coordinator.reserve_of(record.name):
+                    self.end(record, Ending(grpc.StatusCode.UNAVAILABLE, "the member's reserve has changed"))
             self.poke()
         else:
             self.end_all("the pool has a new kind, rule or resources")
             self._open(False, self.coordinator.held_until())
+
+    def set_capacity(self, capacity: Mapping[str, float], seconds: float) -> None:
+        assert self.coordinator is not None
+        if self.coordinator.falls_back_at == math.inf:
+            self.note(logging.INFO, "", "a program sets the capacity")
+        now = self.loop.time()
+        self._resized(self.coordinator.set_capacity(capacity, now + seconds, now))
+        self.poke()
+
+    def _resized(self, cut: Cut | None) -> None:
+        assert self.coordinator is not None
+        self._announce(cut)
+        self._end_outdated(self.coordinator)
 
     def _open(self, fresh: bool, held_until: float) -> None:
         now = self.loop.time()
@@ -203,6 +243,13 @@ class RootDriver(PoolDriver[RootCoordinator]):
             )
 
     def _step_if_due(self, coordinator: RootCoordinator, now: float) -> float:
+        if now >= coordinator.falls_back_at:
+            self.note(
+                logging.WARNING,
+                "",
+                "the capacity that a program set has run out, so the fallback is in force",
+            )
+            self._resized(coordinator.fall_back(now))
         while (due := coordinator.due(now)) <= now:
             self._deliver(coordinator.step(now), now)
-        return due
+        return min(due, coordinator.falls_back_at)

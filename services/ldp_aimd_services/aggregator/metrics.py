@@ -12,6 +12,7 @@ from ldp_aimd_core.protocol.quota.root import QuotaRoot
 from ldp_aimd_services.aggregator.driver import PoolDriver
 from ldp_aimd_services.aggregator.participate import Participants
 from ldp_aimd_services.aggregator.settings import Settings
+from ldp_aimd_services.election.campaign import Campaign
 
 STEP_BUCKETS = (0.001, 0.005, 0.025, 0.05, 0.1, 0.11, 0.15, 0.25, 0.5, 1, 1.25, 2.5, 5, 10, 30, 120)
 
@@ -49,6 +50,7 @@ _GAUGES = {
     "quota_rate": (_RESOURCE, "What a quota pool gains a second: its capacity, or less while backed off."),
     "quota_available": (_RESOURCE, "What is in a quota pool's bucket."),
     "quota_burst": (_RESOURCE, "The depth of a quota pool's bucket."),
+    "leader": ([], "Under an election: 1 on the aggregator that leads, and 0 on a standby."),
     "last_reload_successful": ([], "0 while the files on disk are bad and earlier ones are in force."),
 }
 
@@ -57,6 +59,7 @@ class Observed(Protocol):
     """What the metrics and the status page read of an aggregator."""
 
     settings: Settings
+    campaign: Campaign | None
     drivers: dict[str, PoolDriver[Any]]
     participants: Participants
     reloads: Counter[str]
@@ -81,6 +84,8 @@ class AggregatorMetrics(Collector):
     def _samples(self) -> Iterator[tuple[str, list[str], float]]:
         aggregator = self._aggregator
         yield "last_reload_successful", [], aggregator.last_reload_successful
+        if aggregator.campaign is not None:
+            yield "leader", [], aggregator.campaign.leads()
         for result in "success", "failure":
             yield "reloads", [result], aggregator.reloads[result]
         for code, count in aggregator.participants.refused.items():

@@ -6,7 +6,7 @@ Messages cross here as bytes, so that they are counted as they are and an answer
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,20 +14,22 @@ import grpc
 from google.protobuf.message import DecodeError
 
 from ldp_aimd._runtime import codec
-from ldp_aimd.v1.aggregator_pb2 import ParticipateRequest
+from ldp_aimd.v1.aggregator_pb2 import ParticipateRequest, SetCapacityRequest, SetCapacityResponse
 from ldp_aimd_core.checks import check_name
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs.error_text import quoted, suggestion
 from ldp_aimd_core.protocol.coordinator import Coordinator
-from ldp_aimd_core.protocol.membership import Fault, MemberError, MemberRecord
+from ldp_aimd_core.protocol.membership import Fault, Limits, MemberError, MemberRecord
 from ldp_aimd_core.protocol.messages import Hello, Leave
 from ldp_aimd_services.aggregator.access import Access, Proof
 from ldp_aimd_services.aggregator.driver import PoolDriver, log
+from ldp_aimd_services.aggregator.set_capacity import set_capacity
 from ldp_aimd_services.aggregator.stream import Ending, Stream
 from ldp_aimd_services.logs import Throttle
 
 HELLO_SECONDS = 5.0
 MOST_UNADMITTED = 4096  # streams that have not been welcomed yet
+STANDBY = "this aggregator is a standby, and another leads or is about to"
 _SESSION_LENGTH = 64
 _NAME_POLL_SECONDS = 0.1
 
@@ -55,7 +57,10 @@ class _Admission:
 class Participants:
     """All the members' streams, from their hello to their end."""
 
-    def __init__(self, drivers: Mapping[str, PoolDriver[Any]], access: Access) -> None:
+    def __init__(
+        self, drivers: Mapping[str, PoolDriver[Any]], access: Access, leads: Callable[[], bool]
+    ) -> None:
+        self._leads = leads
         self.refused: Counter[str] = Counter()  # by status code
         self._drivers = drivers
         self._access = access
@@ -65,7 +70,12 @@ class Participants:
 
     def handler(self) -> grpc.GenericRpcHandler:
         method: Any = grpc.stream_stream_rpc_method_handler(self._participate)
-        return grpc.method_handlers_generic_handler(codec.SERVICE, {codec.METHOD: method})
+        setter: Any = grpc.unary_unary_rpc_method_handler(
+            self._set_capacity, SetCapacityRequest.FromString, SetCapacityResponse.SerializeToString
+        )
+        return grpc.method_handlers_generic_handler(
+            codec.SERVICE, {codec.METHOD: method, "SetCapacity": setter}
+        )
 
     def reauthorize(self, access: Access) -> None:
         """End the streams of members whose rights have changed. Each may try again under the new ones."""
@@ -88,7 +98,8 @@ class Participants:
         try:
             admitted = self._admitted[stream] = await self._admit(stream)
         except Ending as ending:
-            self._note_refusal(ending, stream)
+            if self._leads():  # members try a standby as a matter of course
+                self._note_refusal(ending, stream)
             await context.abort(ending.code, str(ending))
         finally:
             self._unadmitted -= 1
@@ -105,6 +116,18 @@ class Participants:
         if outcome.code != Code.OK:
             await context.abort(outcome.code, str(outcome))
 
+    async def _set_capacity(self, request: SetCapacityRequest, context: Any) -> SetCapacityResponse:
+        try:
+            self._access.authorize_setter(Proof.of(context), request.pool)
+            return set_capacity(self._find(request.pool)[0], request)
+        except Ending as ending:
+            if self._leads():
+                self.refused[ending.code.name] += 1
+                if self._throttle.allows(str(ending)):
+                    log.warning("refused to set a capacity for %s: %s", context.peer(), ending)
+            await context.abort(ending.code, str(ending))
+            raise
+
     async def _admit(self, stream: Stream) -> _Admission:
         if self._unadmitted > MOST_UNADMITTED:
             raise Ending(Code.RESOURCE_EXHAUSTED, "too many streams are waiting to join")
@@ -120,8 +143,8 @@ class Participants:
             raise Ending(Code.INVALID_ARGUMENT, "the stream ended before its hello")
         hello = _hello(data)
         stream.who = f"{hello.name!r} in pool {hello.pool}"
-        self._access.authorize(proof, hello.pool, hello.name)
-        await self._wait_for_name(hello)
+        limits = self._access.authorize(proof, hello.pool, hello.name)
+        await self._wait_for_name(hello, limits)
         limits = self._access.authorize(proof, hello.pool, hello.name)
         driver, _ = self._find(hello.pool)
         try:
@@ -129,11 +152,11 @@ class Participants:
         except MemberError as error:
             raise Ending(_CODES[error.fault], str(error)) from None
 
-    async def _wait_for_name(self, hello: Hello) -> None:
+    async def _wait_for_name(self, hello: Hello, limits: Limits) -> None:
         """Another process has the name: it is alive if it reports, and gone once its lease has ended."""
         driver, coordinator = self._find(hello.pool)
         holder, deadline = coordinator.membership.records.get(hello.name), driver.loop.time() + HELLO_SECONDS
-        if holder is None or holder.session == hello.session:
+        if holder is None or holder.session == hello.session or coordinator.replaces_a_relay(hello, limits):
             return
         reports = holder.reports
         while coordinator.membership.records.get(hello.name) is holder and holder.reports == reports:
@@ -144,6 +167,8 @@ class Participants:
             await asyncio.sleep(min(_NAME_POLL_SECONDS, deadline - now))
 
     def _find(self, pool: str) -> tuple[PoolDriver[Any], Coordinator]:
+        if not self._leads():
+            raise Ending(Code.UNAVAILABLE, STANDBY)
         if (driver := self._drivers.get(pool)) is None:
             hint = suggestion(pool, self._drivers)
             raise Ending(Code.NOT_FOUND, f"there is no pool {quoted(pool)}{hint}")

@@ -3,18 +3,20 @@
 import contextlib
 import logging
 import math
-import secrets
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import replace
 
 from ldp_aimd._runtime.codec import Response
-from ldp_aimd._runtime.connection import Connection, Send
+from ldp_aimd._runtime.connection import Send
+from ldp_aimd._runtime.host import THIS_PROCESS, Host
 from ldp_aimd_core.errors import Error, RefusedError
 from ldp_aimd_core.protocol.kinds import new_relay
 from ldp_aimd_core.protocol.messages import Answer, Hello, Leave, Profile, Welcome
 from ldp_aimd_core.protocol.relay import RelayCoordinator
 from ldp_aimd_core.spec import PoolSpec
-from ldp_aimd_services.aggregator.driver import PoolDriver
+from ldp_aimd_services.aggregator.driver import PoolDriver, Surroundings
 from ldp_aimd_services.config import Upstream
 
 
@@ -24,19 +26,22 @@ class RelayDriver(PoolDriver[RelayCoordinator]):
     def __init__(
         self,
         spec: PoolSpec,
-        observe_step: Callable[[float], None],
+        around: Surroundings,
         address: str,
         upstream: Upstream,
         fail: Callable[[Exception], None],
+        keep_trying: bool,
+        host: Host = THIS_PROCESS,
     ) -> None:
-        super().__init__(spec, observe_step)
+        super().__init__(spec, around)
         assert upstream.name is not None
-        self._hello = Hello(spec.name, upstream.name, secrets.token_hex(16), Profile(agents=0))
+        self._hello = Hello(spec.name, upstream.name, host.new_id(), Profile(agents=0), relay=True)
+        self._thread = threading.get_ident()
         self._send: Send | None = None
         self._fail = fail
         self._closed = self._held = False
-        self._connection = Connection(
-            address, upstream.token_file, upstream.tls, self, f"relay for pool {spec.name}"
+        self._connection = host.connect(
+            address, upstream.token_file, upstream.tls, self, f"relay for pool {spec.name}", keep_trying
         )
         self._connection.start()
 
@@ -56,6 +61,8 @@ class RelayDriver(PoolDriver[RelayCoordinator]):
         super().close(details)
 
     def hello(self) -> Hello:
+        if threading.get_ident() == self._thread:
+            return self._make_hello()
         made: Future[Hello] = Future()
         self._post(lambda: made.set_result(self._make_hello()))
         while not self._closed:
@@ -72,7 +79,7 @@ class RelayDriver(PoolDriver[RelayCoordinator]):
     def farewell(self) -> Leave:
         return Leave() if self.coordinator is None else self.coordinator.farewell()
 
-    def lost(self, reason: str) -> None:
+    def lost(self, reason: str, waits_its_turn: bool) -> None:
         self._post(lambda: setattr(self, "_send", None))
 
     def failed(self, error: Exception) -> None:
@@ -87,7 +94,7 @@ class RelayDriver(PoolDriver[RelayCoordinator]):
         return (
             first
             if coordinator is None
-            else Hello(first.pool, first.name, first.session, coordinator.profile(), coordinator.state())
+            else replace(first, profile=coordinator.profile(), memory=coordinator.state())
         )
 
     def _receive(self, message: Response, send: Send) -> None:
@@ -109,15 +116,30 @@ class RelayDriver(PoolDriver[RelayCoordinator]):
                 self._end_outdated(coordinator)
         elif coordinator is not None and not isinstance(message, Answer):
             self._announce(coordinator.cut(message))
+            self._end_outdated(coordinator)
         self.poke()
 
     def _welcome(self, welcome: Welcome, now: float) -> None:
         if self.coordinator is not None and self.coordinator.params.same_pool(welcome.state.params):
             self._announce(self.coordinator.welcome(welcome))
+            self._end_outdated(self.coordinator)
         else:
             self.end_all("the pool has a new kind, rule or resources")
             self.coordinator = new_relay(self.spec, welcome, now)
             self.note(logging.INFO, None, "relaying")
+            own = dict(zip(self.spec.params.resources, self.spec.params.capacity, strict=True))
+            for name, whole in zip(
+                welcome.state.params.resources, welcome.state.params.capacity, strict=True
+            ):
+                if own.get(name, whole) < whole:
+                    self.note(
+                        logging.WARNING,
+                        None,
+                        f"a relay limits nothing: it passes on all {whole:g} of {name}, and not its file's "
+                        f"{own[name]:g}. "
+                        "For a limit within a limit, add a resource at the top, and name it in the agents' "
+                        "uses",
+                    )
 
     def _step_if_due(self, coordinator: RelayCoordinator, now: float) -> float:
         if self._send is None:

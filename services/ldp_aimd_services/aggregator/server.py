@@ -14,12 +14,13 @@ from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.protocol.root import RootCoordinator
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.aggregator.access import Access
-from ldp_aimd_services.aggregator.driver import PoolDriver, RootDriver, log
+from ldp_aimd_services.aggregator.driver import PoolDriver, RootDriver, Surroundings, log
 from ldp_aimd_services.aggregator.metrics import STEP_BUCKETS, AggregatorMetrics
-from ldp_aimd_services.aggregator.participate import Participants
+from ldp_aimd_services.aggregator.participate import STANDBY, Participants
 from ldp_aimd_services.aggregator.relay_driver import RelayDriver
 from ldp_aimd_services.aggregator.settings import Settings, Source
 from ldp_aimd_services.aggregator.status import status_routes
+from ldp_aimd_services.election.campaign import Campaign
 from ldp_aimd_services.listening import Address, GrpcListener, HttpListener, check_exposure
 from ldp_aimd_services.tls import grpc_credentials
 
@@ -35,11 +36,15 @@ class Aggregator:
         *,
         upstream: str | None = None,
         insecure: bool = False,
+        keep_trying: bool = False,
+        campaign: Campaign | None = None,
         root: type[RootDriver] = RootDriver,
     ) -> None:
         self.settings = settings
         self.drivers: dict[str, PoolDriver[Any]] = {}
-        self.participants = Participants(self.drivers, Access(settings))
+        self.participants = Participants(self.drivers, Access(settings), self._leads)
+        self.campaign = campaign
+        self._keep_trying, self._listening, self._serving = keep_trying, False, False
         self.reloads: Counter[str] = Counter()
         self.last_reload_successful = True
         self.address: Address | None = None
@@ -49,7 +54,7 @@ class Aggregator:
         self._upstream = upstream
         self._insecure = insecure
         self._root = root
-        self._held_until: dict[str, float] = {}  # by pool, for those that a reload has removed
+        self._held_until: dict[str, float] = {}  # by pool, for those that have been closed
         registry = CollectorRegistry()
         registry.register(AggregatorMetrics(self))
         text = "Time from one step to the next."
@@ -71,8 +76,11 @@ class Aggregator:
                 listen, grpc_credentials(lambda: self.settings.certificates)
             )
             # Only now that the port is ours: the wait must start after the last aggregator has ended.
-            for spec in self.settings.file.pools.values():
-                self._open(spec, fresh)
+            self._listening = True
+            if self.campaign is None:
+                self._serve(fresh)
+            else:
+                self.campaign.start(self._serve, self._stand_by, fresh)
         except BaseException:
             await self.stop()
             raise
@@ -85,6 +93,8 @@ class Aggregator:
         """Members keep their grants for their lease, and come back."""
         for driver in self.drivers.values():
             driver.close("shutting down")
+        if self.campaign is not None:
+            await self.campaign.stop()
         await self._grpc.stop()
         await self._http.stop()
 
@@ -95,7 +105,7 @@ class Aggregator:
                 self.reload(source)
 
     def reload(self, source: Source) -> None:
-        if not self.drivers:  # a SIGHUP before the port is ours
+        if not self._listening:  # a SIGHUP before the port is ours
             return
         try:
             self.apply(source.load())
@@ -114,29 +124,51 @@ class Aggregator:
             raise InputError("changing [upstream] takes a restart")
         self._check_exposure(settings)
         pools = settings.file.pools
-        for name in pools.keys() - self.drivers.keys():
-            self._open(pools[name], fresh=False)
+        for name in pools.keys() - self.drivers.keys() if self._serving else ():
+            # The aggregator above may get the same change a moment later.
+            self._open(pools[name], fresh=False, keep_trying=True)
         self.settings = settings
         for name, driver in list(self.drivers.items()):
             if name not in pools:
-                if isinstance(driver.coordinator, RootCoordinator):
-                    self._held_until[name] = driver.coordinator.held_until()
-                self.drivers.pop(name).close("the pool has been removed")
-                self._step_times.remove(name)
+                self._close(name, "the pool has been removed")
             elif pools[name] != driver.spec:
                 driver.reconfigure(pools[name])
         self.participants.reauthorize(Access(settings))
 
-    def _open(self, spec: PoolSpec, fresh: bool) -> None:
-        observe = self._step_times.labels(spec.name).observe
+    def _leads(self) -> bool:
+        return self.campaign is None or self.campaign.leads()
+
+    def _serve(self, fresh: bool) -> None:
+        self._serving = True
+        for spec in self.settings.file.pools.values():
+            self._open(spec, fresh, self._keep_trying)
+
+    def _stand_by(self) -> None:
+        self._serving = False
+        for name in list(self.drivers):
+            self._close(name, STANDBY)
+
+    def _close(self, name: str, details: str) -> None:
+        driver = self.drivers.pop(name)
+        if isinstance(driver.coordinator, RootCoordinator):
+            self._held_until[name] = driver.coordinator.held_until()
+        driver.close(details)
+        self._step_times.remove(name)
+
+    def _open(self, spec: PoolSpec, fresh: bool, keep_trying: bool) -> None:
+        around = Surroundings(
+            asyncio.get_running_loop(), self._step_times.labels(spec.name).observe, self._leads
+        )
         if self._upstream is None:
             held_until = self._held_until.pop(spec.name, -math.inf)
-            self.drivers[spec.name] = self._root(spec, observe, fresh, held_until)
+            self.drivers[spec.name] = self._root(spec, around, fresh, held_until)
         else:
             assert self.address is not None
             upstream = self.settings.file.upstream
             upstream = replace(upstream, name=upstream.name or f"{socket.gethostname()}:{self.address.port}")
-            self.drivers[spec.name] = RelayDriver(spec, observe, self._upstream, upstream, self._fail)
+            self.drivers[spec.name] = RelayDriver(
+                spec, around, self._upstream, upstream, self._fail, keep_trying
+            )
 
     def _fail(self, error: Exception) -> None:
         """A relay that serves other pools goes on serving them."""
@@ -149,6 +181,8 @@ class Aggregator:
             self.done.set_exception(error)
 
     def _unready(self) -> str | None:
+        if self.campaign is not None:  # a standby is ready, or a rolling update would never finish
+            return self.campaign.unready()
         # The wait after a start counts as ready: that is when members must get through to renew.
         if any(driver.coordinator is not None for driver in self.drivers.values()):
             return None

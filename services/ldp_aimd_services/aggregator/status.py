@@ -87,6 +87,7 @@ def _status(aggregator: Observed, operator: bool) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "last_reload_successful": aggregator.last_reload_successful,
+        "standby": aggregator.campaign is not None and not aggregator.campaign.leads(),
         "operator_token": bool(aggregator.settings.operator_tokens),
         "pools": {
             name: _pool(name, driver, figures) | ({"member_list": _members(driver)} if operator else {})
@@ -160,6 +161,8 @@ def _state(driver: PoolDriver[Any], members: int, lone: bool) -> tuple[str, str 
         left = math.ceil(driver.coordinator.waits_until - driver.loop.time())
         if driver.coordinator.params.quota and driver.coordinator.params.quota.throttled:
             return "waiting", f"Paused for {left:,} s more, after the vendor's 429."
+        if left <= 0:
+            return "waiting", "A relay has been lost. Grants stay as they are until its lease has ended."
         return "waiting", f"No new grants for {left:,} s more: agents may hold some from before the start."
     if driver.waiting:
         return "waiting", "The aggregator above is out of reach, or is waiting after its own start."

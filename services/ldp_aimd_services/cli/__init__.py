@@ -8,7 +8,7 @@ import click
 
 from ldp_aimd_core.errors import Error
 
-_COMMANDS = ("demo", "simulate", "serve", "agent", "status", "privacy", "reproduce")
+_COMMANDS = ("demo", "simulate", "serve", "agent", "status", "set-capacity", "privacy", "reproduce")
 
 
 class _Commands(click.Group):
@@ -18,7 +18,11 @@ class _Commands(click.Group):
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return importlib.import_module(f"{__name__}.{cmd_name}").command if cmd_name in _COMMANDS else None
+        return (
+            importlib.import_module(f"{__name__}.{cmd_name.replace('-', '_')}").command
+            if cmd_name in _COMMANDS
+            else None
+        )
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -24,6 +24,7 @@ def command(
     listen: str | None,
     http: str | None,
     insecure: bool,
+    keep_trying: bool,
     log_format: str,
     log_level: str,
 ) -> None:
@@ -40,6 +41,8 @@ def command(
         file = read_agent(agent)
     if name is not None:
         file = replace(file, spec=replace(file.spec, name=name))
+    if keep_trying:
+        file = replace(file, keep_trying=True)
     if not (address := aggregator or file.aggregator):
         raise InputError(f'{agent}: no aggregator; add aggregator = "HOST:PORT", or pass --aggregator')
     log_to_stderr(log_format, log_level)

@@ -16,6 +16,7 @@ from ldp_aimd_services.cli.scenario import (
     open_quota_plot,
     play,
     play_calls,
+    read,
     scenario_options,
 )
 from ldp_aimd_services.cli.service import allow_many_files
@@ -38,12 +39,12 @@ def command(
     plot: Path | None,
     watch: bool,
     http: str | None,
+    columns: tuple[str, ...],
 ) -> None:
     """Run a scenario over real gRPC on loopback.
 
     It starts an aggregator and a stream for each agent. Without SCENARIO, five teams share a quota.
     """
-    from ldp_aimd_services.config import read_scenario
     from ldp_aimd_services.listening import Address
     from ldp_aimd_services.scenarios.live import LiveRunner
     from ldp_aimd_services.scenarios.live_quota import LiveQuotaRunner
@@ -55,7 +56,7 @@ def command(
     address = Address.parse(http or "127.0.0.1:0", "--http")
     if not address.loopback:
         raise InputError("--http: a demo stays on loopback; use `ldp-aimd serve` for anything more")
-    scenario = read_scenario(file, capacity)
+    scenario = read(file, capacity, columns, costs_too=False)
     steps = steps or (STEPS if watch else default_steps(scenario))
     allow_many_files()
     if all(spec.count == 1 for spec in scenario.agents):
@@ -88,7 +89,8 @@ def command(
             drawing.save(calls)
         return
     assert steps is not None
-    run = LiveRunner(scenario, (scenario.pool.step_interval or _HUMAN_PACE) if watch else 0.0, address)
+    paced = watch or scenario.pool.params.handover  # which is a real time here
+    run = LiveRunner(scenario, (scenario.pool.step_interval or _HUMAN_PACE) if paced else 0.0, address)
     picture = open_plot(plot)
     with contextlib.ExitStack() as stack:
         outcome = Outcome(run, *run_live(run, lambda: play(run, steps, picture, not watch), stack)[1:])

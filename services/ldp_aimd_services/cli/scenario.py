@@ -1,13 +1,15 @@
 """What `demo` and `simulate` have in common as commands."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from ldp_aimd_core.errors import InputError, printable
+from ldp_aimd_core.inputs.error_text import quoted
 from ldp_aimd_core.inputs.limits import STEPS
 
 if TYPE_CHECKING:
@@ -27,6 +29,13 @@ def scenario_options(command: F) -> F:
     for option in (
         click.option(
             "--plot", type=click.Path(path_type=Path), metavar="FILE", help="Draw the run: .png, .svg, .pdf."
+        ),
+        click.option(
+            "--column",
+            "columns",
+            multiple=True,
+            metavar="OURS=TITLE",
+            help="Which column of a table is which, as in max=Rating.",
         ),
         click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
         click.option(
@@ -50,12 +59,22 @@ def default_steps(scenario: "Scenario") -> int | None:
     return _DEFAULT_STEPS + (scenario.changes[-1].step if scenario.changes else 0)
 
 
-def warn(scenario: "Scenario") -> None:
+def read(file: Path, capacity: float | None, columns: Sequence[str], costs_too: bool) -> "Scenario":
+    """Also prints warnings. Live agents log their own about costs."""
     from ldp_aimd_core.protocol.cautions import cautions
+    from ldp_aimd_services.config import read_scenario
 
+    for given in columns:
+        if "=" not in given:
+            raise InputError(f"--column: must be OURS=TITLE, as in max=Rating, not {quoted(given)}")
+    scenario = read_scenario(file, capacity, dict(given.split("=", 1) for given in columns))
     later = (spec for change in scenario.changes for spec in (*change.join, *change.update))
-    for caution in cautions([*scenario.agents, *later], scenario.pool.params):
-        click.echo(f"ldp-aimd: warning: {caution}", err=True)
+    for warning in (
+        *scenario.notes,
+        *(cautions([*scenario.agents, *later], scenario.pool.params) if costs_too else ()),
+    ):
+        click.echo(f"ldp-aimd: warning: {printable(warning)}", err=True)
+    return scenario
 
 
 def open_plot(path: Path | None) -> "Plot | None":
@@ -74,17 +93,25 @@ def open_quota_plot(path: Path | None) -> "QuotaPlot | None":
     return QuotaPlot(path)
 
 
-def play(run: "Runner", steps: int, plot: "Plot | None", progress: bool = True) -> None:
-    with _stepper(run, steps, progress) as run_until:
+def play(
+    run: "Runner",
+    steps: int,
+    plot: "Plot | None",
+    progress: bool = True,
+    each_step: Callable[[], None] | None = None,
+) -> None:
+    with _stepper(run, steps, progress, each_step) as run_until:
         for stop in plot.stops(steps) if plot else [steps]:
             run_until(stop)
             if plot:
                 plot.sample(run)
 
 
-def play_calls(run: "QuotaRunner", steps: int | None, progress: bool = True) -> None:
+def play_calls(
+    run: "QuotaRunner", steps: int | None, progress: bool = True, each_step: Callable[[], None] | None = None
+) -> None:
     """Without `steps`, until the last call is over, or nothing but calls that can never pass are left."""
-    with _stepper(run, steps, progress) as run_until:
+    with _stepper(run, steps, progress, each_step) as run_until:
         run_until(steps or 1)
         while steps is None and not run.finished and not run.stuck:
             run_until(run.ticks + max(round(1 / run.pool.spec.step_interval), 1))
@@ -92,7 +119,7 @@ def play_calls(run: "QuotaRunner", steps: int | None, progress: bool = True) -> 
 
 @contextmanager
 def _stepper(
-    run: "Runner | QuotaRunner", steps: int | None, progress: bool
+    run: "Runner | QuotaRunner", steps: int | None, progress: bool, each_step: Callable[[], None] | None
 ) -> Iterator[Callable[[int], None]]:
     from rich.console import Console
     from rich.progress import Progress
@@ -104,7 +131,9 @@ def _stepper(
         while run.ticks < stop:
             started = time.monotonic()
             run.run(min(stride, stop - run.ticks))
-            if time.monotonic() - started < _SECONDS_PER_UPDATE / 2:
+            if each_step:
+                each_step()
+            elif time.monotonic() - started < _SECONDS_PER_UPDATE / 2:
                 stride = min(2 * stride, 1024)
             bar.update(task, completed=run.ticks)
 

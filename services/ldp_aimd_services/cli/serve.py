@@ -21,6 +21,7 @@ from ldp_aimd_services.cli.service import allow_many_files, finish_on_signal, se
     "--fresh", is_flag=True, help="Grant at once. Safe only when no agent can hold an earlier grant."
 )
 @click.option("--upstream", metavar="H:P", help="Be a relay to the aggregator at this address.")
+@click.option("--election", metavar="URL", help="Be one of several: etcd://H:P/KEY or kubernetes://NAME.")
 @service_options
 def command(
     pools: Path,
@@ -28,6 +29,8 @@ def command(
     http: str | None,
     fresh: bool,
     upstream: str | None,
+    election: str | None,
+    keep_trying: bool,
     insecure: bool,
     log_format: str,
     log_level: str,
@@ -38,11 +41,15 @@ def command(
     """
     from ldp_aimd_services.aggregator.server import Aggregator
     from ldp_aimd_services.aggregator.settings import Source
+    from ldp_aimd_services.election.address import open_store
+    from ldp_aimd_services.election.campaign import Campaign
     from ldp_aimd_services.listening import Address
     from ldp_aimd_services.logs import log_to_stderr
 
     if fresh and upstream:
         raise InputError("--fresh is for the aggregator at the top; a relay never waits")
+    if election and upstream:
+        raise InputError("--election is for aggregators at the top; relays all serve at once")
     grpc_address = Address.parse(listen, "--listen")
     http_address = Address.parse(http, "--http") if http else Address("127.0.0.1", 7071, optional=True)
     source = Source(pools)
@@ -51,7 +58,10 @@ def command(
     allow_many_files()
 
     async def serve() -> None:
-        aggregator = Aggregator(settings, upstream=upstream, insecure=insecure)
+        campaign = Campaign(*open_store(election)) if election is not None else None
+        aggregator = Aggregator(
+            settings, upstream=upstream, insecure=insecure, keep_trying=keep_trying, campaign=campaign
+        )
         finish_on_signal(aggregator.done)
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, aggregator.reload, source)
         await aggregator.start(grpc_address, http_address, fresh)

@@ -20,6 +20,7 @@ def service_options(command: F) -> F:
         click.option(
             "--log-format", type=click.Choice(["plain", "json"]), default="plain", show_default=True
         ),
+        click.option("--keep-trying", is_flag=True, help="Take no refusal by the aggregator as final."),
         click.option("--insecure", is_flag=True, help="Listen beyond loopback without authentication."),
     ):
         command = option(command)

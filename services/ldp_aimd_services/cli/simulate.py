@@ -10,8 +10,8 @@ from ldp_aimd_services.cli.scenario import (
     open_quota_plot,
     play,
     play_calls,
+    read,
     scenario_options,
-    warn,
 )
 
 
@@ -19,8 +19,18 @@ from ldp_aimd_services.cli.scenario import (
 @click.argument("file", type=click.Path(path_type=Path), metavar="SCENARIO")
 @scenario_options
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="S", help="Of the noise.  [default: 0]")
+@click.option(
+    "--trace", type=click.Path(path_type=Path), metavar="FILE.csv", help="Write every grant of every step."
+)
 def command(
-    file: Path, steps: int | None, capacity: float | None, as_json: bool, plot: Path | None, seed: int
+    file: Path,
+    steps: int | None,
+    capacity: float | None,
+    as_json: bool,
+    plot: Path | None,
+    seed: int,
+    columns: tuple[str, ...],
+    trace: Path | None,
 ) -> None:
     """Run a scenario in one process, with seeded noise.
 
@@ -28,16 +38,16 @@ def command(
     """
     from ldp_aimd_core.simulation.quota_simulator import QuotaSimulation
     from ldp_aimd_core.simulation.simulator import Simulation
-    from ldp_aimd_services.config import read_scenario
     from ldp_aimd_services.scenarios.outcome import Outcome
     from ldp_aimd_services.scenarios.quota_outcome import QuotaOutcome
+    from ldp_aimd_services.scenarios.trace import tracing
 
-    scenario = read_scenario(file, capacity)
+    scenario = read(file, capacity, columns, costs_too=True)
     steps = steps or default_steps(scenario)
-    warn(scenario)
     if scenario.pool.params.quota:
         calls, drawing = QuotaSimulation(scenario, seed), open_quota_plot(plot)
-        play_calls(calls, steps)
+        with tracing(trace, calls) as write:
+            play_calls(calls, steps, each_step=write)
         pool = calls.pool
         QuotaOutcome(calls, pool.steps, pool.broadcast_bits, pool.events).show(as_json, "broadcast")
         if drawing:
@@ -45,7 +55,8 @@ def command(
         return
     assert steps is not None
     run, picture = Simulation(scenario, seed), open_plot(plot)
-    play(run, steps, picture)
+    with tracing(trace, run) as write:
+        play(run, steps, picture, each_step=write)
     Outcome(run, run.pool.broadcast_bits, run.pool.events).show(as_json, "broadcast")
     if picture:
         picture.save(run)

@@ -35,6 +35,8 @@ def command(http: str, token_file: str | None, as_json: bool) -> None:
         click.echo(json.dumps(status))
         return
     console = Console(highlight=False, markup=False, emoji=False)
+    if status.get("standby"):
+        console.print("This aggregator is a standby. The pools are on the one that leads.", soft_wrap=True)
     if not status["last_reload_successful"]:
         alert = "The last reload failed, so the earlier settings are in force. The log gives the cause.\n"
         console.print(alert, style="red", soft_wrap=True)

@@ -2,11 +2,11 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ldp_aimd._runtime.arguments import OnExpiry
 from ldp_aimd._runtime.credentials import Tls
 from ldp_aimd_core.checks import check_agent, check_weight, read_bounds
 from ldp_aimd_core.costs.formula import Formula, parse
@@ -14,12 +14,13 @@ from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs.error_text import at, quoted
 from ldp_aimd_core.privacy.budget import Budget
+from ldp_aimd_core.protocol.member import OnExpiry
 from ldp_aimd_core.spec import AgentSpec
-from ldp_aimd_services.config.section import Reader, Section, beside, flag, name, one_of, text, texts
+from ldp_aimd_services.config.section import Reader, Section, beside, flag, name, one_of, table, text, texts
 from ldp_aimd_services.config.toml import read_toml
 
 AGENT_KEYS = (
-    *("name", "cost", "weight", "resources", "min", "max", "privacy", "shadow"),
+    *("name", "cost", "weight", "resources", "min", "max", "privacy", "shadow", "uses", "below_min"),
     *("pool", "aggregator", "on_expiry", "token_file", "tls", "service_token_file", "service_tls"),
 )
 NO_PRIVACY = 'privacy is not stated; add a privacy table with a budget, or say privacy = "none"'
@@ -27,7 +28,8 @@ NO_PRIVACY = 'privacy is not stated; add a privacy table with a budget, or say p
 _PRIVACY_KEYS = tuple(field.name for field in dataclasses.fields(Budget))
 # In TOML a key belongs to the last [table] above it, which is easy to overlook.
 _MISPLACED = dict.fromkeys(AGENT_KEYS, "it belongs to the agent: move it above this table")
-_ON_EXPIRY: Reader[OnExpiry] = one_of("release", "hold")
+BELOW_MIN = one_of("refuse", "off")
+_ON_EXPIRY: Reader[OnExpiry] = one_of("release", "hold", "reserved")
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +53,7 @@ class AgentFile:
     tls: Tls | None = None
     service_token_file: Path | None = None
     service_tls: ServerTls | None = None
+    keep_trying: bool = False
 
 
 def read_agent(path: str | os.PathLike[str]) -> AgentFile:
@@ -61,11 +64,13 @@ def read_agent(path: str | os.PathLike[str]) -> AgentFile:
         tls, privacy = client_tls(file, path), _privacy(file, path)
         spec = AgentSpec(
             file.need("name", name("agent"), '"search"'),
-            worth(file) or no_worth(),
+            counted_once(worth(file) or no_worth(), uses := file.get("uses", table) or {}),
             bounds(file, "min"),
             bounds(file, "max"),
             privacy,
             shadow=bool(file.get("shadow", flag)),
+            uses=uses,
+            switched=file.get("below_min", BELOW_MIN) == "off",
         )
         check_agent(spec)
         return AgentFile(
@@ -91,6 +96,15 @@ def worth(agent: Section, read: Reader[Formula] = parse) -> Formula | Weight | N
             f"{agent.name_of('resources')}: it says what a weight is for; add weight, or remove it"
         )
     return cost if weight is None else Weight(weight, resources or ())
+
+
+def counted_once(cost: Formula | Weight, uses: Mapping[str, float]) -> Formula | Weight:
+    """A weight counts once, however many resources its agent uses."""
+    return (
+        Weight(cost.value, tuple(uses)[:1])
+        if isinstance(cost, Weight) and uses and not cost.resources
+        else cost
+    )
 
 
 def no_worth() -> NoReturn:

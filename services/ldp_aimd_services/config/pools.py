@@ -1,5 +1,6 @@
 """The pools file: what an aggregator or a relay serves, and to whom."""
 
+import math
 import os
 import re
 from dataclasses import dataclass, field, replace
@@ -7,16 +8,27 @@ from pathlib import Path
 from typing import Any
 
 from ldp_aimd._runtime.credentials import Tls
-from ldp_aimd_core.checks import check_quantity
+from ldp_aimd_core.checks import check_capacity, check_known, check_name, check_quantity, read_bounds
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.durations import seconds
 from ldp_aimd_core.inputs.error_text import at, choices, quoted
-from ldp_aimd_core.inputs.percent import percent
+from ldp_aimd_core.inputs.percent import Percent, percent
 from ldp_aimd_core.params import Kind, PoolParams, QuotaParams, RuleName
 from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.config.agent import ServerTls, client_tls, server_tls
-from ldp_aimd_services.config.section import Reader, Section, beside, flag, name, one_of, text, texts, whole
+from ldp_aimd_services.config.section import (
+    Reader,
+    Section,
+    beside,
+    flag,
+    name,
+    one_of,
+    table,
+    text,
+    texts,
+    whole,
+)
 from ldp_aimd_services.config.toml import read_toml
 
 _POOL_KEYS = (
@@ -28,6 +40,9 @@ _POOL_KEYS = (
     "lease",
     "max_members",
     "throttle",
+    "reserved",
+    "handover",
+    "turn",
 )
 _IDENTITY_KEYS = (
     "token_file",
@@ -38,6 +53,7 @@ _IDENTITY_KEYS = (
     "max_agents",
     "max_members",
     "may_throttle",
+    "may_set_capacity",
 )
 _MISPLACED = {
     **dict.fromkeys(("steps", "table"), "in a scenario, move it above the first [table]"),
@@ -49,7 +65,7 @@ _OTHER_FILES = {
     **dict.fromkeys(("name", "cost"), "this looks like an agent's file"),
 }
 # A call that the stock does not cover waits for a step, and a stalled member holds all up for one deadline.
-_QUOTA_STEP, _LEAST_QUOTA_STEP, _QUOTA_DEADLINE = 0.02, 0.001, 0.25
+_QUOTA_STEP, _LEAST_QUOTA_STEP, _QUOTA_DEADLINE = 0.02, 0.001, 0.2
 _STEPS_IN_A_BURST = 20
 _KIND: Reader[Kind] = one_of("load", "supply", "quota")
 _RULE: Reader[RuleName] = one_of("adaptive", "paper")
@@ -70,6 +86,7 @@ class Identity:
     max_agents: int = 1
     max_members: int | None = None
     may_throttle: bool = True
+    may_set_capacity: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,21 +138,19 @@ def pools_of(file: Section) -> dict[str, PoolSpec]:
     return {title: _pool(title, section) for title, section in sections.items()}
 
 
-def capacity(value: object) -> float:
-    return check_quantity(value, limits.SMALLEST_CAPACITY)
-
-
 def _pool(title: str, pool: Section) -> PoolSpec:
     kind = pool.need(
         "kind", _KIND, '"quota" (calls), "supply" (a rate that is wanted) or "load" (a burden to split)'
     )
     rule = pool.get("rule", _RULE) or "adaptive"
-    resources = pool.named("resources", "resource", ("capacity", "per", "burst", "alpha", "beta", "gamma"))
+    resources = pool.named(
+        "resources", "resource", ("capacity", "fallback", "per", "burst", "alpha", "beta", "gamma")
+    )
     if not resources:
         raise pool.error("there is no resource; add one, as in resources.tokens = { capacity = 1000 }")
     if len(resources) > limits.RESOURCES:
         raise pool.error(f"there are {len(resources):,} resources; the limit is {limits.RESOURCES:,}")
-    capacities = tuple(resource.need("capacity", capacity, "1000") for resource in resources.values())
+    capacities = tuple(resource.need("capacity", check_capacity, "1000") for resource in resources.values())
     constants: list[float] = []
     for key, read, example in (
         ("alpha", _positive, "0.01"),
@@ -152,30 +167,78 @@ def _pool(title: str, pool: Section) -> PoolSpec:
         kind, rule, tuple(resources), capacities, tuple(constants), per=per if any(per) else ()
     )
     members = pool.get("max_members", whole(1, limits.AGENTS)) or PoolSpec(title, params).max_members
+    spec = PoolSpec(title, params, max_members=members, fallback=_fallbacks(resources))
+    spec = replace(spec, reserved=_reserves(pool, spec))
     if kind == "quota":
-        return _quota(PoolSpec(title, params, max_members=members), pool, list(resources.values()))
+        return _quota(spec, pool, list(resources.values()))
     for section, key in (pool, "throttle"), *((resource, "burst") for resource in resources.values()):
         if key in section:
             raise section.error(f'only a quota pool has a {key}; remove it, or set kind = "quota"')
     interval, deadline, lease = _timing(pool, 0.1, 1.0)
-    return PoolSpec(title, replace(params, lease=lease), interval, deadline, members)
+    params = replace(params, lease=lease, handover=pool.get("handover", _interval) or 0.0)
+    turn = pool.get("turn", _duration) or spec.turn
+    return replace(spec, params=params, step_interval=interval, step_deadline=deadline, turn=turn)
+
+
+def _fallbacks(resources: dict[str, Section]) -> dict[str, float]:
+    fallbacks = {}
+    for title, resource in resources.items():
+        if (fallback := resource.get("fallback", check_capacity)) is not None:
+            if fallback > resource.values["capacity"]:
+                raise resource.error(
+                    "the fallback is above the capacity, which is the most that is ever in force"
+                )
+            fallbacks[title] = fallback
+    return fallbacks
+
+
+def _reserves(pool: Section, spec: PoolSpec) -> dict[str, tuple[float, ...]]:
+    """They must fit when no program sets a capacity, which is when they are needed."""
+    resources = spec.params.resources
+    least = [
+        spec.fallback.get(name, most) for name, most in zip(resources, spec.params.capacity, strict=True)
+    ]
+    reserves = {}
+    for member, given in (pool.get("reserved", table) or {}).items():
+        with at(pool.name_of("reserved")):
+            check_name("member", member)
+        with at(place := pool.name_of(f"reserved.{member}")):
+            shares = table(given)
+        check_known(place, shares, resources)
+        shares = read_bounds(place, shares)
+        for resource, share in shares.items():
+            with at(f"{place}.{resource}"):
+                check_quantity(share)
+        amounts = [shares.get(name, 0.0) for name in resources]
+        reserves[member] = tuple(
+            amount.of(whole) if isinstance(amount, Percent) else float(amount)
+            for amount, whole in zip(amounts, least, strict=True)
+        )
+    for column, (resource, room) in enumerate(zip(resources, least, strict=True)):
+        if (total := math.fsum(each[column] for each in reserves.values())) > room * (1 + 1e-12):
+            raise InputError(
+                f"{pool.name_of('reserved')}: the reserves of {resource} add up to {total:g}, past its "
+                f"{room:g}"
+            )
+    return reserves
 
 
 def _quota(spec: PoolSpec, pool: Section, resources: list[Section]) -> PoolSpec:
-    if "rule" in pool:
-        raise pool.error("a quota pool has one rule; remove rule")
+    for key in "rule", "handover", "turn":
+        if key in pool:
+            raise pool.error(f"a quota pool has no {key}; remove it")
     params = replace(
         spec.params,
         rule="allowance",
         per=tuple(per or 1.0 for per in spec.params.per or [0] * len(resources)),
     )
     bursts = tuple(
-        resource.get("burst", capacity) or whole
+        resource.get("burst", check_capacity) or whole or 1.0
         for resource, whole in zip(resources, params.capacity, strict=True)
     )
     shortest, resource = min(
         (
-            (burst / rate, resource)
+            (burst / rate if rate else math.inf, resource)
             for burst, rate, resource in zip(bursts, params.rates, resources, strict=True)
         ),
         key=lambda pair: pair[0],
@@ -197,7 +260,7 @@ def _quota(spec: PoolSpec, pool: Section, resources: list[Section]) -> PoolSpec:
     return replace(
         spec,
         params=replace(
-            params, lease=lease, quota=QuotaParams(bursts, interval, min(2 * (interval + deadline), lease))
+            params, lease=lease, quota=QuotaParams(bursts, interval, 2 * interval + 1.5 * deadline)
         ),
         step_interval=interval,
         step_deadline=deadline,
@@ -270,6 +333,7 @@ def _identity(
         section.get("max_agents", whole(1, limits.AGENTS)) or 1,
         section.get("max_members", whole(1, limits.AGENTS)),
         section.get("may_throttle", flag) is not False,
+        bool(section.get("may_set_capacity", flag)),
     )
     if identity.token_file is None and identity.certificate is None:
         raise section.error("nothing proves this identity; add token_file or certificate")

@@ -7,12 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ldp_aimd_core.checks import check_agent, check_known, check_quantity
+from ldp_aimd_core.checks import check_agent, check_capacity, check_known, check_quantity
 from ldp_aimd_core.costs.batch import Cost
 from ldp_aimd_core.costs.formula import Formula, parse
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs import limits
+from ldp_aimd_core.inputs.durations import seconds
 from ldp_aimd_core.inputs.error_text import at, quoted
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.budget import Budget
@@ -20,9 +21,11 @@ from ldp_aimd_core.spec import AgentSpec, PoolSpec, Scenario
 from ldp_aimd_services.config import pools
 from ldp_aimd_services.config.agent import (
     AGENT_KEYS,
+    BELOW_MIN,
     NO_PRIVACY,
     bounds,
     budget,
+    counted_once,
     no_worth,
     privacy_settings,
     worth,
@@ -33,38 +36,42 @@ from ldp_aimd_services.config.table import read_table
 from ldp_aimd_services.config.timeline import Edit, Stay, play
 from ldp_aimd_services.config.toml import read_toml
 
-_KEYS = ("pools", "agents", "agent_defaults", "changes", "steps", "table")
+_KEYS = ("pools", "agents", "agent_defaults", "changes", "steps", "table", "columns")
 _AGENT_KEYS = (*AGENT_KEYS, "count", "join", "leave", "calls")
-_CHANGE_KEYS = ("step", "capacity", "agent", "cost", "weight", "min", "max")
+_CHANGE_KEYS = ("step", "capacity", "for", "agent", "cost", "weight", "min", "max")
 _MISPLACED = dict.fromkeys(("steps", "table"), "move it above the first [table]")
 _NOT_AT_TOP = dict.fromkeys(AGENT_KEYS, "in a scenario it belongs under [[agents]] or [agent_defaults]")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls")
 
 
-def read_scenario(path: str | os.PathLike[str], capacity: float | None = None) -> Scenario:
-    """`capacity` goes with a table, which has no place for it."""
+def read_scenario(
+    path: str | os.PathLike[str], capacity: float | None = None, columns: Mapping[str, str] | None = None
+) -> Scenario:
+    """`capacity` and `columns` go with a table, which has no place for them."""
     path = Path(path)
     suffix = path.suffix.lower()
     with at(str(path)):
         if suffix in _TABLE_SUFFIXES or (suffix != ".toml" and capacity is not None):
-            return _from_table(path, capacity)
+            return _from_table(path, capacity, columns or {})
         file = Section(read_toml(path), _KEYS, hints=_NOT_AT_TOP)
         if capacity is not None:
             raise InputError("--capacity is for tables; this file states its own, so change it there")
+        if columns:
+            raise InputError('--column is for tables; in a scenario, write columns = { max = "TITLE" }')
         return _from_toml(file, path)
 
 
-def _from_table(path: Path, capacity: float | None) -> Scenario:
-    stays = _Agents(Section({}, ()), ("load",)).of_table(path, "")
+def _from_table(path: Path, capacity: float | None, columns: Mapping[str, str]) -> Scenario:
+    stays, notes = _Agents(Section({}, ()), ("load",)).of_table(path, "", columns)
     if capacity is None:
         raise InputError("a table does not say how much load there is to split; add --capacity")
     with at("--capacity"):
-        params = PoolParams("load", "adaptive", ("load",), (pools.capacity(capacity),))
+        params = PoolParams("load", "adaptive", ("load",), (check_capacity(capacity),))
     try:
         title = name("pool")(path.stem)
     except InputError:
         title = "table"
-    return play(PoolSpec(title, params), stays, (), None)
+    return replace(play(PoolSpec(title, params), stays, (), None), notes=tuple(notes))
 
 
 def _from_toml(file: Section, path: Path) -> Scenario:
@@ -75,13 +82,15 @@ def _from_toml(file: Section, path: Path) -> Scenario:
     defaults = file.section("agent_defaults", [key for key in _AGENT_KEYS if key != "name"], _MISPLACED)
     defaults.get("pool", one_of(pool.name))
     agents = _Agents(defaults, resources)
-    stays, calls, read_calls = [], {}, CallsReader(path, pool.params)
+    stays, calls, read_calls = list[Stay](), {}, CallsReader(path, pool.params)
+    notes: list[str] = []
     if source := file.get("table", beside(path)):
         if len(resources) > 1:
             raise InputError(f"table: its costs are for one resource, and the pool has {len(resources)}")
         place = f"table {quoted(file.values['table'])}"
         with at(place):
-            stays += agents.of_table(source, f"{place}, ")
+            named = {key: str(title) for key, title in (file.get("columns", table) or {}).items()}
+            stays, notes = agents.of_table(source, f"{place}, ", named)
     for number, values in enumerate(_entries(file, "agents"), 1):
         title = values.get("name")
         place = f"agent {quoted(title)}" if isinstance(title, str) and title else f"agent {number}"
@@ -94,7 +103,9 @@ def _from_toml(file: Section, path: Path) -> Scenario:
         _edit(values, f"change {number}", resources)
         for number, values in enumerate(_entries(file, "changes"), 1)
     ]
-    return replace(play(pool, stays, edits, file.get("steps", whole(1, limits.STEPS))), calls=calls)
+    return replace(
+        play(pool, stays, edits, file.get("steps", whole(1, limits.STEPS))), calls=calls, notes=tuple(notes)
+    )
 
 
 def _entries(file: Section, key: str) -> list[dict[str, Any]]:
@@ -109,11 +120,12 @@ def _edit(values: dict[str, Any], place: str, resources: Sequence[str]) -> Edit:
         change = Section(values, _CHANGE_KEYS, hints=_MISPLACED)
         step = change.need("step", whole(1, limits.STEPS), "1000")
         given = values.keys() - {"step"}
-        if given == {"capacity"} and (new := change.get("capacity", table)):
+        if given - {"for"} == {"capacity"} and (new := change.get("capacity", table)):
             check_known("capacity", new, resources)
             section = change.section("capacity", resources)
-            return Edit(place, step, {key: section.need(key, pools.capacity, "1000") for key in new})
-        if "agent" in given and len(given) > 1 and "capacity" not in given:
+            capacity = {key: section.need(key, check_capacity, "1000") for key in new}
+            return Edit(place, step, capacity, valid_for=change.get("for", seconds))
+        if "agent" in given and len(given) > 1 and given.isdisjoint(("capacity", "for")):
             agent, cost = change.get("agent", name("agent")), worth(change)
             return Edit(place, step, {}, agent, cost, bounds(change, "min"), bounds(change, "max"))
         raise InputError(
@@ -141,12 +153,14 @@ class _Agents:
         for key, value in (self._privacy or {}).items():
             if key in ("sensitivity", "range") and isinstance(value, dict):
                 check_known(defaults.name_of(f"privacy.{key}"), value, resources)
+        self._uses, self._below_min = defaults.get("uses", table) or {}, defaults.get("below_min", BELOW_MIN)
         self._formulas: dict[str, Formula] = {}
         self._budgets: dict[tuple[str, tuple[str, ...]], Budget] = {}
 
     def of_entry(self, own: Section, place: str) -> Stay:
         title = own.need("name", name("agent"), '"a1"')
-        cost = worth(own, self._parse) or self._cost or no_worth()
+        uses = own.get("uses", table) or self._uses
+        cost = counted_once(worth(own, self._parse) or self._cost or no_worth(), uses)
         if isinstance(cost, Weight) and not cost.resources:
             cost = replace(cost, resources=tuple(self._resources))
         check_known("cost", cost.resources, self._resources)
@@ -158,20 +172,35 @@ class _Agents:
         else:
             raise InputError(f"{NO_PRIVACY}, here or under [agent_defaults]")
         count, join, leave = _schedule(own, self._count, self._join, self._leave)
-        spec = self._spec(title, cost, bounds(own, "min"), bounds(own, "max"), privacy, count)
+        spec = self._spec(
+            title,
+            cost,
+            bounds(own, "min"),
+            bounds(own, "max"),
+            privacy,
+            count,
+            uses,
+            own.get("below_min", BELOW_MIN),
+        )
         return Stay(place, spec, join, leave)
 
-    def of_table(self, path: Path, prefix: str) -> list[Stay]:
+    def of_table(self, path: Path, prefix: str, columns: Mapping[str, str]) -> tuple[list[Stay], list[str]]:
         [resource] = self._resources
         stays = []
-        rows = read_table(path, resource)
+        rows, notes = read_table(path, resource, columns)
         privacy = self._default_budget(rows[0].cost)
         for row in rows:
             low, high = ({} if bound is None else {resource: bound} for bound in (row.min, row.max))
             with at(f"line {row.line}"):
                 spec = self._spec(row.name, row.cost, low, high, privacy, self._count)
+                if row.origin:
+                    if self._join or self._leave or (row.max is None and spec.max):
+                        raise InputError(
+                            "a unit with a negative min needs a max of its own, and can't join or leave"
+                        )
+                    spec = replace(spec, origin=row.origin)
             stays.append(Stay(f"{prefix}line {row.line}", spec, self._join, self._leave))
-        return stays
+        return stays, notes
 
     def _spec(
         self,
@@ -181,9 +210,13 @@ class _Agents:
         high: dict[str, Any],
         privacy: Budget | None,
         count: int,
+        uses: Mapping[str, float] | None = None,
+        below_min: str | None = None,
     ) -> AgentSpec:
-        low, high = _only(self._bounds["min"], cost) | low, _only(self._bounds["max"], cost) | high
-        spec = AgentSpec(title, cost, low, high, privacy, count)
+        named = tuple(uses or cost.resources)
+        low, high = _only(self._bounds["min"], named) | low, _only(self._bounds["max"], named) | high
+        switched = (below_min or self._below_min) == "off" and bool(below_min or any(low.values()))
+        spec = AgentSpec(title, cost, low, high, privacy, count, uses=uses or {}, switched=switched)
         check_agent(spec, self._resources)
         return spec
 
@@ -206,7 +239,7 @@ class _Agents:
             if own.get("scope") == "event":
                 ruled_out += "releases", "renew"
             inherited = {
-                setting: _only(value, cost) if isinstance(value, dict) else value
+                setting: _only(value, cost.resources) if isinstance(value, dict) else value
                 for setting, value in (self._privacy or {}).items()
                 if setting not in ruled_out
             }
@@ -214,8 +247,8 @@ class _Agents:
         return self._budgets[key]
 
 
-def _only(by_resource: Mapping[str, Any], cost: Cost) -> dict[str, Any]:
-    return {resource: by_resource[resource] for resource in cost.resources if resource in by_resource}
+def _only(by_resource: Mapping[str, Any], named: Sequence[str]) -> dict[str, Any]:
+    return {resource: by_resource[resource] for resource in named if resource in by_resource}
 
 
 def _schedule(section: Section, count: int, join: int, leave: int | None) -> tuple[int, int, int | None]:

@@ -1,101 +1,123 @@
 """Tables of agents with quadratic costs, as spreadsheets and people save them."""
 
-import difflib
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from ldp_aimd_core.costs.formula import Formula, quadratic
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs import limits
-from ldp_aimd_core.inputs.error_text import quoted
+from ldp_aimd_core.inputs.error_text import at, quoted
+from ldp_aimd_services.config import columns
 from ldp_aimd_services.config.numbers import Numbers
 from ldp_aimd_services.config.sheet import LINES_ABOVE_HEADER, Sheet, word
 from ldp_aimd_services.config.text import UNKNOWN_ENCODING, UNREADABLE, read_text
 
-_REQUIRED = ("name", "c2", "c1")
-_OPTIONAL = ("c0", "min", "max")
-_COLUMNS = _REQUIRED + _OPTIONAL
-_SYNONYMS = {"minimum": "min", "pmin": "min", "maximum": "max", "pmax": "max"}
+_STATES = ("in_service", "out_of_service")
+_YES = ("true", "yes", "y", "on", "in", "inservice", "online", "active", "available", "operating", "op", "x")
+_NO = (
+    "false",
+    "no",
+    "n",
+    "off",
+    "out",
+    "outofservice",
+    "offline",
+    "inactive",
+    "unavailable",
+    "retired",
+    "outage",
+    "os",
+)
+_MOST_LISTED = 12
 
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """One agent of a table."""
+    """One agent of a table. With a negative min its share is counted from that `origin`, which is its 0."""
 
     line: int
     name: str
     cost: Formula
     min: float | None
     max: float | None
+    origin: float = 0.0
 
 
-def read_table(path: Path, resource: str) -> list[Row]:
+def read_table(path: Path, resource: str, named: Mapping[str, str]) -> tuple[list[Row], list[str]]:
+    """The rows, and what the user should know of how they were read."""
     text = read_text(path)
     if text.count("\n") > limits.AGENTS + LINES_ABOVE_HEADER:
         raise InputError(f"there are more lines than the limit of {limits.AGENTS:,} agents")
-    needs = f"a table needs the columns {', '.join(_REQUIRED)} and may have {', '.join(_OPTIONAL)}"
-    sheet = Sheet(text, _score, 2, needs)
-    line, separator, rows = sheet.line, sheet.separator, sheet.rows(_columns(sheet.line, sheet.header))
+    needs = "a table needs the columns name, c2, c1 and may have c0, min, max"
+    sheet = Sheet(text, lambda words: columns.known(words, named), 2, needs)
+    with at(f"line {sheet.line}"):
+        found = columns.find(sheet.header, named)
+    rows = [(line, dict(zip(found, cells, strict=True))) for line, cells in sheet.rows(list(found.values()))]
     if not rows:
-        raise InputError(f"line {line}: there is no agent below the header")
+        raise InputError(f"line {sheet.line}: there is no agent below the header")
     line, last = rows[-1]
-    if len(rows) > 1 and last[0].lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
-        raise InputError(f"line {line}: {quoted(last[0])} may be a sum and not an agent; remove or rename it")
-    numbers = Numbers((cell for _, cells in rows for cell in cells[1:]), separator)
-    return [_row(line, cells, numbers, resource) for line, cells in rows]
-
-
-def _column(title: str) -> str:
-    return _SYNONYMS.get(plain := word(title), plain)
-
-
-def _score(words: set[str]) -> int:
-    return len({_SYNONYMS.get(each, each) for each in words}.intersection(_COLUMNS))
-
-
-def _columns(line: int, header: list[str]) -> list[int | None]:
-    """Where each of _COLUMNS stands."""
-    words = [_column(title) for title in header]
-    others = {each: title for each, title in zip(words, header, strict=True) if each not in _COLUMNS}
-    for column in _COLUMNS:
-        if words.count(column) > 1:
-            raise InputError(f'line {line}: two columns are named "{column}"; remove or rename one')
-        if column in words:
-            continue
-        # An optional column that is misspelt would otherwise pass for an extra one, and be ignored.
-        close = [
-            each for each in others if column in (each[: len(column)], each[-len(column) :])
-        ] or difflib.get_close_matches(column, others, 1, 0.65)
-        if close:
-            raise InputError(
-                f'line {line}: there is no column "{column}", but there is {quoted(others[close[0]])}; '
-                f'rename that, or add a column "{column}"'
-            )
-        if column in _REQUIRED:
-            raise InputError(
-                f'line {line}: there is no column "{column}"; a table needs {", ".join(_REQUIRED)}'
-            )
-    return [words.index(column) if column in words else None for column in _COLUMNS]
-
-
-def _row(line: int, cells: list[str], numbers: Numbers, resource: str) -> Row:
-    values: list[float | None] = []
-    column = "name"
-    try:
-        if UNREADABLE in cells[0]:
-            raise InputError(f"{quoted(cells[0])} {UNKNOWN_ENCODING}")
-        for column, cell in zip(_COLUMNS[1:], cells[1:], strict=True):
-            if not cell and column in _REQUIRED:
-                raise InputError("the cell is empty; write 0 if the cost has no such term")
-            if column == "max" and cell.lower() in ("inf", "infinity"):
-                values.append(math.inf)
-            else:
-                values.append(numbers.read(cell) if cell else None)
-        c2, c1, c0, low, high = values
-        column = "cost"
-        return Row(
-            line, " ".join(cells[0].split()), quadratic(resource, c2 or 0.0, c1 or 0.0, c0 or 0.0), low, high
+    if len(rows) > 1 and last["name"].lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
+        raise InputError(
+            f"line {line}: {quoted(last['name'])} may be a sum and not an agent; remove or rename it"
         )
+    cells = (cell for _, row in rows for column, cell in row.items() if column != "name")
+    numbers = Numbers(cells, sheet.separator)
+    ignored = [
+        quoted(title) for place, title in enumerate(sheet.header) if title and place not in found.values()
+    ]
+    notes = []
+    if ignored:
+        more = f" and {len(ignored) - _MOST_LISTED:,} more" if ignored[_MOST_LISTED:] else ""
+        unlimited = "" if "max" in found else "; no unit has a limit, unless --column max=TITLE names one"
+        notes.append(f"{path.name}: ignored the columns {', '.join(ignored[:_MOST_LISTED])}{more}{unlimited}")
+    return [_row(line, row, numbers, resource) for line, row in rows], notes
+
+
+def _row(line: int, cells: dict[str, str], numbers: Numbers, resource: str) -> Row:
+    values: dict[str, float] = {}
+    name, column, running = " ".join(cells["name"].split()), "name", True
+    try:
+        if UNREADABLE in name:
+            raise InputError(f"{quoted(name)} {UNKNOWN_ENCODING}")
+        for column, cell in cells.items():
+            if not cell and column in ("c2", "c1"):
+                raise InputError("the cell is empty; write 0 if the cost has no such term")
+            if column == "name" or not cell:
+                continue
+            if column in _STATES:
+                running &= _is_running(column, cell, numbers)
+            else:
+                values[column] = (
+                    math.inf
+                    if column == "max" and cell.lower() in ("inf", "infinity")
+                    else numbers.read(cell)
+                )
+        if not running:
+            return Row(line, name, quadratic(resource, 0.0, 0.0, 0.0), 0.0, 0.0)
+        low, high, column = values.get("min"), values.get("max"), "cost"
+        if high is not None:
+            low = values["min_pu"] * high if values.get("min_pu") else low
+            high = values["max_pu"] and values["max_pu"] * high if "max_pu" in values else high
+        c2, c1, c0 = (values.get(key, 0.0) for key in ("c2", "c1", "c0"))
+        if low is None or low >= 0:
+            return Row(line, name, quadratic(resource, c2, c1, c0), low, high)
+        if high is not None and high < low:
+            raise InputError(f"the min of {low:g} is above the max of {high:g}")
+        cost = quadratic(resource, c2, c1 + 2 * c2 * low, c0 + (c1 + c2 * low) * low)
+        return Row(line, name, cost, 0.0, None if high is None else high - low, low)
     except InputError as error:
         raise InputError(f"line {line}: {column}: {error}") from None
+
+
+def _is_running(column: str, cell: str, numbers: Numbers) -> bool:
+    if (plain := word(cell)) in _YES + _NO:
+        return (plain in _YES) == (column == "in_service")
+    try:
+        return (numbers.read(cell) > 0) == (column == "in_service")
+    except InputError:
+        raise InputError(
+            f"{quoted(cell)} does not say whether the unit runs; write 1 or 0, or ignore it with --column "
+            f"{column}="
+        ) from None

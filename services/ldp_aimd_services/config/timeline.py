@@ -1,8 +1,9 @@
 """A scenario's agents and edits, played through once so that nothing can go wrong in the middle of a run."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ldp_aimd_core.checks import changed_agent, check_in_pool
 from ldp_aimd_core.costs.batch import Cost
@@ -34,6 +35,7 @@ class Edit:
     cost: Cost | None = None
     min: Mapping[str, float] = field(default_factory=dict)
     max: Mapping[str, float] = field(default_factory=dict)
+    valid_for: float | None = None
 
 
 def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: int | None) -> Scenario:
@@ -50,6 +52,14 @@ def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: in
         joins[stay.join].append(name)
         if stay.leave is not None:
             leaves[stay.leave].append(name)
+    pool, edits = _as_programs_set_them(pool, edits)
+    if shift := -sum(stay.spec.origin * stay.spec.count for stay in stays):
+        # Shares are counted from the negative minimums, and so is the load.
+        pool = pool.with_capacity((pool.params.capacity[0] + shift,))
+        edits = [
+            replace(edit, capacity={key: each + shift for key, each in edit.capacity.items()})
+            for edit in edits
+        ]
     for edit in edits:
         edited[edit.step].append(edit)
 
@@ -88,7 +98,7 @@ def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: in
                 raise InputError(
                     f"{f'at step {step} ' if step else ''}the minimums of {resource} add up to "
                     f"{least:.12g}, past its capacity of {capacity[resource]:.12g}; "
-                    "lower them or raise the capacity"
+                    'lower them, raise the capacity, or let agents take turns with below_min = "off"'
                 )
         join, update, leave = (
             tuple(specs[name] for name in names) for names in (joins[step], updated, leaves[step])
@@ -96,6 +106,31 @@ def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: in
         resized = tuple(capacity.values()) if any(edit.capacity for edit in edited[step]) else None
         changes.append(Change(step, join, update, leave, resized))
     return Scenario(pool, changes[0].join, tuple(changes[1:]), steps)
+
+
+def _as_programs_set_them(pool: PoolSpec, edits: Sequence[Edit]) -> tuple[PoolSpec, list[Edit]]:
+    """With fallbacks and the ends of programs' words written out as plain changes of capacity."""
+    ceiling = dict(zip(pool.params.resources, pool.params.capacity, strict=True))
+    plain, ends = [], dict[str, Edit]()
+    for edit in sorted(edits, key=lambda edit: edit.step):
+        capacity = dict(edit.capacity)
+        for resource, amount in edit.capacity.items():
+            if (end := ends.pop(resource, None)) and end.step < edit.step:
+                plain.append(end)
+            if edit.valid_for is None and resource not in pool.fallback:
+                ceiling[resource] = amount
+            capacity[resource] = min(amount, ceiling[resource])
+            if edit.valid_for is not None:
+                steps = math.ceil(edit.valid_for / max(pool.step_interval, 1e-3) * (1 - 1e-9))
+                ends[resource] = Edit(
+                    edit.place, edit.step + steps, {resource: pool.fallback.get(resource, ceiling[resource])}
+                )
+        plain.append(replace(edit, capacity=capacity))
+    first = tuple(
+        pool.fallback.get(name, most)
+        for name, most in zip(pool.params.resources, pool.params.capacity, strict=True)
+    )
+    return replace(pool.with_capacity(first), fallback={}), [*plain, *ends.values()]
 
 
 def _check_size(agents: int, resources: int) -> None:
@@ -138,6 +173,8 @@ def _check_present(name: str, step: int, by_name: Mapping[str, Stay]) -> None:
     if name not in by_name:
         raise InputError(f"there is no agent {quoted(name)}{suggestion(name, by_name)}")
     stay = by_name[name]
+    if stay.spec.origin:
+        raise InputError(f"{quoted(name)} has a negative min, and so can't be changed")
     if step < stay.join:
         raise InputError(f"{quoted(name)} is absent at step {step}: it joins at step {stay.join}")
     if stay.leave is not None and step >= stay.leave:
@@ -145,5 +182,5 @@ def _check_present(name: str, step: int, by_name: Mapping[str, Stay]) -> None:
 
 
 def _count(minimums: dict[tuple[str, bool], float], spec: AgentSpec, sign: int) -> None:
-    for resource, low in spec.min.items():
+    for resource, low in () if spec.switched else spec.tied().min.items():
         minimums[resource, isinstance(low, Percent)] += sign * spec.count * low

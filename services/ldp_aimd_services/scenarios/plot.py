@@ -38,7 +38,12 @@ class Plot:
     def sample(self, run: Runner) -> None:
         grant, step, resources = run.grant, run.pool.steps, run.pool.params.resources
         self._steps.append(step)
-        self._use.append((grant.sum(axis=0) / run.pool.params.capacity).tolist())
+        self._use.append(
+            [
+                used / whole if whole else np.nan
+                for used, whole in zip(grant.sum(axis=0), run.pool.params.capacity, strict=True)
+            ]
+        )
         if not len(grant):
             self._gaps.append(np.nan)
             return
@@ -49,8 +54,11 @@ class Plot:
             if name in self._shares or len(self._shares) < _MOST_AGENTS:
                 shares = self._shares.setdefault(name, defaultdict(dict))
                 for column, resource in enumerate(resources[:_MOST_RESOURCES]):
-                    if resource in spec.cost.resources:
-                        shares[column][step] = grant[row, column], score.optimum[row, column]
+                    if resource in spec.resources:
+                        shares[column][step] = (
+                            grant[row, column] + spec.origin,
+                            score.optimum[row, column] + spec.origin,
+                        )
             row += spec.count
 
     def save(self, run: Runner) -> None:

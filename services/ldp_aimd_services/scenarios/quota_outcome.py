@@ -43,7 +43,7 @@ class QuotaOutcome:
             "capacity": dict(zip(resources, params.capacity, strict=True)),
             "capacity_events": dict(zip(resources, events, strict=True)),
             "in_use": {
-                key: sum(agent["used"][key] for agent in agents.values()) / available
+                key: sum(agent["used"][key] for agent in agents.values()) / (available or 1.0)
                 for key, available in zip(resources, run.available, strict=True)
             },
             "agents": agents,

@@ -132,7 +132,10 @@ class Queues:
                     if not now < deadline:
                         session.stats.refuse()
                         raise self._timed_out(queue, weight)
-                pause = min(pause, deadline - now)
+                # Nobody is woken when a reserve takes over.
+                pause = min(
+                    pause, deadline - now, self._grants.expires - now if self._grants.after else math.inf
+                )
                 yield pause if pause < threading.TIMEOUT_MAX else None
         finally:
             with self._lock:

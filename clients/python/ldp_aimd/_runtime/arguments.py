@@ -1,7 +1,7 @@
 """The arguments of `Agent` and `Fleet.add`, checked."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal
+from typing import Literal, get_args
 
 from ldp_aimd._runtime.extras import require
 from ldp_aimd_core.checks import changed_agent, check_agent, check_weight, read_bounds
@@ -17,7 +17,7 @@ from ldp_aimd_core.spec import AgentSpec
 CostLike = str | Callable[[dict[str, float]], Mapping[str, float]]
 # By resource: an amount, or a part of the capacity such as "20%".
 Bounds = Mapping[str, float | str]
-OnExpiry = Literal["release", "hold"]
+BelowMin = Literal["refuse", "off"]
 Privacy = Budget | Literal["none"]
 
 
@@ -30,6 +30,8 @@ def new_spec(
     high: Bounds | None,
     resources: Sequence[str] | None,
     shadow: bool,
+    uses: Mapping[str, float] | None,
+    below_min: BelowMin,
 ) -> AgentSpec:
     if not isinstance(privacy, Budget) and privacy != "none":
         raise InputError(f'privacy: must be a Budget or "none", not {quoted(privacy)}')
@@ -43,10 +45,17 @@ def new_spec(
         raise InputError(f"resources: must be a list of names, such as [{resources!r}]")
     if not isinstance(shadow, bool):
         raise InputError(f"shadow: must be True or False, not {quoted(shadow)}")
-    named = resources or ([] if cost is None else list({**least, **most}))
+    if below_min not in get_args(BelowMin):
+        raise InputError(f'below_min: must be "refuse" or "off", not {quoted(below_min)}')
+    if not isinstance(uses, Mapping | None):
+        raise InputError('uses: must give a number for each resource, as in {"l1": 1, "panel": 1}')
+    # A weight counts once, however many resources its agent uses.
+    named = resources or (list(uses or ())[:1] if cost is None else list({**least, **most} or uses or ()))
     if (worth := _worth(cost, weight, named)) is None:
         raise InputError('give a weight, as in weight=1, or a cost, as in cost="(100 - tokens)^2"')
-    spec = AgentSpec(name, worth, least, most, budget, shadow=shadow)
+    spec = AgentSpec(
+        name, worth, least, most, budget, shadow=shadow, uses=dict(uses or {}), switched=below_min == "off"
+    )
     if resources and set(resources) != set(spec.cost.resources):
         raise InputError(f"resources: the cost names {', '.join(spec.cost.resources)}")
     check_agent(spec)

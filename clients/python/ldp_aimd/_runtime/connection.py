@@ -18,14 +18,21 @@ import grpc
 from google.protobuf.message import DecodeError
 
 from ldp_aimd._runtime import codec
-from ldp_aimd._runtime.credentials import FilePath, Tls, channel_credentials, explain_handshake, read_tokens
+from ldp_aimd._runtime.credentials import (
+    FilePath,
+    Tls,
+    bearer,
+    channel_credentials,
+    explain_handshake,
+    open_channel,
+)
+from ldp_aimd._runtime.redial import Outcome, Redial
 from ldp_aimd_core.errors import InputError, RefusedError, printable
-from ldp_aimd_core.inputs.error_text import quoted
 from ldp_aimd_core.protocol.messages import Answer, Hello, Leave, Report, Welcome
 
 log = logging.getLogger("ldp_aimd")
 
-_REFUSALS = {
+REFUSALS = {
     grpc.StatusCode.INVALID_ARGUMENT,
     grpc.StatusCode.NOT_FOUND,
     grpc.StatusCode.ALREADY_EXISTS,
@@ -34,7 +41,11 @@ _REFUSALS = {
     grpc.StatusCode.FAILED_PRECONDITION,
     grpc.StatusCode.UNIMPLEMENTED,
 }
-_OPTIONS: list[tuple[str, Any]] = [
+_OUTCOMES: dict[grpc.StatusCode, Outcome] = {
+    grpc.StatusCode.CANCELLED: "silent",
+    grpc.StatusCode.ALREADY_EXISTS: "name in use",
+}
+OPTIONS: list[tuple[str, Any]] = [
     # Each attempt has a new channel, which must not inherit another's connection or backoff.
     ("grpc.use_local_subchannel_pool", 1),
     ("grpc.min_reconnect_backoff_ms", 3000),  # in spite of its name, the time allowed for connecting
@@ -43,28 +54,23 @@ _OPTIONS: list[tuple[str, Any]] = [
     ("grpc.service_config_disable_resolution", 1),
     ("grpc.max_receive_message_length", codec.MAX_MESSAGE_BYTES),
 ]
-_FIRST_RETRY, _LAST_RETRY = 0.05, 1.0
-_WELCOME_SECONDS = 10.0
 _LEAVE_SECONDS = 2.0
 _MOST_REASONS_LOGGED = 10
-# An answer takes half a lease at most. Past that the stream is taken for dead, while a new one can
-# still save the grant. Pings would not do: proxies answer them.
-ANSWER_LEASES = 0.55
 
 Send = Callable[[Report], None]
 # A message; empty, to have the peer polled; a last message; or the end.
 _Outgoing = bytes | Leave | None
 
 
-def retry_pause(failures: int, lease: float, jitter: random.Random) -> float:
-    longest = min(_LAST_RETRY, lease / 10)
-    return min(_FIRST_RETRY * 2 ** min(failures, 10), longest) * jitter.uniform(0.25, 1)
+class NotYetError(Exception):
+    """The peer waits for another process to stop."""
 
 
 class Peer(Protocol):
     """What a connection serves. It is called on the connection's thread, and what it raises ends that."""
 
-    def hello(self) -> Hello: ...
+    def hello(self) -> Hello:
+        """Raises NotYetError to be asked again."""
 
     def receive(self, message: codec.Response, send: Send) -> None:
         """`send` is for this stream alone, and may be called later from any thread."""
@@ -74,24 +80,39 @@ class Peer(Protocol):
 
     def farewell(self) -> Leave: ...
 
-    def lost(self, reason: str) -> None: ...
+    def lost(self, reason: str, waits_its_turn: bool) -> None: ...
 
     def failed(self, error: Exception) -> None: ...
 
 
+class Link(Protocol):
+    """What a peer may do with its connection."""
+
+    def start(self) -> None: ...
+
+    def stop(self, leave: bool) -> None: ...
+
+    def wake(self) -> None: ...
+
+
 class Connection:
-    """A stream that reconnects. A refusal is final until the first welcome, and then may be a rotation."""
+    """A stream that reconnects.
+
+    A refusal is final until the first welcome, unless it is to `keep_trying`. Later it may be a rotation.
+    """
 
     def __init__(
-        self, address: str, token_file: FilePath | None, tls: Tls | None, peer: Peer, who: str
+        self,
+        address: str,
+        token_file: FilePath | None,
+        tls: Tls | None,
+        peer: Peer,
+        who: str,
+        keep_trying: bool,
     ) -> None:
-        match = re.fullmatch(r"(?:dns:///)?[^\s/]+:(\d{1,5})", address) if isinstance(address, str) else None
-        if not (match and 0 < int(match[1]) < 65536):
-            raise InputError(f"the aggregator's address must be HOST:PORT, not {quoted(address)}")
-        self._address, self._token_file, self._tls = address, token_file, tls
-        self._peer, self._who = peer, who
-        self._lease: float | None = None
-        self._failures = 0
+        self._redial = Redial(address, random.SystemRandom())
+        self._token_file, self._tls = token_file, tls
+        self._peer, self._who, self._keep_trying = peer, who, keep_trying
         self._logged: set[str] = set()  # reasons, since the last answer
         self._stopping = threading.Event()
         self._outbox: queue.SimpleQueue[_Outgoing] = queue.SimpleQueue()
@@ -99,7 +120,9 @@ class Connection:
         self._thread = threading.Thread(target=self._run, name=f"ldp-aimd {who}", daemon=True)
 
     def start(self) -> None:
-        self._credentials()  # a bad file shows now, in the caller
+        bearer(self._token_file)  # a bad file shows now, in the caller
+        if self._tls:
+            channel_credentials(self._tls)
         self._thread.start()
 
     def stop(self, leave: bool) -> None:
@@ -117,52 +140,51 @@ class Connection:
         self._outbox.put(b"")
 
     def _run(self) -> None:
+        redial = self._redial
         try:
             while not self._stopping.is_set():
-                reason = self._attempt()
+                outcome, reason = self._attempt(redial.address)
                 if self._stopping.is_set():
                     return
-                self._peer.lost(reason)
+                pause = redial.ended(outcome, time.monotonic())
+                if redial.lease is not None or not redial.mid_round:
+                    self._peer.lost(reason, outcome == "name in use")
                 # The first loss is often a proxy recycling the stream, and mended at once.
                 new = reason not in self._logged and len(self._logged) < _MOST_REASONS_LOGGED
-                if new and (self._failures or self._lease is None):
+                if new and not redial.mid_round and (redial.failures > 1 or redial.lease is None):
                     log.warning("%s: %s; trying again until it works", self._who, reason)
                     self._logged.add(reason)
-                lease = self._lease or _WELCOME_SECONDS
-                self._stopping.wait(retry_pause(self._failures, lease, random.SystemRandom()))
-                self._failures += 1
+                self._stopping.wait(pause)
         except Exception as error:
             self._peer.failed(error)
 
-    def _attempt(self) -> str:
+    def _attempt(self, address: str) -> tuple[Outcome, str]:
         """Run one stream to its end, and say why it ended."""
         try:
-            credentials, metadata = self._credentials()
+            hello = self._peer.hello()
+        except NotYetError as error:
+            return "name in use", str(error)
+        try:
+            metadata, channel = bearer(self._token_file), open_channel(address, self._tls, OPTIONS)
         except InputError as error:
-            return str(error)
-        options = _OPTIONS
-        if self._tls and self._tls.server_name:
-            options = [*options, ("grpc.ssl_target_name_override", self._tls.server_name)]
-        if credentials is None:
-            channel = grpc.insecure_channel(self._address, options)
-        else:
-            channel = grpc.secure_channel(self._address, credentials, options)
+            return "lost", str(error)
         try:
             with channel:
-                self._converse(channel, metadata)
+                self._converse(channel, metadata, hello)
         except grpc.RpcError as error:
-            return self._explain(error.code(), error.details() or "")
-        return f"the aggregator at {self._address} ended the stream"
+            return _OUTCOMES.get(error.code(), "lost"), self._explain(error.code(), error.details() or "")
+        return "lost", f"the aggregator at {address} ended the stream"
 
-    def _converse(self, channel: grpc.Channel, metadata: tuple[tuple[str, str], ...]) -> None:
+    def _converse(self, channel: grpc.Channel, metadata: tuple[tuple[str, str], ...], hello: Hello) -> None:
         outbox = self._outbox = queue.SimpleQueue()
         if self._stopping.is_set():
             return
-        outbox.put(codec.encode_request(self._peer.hello()))
+        outbox.put(codec.encode_request(hello))
         method = channel.stream_stream(f"/{codec.SERVICE}/{codec.METHOD}")  # type: ignore[var-annotated]
         call = self._call = method(self._requests(outbox), metadata=metadata)
 
         def send(report: Report) -> None:
+            self._redial.sent()
             outbox.put(codec.encode_request(report))
 
         try:
@@ -183,15 +205,11 @@ class Connection:
             except Exception as error:
                 idle = math.inf
                 self._fail(error)
-            left = (
-                sent_at
-                + (self._lease * ANSWER_LEASES if self._lease else _WELCOME_SECONDS)
-                - time.monotonic()
-            )
+            left = sent_at + self._redial.patience - time.monotonic()
             try:
                 data = outbox.get(timeout=max(min(idle, left), 0.0))
             except queue.Empty:
-                if idle < left:
+                if time.monotonic() < sent_at + self._redial.patience:  # which a welcome may have raised
                     continue
                 if outbox is self._outbox:
                     self._call.cancel()
@@ -215,37 +233,35 @@ class Connection:
         try:
             message = codec.decode_response(data)
         except (ValueError, DecodeError) as error:
-            raise RefusedError(f"cannot follow the aggregator at {self._address}: {error}") from None
-        if isinstance(message, Welcome):
-            if self._lease is None:
-                log.info("%s: joined at %s", self._who, self._address)
-                self._logged.clear()
-            self._lease = message.state.params.lease
-        elif isinstance(message, Answer):
-            if self._logged:
-                log.info("%s: reconnected to %s", self._who, self._address)
-                self._logged.clear()
-            self._failures = 0
-            if message.state:
-                self._lease = message.state.params.lease
+            raise RefusedError(f"cannot follow the aggregator at {self._redial.address}: {error}") from None
+        if isinstance(message, Welcome) and self._redial.lease is None:
+            log.info("%s: joined at %s", self._who, self._redial.address)
+            self._logged.clear()
+        elif self._logged and isinstance(message, Answer):
+            log.info("%s: reconnected to %s", self._who, self._redial.address)
+            self._logged.clear()
+        if message is not None:
+            self._redial.heard(message, time.monotonic())
         return message
 
     def _explain(self, code: grpc.StatusCode, details: str) -> str:
-        details = printable(details[:500])
-        if code in _REFUSALS:
-            reason = f"the aggregator at {self._address} refused: {details}"
-            if self._lease is None and not self._stopping.is_set():
-                raise RefusedError(reason)
-            return reason
-        if code == grpc.StatusCode.CANCELLED:
-            return f"the aggregator at {self._address} does not answer"
-        if details.startswith("failed to connect"):
-            # gRPC puts the cause last, after an address that differs from one attempt to the next.
-            cause = re.split(r"ipv[46]:\S+ ", details)[-1].removeprefix("Failed to connect to remote host: ")
-            return f"cannot reach the aggregator at {self._address} ({explain_handshake(cause, self._tls)})"
-        return f"no stream to the aggregator at {self._address} ({details})"
+        reason = explain_failure(self._redial.address, self._tls, code, printable(details[:500]))
+        if (
+            code in REFUSALS
+            and self._redial.lease is None
+            and not (self._keep_trying or self._stopping.is_set())
+        ):
+            raise RefusedError(reason)
+        return reason
 
-    def _credentials(self) -> tuple[grpc.ChannelCredentials | None, tuple[tuple[str, str], ...]]:
-        token = self._token_file and read_tokens(self._token_file)[0]
-        metadata = (("authorization", f"Bearer {token}"),) if token else ()
-        return channel_credentials(self._tls) if self._tls else None, metadata
+
+def explain_failure(address: str, tls: Tls | None, code: grpc.StatusCode, details: str) -> str:
+    if code in REFUSALS:
+        return f"the aggregator at {address} refused: {details}"
+    if code == grpc.StatusCode.CANCELLED:
+        return f"the aggregator at {address} does not answer"
+    if details.startswith("failed to connect"):
+        # gRPC puts the cause last, after an address that differs from one attempt to the next.
+        cause = re.split(r"ipv[46]:\S+ ", details)[-1].removeprefix("Failed to connect to remote host: ")
+        return f"cannot reach the aggregator at {address} ({explain_handshake(cause, tls)})"
+    return f"no stream to the aggregator at {address} ({details})"

@@ -22,6 +22,7 @@ class Grants:
     # For each batch, the row of each agent and the grants.
     batches: Sequence[tuple[Mapping[str, int], Floats]] = ()
     expires: float = -math.inf  # by `clock`; infinite when grants are held past their lease
+    after: "Grants | None" = None  # the reserve, for when they have lapsed
 
     def of(self, name: str, resources: Sequence[str]) -> dict[str, float]:
         if clock() < self.expires:

@@ -21,7 +21,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from ldp_aimd._runtime.ledger_format import checksum, decode, encode
-from ldp_aimd_core.errors import LedgerError
+from ldp_aimd_core.errors import LedgerError, LedgerInUseError
 from ldp_aimd_core.privacy.account import Record
 
 FORMAT_VERSION = 1
@@ -97,7 +97,7 @@ class Ledger:
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise LedgerError(
+            raise LedgerInUseError(
                 f"{self._path}: the ledger is in use by another agent (stop it, or give each its own ledger)"
             ) from None
         if not file.exists():

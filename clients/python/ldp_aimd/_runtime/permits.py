@@ -116,6 +116,7 @@ class Permits:
         """
         session, deadline = self._session, math.inf if timeout is None else clock() + timeout
         call: Call | None = None
+        queue: CallQueue | None = None
         with contextlib.ExitStack() as undo:
             while True:
                 with session.stepping:
@@ -136,6 +137,7 @@ class Permits:
                             undo.callback(self._cancel, queue, call)
                             queue.wait(call)
                             session.wake()
+                    refill_at = math.inf if queue is None else queue.draw_on_reserve(clock())
                     if call is not None and call.served:
                         undo.pop_all()
                         return
@@ -143,6 +145,7 @@ class Permits:
                         if call is None:
                             session.stats.refuse()
                         raise self._timed_out(amounts)
+                    pause = min(pause, max(refill_at - clock(), 0.001))
                 yield pause if pause < threading.TIMEOUT_MAX else None
 
     def expect(self, amounts: Amounts) -> None:

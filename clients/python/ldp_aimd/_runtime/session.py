@@ -4,29 +4,30 @@ Callers only note what they want (`add`, `update`, `remove`) and read `grants`, 
 step. The connection's thread brings the member up to date before each of its moves.
 """
 
+import contextlib
 import math
 import os
-import secrets
 import threading
 import time
 import weakref
 from collections.abc import Callable
+from typing import get_args
 
 from ldp_aimd._runtime import codec
-from ldp_aimd._runtime.arguments import OnExpiry
 from ldp_aimd._runtime.checkpointer import Checkpointer
-from ldp_aimd._runtime.connection import Connection, Send, log
+from ldp_aimd._runtime.connection import NotYetError, Send, log
 from ldp_aimd._runtime.credentials import FilePath, Tls
-from ldp_aimd._runtime.grants import Grants, clock
-from ldp_aimd._runtime.noise import SecureNoise
+from ldp_aimd._runtime.grants import Grants
+from ldp_aimd._runtime.host import THIS_PROCESS, Host
+from ldp_aimd._runtime.signals import on_sigterm
 from ldp_aimd_core.checks import check_in_pool, check_name
-from ldp_aimd_core.errors import Error, InputError
+from ldp_aimd_core.errors import Error, InputError, LedgerInUseError, RefusedError
 from ldp_aimd_core.inputs.error_text import quoted
 from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.protocol.call_stats import CallStats
 from ldp_aimd_core.protocol.cautions import cautions
 from ldp_aimd_core.protocol.kinds import new_member
-from ldp_aimd_core.protocol.member import Member, profile
+from ldp_aimd_core.protocol.member import Member, OnExpiry, profile
 from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Leave, Welcome
 from ldp_aimd_core.protocol.quota.calls import CallQueue
 from ldp_aimd_core.protocol.quota.member import QuotaMember
@@ -52,14 +53,16 @@ class Session:
         on_expiry: OnExpiry = "release",
         token_file: FilePath | None = None,
         tls: Tls | None = None,
+        keep_trying: bool = False,
+        host: Host = THIS_PROCESS,
     ) -> None:
         check_name("pool", pool)
         check_name("agent" if lone else "fleet", name)
-        if on_expiry not in ("release", "hold"):
-            raise InputError(f'on_expiry: must be "release" or "hold", not {quoted(on_expiry)}')
+        if on_expiry not in get_args(OnExpiry):
+            raise InputError(f'on_expiry: must be "release", "hold" or "reserved", not {quoted(on_expiry)}')
         self.pool, self.name = pool, name
         self.specs: dict[str, AgentSpec] = {}
-        self.grants = Grants()
+        self._grants = Grants()
         self.member: Member | None = None
         # Held while the member changes. A signal handler may close the session in the middle of a call.
         self.stepping = threading.RLock()
@@ -69,9 +72,10 @@ class Session:
         self.trouble = "it has not been started"  # why there is no stream
         self.steps = self.reconnects = 0
         self.logs_failure = True  # an owner that reports `error` itself turns this off
-        self._hold = on_expiry == "hold"
-        self._checkpointer = Checkpointer(lone, clock())
-        self._connection = Connection(address, token_file, tls, self, f"{name} in pool {pool}")
+        self.waits_its_turn = False  # another process has its name or its ledger
+        self.clock, self._host, self._on_expiry, self._keep_trying = host.clock, host, on_expiry, keep_trying
+        self._checkpointer = Checkpointer(lone, self.clock())
+        self._connection = host.connect(address, token_file, tls, self, f"{name} in pool {pool}", keep_trying)
         self._editing = threading.Lock()
         self._edited: dict[str, None] = {}  # names, in order
         self._removed: set[str] = set()
@@ -83,12 +87,17 @@ class Session:
 
     # What callers do, on any thread.
 
+    @property
+    def grants(self) -> Grants:
+        grants = self._grants
+        return grants.after if grants.after and self.clock() >= grants.expires else grants
+
     def add(self, spec: AgentSpec) -> None:
         with self._editing:
             if spec.name in self.specs:
                 raise InputError(f"there is already an agent named {quoted(spec.name)}")
             if self.member is not None:
-                check_in_pool(spec, self.member.params)
+                self._check_room(self.member, None, spec)
             self._checkpointer.expect(spec)
             if self.started and not self.closed:
                 self._checkpointer.open()
@@ -100,7 +109,7 @@ class Session:
             old = self.spec(name)
             if (new := change(old)) != old:
                 if self.member is not None:
-                    check_in_pool(new, self.member.params)
+                    self._check_room(self.member, old, new)
                 self.specs[name], self._edited[name] = new, None
         self.wake()
 
@@ -119,11 +128,11 @@ class Session:
     def resources(self, name: str) -> tuple[str, ...]:
         """Those that the agent takes part in. For a weight that names none, none until the pool is known."""
         member = self.member
-        return self.spec(name).cost.resources or (member.params.resources if member else ())
+        return self.spec(name).resources or (member.params.resources if member else ())
 
     def grant(self, name: str) -> dict[str, float]:
         grant, member = self.grants.of(name, self.resources(name)), self.quota_member
-        if member is not None and clock() < self.grants.expires and (queue := member.queue(name)):
+        if member is not None and self.clock() < self.grants.expires and (queue := member.queue(name)):
             stock = dict(zip(queue.resources, queue.stock, strict=True))  # callers have spent since
             return {resource: max(stock[resource], 0.0) for resource in grant}
         return grant
@@ -150,15 +159,10 @@ class Session:
         """Returns once the first attempt to join has an outcome, and raises if that is a refusal."""
         if self.started or self.closed:
             raise Error(f"{self.name} can be started only once; make a new one")
-        self.started, self.trouble = True, "the aggregator has not answered yet"
-        self._id = secrets.token_hex(16)  # drawn only now: children forked from one parent must differ
         try:
-            with self.stepping:
-                if self.closed:  # meanwhile, by another thread
-                    return
-                self._checkpointer.open()
-                self._connection.start()
+            self.begin()
             _running.add(self)
+            self.leave_on_sigterm()
             self._attempted.wait(_FIRST_ATTEMPT_SECONDS)
             if isinstance(self.member, QuotaMember):
                 self._stocked.wait(_FIRST_STOCK_SECONDS)
@@ -169,6 +173,24 @@ class Session:
             raise
         finally:
             self._attempted.set()
+
+    def leave_on_sigterm(self) -> None:
+        """It takes the main thread.
+
+        A grant that is held past its lease may be in use past the process too.
+        """
+        if self._on_expiry != "hold":
+            on_sigterm(_close_all)
+
+    def begin(self) -> None:
+        """The part of `start` that does not wait."""
+        self.started, self.trouble = True, "the aggregator has not answered yet"
+        self._id = self._host.new_id()  # drawn only now: children forked from one parent must differ
+        with self.stepping:
+            if not self.closed:  # meanwhile, by another thread
+                with contextlib.suppress(*[LedgerInUseError] * self._keep_trying):
+                    self._checkpointer.open()
+                self._connection.start()
 
     def close(self) -> None:
         with self.stepping:
@@ -199,10 +221,15 @@ class Session:
 
     def hello(self) -> Hello:
         with self.stepping:
+            try:
+                if not self.closed:
+                    self._checkpointer.open()
+            except LedgerInUseError as error:
+                raise NotYetError(str(error)) from None
             if self.member is not None:
                 return Hello(self.pool, self.name, self._id, self.member.profile(), self.member.memory())
         with self._editing:
-            return Hello(self.pool, self.name, self._id, profile(self.specs.values(), 0))
+            return Hello(self.pool, self.name, self._id, profile(self.specs.values(), 0, self._id))
 
     def receive(self, message: codec.Response, send: Send) -> None:
         with self.stepping:
@@ -211,15 +238,15 @@ class Session:
             member = self._welcome(message) if isinstance(message, Welcome) else self.member
             assert member is not None
             if isinstance(message, Cut):
-                member.cut(message.capacity)
+                member.cut(message)
                 self._publish(member)
                 return
             self._apply_edits(member)
             if isinstance(message, Answer):
-                member.answer(message, clock(), time.time())
+                member.answer(message, self.clock(), time.time())
                 self.steps += bool(message.bits)
             self._send = send
-            if member.due() <= clock():
+            if member.due() <= self.clock():
                 self._report(member)
             else:
                 self._publish(member)
@@ -236,7 +263,7 @@ class Session:
             if self._send is None or member is None or self.closed or self.error is not None:
                 return math.inf
             self._apply_edits(member)
-            if (idle := member.due() - clock()) > 0:
+            if (idle := member.due() - self.clock()) > 0:
                 return idle
             self._report(member)
             return math.inf
@@ -244,7 +271,8 @@ class Session:
     def farewell(self) -> Leave:
         return self._leave
 
-    def lost(self, reason: str) -> None:
+    def lost(self, reason: str, waits_its_turn: bool) -> None:
+        self.waits_its_turn = waits_its_turn
         self.connected, self.trouble, self._send = False, reason, None
         self._attempted.set()
         self._notify()
@@ -254,16 +282,34 @@ class Session:
             trace = None if isinstance(error, Error) else error
             log.error("%s in pool %s has stopped: %s", self.name, self.pool, error, exc_info=trace)
         with self.stepping:
-            self.error, self.grants, self.connected = error, Grants(), False
+            self.error, self._grants, self.connected = error, Grants(), False
             self._give_up()
         self._attempted.set()
         self._notify()
 
+    def _check_room(self, member: Member, old: AgentSpec | None, new: AgentSpec) -> None:
+        """As the aggregator does for a hello, by the last sum that it has sent."""
+        params = member.params
+        if not (least := profile([check_in_pool(new, params)], 0).minimum):
+            return
+        before = profile([old.in_pool(params)] if old else [], 0).minimum
+        own = profile((spec.in_pool(params) for spec in self.specs.values() if spec.min), 0).minimum
+        for column, (name, capacity) in enumerate(zip(params.resources, params.capacity, strict=True)):
+            others = (
+                params.minimum[column] - member.minimum_in_state.get(name, 0.0) if params.minimum else 0.0
+            )
+            rise = least.get(name, 0.0) - before.get(name, 0.0)
+            if rise > 0 and max(others, 0.0) + own.get(name, 0.0) + rise > capacity * (1 + 1e-9):
+                raise RefusedError(
+                    f"a min of {least[name]:g} for {name} takes the pool's minimums past its capacity of "
+                    f'{capacity:g}; lower it, or wait for a turn with below_min="off"'
+                )
+
     def _report(self, member: Member) -> None:
         """In this order: charged on the disk, then lowered where it is used, then reported."""
         send, self._send = self._send, None
-        self._checkpointer.save_step(member, clock())
-        report = member.report(clock())
+        self._checkpointer.save_step(member, self.clock())
+        report = member.report(self.clock())
         self._publish(member)
         if send is not None:
             send(report)
@@ -279,13 +325,17 @@ class Session:
             old.welcome(welcome)
             member = old
         else:
-            member = new_member(welcome, SecureNoise(), self.stats, self._hold)
+            member = new_member(welcome, self._host.noise(), self.stats, self._on_expiry, self._id)
             if old is not None:
                 member.add(old.stated(), _records(old))
             self.member = member
             if old is not None:
                 old.leave()  # its callers try again with the new one
-        self.connected = True
+        self.connected, self.waits_its_turn = True, False
+        if self._on_expiry == "reserved" and not welcome.reserve and old is None:
+            log.warning(
+                "%s has no reserve in pool %s, so without a lease it has nothing", self.name, self.pool
+            )
         return member
 
     def _apply_edits(self, member: Member) -> None:
@@ -309,13 +359,15 @@ class Session:
                 log.warning("pool %s: %s", self.pool, caution)
 
     def _publish(self, member: Member) -> None:
-        self.grants = Grants(
-            member.params.resources, member.grants(), math.inf if self._hold else member.expires
+        resources, reserve = member.params.resources, member.fallback()
+        expires = math.inf if self._on_expiry == "hold" else member.expires
+        self._grants = Grants(
+            resources, member.grants(), expires, Grants(resources, reserve, math.inf) if reserve else None
         )
         self._notify()
 
     def _end(self) -> None:
-        self.closed, self.connected, self.grants = True, False, Grants()
+        self.closed, self.connected, self._grants = True, False, Grants()
         self._notify()
 
     def _notify(self) -> None:
@@ -333,6 +385,12 @@ class Session:
 def _records(member: Member) -> dict[str, Record]:
     private = [batch for batch in member.batches.values() if batch.noisy_gradient is not None]
     return {name: each for batch in private for name, each in batch.records(range(len(batch.specs))).items()}
+
+
+def _close_all() -> None:
+    for session in list(_running):
+        if session._on_expiry != "hold":
+            session.close()
 
 
 def _after_fork_in_child() -> None:

@@ -30,6 +30,16 @@ class _FeatureEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumTy
     """KIND_QUOTA."""
     FEATURE_PERIOD: _Feature.ValueType  # 2
     """PoolState.per_seconds."""
+    FEATURE_HOLDS: _Feature.ValueType  # 3
+    """Report.holds. While such a member is silent, it is counted at what it can hold and not at its demand."""
+    FEATURE_FLOORS: _Feature.ValueType  # 4
+    """A Cut's factors, and what PoolState.minimum says of a cut that was missed."""
+    FEATURE_ZERO: _Feature.ValueType  # 5
+    """A capacity of 0."""
+    FEATURE_HANDOVER: _Feature.ValueType  # 6
+    """PoolState.handover_seconds."""
+    FEATURE_SWITCHING: _Feature.ValueType  # 7
+    """Profile.switched and PoolState.on."""
 
 class Feature(_Feature, metaclass=_FeatureEnumTypeWrapper):
     """What a member must understand to be safe in some pools."""
@@ -39,6 +49,16 @@ FEATURE_QUOTA: Feature.ValueType  # 1
 """KIND_QUOTA."""
 FEATURE_PERIOD: Feature.ValueType  # 2
 """PoolState.per_seconds."""
+FEATURE_HOLDS: Feature.ValueType  # 3
+"""Report.holds. While such a member is silent, it is counted at what it can hold and not at its demand."""
+FEATURE_FLOORS: Feature.ValueType  # 4
+"""A Cut's factors, and what PoolState.minimum says of a cut that was missed."""
+FEATURE_ZERO: Feature.ValueType  # 5
+"""A capacity of 0."""
+FEATURE_HANDOVER: Feature.ValueType  # 6
+"""PoolState.handover_seconds."""
+FEATURE_SWITCHING: Feature.ValueType  # 7
+"""Profile.switched and PoolState.on."""
 global___Feature = Feature
 
 class _Kind:
@@ -92,6 +112,80 @@ RULE_ADAPTIVE_V1: Rule.ValueType  # 2
 RULE_ALLOWANCE_V1: Rule.ValueType  # 3
 """That of every quota pool."""
 global___Rule = Rule
+
+@typing.final
+class SetCapacityRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    @typing.final
+    class CapacityEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
+    POOL_FIELD_NUMBER: builtins.int
+    CAPACITY_FIELD_NUMBER: builtins.int
+    SECONDS_FIELD_NUMBER: builtins.int
+    pool: builtins.str
+    seconds: builtins.float
+    @property
+    def capacity(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
+        """By resource. One that is absent stays as it is."""
+
+    def __init__(
+        self,
+        *,
+        pool: builtins.str = ...,
+        capacity: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
+        seconds: builtins.float = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["capacity", b"capacity", "pool", b"pool", "seconds", b"seconds"]) -> None: ...
+
+global___SetCapacityRequest = SetCapacityRequest
+
+@typing.final
+class SetCapacityResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    @typing.final
+    class CapacityEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
+    CAPACITY_FIELD_NUMBER: builtins.int
+    @property
+    def capacity(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
+        """Every capacity that is now in force. None is above that in the pools file."""
+
+    def __init__(
+        self,
+        *,
+        capacity: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["capacity", b"capacity"]) -> None: ...
+
+global___SetCapacityResponse = SetCapacityResponse
 
 @typing.final
 class ParticipateRequest(google.protobuf.message.Message):
@@ -161,17 +255,23 @@ class Hello(google.protobuf.message.Message):
     PROFILE_FIELD_NUMBER: builtins.int
     MEMORY_FIELD_NUMBER: builtins.int
     UNDERSTANDS_FIELD_NUMBER: builtins.int
+    RELAY_FIELD_NUMBER: builtins.int
     pool: builtins.str
     name: builtins.str
     """Unique in the pool."""
     session: builtins.str
     """Random, at most 64 characters, and the same on every stream of one process. A stream with the
     name and session of a member takes its place. One with another session waits until that member's
-    lease has ended, or ends with ALREADY_EXISTS if that member reports meanwhile.
+    lease has ended. It ends with ALREADY_EXISTS if that member reports meanwhile, and with UNAVAILABLE
+    after 5 s.
     """
+    relay: builtins.bool
+    """While a relay that held anything is lost and still counted, the pool only renews."""
     @property
     def profile(self) -> global___Profile:
-        """Absent means one agent with no minimum."""
+        """Absent means one agent with no minimum. One that is present and has no `agents` stands for none, and no
+        step waits for it.
+        """
 
     @property
     def memory(self) -> global___PoolState:
@@ -190,9 +290,10 @@ class Hello(google.protobuf.message.Message):
         profile: global___Profile | None = ...,
         memory: global___PoolState | None = ...,
         understands: collections.abc.Iterable[global___Feature.ValueType] | None = ...,
+        relay: builtins.bool = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["memory", b"memory", "profile", b"profile"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["memory", b"memory", "name", b"name", "pool", b"pool", "profile", b"profile", "session", b"session", "understands", b"understands"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["memory", b"memory", "name", b"name", "pool", b"pool", "profile", b"profile", "relay", b"relay", "session", b"session", "understands", b"understands"]) -> None: ...
 
 global___Hello = Hello
 
@@ -234,20 +335,50 @@ class Profile(google.protobuf.message.Message):
         ) -> None: ...
         def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
 
+    @typing.final
+    class SwitchedEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.int
+        @property
+        def value(self) -> global___Minimum: ...
+        def __init__(
+            self,
+            *,
+            key: builtins.int = ...,
+            value: global___Minimum | None = ...,
+        ) -> None: ...
+        def HasField(self, field_name: typing.Literal["value", b"value"]) -> builtins.bool: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
     AGENTS_FIELD_NUMBER: builtins.int
     MINIMUM_FIELD_NUMBER: builtins.int
     CHANGED_FIELD_NUMBER: builtins.int
     MINIMUM_PART_FIELD_NUMBER: builtins.int
+    SWITCHED_FIELD_NUMBER: builtins.int
+    FLOORS_FIELD_NUMBER: builtins.int
     agents: builtins.int
     changed: builtins.int
     """How many joined, left, or changed their cost or bounds, since the last Profile."""
+    floors: builtins.bool
+    """Whether all of the agents have FEATURE_FLOORS."""
     @property
     def minimum(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
-        """The sum of their minimums, by resource."""
+        """The sum of their minimums, by resource. A new member whose minimums do not fit is refused. For an
+        identity with a largest share, they count up to that share.
+        """
 
     @property
     def minimum_part(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
         """More minimums, as fractions of the capacity, for a member that does not know it yet."""
+
+    @property
+    def switched(self) -> google.protobuf.internal.containers.MessageMap[builtins.int, global___Minimum]:
+        """The agents that are off below their minimum, which is not in `minimum`. Each demands nothing unless
+        its id, which is random, is in PoolState.on.
+        """
 
     def __init__(
         self,
@@ -256,10 +387,60 @@ class Profile(google.protobuf.message.Message):
         minimum: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
         changed: builtins.int = ...,
         minimum_part: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
+        switched: collections.abc.Mapping[builtins.int, global___Minimum] | None = ...,
+        floors: builtins.bool = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["agents", b"agents", "changed", b"changed", "minimum", b"minimum", "minimum_part", b"minimum_part"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["agents", b"agents", "changed", b"changed", "floors", b"floors", "minimum", b"minimum", "minimum_part", b"minimum_part", "switched", b"switched"]) -> None: ...
 
 global___Profile = Profile
+
+@typing.final
+class Minimum(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    @typing.final
+    class ByResourceEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
+    BY_RESOURCE_FIELD_NUMBER: builtins.int
+    @property
+    def by_resource(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        by_resource: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["by_resource", b"by_resource"]) -> None: ...
+
+global___Minimum = Minimum
+
+@typing.final
+class Ids(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    IDS_FIELD_NUMBER: builtins.int
+    @property
+    def ids(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        ids: collections.abc.Iterable[builtins.int] | None = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["ids", b"ids"]) -> None: ...
+
+global___Ids = Ids
 
 @typing.final
 class Welcome(google.protobuf.message.Message):
@@ -269,6 +450,7 @@ class Welcome(google.protobuf.message.Message):
 
     STATE_FIELD_NUMBER: builtins.int
     MAX_SHARE_FIELD_NUMBER: builtins.int
+    RESERVE_FIELD_NUMBER: builtins.int
     max_share: builtins.float
     """No demand may be above this times the capacity in the last PoolState. It is 2 for a member with
     no limit of its own, which reports that much in place of any larger sum. In a quota pool it is a
@@ -276,14 +458,21 @@ class Welcome(google.protobuf.message.Message):
     """
     @property
     def state(self) -> global___PoolState: ...
+    @property
+    def reserve(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """By resource, what this member may use with no lease; empty for none. Like a grant it falls at once, and
+        rises only with a 0 on this stream.
+        """
+
     def __init__(
         self,
         *,
         state: global___PoolState | None = ...,
         max_share: builtins.float = ...,
+        reserve: collections.abc.Iterable[builtins.float] | None = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["state", b"state"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["max_share", b"max_share", "state", b"state"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["max_share", b"max_share", "reserve", b"reserve", "state", b"state"]) -> None: ...
 
 global___Welcome = Welcome
 
@@ -296,9 +485,12 @@ class Report(google.protobuf.message.Message):
     DEMAND_FIELD_NUMBER: builtins.int
     PROFILE_FIELD_NUMBER: builtins.int
     QUOTA_FIELD_NUMBER: builtins.int
+    HOLDS_FIELD_NUMBER: builtins.int
     @property
     def demand(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
-        """The sum over the stream's agents, for each resource in the order of PoolState.resources."""
+        """The sum over the stream's agents, for each resource in the order of PoolState.resources. An agent's first
+        demand is its minimum. Even at a price of 0 it demands no more than the capacity.
+        """
 
     @property
     def profile(self) -> global___Profile:
@@ -308,15 +500,22 @@ class Report(google.protobuf.message.Message):
     def quota(self) -> global___QuotaReport:
         """In a quota pool, always."""
 
+    @property
+    def holds(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """At least the grant, by resource. With FEATURE_HOLDS, send it in a stream's first Report, and whenever
+        the grant may have risen without a 0, as a relay's does when a member moves in.
+        """
+
     def __init__(
         self,
         *,
         demand: collections.abc.Iterable[builtins.float] | None = ...,
         profile: global___Profile | None = ...,
         quota: global___QuotaReport | None = ...,
+        holds: collections.abc.Iterable[builtins.float] | None = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["profile", b"profile", "quota", b"quota"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["demand", b"demand", "profile", b"profile", "quota", b"quota"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["demand", b"demand", "holds", b"holds", "profile", b"profile", "quota", b"quota"]) -> None: ...
 
 global___Report = Report
 
@@ -330,8 +529,11 @@ class QuotaReport(google.protobuf.message.Message):
     RETURNED_FIELD_NUMBER: builtins.int
     LIMITED_FIELD_NUMBER: builtins.int
     THROTTLED_SECONDS_FIELD_NUMBER: builtins.int
+    LEASE_LEFT_SECONDS_FIELD_NUMBER: builtins.int
     throttled_seconds: builtins.float
     """Present after the vendor's 429: the seconds to wait, or 0."""
+    lease_left_seconds: builtins.float
+    """How long the member's lease still lasts. Its reserve is lent out meanwhile."""
     @property
     def held(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """The stock, less what each agent has toward its next call."""
@@ -353,9 +555,10 @@ class QuotaReport(google.protobuf.message.Message):
         returned: collections.abc.Iterable[builtins.float] | None = ...,
         limited: collections.abc.Iterable[builtins.bool] | None = ...,
         throttled_seconds: builtins.float | None = ...,
+        lease_left_seconds: builtins.float = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_throttled_seconds", b"_throttled_seconds", "throttled_seconds", b"throttled_seconds"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_throttled_seconds", b"_throttled_seconds", "held", b"held", "limited", b"limited", "returned", b"returned", "throttled_seconds", b"throttled_seconds"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_throttled_seconds", b"_throttled_seconds", "held", b"held", "lease_left_seconds", b"lease_left_seconds", "limited", b"limited", "returned", b"returned", "throttled_seconds", b"throttled_seconds"]) -> None: ...
     def WhichOneof(self, oneof_group: typing.Literal["_throttled_seconds", b"_throttled_seconds"]) -> typing.Literal["throttled_seconds"] | None: ...
 
 global___QuotaReport = QuotaReport
@@ -392,7 +595,8 @@ class Answer(google.protobuf.message.Message):
     """ceil(resources / 8) bytes for each step, the first resource in the lowest bit of the first byte.
     A 1 says that the demands added up to the capacity or more. The last step is the one that counted
     the Report. Any before it are steps that the member missed: they move the rule's signal, and
-    nothing else. Empty during the wait after a start: report the same demand again.
+    nothing else. Empty for a mere renewal, as during the wait after a start: report the same demand
+    again, or as much of it as a lower capacity allows.
     """
     @property
     def state(self) -> global___PoolState:
@@ -416,14 +620,33 @@ class Cut(google.protobuf.message.Message):
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
     CAPACITY_FIELD_NUMBER: builtins.int
+    BELOW_FIELD_NUMBER: builtins.int
+    ABOVE_FIELD_NUMBER: builtins.int
+    ON_FIELD_NUMBER: builtins.int
     @property
     def capacity(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]: ...
+    @property
+    def below(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """By resource, what to multiply each agent's grant by: its part up to the minimum in a Profile that has
+        been answered with bits, and the rest. A member without FEATURE_FLOORS goes by the capacity alone.
+        """
+
+    @property
+    def above(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]: ...
+    @property
+    def on(self) -> global___Ids:
+        """As in PoolState. An agent that is no longer on drops its grant."""
+
     def __init__(
         self,
         *,
         capacity: collections.abc.Iterable[builtins.float] | None = ...,
+        below: collections.abc.Iterable[builtins.float] | None = ...,
+        above: collections.abc.Iterable[builtins.float] | None = ...,
+        on: global___Ids | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["capacity", b"capacity"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["on", b"on"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["above", b"above", "below", b"below", "capacity", b"capacity", "on", b"on"]) -> None: ...
 
 global___Cut = Cut
 
@@ -444,11 +667,21 @@ class PoolState(google.protobuf.message.Message):
     SIGNAL_FIELD_NUMBER: builtins.int
     PER_SECONDS_FIELD_NUMBER: builtins.int
     QUOTA_FIELD_NUMBER: builtins.int
+    MINIMUM_FIELD_NUMBER: builtins.int
+    RESERVED_FIELD_NUMBER: builtins.int
+    LONGER_LEASE_SECONDS_FIELD_NUMBER: builtins.int
+    HANDOVER_SECONDS_FIELD_NUMBER: builtins.int
+    ON_FIELD_NUMBER: builtins.int
+    OFFERS_FIELD_NUMBER: builtins.int
     kind: global___Kind.ValueType
     rule: global___Rule.ValueType
     agents: builtins.int
     """In the whole pool."""
     lease_seconds: builtins.float
+    longer_lease_seconds: builtins.float
+    """An earlier and longer lease that may still run. A restarted aggregator learns of it from Hello.memory."""
+    handover_seconds: builtins.float
+    """Use the least of the grants over this time, and 2.5% more for the clock."""
     @property
     def resources(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]: ...
     @property
@@ -475,6 +708,23 @@ class PoolState(google.protobuf.message.Message):
     def quota(self) -> global___QuotaState:
         """Only in a quota pool."""
 
+    @property
+    def minimum(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """By resource, the sums of the minimums in force and of the reserves; empty if there are none. Where this
+        state or the last has either, a member with FEATURE_FLOORS that learns of a lower capacity without its
+        Cut keeps only its minimum, times (the new capacity - reserved) / the old one.
+        """
+
+    @property
+    def reserved(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]: ...
+    @property
+    def on(self) -> global___Ids:
+        """The switched agents whose turn it is. Absent while the aggregator does not know: then nothing changes."""
+
+    @property
+    def offers(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[global___Feature.ValueType]:
+        """What the aggregator at the top understands."""
+
     def __init__(
         self,
         *,
@@ -489,9 +739,15 @@ class PoolState(google.protobuf.message.Message):
         signal: collections.abc.Iterable[builtins.float] | None = ...,
         per_seconds: collections.abc.Iterable[builtins.float] | None = ...,
         quota: global___QuotaState | None = ...,
+        minimum: collections.abc.Iterable[builtins.float] | None = ...,
+        reserved: collections.abc.Iterable[builtins.float] | None = ...,
+        longer_lease_seconds: builtins.float = ...,
+        handover_seconds: builtins.float = ...,
+        on: global___Ids | None = ...,
+        offers: collections.abc.Iterable[global___Feature.ValueType] | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["quota", b"quota"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["agents", b"agents", "capacity", b"capacity", "constants", b"constants", "kind", b"kind", "lease_seconds", b"lease_seconds", "per_seconds", b"per_seconds", "quota", b"quota", "relief", b"relief", "resources", b"resources", "rule", b"rule", "signal", b"signal"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["on", b"on", "quota", b"quota"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["agents", b"agents", "capacity", b"capacity", "constants", b"constants", "handover_seconds", b"handover_seconds", "kind", b"kind", "lease_seconds", b"lease_seconds", "longer_lease_seconds", b"longer_lease_seconds", "minimum", b"minimum", "offers", b"offers", "on", b"on", "per_seconds", b"per_seconds", "quota", b"quota", "relief", b"relief", "reserved", b"reserved", "resources", b"resources", "rule", b"rule", "signal", b"signal"]) -> None: ...
 
 global___PoolState = PoolState
 

@@ -15,8 +15,9 @@ class AggregatorServiceStub(object):
     2. Raise the grant only to the reported demand, and only when the answer's bit is 0.
     3. Drop the grant `lease_seconds` after *sending* the last Report that was answered, by a monotonic
     clock. A grant that has been dropped comes back only by rule 2.
-    4. On hearing of a capacity below the last one heard of, scale the grant by their ratio at once,
-    before acting on any bits in the same message.
+    4. On a Cut with factors, apply them at once. On hearing in any other way of a capacity below the last
+    one heard of, scale the grant by their ratio at once, before acting on any bits in the same message.
+    A Cut never raises a capacity: keep the lower one until a PoolState says otherwise.
 
     A quota pool pays amounts, and has its own rules in place of 1, 2 and 4:
 
@@ -43,6 +44,11 @@ class AggregatorServiceStub(object):
                 request_serializer=ldp__aimd_dot_v1_dot_aggregator__pb2.ParticipateRequest.SerializeToString,
                 response_deserializer=ldp__aimd_dot_v1_dot_aggregator__pb2.ParticipateResponse.FromString,
                 )
+        self.SetCapacity = channel.unary_unary(
+                '/ldp_aimd.v1.AggregatorService/SetCapacity',
+                request_serializer=ldp__aimd_dot_v1_dot_aggregator__pb2.SetCapacityRequest.SerializeToString,
+                response_deserializer=ldp__aimd_dot_v1_dot_aggregator__pb2.SetCapacityResponse.FromString,
+                )
 
 
 class AggregatorServiceServicer(object):
@@ -55,8 +61,9 @@ class AggregatorServiceServicer(object):
     2. Raise the grant only to the reported demand, and only when the answer's bit is 0.
     3. Drop the grant `lease_seconds` after *sending* the last Report that was answered, by a monotonic
     clock. A grant that has been dropped comes back only by rule 2.
-    4. On hearing of a capacity below the last one heard of, scale the grant by their ratio at once,
-    before acting on any bits in the same message.
+    4. On a Cut with factors, apply them at once. On hearing in any other way of a capacity below the last
+    one heard of, scale the grant by their ratio at once, before acting on any bits in the same message.
+    A Cut never raises a capacity: keep the lower one until a PoolState says otherwise.
 
     A quota pool pays amounts, and has its own rules in place of 1, 2 and 4:
 
@@ -73,9 +80,26 @@ class AggregatorServiceServicer(object):
     """
 
     def Participate(self, request_iterator, context):
-        """One stream for each member: a Hello, answered by a Welcome, and then a Report and its Answer each
-        step. After UNAVAILABLE, ABORTED, DEADLINE_EXCEEDED or RESOURCE_EXHAUSTED, keep the grant while
-        its lease lasts and open a new stream with the same session.
+        """One stream for each member: a Hello within 5 s, answered by a Welcome, and then a Report and its Answer
+        each step.
+
+        Report as soon as the Welcome or the last Answer has been acted on; the aggregator sets the pace. A step
+        waits `step_deadline` for a member, once. An Answer comes within half a lease, so take a stream for dead
+        after 0.55 leases without one. The aggregator ends a stream that is silent for a lease.
+
+        After UNAVAILABLE, ABORTED, DEADLINE_EXCEEDED, RESOURCE_EXHAUSTED, a broken connection or any status that
+        is not named here, keep the grant while its lease lasts, and open a new stream with the same session. A
+        Report that was outstanding will get no Answer: it is counted, and raises nothing. Report anew.
+        INVALID_ARGUMENT, NOT_FOUND, ALREADY_EXISTS, PERMISSION_DENIED, UNAUTHENTICATED and FAILED_PRECONDITION
+        are refusals, which only a change of settings or another member's leaving will mend.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SetCapacity(self, request, context):
+        """Sets capacities for a stated time, after which each is its `fallback` again. It takes an identity with
+        `may_set_capacity`, where the aggregator has identities. A standby answers UNAVAILABLE.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -88,6 +112,11 @@ def add_AggregatorServiceServicer_to_server(servicer, server):
                     servicer.Participate,
                     request_deserializer=ldp__aimd_dot_v1_dot_aggregator__pb2.ParticipateRequest.FromString,
                     response_serializer=ldp__aimd_dot_v1_dot_aggregator__pb2.ParticipateResponse.SerializeToString,
+            ),
+            'SetCapacity': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetCapacity,
+                    request_deserializer=ldp__aimd_dot_v1_dot_aggregator__pb2.SetCapacityRequest.FromString,
+                    response_serializer=ldp__aimd_dot_v1_dot_aggregator__pb2.SetCapacityResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -106,8 +135,9 @@ class AggregatorService(object):
     2. Raise the grant only to the reported demand, and only when the answer's bit is 0.
     3. Drop the grant `lease_seconds` after *sending* the last Report that was answered, by a monotonic
     clock. A grant that has been dropped comes back only by rule 2.
-    4. On hearing of a capacity below the last one heard of, scale the grant by their ratio at once,
-    before acting on any bits in the same message.
+    4. On a Cut with factors, apply them at once. On hearing in any other way of a capacity below the last
+    one heard of, scale the grant by their ratio at once, before acting on any bits in the same message.
+    A Cut never raises a capacity: keep the lower one until a PoolState says otherwise.
 
     A quota pool pays amounts, and has its own rules in place of 1, 2 and 4:
 
@@ -137,5 +167,22 @@ class AggregatorService(object):
         return grpc.experimental.stream_stream(request_iterator, target, '/ldp_aimd.v1.AggregatorService/Participate',
             ldp__aimd_dot_v1_dot_aggregator__pb2.ParticipateRequest.SerializeToString,
             ldp__aimd_dot_v1_dot_aggregator__pb2.ParticipateResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def SetCapacity(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/ldp_aimd.v1.AggregatorService/SetCapacity',
+            ldp__aimd_dot_v1_dot_aggregator__pb2.SetCapacityRequest.SerializeToString,
+            ldp__aimd_dot_v1_dot_aggregator__pb2.SetCapacityResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)

@@ -27,8 +27,9 @@ class AggregatorServiceStub:
      2. Raise the grant only to the reported demand, and only when the answer's bit is 0.
      3. Drop the grant `lease_seconds` after *sending* the last Report that was answered, by a monotonic
         clock. A grant that has been dropped comes back only by rule 2.
-     4. On hearing of a capacity below the last one heard of, scale the grant by their ratio at once,
-        before acting on any bits in the same message.
+     4. On a Cut with factors, apply them at once. On hearing in any other way of a capacity below the last
+        one heard of, scale the grant by their ratio at once, before acting on any bits in the same message.
+        A Cut never raises a capacity: keep the lower one until a PoolState says otherwise.
 
     A quota pool pays amounts, and has its own rules in place of 1, 2 and 4:
 
@@ -49,9 +50,26 @@ class AggregatorServiceStub:
         ldp_aimd.v1.aggregator_pb2.ParticipateRequest,
         ldp_aimd.v1.aggregator_pb2.ParticipateResponse,
     ]
-    """One stream for each member: a Hello, answered by a Welcome, and then a Report and its Answer each
-    step. After UNAVAILABLE, ABORTED, DEADLINE_EXCEEDED or RESOURCE_EXHAUSTED, keep the grant while
-    its lease lasts and open a new stream with the same session.
+    """One stream for each member: a Hello within 5 s, answered by a Welcome, and then a Report and its Answer
+    each step.
+
+    Report as soon as the Welcome or the last Answer has been acted on; the aggregator sets the pace. A step
+    waits `step_deadline` for a member, once. An Answer comes within half a lease, so take a stream for dead
+    after 0.55 leases without one. The aggregator ends a stream that is silent for a lease.
+
+    After UNAVAILABLE, ABORTED, DEADLINE_EXCEEDED, RESOURCE_EXHAUSTED, a broken connection or any status that
+    is not named here, keep the grant while its lease lasts, and open a new stream with the same session. A
+    Report that was outstanding will get no Answer: it is counted, and raises nothing. Report anew.
+    INVALID_ARGUMENT, NOT_FOUND, ALREADY_EXISTS, PERMISSION_DENIED, UNAUTHENTICATED and FAILED_PRECONDITION
+    are refusals, which only a change of settings or another member's leaving will mend.
+    """
+
+    SetCapacity: grpc.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.aggregator_pb2.SetCapacityRequest,
+        ldp_aimd.v1.aggregator_pb2.SetCapacityResponse,
+    ]
+    """Sets capacities for a stated time, after which each is its `fallback` again. It takes an identity with
+    `may_set_capacity`, where the aggregator has identities. A standby answers UNAVAILABLE.
     """
 
 class AggregatorServiceAsyncStub:
@@ -64,8 +82,9 @@ class AggregatorServiceAsyncStub:
      2. Raise the grant only to the reported demand, and only when the answer's bit is 0.
      3. Drop the grant `lease_seconds` after *sending* the last Report that was answered, by a monotonic
         clock. A grant that has been dropped comes back only by rule 2.
-     4. On hearing of a capacity below the last one heard of, scale the grant by their ratio at once,
-        before acting on any bits in the same message.
+     4. On a Cut with factors, apply them at once. On hearing in any other way of a capacity below the last
+        one heard of, scale the grant by their ratio at once, before acting on any bits in the same message.
+        A Cut never raises a capacity: keep the lower one until a PoolState says otherwise.
 
     A quota pool pays amounts, and has its own rules in place of 1, 2 and 4:
 
@@ -85,9 +104,26 @@ class AggregatorServiceAsyncStub:
         ldp_aimd.v1.aggregator_pb2.ParticipateRequest,
         ldp_aimd.v1.aggregator_pb2.ParticipateResponse,
     ]
-    """One stream for each member: a Hello, answered by a Welcome, and then a Report and its Answer each
-    step. After UNAVAILABLE, ABORTED, DEADLINE_EXCEEDED or RESOURCE_EXHAUSTED, keep the grant while
-    its lease lasts and open a new stream with the same session.
+    """One stream for each member: a Hello within 5 s, answered by a Welcome, and then a Report and its Answer
+    each step.
+
+    Report as soon as the Welcome or the last Answer has been acted on; the aggregator sets the pace. A step
+    waits `step_deadline` for a member, once. An Answer comes within half a lease, so take a stream for dead
+    after 0.55 leases without one. The aggregator ends a stream that is silent for a lease.
+
+    After UNAVAILABLE, ABORTED, DEADLINE_EXCEEDED, RESOURCE_EXHAUSTED, a broken connection or any status that
+    is not named here, keep the grant while its lease lasts, and open a new stream with the same session. A
+    Report that was outstanding will get no Answer: it is counted, and raises nothing. Report anew.
+    INVALID_ARGUMENT, NOT_FOUND, ALREADY_EXISTS, PERMISSION_DENIED, UNAUTHENTICATED and FAILED_PRECONDITION
+    are refusals, which only a change of settings or another member's leaving will mend.
+    """
+
+    SetCapacity: grpc.aio.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.aggregator_pb2.SetCapacityRequest,
+        ldp_aimd.v1.aggregator_pb2.SetCapacityResponse,
+    ]
+    """Sets capacities for a stated time, after which each is its `fallback` again. It takes an identity with
+    `may_set_capacity`, where the aggregator has identities. A standby answers UNAVAILABLE.
     """
 
 class AggregatorServiceServicer(metaclass=abc.ABCMeta):
@@ -100,8 +136,9 @@ class AggregatorServiceServicer(metaclass=abc.ABCMeta):
      2. Raise the grant only to the reported demand, and only when the answer's bit is 0.
      3. Drop the grant `lease_seconds` after *sending* the last Report that was answered, by a monotonic
         clock. A grant that has been dropped comes back only by rule 2.
-     4. On hearing of a capacity below the last one heard of, scale the grant by their ratio at once,
-        before acting on any bits in the same message.
+     4. On a Cut with factors, apply them at once. On hearing in any other way of a capacity below the last
+        one heard of, scale the grant by their ratio at once, before acting on any bits in the same message.
+        A Cut never raises a capacity: keep the lower one until a PoolState says otherwise.
 
     A quota pool pays amounts, and has its own rules in place of 1, 2 and 4:
 
@@ -123,9 +160,28 @@ class AggregatorServiceServicer(metaclass=abc.ABCMeta):
         request_iterator: _MaybeAsyncIterator[ldp_aimd.v1.aggregator_pb2.ParticipateRequest],
         context: _ServicerContext,
     ) -> typing.Union[collections.abc.Iterator[ldp_aimd.v1.aggregator_pb2.ParticipateResponse], collections.abc.AsyncIterator[ldp_aimd.v1.aggregator_pb2.ParticipateResponse]]:
-        """One stream for each member: a Hello, answered by a Welcome, and then a Report and its Answer each
-        step. After UNAVAILABLE, ABORTED, DEADLINE_EXCEEDED or RESOURCE_EXHAUSTED, keep the grant while
-        its lease lasts and open a new stream with the same session.
+        """One stream for each member: a Hello within 5 s, answered by a Welcome, and then a Report and its Answer
+        each step.
+
+        Report as soon as the Welcome or the last Answer has been acted on; the aggregator sets the pace. A step
+        waits `step_deadline` for a member, once. An Answer comes within half a lease, so take a stream for dead
+        after 0.55 leases without one. The aggregator ends a stream that is silent for a lease.
+
+        After UNAVAILABLE, ABORTED, DEADLINE_EXCEEDED, RESOURCE_EXHAUSTED, a broken connection or any status that
+        is not named here, keep the grant while its lease lasts, and open a new stream with the same session. A
+        Report that was outstanding will get no Answer: it is counted, and raises nothing. Report anew.
+        INVALID_ARGUMENT, NOT_FOUND, ALREADY_EXISTS, PERMISSION_DENIED, UNAUTHENTICATED and FAILED_PRECONDITION
+        are refusals, which only a change of settings or another member's leaving will mend.
+        """
+
+    @abc.abstractmethod
+    def SetCapacity(
+        self,
+        request: ldp_aimd.v1.aggregator_pb2.SetCapacityRequest,
+        context: _ServicerContext,
+    ) -> typing.Union[ldp_aimd.v1.aggregator_pb2.SetCapacityResponse, collections.abc.Awaitable[ldp_aimd.v1.aggregator_pb2.SetCapacityResponse]]:
+        """Sets capacities for a stated time, after which each is its `fallback` again. It takes an identity with
+        `may_set_capacity`, where the aggregator has identities. A standby answers UNAVAILABLE.
         """
 
 def add_AggregatorServiceServicer_to_server(servicer: AggregatorServiceServicer, server: typing.Union[grpc.Server, grpc.aio.Server]) -> None: ...

@@ -39,8 +39,10 @@ class Accounts:
         quota, size = report.quota, len(self._none)
         if quota is None or not len(quota.held) == len(quota.returned) == len(quota.limited) == size:
             raise MemberError(Fault.MALFORMED, "a report in a quota pool needs its quota part, by resource")
-        if not all(0 <= value < math.inf for value in (*quota.held, quota.throttled or 0.0)):
-            raise MemberError(Fault.MALFORMED, "held or retry_after is negative, infinite or NaN")
+        if not all(
+            0 <= value < math.inf for value in (*quota.held, quota.lease_left, quota.throttled or 0.0)
+        ):
+            raise MemberError(Fault.MALFORMED, "an amount held or a time is negative, infinite or NaN")
         if not all(map(math.isfinite, quota.returned)):
             raise MemberError(Fault.MALFORMED, "a returned amount is infinite or NaN")
         return quota

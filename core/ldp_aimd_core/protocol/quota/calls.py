@@ -44,7 +44,7 @@ class CallQueue:
         self.resources, self.stats = resources, stats
         self._none = [0.0] * len(resources)
         # Negative for a debt. Invariant: past `_spend_by` at most `_kept` and one call; past the lease, only
-        # the part of the first waiting call.
+        # the part of the first waiting call and what the reserve gives.
         self.stock = self._none
         self.waiting: list[Call] = []
         self.active_at = -math.inf
@@ -57,6 +57,8 @@ class CallQueue:
         self._next, self._next_until, self._fetch_next = self._none, -math.inf, False
         self._used, self._last, self._used_at = self._none, self._none, 0.0
         self._arrivals = 0
+        # What it gains a second while it has no lease, how much of that it can keep, and up to when it has.
+        self._reserve, self._reserve_depths, self._reserve_at = self._none, self._none, -math.inf
         # In seconds of the pool's `rates`: how far the queue has got, and where each caller's calls end.
         self._rates, self._virtual_time = rates, 0.0
         self._ends: dict[str, tuple[float, float]] = {}  # with the least tag that its next call may have
@@ -140,6 +142,23 @@ class CallQueue:
         self._lapse(now)
         self._serve(now)
 
+    def set_reserve(self, rates: list[float], depths: list[float]) -> None:
+        self._reserve, self._reserve_depths = rates, depths
+
+    def draw_on_reserve(self, now: float) -> float:
+        """With no answers to serve the waiting calls, their callers do. Returns when to do so again."""
+        if not any(self._reserve):
+            return math.inf
+        if now < self._expires:
+            return self._expires
+        self._lapse(now)
+        self._serve(now)
+        lacks = zip(self.waiting[0].amounts if self.waiting else (), self.stock, self._reserve)
+        times = [
+            (amount - stock) / rate if rate else math.inf for amount, stock, rate in lacks if amount > stock
+        ]
+        return now + max(times, default=math.inf)
+
     def drop_stock(self) -> None:
         self.stock = [min(stock, 0.0) for stock in self.stock]
         self._returned, self.stirred = self._none, True
@@ -198,7 +217,7 @@ class CallQueue:
         return self._seconds([sum(each) for each in zip(amounts, *(call.amounts for call in self.waiting))])
 
     def _seconds(self, amounts: Sequence[float]) -> float:
-        return max(amount / rate for amount, rate in zip(amounts, self._rates))
+        return max(amount / (rate or 1.0) for amount, rate in zip(amounts, self._rates))
 
     def _tag(self, call: Call) -> float:
         if call.caller is None:
@@ -254,7 +273,15 @@ class CallQueue:
 
     def _lapse(self, now: float) -> None:
         if now >= self._expires:
-            self._trim(self._part_paid(now))
+            if self._reserve_at < self._expires:  # the lease has ended since the last look
+                self._trim(self._part_paid(now))
+                self._reserve_at = self._expires
+            if any(self._reserve):
+                self.stock = [
+                    stock + rate * (now - self._reserve_at) for stock, rate in zip(self.stock, self._reserve)
+                ]
+                self._reserve_at = now
+            self._trim([part + depth for part, depth in zip(self._part_paid(now), self._reserve_depths)])
             self._returned, self._lapses_at = self._none, -math.inf
         elif now >= self._spend_by:
             self._trim([kept + part for kept, part in zip(self._kept, self._part_paid(now))])

@@ -13,8 +13,8 @@ from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.privacy.noise import Noise
 from ldp_aimd_core.protocol.agent_batch import AgentBatch
 from ldp_aimd_core.protocol.call_stats import CallStats
-from ldp_aimd_core.protocol.member import Member
-from ldp_aimd_core.protocol.messages import Answer, Leave, QuotaReport, Report, Welcome
+from ldp_aimd_core.protocol.member import Member, OnExpiry
+from ldp_aimd_core.protocol.messages import Answer, Cut, Leave, QuotaReport, Report, Welcome
 from ldp_aimd_core.protocol.quota.calls import CallQueue
 from ldp_aimd_core.protocol.quota.pacer import Bound, Pacer
 from ldp_aimd_core.rules.allowance import PAYING, Allowance
@@ -27,7 +27,9 @@ STOCK, _LARGEST_DEMAND, _FLOORS = 0.1, 0.8, 0.3
 _FLOOR_STEPS = 10
 # An agent with a cost may want so many times the capacity, so that a swing of the price is not cut short.
 _REACH = 4.0
-_RENEWALS_PER_LEASE = 3
+_RENEWALS_PER_LEASE = 4
+# Of its part of the burst. The root holds no more back while its bucket is half as deep.
+_RESERVE_DEPTH = 0.5
 _UNSET = Bound((), ())
 
 
@@ -53,7 +55,9 @@ class QuotaMember(Member):
 
     price_state: Allowance
 
-    def __init__(self, welcome: Welcome, noise: Noise, stats: CallStats) -> None:
+    def __init__(
+        self, welcome: Welcome, noise: Noise, stats: CallStats, on_expiry: OnExpiry = "release"
+    ) -> None:
         self._agents: dict[str, _Agent] = {}
         self._stats = stats
         self._priced: list[AgentBatch] = []  # those with an agent whose weight is not acted on exactly
@@ -62,7 +66,7 @@ class QuotaMember(Member):
         self._step = self._stepped_at = math.nan  # how long steps have taken, and when the last was
         self._now = 0.0
         self._unheeded = False  # the last report that asked for something got no step
-        super().__init__(welcome, noise)
+        super().__init__(welcome, noise, on_expiry)
 
     @property
     def quota(self) -> QuotaParams:
@@ -92,6 +96,10 @@ class QuotaMember(Member):
         demands = [agent.demand for agent in self._agents.values() if agent.demand]
         return [math.fsum(each[column] for each in demands) for column in range(len(self._limit))]
 
+    def fallback(self) -> list[tuple[Mapping[str, int], Floats]]:
+        """The queues draw on the reserve themselves."""
+        return []
+
     def held_back_by_itself(self, name: str) -> bool:
         """Whether the agent's own max, or its cost, is why its calls wait."""
         return any(self._agents[name].pacer.capped)
@@ -119,7 +127,7 @@ class QuotaMember(Member):
 
     def throttled(self, retry_after: float) -> None:
         self._throttled = max(retry_after, self._throttled or 0.0)
-        self.cut(self.params.capacity)
+        self.cut(Cut(self.params.capacity))
 
     def leave(self) -> Leave:
         self._close(list(self._agents))
@@ -169,17 +177,26 @@ class QuotaMember(Member):
                 else agent.queue.review_at(now)
             )
             self._review_at = min(self._review_at, review_at)
+        if self.reserve != self._offered:  # it takes a step to confirm it
+            limited = [
+                short or have < offered for short, have, offered in zip(limited, self.reserve, self._offered)
+            ]
         if any(map(float.__gt__, demand, self._limit)):
             factors = [most / asked if asked > most else 1.0 for asked, most in zip(demand, self._limit)]
             for agent in self._agents.values():
                 agent.demand = [asked * factor for asked, factor in zip(agent.demand, factors)]
             limited = [short and factor == 1 for short, factor in zip(limited, factors)]
             demand = list(map(min, demand, self._limit))
-        report = Report(demand, self._new_profile(), QuotaReport(held, returned, limited, self._throttled))
+        report = Report(
+            demand,
+            self._new_profile(),
+            QuotaReport(held, returned, limited, self._throttled, max(self.expires - now, 0.0)),
+        )
         self._sent_at, self._asked, self._throttled = now, report.asks, None
         return report
 
     def answer(self, answer: Answer, now: float, wall_time: float = 0.0) -> None:
+        reserve = self.reserve
         self._now, steps = now, self._follow(answer)
         self._unheeded = self._asked and not steps
         bits = steps[-1] if steps else [True] * len(self._returned)
@@ -194,15 +211,17 @@ class QuotaMember(Member):
             agent.queue.renew(
                 paid if self._throttled is None else nothing, agent.kept, spend_by, self.expires, now
             )
+        if reserve != self.reserve:
+            self._set_limits()
         if self._priced:
             self._time_step(len(steps) == 1, now)
             self._move(np.array(bits) & bool(steps), wall_time)
 
-    def cut(self, capacity: tuple[float, ...]) -> None:
+    def cut(self, cut: Cut) -> None:
         for agent in self._agents.values():
             agent.queue.drop_stock()
 
-    def _heard_of(self, capacity: tuple[float, ...]) -> None:
+    def _heard_of(self, params: PoolParams) -> None:
         """A stock is no share of the capacity, so a new state leaves it as it is."""
 
     def _quantum(self, agent: _Agent) -> tuple[Sequence[float], Bound]:
@@ -265,10 +284,21 @@ class QuotaMember(Member):
                 exact = isinstance(spec.cost, Weight) and spec.privacy is None
                 agent.weight = spec.cost.value if exact else None  # type: ignore[union-attr]
                 depths = [
-                    min(rate * _FLOOR_STEPS * quota.step, _FLOORS * burst * rate / whole)
+                    min(rate * _FLOOR_STEPS * quota.step, _FLOORS * burst * rate / (whole or 1.0))
                     for rate, whole, burst in zip(low, params.rates, quota.burst)
                 ]
                 agent.uses, agent.floor, agent.cap = uses, Bound(low, depths), self._cap(high)
+                reserve = [
+                    min(each / per / len(self._agents), most)
+                    for each, per, most in zip(self.reserve or [0.0] * len(high), params.per, high)
+                ]
+                agent.queue.set_reserve(
+                    reserve,
+                    [
+                        _RESERVE_DEPTH * burst * rate / max(whole, rate, 1e-300)
+                        for rate, whole, burst in zip(reserve, params.rates, quota.burst)
+                    ],
+                )
                 if not agent.rates:
                     agent.rates, agent.wants_more = low, uses
             if any(self._agents[name].weight is None for name, _ in specs):

@@ -1,7 +1,7 @@
 """The aggregator's state machine for a quota pool."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ldp_aimd_core.protocol.coordinator import Answers
@@ -31,17 +31,18 @@ class QuotaRoot(RootCoordinator):
     def __init__(
         self, spec: PoolSpec, now: float, fresh: bool = False, held_until: float = -math.inf
     ) -> None:
-        super().__init__(spec, now, True, held_until)
         quota = spec.params.quota
         assert quota is not None
         self.accounts = Accounts(len(quota.burst))
         self.buckets = Buckets(quota.burst, now)
         self.backoff = Backoff()
         self._shallow_until = -math.inf
+        self._leased_until: dict[
+            str, float
+        ] = {}  # by name: till then a member surely does not use its reserve
+        super().__init__(spec, now, fresh, held_until)
         if not fresh:
             self._pause(now + quota.spend_within * LEASE_MARGIN)
-            self._shallow_until = now + spec.params.lease * LEASE_MARGIN
-        self._renewals: list[MemberRecord] = []  # answered at once, with no step
         # By resource, steps in a row that overflowed: with a 1 if positive, and with a 0 if negative.
         self._wasted = [0] * len(quota.burst)
         self._cut: Cut | None = None
@@ -52,17 +53,36 @@ class QuotaRoot(RootCoordinator):
         self.price_state.set_pace(spec.params.quota.step, spec.params.per)
         return super().reconfigure(spec, now)
 
+    def set_capacity(self, capacity: Mapping[str, float], until: float, now: float) -> Cut | None:
+        self.fill(now)
+        return super().set_capacity(capacity, until, now)
+
+    def fall_back(self, now: float) -> Cut | None:
+        self.fill(now)
+        return super().fall_back(now)
+
+    def is_waiting(self, now: float) -> bool:
+        return now < self.waits_until
+
     def report(self, record: MemberRecord, report: Report, now: float) -> None:
         quota = self.accounts.checked(report)
-        super().report(record, report, now)
         self.fill(now)
+        # The report was sent after the last answer, however long it was on its way.
+        leased_until = record.answered_at + quota.lease_left / LEASE_MARGIN
+        super().report(record, report, now)
+        if record.name in self.reserves.counted:
+            self._leased_until[record.name] = leased_until
         self.buckets.add(self.accounts.enter(record, quota, self.params, now))
         if quota.throttled is not None and record.limits.may_throttle:
             self._throttle(min(quota.throttled, self.spec.throttle_pause), now)
-        # A stale demand that does not fit would only spoil the step. The answer brings it up to date.
+
+    def _renews_first(self, record: MemberRecord, now: float) -> bool:
+        """A stale demand that does not fit would only spoil the step. The answer brings it up to date."""
         stale = self.steps - record.step > _STALE_STEPS and not record.late
-        if record.idle or (stale and not self.buckets.holds(record.demand)):
-            self._renewals.append(self.membership.take_last())
+        return record.idle or (stale and not self.buckets.holds(record.demand))
+
+    def _wait_out(self, lease: float) -> None:
+        self._shallow_until = max(self._shallow_until, self._started + lease * LEASE_MARGIN)
 
     def take_cut(self) -> Cut | None:
         cut, self._cut = self._cut, None
@@ -80,18 +100,18 @@ class QuotaRoot(RootCoordinator):
         return ended
 
     def due(self, now: float) -> float:
-        if self._renewals:
-            return now
         due = super().due(now)
-        return min(due, self.waits_until) if self.membership.waiting and now < self.waits_until else due
+        if self.membership.waiting and now < self.waits_until:
+            assert self.params.quota is not None
+            return min(due, self.waits_until, self._opened + self.params.quota.spend_within)
+        return due
 
     def step(self, now: float) -> Answers:
-        if self._profiles_changed and now >= self.waits_until:
-            self._give_notice()
+        if now >= self.waits_until:
+            self._give_notice(now)
         self._show_backoff(now)
         if self._renewals:
-            renewals, self._renewals = self._renewals, []
-            return self._answer(renewals, False, now)
+            return super().step(now)
         reporters, self._opened = self.membership.close_step(), now
         if now < self.waits_until:
             return self._answer(reporters, False, now)
@@ -104,9 +124,23 @@ class QuotaRoot(RootCoordinator):
         """Bring the buckets up to date, as before any change to what is held. Returns their depths."""
         part = self.backoff.part(now)
         deep = _SHALLOW if now < self._shallow_until else max(part, _SHALLOW)
-        depths = [burst * deep - held for burst, held in zip(self.params.report_scale, self.accounts.held)]
-        depths = [max(depth, 0.0) for depth in depths]
-        self.buckets.fill(now, [rate * part for rate in self.params.rates], depths)
+        unleased = [
+            reserve
+            for name, reserve in self.reserves.counted.items()
+            if self._leased_until.get(name, -math.inf) <= now
+        ]
+        rates, depths = [], []
+        for column, (capacity, per) in enumerate(zip(self.params.capacity, self.params.per)):
+            # A reserve is lent out only while its member has a lease. It comes with its part of the burst.
+            reserved = min(sum(reserve[column] for reserve in unleased) / capacity, 1.0) if capacity else 1.0
+            rates.append(capacity / per * max(part - reserved, 0.0))
+            depths.append(
+                max(
+                    self.params.report_scale[column] * (deep - reserved * deep) - self.accounts.held[column],
+                    0.0,
+                )
+            )
+        self.buckets.fill(now, rates, depths)
         return depths
 
     def _pay(self, asking: Sequence[MemberRecord], now: float) -> None:
@@ -116,7 +150,7 @@ class QuotaRoot(RootCoordinator):
         paid = [0.0 if bit else demand for bit, demand in zip(bits, self.demand)]
         self.buckets.take(paid)
         self.accounts.pay(asking, bits, now)
-        self.backoff.paid(max(amount / rate for amount, rate in zip(paid, self.params.rates)))
+        self.backoff.paid(max(amount and amount / rate for amount, rate in zip(paid, self.params.rates)))
         self._record(bits)
         for column, bit in enumerate(bits):
             self._steer(column, bit, limited[column], levels[column] >= _FULL * depths[column])
@@ -154,4 +188,5 @@ class QuotaRoot(RootCoordinator):
 
     def _close(self, record: MemberRecord, returned: Sequence[float], now: float) -> None:
         self.fill(now)
+        self._leased_until.pop(record.name, None)
         self.buckets.add(self.accounts.close(record, returned, self.params, now))

@@ -205,6 +205,7 @@ function show(status, time) {
   if (!status) return;
   answeredAt = new Date();
   byId("operator").hidden = !status.operator_token;
+  byId("standby").hidden = !status.standby;
   byId("reload").hidden = status.last_reload_successful;
   pools = follow(pools, status.pools, (name) => new Pool(name));
   for (const [name, pool] of pools) pool.update(status.pools[name], time);

@@ -1,0 +1,24 @@
+"""What a session takes from the world around it. The fault simulation brings its own."""
+
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ldp_aimd._runtime.connection import Connection, Link, Peer
+from ldp_aimd._runtime.credentials import FilePath, Tls
+from ldp_aimd._runtime.grants import clock
+from ldp_aimd._runtime.noise import SecureNoise
+from ldp_aimd_core.privacy.noise import Noise
+
+
+@dataclass(frozen=True, slots=True)
+class Host:
+    """A clock, noise, random names and a way to connect."""
+
+    clock: Callable[[], float] = clock
+    noise: Callable[[], Noise] = SecureNoise
+    new_id: Callable[[], str] = lambda: secrets.token_hex(16)
+    connect: Callable[[str, FilePath | None, Tls | None, Peer, str, bool], Link] = Connection
+
+
+THIS_PROCESS = Host()

@@ -1,0 +1,32 @@
+"""The SetCapacity call, once its caller has been allowed."""
+
+from typing import Any
+
+import grpc
+
+from ldp_aimd.v1.aggregator_pb2 import SetCapacityRequest, SetCapacityResponse
+from ldp_aimd_core.checks import check_capacity, check_known
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.inputs import limits
+from ldp_aimd_core.inputs.error_text import at
+from ldp_aimd_services.aggregator.driver import PoolDriver, RootDriver
+from ldp_aimd_services.aggregator.stream import Ending
+
+
+def set_capacity(driver: PoolDriver[Any], request: SetCapacityRequest) -> SetCapacityResponse:
+    if not isinstance(driver, RootDriver) or driver.coordinator is None:
+        raise Ending(grpc.StatusCode.FAILED_PRECONDITION, "this is a relay; call the aggregator at the top")
+    try:
+        check_known("capacity", request.capacity, driver.spec.params.resources)
+        for resource, amount in request.capacity.items():
+            with at(f"capacity.{resource}"):
+                check_capacity(amount)
+        if not (request.capacity and 0 < request.seconds <= limits.DURATION):
+            raise InputError(
+                f"give some capacity, for a time above 0 and up to {limits.DURATION // 86400} days"
+            )
+    except InputError as error:
+        raise Ending(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
+    driver.set_capacity(dict(request.capacity), request.seconds)
+    params = driver.coordinator.params
+    return SetCapacityResponse(capacity=dict(zip(params.resources, params.capacity, strict=True)))
