@@ -1,39 +1,65 @@
-"""The fault simulation at length: is the capacity ever passed, and how much of it is in use?"""
+"""The fault simulation at length: is a promise ever broken, does a pool stall, and how much is in use?"""
 
 import argparse
+import logging
 import sys
+from dataclasses import replace
 
-from tests.faults.simulation import FaultSimulation, Tally, Weather
+from tests.faults.simulated.simulation import FaultSimulation, Tally
+from tests.faults.simulated.weather import FAULTS, STORMS, Weather
+from tests.support.release import released_member
 
-_STEPS_PER_SEED = 25_000
-_TARGET = 0.98
+_TARGET, _RECOVERED = 0.98, 0.15
+
+
+def use(steps: int, first_seed: int, aggregators: int) -> float:
+    """Default settings, and a fault every 30 s. A broken promise or a stall raises."""
+    tally = Tally()
+    for seed in range(first_seed, first_seed + max(steps // 10_000, 1)):
+        weather = Weather(kind="load" if seed % 2 else "supply", faults=FAULTS, aggregators=aggregators)
+        FaultSimulation(seed, weather, tally).run(min(10_000, steps))
+    seconds = sum(tally.seconds)
+    print(
+        f"{aggregators} aggregators: {tally.steps:,} steps, {seconds / 3600:.1f} h, {tally.faults.total():,} "
+        f"faults, "
+        f"peak {tally.peak:.7%}; in use {sum(tally.used) / seconds:.2%}, and "
+        f"{tally.used[False] / tally.seconds[False]:.2%} outside outages, which last "
+        f"{tally.seconds[True] / seconds:.1%}",
+        flush=True,
+    )
+    return sum(tally.used) / seconds
+
+
+def storm(name: str, steps: int, first_seed: int) -> bool:
+    """Short leases and a fault every second; then calm, in which the pool must come right."""
+    weather = replace(STORMS[name], release=released_member()) if "released" in name else STORMS[name]
+    tally, worst = Tally(), 0.0
+    for seed in range(first_seed, first_seed + max(steps // 2000, 1)):
+        (simulation := FaultSimulation(seed, weather, tally)).run(min(2000, steps))
+        worst = max(worst, simulation.recover())
+    print(
+        f"{name}: {tally.steps:,} steps, {tally.faults.total():,} faults, peak {tally.peak:.7%}; "
+        f"afterwards at most {worst:.1%} from right",
+        flush=True,
+    )
+    return worst < _RECOVERED or weather.rule == "paper"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1_000_000)
+    parser.add_argument("--steps", type=int, default=100_000, help="for each row; a tenth for a storm")
     parser.add_argument("--seed", type=int, default=0, help="the first of a run of seeds")
+    parser.add_argument("--only", choices=["alone", "standby", "storms"])
     options = parser.parse_args()
-
-    tally, seed = Tally(), options.seed
-    while tally.steps < options.steps:
-        weather = Weather(kind="load" if seed % 2 else "supply")
-        # Going over the capacity raises, and so ends the run.
-        FaultSimulation(seed, weather, tally).run(min(_STEPS_PER_SEED, options.steps - tally.steps))
-        calm = tally.used[False] / tally.seconds[False]
-        print(f"seed {seed}: {tally.steps:,} steps so far, {calm:.2%} in use", file=sys.stderr)
-        seed += 1
-
-    seconds = sum(tally.seconds)
-    faults = ", ".join(f"{name} {count}" for name, count in sorted(tally.faults.items()))
-    print(f"steps                    {tally.steps:,} in {seconds / 3600:.1f} simulated hours")
-    print(f"events checked           {tally.events:,}")
-    print(f"faults                   {tally.faults.total():,}: {faults}")
-    print(f"largest sum of grants    {tally.peak:.10%} of the capacity")
-    print(f"time in outages          {tally.seconds[True] / seconds:.1%}")
-    print(f"in use outside outages   {calm:.2%} (target {_TARGET:.0%})")
-    print(f"in use overall           {sum(tally.used) / seconds:.2%}")
-    sys.exit(calm < _TARGET)
+    logging.disable()
+    met = []
+    if options.only in (None, "alone"):
+        use(options.steps, options.seed, 1)
+    if options.only in (None, "standby"):
+        met.append(use(options.steps, options.seed, 2) >= _TARGET)
+    if options.only in (None, "storms"):
+        met += [storm(name, options.steps // 10, options.seed) for name in STORMS]
+    sys.exit(not all(met))
 
 
 if __name__ == "__main__":

@@ -9,9 +9,12 @@ class NoData(Exception):
     pass
 
 
-def table(name: str) -> list[dict[str, str]]:
-    folder = os.environ.get("LDP_AIMD_DATA")
-    if not folder:
+def path(name: str) -> Path:
+    if not (folder := os.environ.get("LDP_AIMD_DATA")):
         raise NoData("set LDP_AIMD_DATA to the folder of data sets")
-    with (Path(folder) / name).open(newline="") as file:
+    return Path(folder) / name
+
+
+def table(name: str) -> list[dict[str, str]]:
+    with path(name).open(newline="") as file:
         return list(csv.DictReader(file))

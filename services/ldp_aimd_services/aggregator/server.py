@@ -80,7 +80,8 @@ class Aggregator:
             if self.campaign is None:
                 self._serve(fresh)
             else:
-                self.campaign.start(self._serve, self._stand_by, fresh)
+                self.campaign.enter(self._serve, self._stand_by, fresh)
+                self.campaign.start()
         except BaseException:
             await self.stop()
             raise

@@ -10,7 +10,7 @@ import aiohttp
 from ldp_aimd_core.errors import InputError, printable
 from ldp_aimd_core.protocol.election import Entry
 
-_TIMEOUT_SECONDS = 1.0
+TIMEOUT_SECONDS = 1.0
 
 
 class StoreError(Exception):
@@ -42,7 +42,7 @@ class Store(ABC):
         headers: dict[str, str] | None = None,
     ) -> tuple[int, dict[str, Any]]:
         if self._client is None:
-            self._client = aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=_TIMEOUT_SECONDS))
+            self._client = aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=TIMEOUT_SECONDS))
         try:
             options: dict[str, Any] = {
                 "json": body,

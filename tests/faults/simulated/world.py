@@ -5,6 +5,9 @@ import itertools
 import math
 import random
 
+from ldp_aimd._runtime.host import Host
+from ldp_aimd_core.simulation.noise import SeededNoise
+
 MEAN_DELAY = 0.002
 
 
@@ -46,9 +49,18 @@ class Process:
     def clock(self):
         return self._epoch + self._rate * self.world.now
 
+    def when(self, reading):
+        """The world's time just after this clock shows that."""
+        return (reading - self._epoch) / self._rate + 1e-9
+
     def after(self, seconds, action, *arguments):
         """Seconds by this clock, and a little more, as with any timer."""
         self.world.at(self.world.now + max(seconds, 0) / self._rate + 1e-6, self.run, action, arguments)
+
+    def host(self, connect=None):
+        """What the shipped code takes from a real process."""
+        bits = self.world.random.getrandbits
+        return Host(self.clock, lambda: SeededNoise(bits(32)), lambda: f"{bits(128):032x}", connect)
 
     def run(self, action, arguments):
         if self.world.now <= self._paused_until:

@@ -1,0 +1,68 @@
+"""Short runs in the simulator."""
+
+import numpy as np
+
+from benchmarks.rules.data import path
+from ldp_aimd_core.costs.weight import Weight
+from ldp_aimd_core.simulation.simulator import Simulation
+from ldp_aimd_core.spec import AgentSpec, Change, Scenario
+from ldp_aimd_services.config import read_scenario
+from tests.support.scenarios import pool
+
+
+def nested(seed: int) -> Scenario:
+    """40 chargers on one or three phases, behind three panels behind a main fuse: 12 limits."""
+    random = np.random.default_rng(seed)
+    capacity = {f"main{phase}": random.uniform(150, 250) for phase in "123"}
+    capacity |= {f"{panel}{phase}": random.uniform(50, 110) for panel in "abc" for phase in "123"}
+    agents = []
+    for number in range(40):
+        panel, phases = (
+            random.choice(list("abc")),
+            "123" if random.random() < 0.5 else random.choice(list("123")),
+        )
+        uses = {f"{place}{phase}": 1.0 for place in ("main", panel) for phase in phases}
+        first = next(iter(uses))
+        limit = {first: float(random.choice([16, 32]))}
+        agents.append(AgentSpec(f"c{number}", Weight(random.uniform(1, 5), (first,)), max=limit, uses=uses))
+    return Scenario(pool(capacity), tuple(agents))
+
+
+def steps_to_settle(scenario: Scenario, horizon: int = 300) -> int:
+    """The step from which no more than 2% is misplaced."""
+    run, last = Simulation(scenario), 0
+    for step in range(1, horizon + 1):
+        run.run(1)
+        if run.score().misplaced > 0.02:
+            last = step
+    return last + 1
+
+
+def after_a_drop(scenario: Scenario, part: float = 0.95, steps: int = 400) -> tuple[float, float]:
+    """The least part of the new load that is served at any step, and the cost gap in the end."""
+    run = Simulation(scenario)
+    run.run(300)
+    load = part * scenario.pool.params.capacity[0]
+    run.apply(Change(300, capacity=(load,)))
+    served = []
+    for _ in range(steps):
+        run.run(1)
+        served.append(run.grant.sum() / load)
+    return min(served), run.score().cost_gap
+
+
+def dispatch_case(name: str, load: float) -> Scenario:
+    return read_scenario(path(f"dispatch/{name}.csv"), load)
+
+
+def under_a_moving_capacity(noise: float, agents: int = 6, steps: int = 600) -> float:
+    """The part in use when the capacity is set at every step: a slow wave of 25%, with noise."""
+    random = np.random.default_rng(0)
+    specs = tuple(AgentSpec(f"a{i}", Weight(1.0 + i, ("x",))) for i in range(agents))
+    run, used = Simulation(Scenario(pool({"x": 100}), specs)), []
+    for step in range(steps + 100):
+        capacity = 100 + 25 * np.sin(step / 50) + 100 * random.uniform(-noise, noise)
+        run.apply(Change(step, capacity=(float(capacity),)))
+        run.run(1)
+        used.append(run.grant.sum() / capacity)
+    return float(np.mean(used[100:]))

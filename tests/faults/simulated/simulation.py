@@ -1,0 +1,157 @@
+"""A pool on the shipped sessions, drivers, codec and election, whose promises are checked at every event."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ldp_aimd_core.simulation.score import Scorer
+from ldp_aimd_services.election.address import LEASE_SECONDS
+from tests.faults.simulated.faults import Faults
+from tests.faults.simulated.members import MemberNode, ReleasedNode
+from tests.faults.simulated.promises import Calls, Capacities, Grants
+from tests.faults.simulated.servers import RelayNode, RootNode, StoreNode
+from tests.faults.simulated.weather import LARGEST_CALL, RESERVED
+from tests.faults.simulated.world import World
+
+RELAYS = ("relay-1:1", "relay-2:1")
+
+
+@dataclass
+class Tally:
+    steps: int = 0
+    events: int = 0
+    peak: float = 0.0
+    faults: Counter = field(default_factory=Counter)
+    # By whether in an outage: seconds, and seconds times the fraction in use of the least used resource.
+    seconds: list = field(default_factory=lambda: [0.0, 0.0])
+    used: list = field(default_factory=lambda: [0.0, 0.0])
+
+
+class FaultSimulation:
+    def __init__(self, seed, weather, tally=None):
+        self.weather, self.tally = weather, tally or Tally()
+        self.world = World(seed, weather.drift, weather.long_delays)
+        self.random = self.world.random
+        self.spec = weather.pool()
+        self.capacities = Capacities(self.world, self.spec.params.capacity)
+        self.grants = Grants(self.world, self.capacities, weather.lease, weather.handover)
+        self.calls, self.busy = None, False
+        if quota := self.spec.params.quota:
+            agents = (weather.members + 2) * weather.largest_fleet
+            depths = [burst + agents * call for burst, call in zip(quota.burst, LARGEST_CALL, strict=True)]
+            self.calls = Calls(self.world, self.capacities, weather.lease, depths)
+            self.world.at(0.0, self._call)
+        self.store = (
+            StoreNode(self.world, LEASE_SECONDS * weather.lease / 10) if weather.aggregators > 1 else None
+        )
+        self.servers, self.members = {}, {}
+        self.roots = tuple(f"root-{number + 1}:1" for number in range(weather.aggregators))
+        self.leader = self.coordinator = None  # the last to start serving
+        self._names, self._earlier_steps = Counter(), 0
+        for address in *self.roots, *RELAYS:
+            self.start_server(address, fresh=True)
+        self.faults = Faults(self)
+        for _ in range(weather.members):
+            self.faults.join()
+
+    @property
+    def steps(self):
+        return self._earlier_steps + (self.coordinator.steps if self.coordinator else 0)
+
+    def run(self, steps):
+        first = moved = self.steps
+        moved_at = self.world.now
+        while (done := self.steps) < first + steps:
+            if done > moved:
+                moved, moved_at = done, self.world.now
+            assert self.world.now < moved_at + 100 * self.weather.lease, "the pool has stopped"
+            self._next_event(self.tally)
+        self.tally.steps += self.steps - first
+        self.tally.peak = max(self.tally.peak, (self.calls or self.grants).peak)
+        return self.tally
+
+    def wait(self, seconds):
+        self.world.at(end := self.world.now + seconds, lambda: None)
+        while self.world.now < end:
+            self._next_event(Tally())
+
+    def recover(self):
+        """No more faults. Returns how far from right the pool is, three leases and 30 s after the last."""
+        self.faults.stop()
+        self.wait(max(self.faults.outage_until - self.world.now, 0.0) + 3 * self.weather.lease)
+        self.busy = True
+        self.wait(10 if self.calls else 30)
+        if self.calls:
+            before = list(self.calls.served)
+            self.wait(20)
+            pairs = zip(self.calls.served, before, self.capacities.now, strict=True)
+            return 1 - max((after - first) / (20 * rate) for after, first, rate in pairs)
+        specs = [spec for node in self.members.values() for spec in node.specs]
+        found = []
+        for _ in range(11):
+            grants = {name: row for each in self.grants.by_member.values() for name, row in each.items()}
+            shares = np.array([grants.get(spec.name, [0.0, 0.0]) for spec in specs])
+            off = np.array([spec.switched and not row.any() for spec, row in zip(specs, shares, strict=True)])
+            found.append(
+                Scorer(specs, self.coordinator.params, off).score(np.asfortranarray(shares)).misplaced
+            )
+            self.wait(self.weather.lease / 4)
+        return sorted(found)[len(found) // 2]
+
+    def start_server(self, address, fresh=False):
+        if address in RELAYS:
+            node = RelayNode(self.world, address, self.spec, ",".join(self.roots), self.servers.get)
+        else:
+            node = RootNode(self.world, address, self.spec, fresh, self.store, self._serves)
+        self.servers[address] = node
+
+    def start_member(self, name, specs, addresses=None, released=False):
+        direct, relays = ",".join(self.roots), ",".join(self.random.sample(RELAYS, 2))
+        reserved = self.weather.reserves and name in RESERVED
+        addresses = addresses or (direct if reserved else self.random.choice([direct, relays]))
+        common = self.world, name, specs, addresses, self.servers.get, self.changed
+        self.members[name] = (
+            ReleasedNode(*common, self.weather.release)
+            if released
+            else MemberNode(*common, "reserved" if reserved else "release")
+        )
+
+    def changed(self, node):
+        self._note_capacity()
+        if self.calls is None:
+            self.grants.changed(node)
+
+    def name(self, prefix):
+        self._names[prefix] += 1
+        return f"{prefix}{self._names[prefix]}"
+
+    def _next_event(self, tally):
+        before = self.world.now
+        action, arguments = self.world.next_event()
+        outage = before < self.faults.outage_until
+        tally.seconds[outage] += self.world.now - before
+        tally.used[outage] += (self.world.now - before) * self.grants.use
+        tally.events += 1
+        action(*arguments)
+        self._note_capacity()
+
+    def _note_capacity(self):
+        if self.coordinator and self.coordinator.params.capacity != self.capacities.now:
+            self.capacities.set(self.coordinator.params.capacity)
+            self.grants.check()
+
+    def _serves(self, node):
+        self._earlier_steps, self.leader, self.coordinator = self.steps, node, node.driver.coordinator
+
+    def _call(self):
+        """Bursts of calls, with lulls in which the bucket and the stocks fill."""
+        for node in (
+            self.members.values()
+            if self.busy
+            else self.random.sample(list(self.members.values()), self.random.randint(0, len(self.members)))
+        ):
+            for _ in range(50 if self.busy else self.random.choice([1, 10, 100])):
+                amounts = [most * self.random.uniform(0.5, 1) for most in LARGEST_CALL]
+                node.after(0, node.call, self.random.choice(node.specs).name, amounts, self.calls.done)
+        self.world.at(self.world.now + (0.5 if self.busy else self.random.expovariate(1 / 2)), self._call)

@@ -1,0 +1,148 @@
+"""The simulation can fail: without any one safeguard, it finds a promise broken."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ldp_aimd_core.protocol.election import Election
+from ldp_aimd_core.protocol.handover import Handover
+from ldp_aimd_core.protocol.member import Member
+from ldp_aimd_core.protocol.membership import Membership
+from ldp_aimd_core.protocol.messages import unpack
+from ldp_aimd_core.protocol.quota.root import QuotaRoot
+from ldp_aimd_core.protocol.relay import RelayCoordinator
+from ldp_aimd_core.protocol.root import RootCoordinator
+from tests.faults.simulated.promises import OverCapacityError
+from tests.faults.simulated.simulation import FaultSimulation
+from tests.faults.simulated.weather import STORM, STORMS
+
+pytestmark = pytest.mark.slow
+
+
+class KeepsItsGrantWhenAskingForLess(Member):
+    def report(self, now):
+        held = [(batch, batch.grant.copy()) for batch in self.batches.values()]
+        report = super().report(now)
+        for batch, grant in held:
+            batch.grant[:] = grant
+        return report
+
+
+class RaisesItsGrantOnAnyBit(Member):
+    def answer(self, answer, now, wall_time):
+        super().answer(answer, now)
+        if answer.bits:
+            for batch in self.batches.values():
+                batch.grant[:] = batch.reported
+
+
+class RaisesItsGrantOnAMissedStep(Member):
+    def answer(self, answer, now, wall_time):
+        super().answer(answer, now)
+        for bits in unpack(answer.bits, 2)[:-1]:
+            for batch in self.batches.values():
+                np.copyto(batch.grant, batch.reported, where=np.logical_not(bits))
+
+
+class TimesItsLeaseFromTheAnswer(Member):
+    def answer(self, answer, now, wall_time):
+        super().answer(answer, now)
+        self.expires = now + self.params.lease
+
+
+class RevivesALapsedGrant(Member):
+    def expire(self, now):
+        pass
+
+
+class IgnoresCuts(Member):
+    def cut(self, cut):
+        pass
+
+
+class CountsOnlyTheConnected(Membership):
+    def demand(self, *arguments):
+        connected = Membership()
+        connected.records = {name: record for name, record in self.records.items() if record.connected}
+        return connected.demand(*arguments)
+
+
+class CountsNoReserve(Membership):
+    def demand(self, capacity, now, patience, reserves):
+        return super().demand(capacity, now, patience, {})
+
+
+class DoesNotWaitAfterAStart(RootCoordinator):
+    def __init__(self, spec, now, fresh, held_until):
+        super().__init__(spec, now, fresh=True)
+
+
+class AnswersReportsThatItHasNotPassedOn(RelayCoordinator):
+    def answer(self, answer, now):
+        self._reporters = (self._reporters or []) + self.membership.close_step()
+        return super().answer(answer, now)
+
+
+class LeadsForEver(Election):
+    def leads(self, now):
+        self._led = getattr(self, "_led", False) or super().leads(now)
+        return self._led
+
+
+class RisesAtOnce(Handover):
+    def allowed(self, grant):
+        return grant
+
+
+class StartsWithAFullBucket(QuotaRoot):
+    def __init__(self, spec, now, fresh, held_until):
+        super().__init__(spec, now, fresh=True)
+
+
+class PaysWithoutTaking(QuotaRoot):
+    def _pay(self, asking, now):
+        super()._pay(asking, now)
+        self.buckets.add([0.1 * paid for paid in self.demand])
+
+
+STANDBYS = STORMS["standbys and reserves"]
+
+
+@pytest.mark.parametrize(
+    ("place", "broken", "weather"),
+    [
+        ("kinds.Member", KeepsItsGrantWhenAskingForLess, STORM),
+        ("kinds.Member", RaisesItsGrantOnAnyBit, STORM),
+        ("coordinator.Membership", CountsOnlyTheConnected, STORM),
+        ("kinds.Member", RaisesItsGrantOnAMissedStep, STORM),
+        ("kinds.Member", TimesItsLeaseFromTheAnswer, STORM),
+        ("kinds.Member", RevivesALapsedGrant, STORM),
+        ("kinds.Member", IgnoresCuts, STORM),
+        ("kinds.RootCoordinator", DoesNotWaitAfterAStart, STORM),
+        ("kinds.RelayCoordinator", AnswersReportsThatItHasNotPassedOn, STORM),
+        ("coordinator.Membership", CountsNoReserve, STANDBYS),
+        ("agent_batch.Handover", RisesAtOnce, STORMS["slow chargers"]),
+        ("kinds.QuotaRoot", StartsWithAFullBucket, replace(STORMS["quota"], faults=("stop_root",))),
+        ("kinds.QuotaRoot", PaysWithoutTaking, STORMS["quota"]),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_breaking_a_rule_breaks_a_promise(monkeypatch, place, broken, weather):
+    monkeypatch.setattr(f"ldp_aimd_core.protocol.{place}", broken)
+    assert_broken(weather)
+
+
+def test_a_leader_that_ignores_the_end_of_its_lease_breaks_a_promise(monkeypatch):
+    monkeypatch.setattr("ldp_aimd_services.election.campaign.Election", LeadsForEver)
+    assert_broken(replace(STANDBYS, faults=("lose_store", "reset")))
+
+
+def test_clocks_far_outside_the_stated_drift_break_a_promise():
+    assert_broken(replace(STORM, drift=0.3))
+
+
+def assert_broken(weather):
+    with pytest.raises(OverCapacityError):
+        for seed in range(20):
+            FaultSimulation(seed, replace(weather, private=0)).run(400)
