@@ -70,10 +70,11 @@ class Pooled:
 
 
 class Central:
-    """Sees everything and acts at once.
+    """Sees everything and acts at once. Cars that are on stay on while they fit.
 
-    It fills all limits evenly in whole amps, and raises a charger as soon
-    as what the cars may still be drawing leaves room. Cars that are on stay on while they fit."""
+    It fills all limits evenly in whole amps, and raises a charger as soon as what the cars may still be
+    drawing leaves room.
+    """
 
     def __init__(self) -> None:
         self._recent: deque[dict[str, int]] = deque([{}], maxlen=DELAY)
@@ -99,7 +100,8 @@ class Central:
                 room[column] -= amps
         for name, amps in wanted.items():
             before = drawn.get(name, 0)
-            most = min(amps, before + max(math.floor(min(room[column] for column in self._uses[name])), 0))
+            free = math.floor(min(room[column] for column in self._uses[name]))
+            most = min(amps, before + free if free >= 0 else last.get(name, 0))
             wanted[name] = most if most >= LEAST else 0
             self._take(room, name, max(wanted[name] - before, 0))
         self._recent.append(wanted)

@@ -1,5 +1,5 @@
 # Two aggregators would each hand out the whole capacity. Unlike a Deployment, a StatefulSet starts a
-# new pod only when the old one is known to be gone. Never raise the replicas; add relays.
+# new pod only when the old one is known to be gone. Raise the replicas only as ../standby does.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -18,6 +18,7 @@ spec:
         app.kubernetes.io/part-of: ldp-aimd
     spec:
       terminationGracePeriodSeconds: 5
+      priorityClassName: ldp-aimd
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext:
@@ -55,7 +56,7 @@ spec:
           # No CPU limit: throttling would hold up every member's step.
           resources:
             requests: {cpu: 250m, memory: 256Mi}
-            limits: {memory: 512Mi}
+            limits: {memory: 1Gi}   # enough for the default max_members, 10,000
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -6,6 +6,7 @@ resources:
   - aggregator.yaml
   - service.yaml
   - network-policy.yaml
+  - priority-class.yaml
 configMapGenerator:
   - name: ldp-aimd-pools
     files: [pools.toml]

@@ -1,5 +1,5 @@
-# A relay that goes away stays counted for one lease, while its members are counted again at another.
-# That is safe, but shrinks everyone's grant meanwhile. So relays go one at a time, a lease apart.
+# When a relay goes away its members move to another and keep their grants, but none rises for one lease.
+# So relays go one at a time, a lease apart.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -18,6 +18,7 @@ spec:
         ldp-aimd/member: "true"
     spec:
       terminationGracePeriodSeconds: 10
+      priorityClassName: ldp-aimd
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext:
@@ -42,6 +43,7 @@ spec:
             - --upstream=ldp-aimd-aggregator:7070
             - --listen=0.0.0.0:7070
             - --http=0.0.0.0:7071
+            - --keep-trying
             - --log-format=json
           ports:
             - {name: grpc, containerPort: 7070}
@@ -62,7 +64,7 @@ spec:
           # A relay can use about one core, and the autoscaler's target is a part of this request.
           resources:
             requests: {cpu: "1", memory: 256Mi}
-            limits: {memory: 512Mi}
+            limits: {memory: 1Gi}   # enough for the default max_members, 10,000
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

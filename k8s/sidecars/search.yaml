@@ -40,6 +40,7 @@ spec:
             - --name=$(POD_NAME)
             - --listen=127.0.0.1:7072
             - --http=0.0.0.0:7073
+            - --keep-trying
             - --log-format=json
           env:
             - name: POD_NAME

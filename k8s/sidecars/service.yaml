@@ -10,4 +10,5 @@ spec:
   clusterIP: None
   selector: {app.kubernetes.io/name: search}
   ports:
-    - {name: http, port: 7073, targetPort: agent-http}
+    # A number: before Kubernetes 1.33, a name is not looked up in a native sidecar.
+    - {name: http, port: 7073, targetPort: 7073}

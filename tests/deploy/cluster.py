@@ -45,6 +45,7 @@ class Cluster:
             data = {key: base64.b64decode(value).decode() for key, value in secret["data"].items()}
             self.secrets[secret["metadata"]["name"]] = data
         self._issue_certificates()
+        self.api_server = None  # which an election needs
 
     def start(self, name, ordinal=0):
         """Returns the pod once its probes pass. A pod that is started again finds its volumes."""
@@ -130,9 +131,14 @@ class Pod:
             self._moved(re.sub(r"\$\((\w+)\)", lambda found: environment[found[1]], word), root)
             for word in container.get("command", ["ldp-aimd"]) + container.get("args", [])
         )
+        if api := self._cluster.api_server:
+            arguments = [
+                f"{word}?account={api.account}" if "kubernetes://" in word else word for word in arguments
+            ]
+            environment |= api.via(api.address)[1]
         start = {"python3": [], "ldp-aimd": ["-c", _ENTRY_POINT]}[program]
         with (self._folder / f"{container['name']}.log").open("w") as log:
-            environment = {**os.environ, "no_proxy": "*", "HOSTNAME": self.name, **environment}
+            environment = {**os.environ, "no_proxy": "*", **environment, "HOSTNAME": self.name}
             command = [sys.executable, *start, *arguments]
             self.processes.append(subprocess.Popen(command, stdout=log, stderr=log, env=environment))
 

@@ -35,6 +35,11 @@ class Manifests:
     def workloads(self):
         return self.of("StatefulSet", "Deployment")
 
+    @property
+    def services(self):
+        """The workloads that run an aggregator, a relay or an agent."""
+        return [each for each in self.workloads if "args" in containers(each)[0]]
+
     def selected(self, labels):
         return [each for each in self.workloads if labels.items() <= pod_labels(each).items()]
 
@@ -46,7 +51,7 @@ class Manifests:
         assert domain in ([], [service["metadata"]["namespace"], "svc"])
         [workload] = self.selected(service["spec"]["selector"])
         [target] = [each["targetPort"] for each in service["spec"]["ports"] if each["port"] == int(port)]
-        return workload, ports(*containers(workload))[target]
+        return workload, target if isinstance(target, int) else ports(*containers(workload))[target]
 
 
 def pod(workload):

@@ -106,7 +106,7 @@ def test_every_selector_finds_its_pods(manifests):
 
 
 def test_services_and_probes_lead_to_ports_that_are_listened_on(manifests):
-    for workload in manifests.workloads:
+    for workload in manifests.services:
         service = containers(workload)[0]
         listening = [flags(service)["--listen"], flags(service)["--http"]]
         assert {f"0.0.0.0:{port}" for port in ports(service).values()} <= set(listening)
@@ -142,7 +142,8 @@ def test_pods_are_restricted_and_bounded(manifests):
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     for workload in manifests.workloads:
         spec, context = pod(workload), pod(workload)["securityContext"]
-        assert spec["enableServiceLinks"] is spec["automountServiceAccountToken"] is False
+        assert spec["enableServiceLinks"] is False
+        assert spec["automountServiceAccountToken"] is ("--election" in flags(containers(workload)[0]))
         assert context["runAsNonRoot"] and context["seccompProfile"] == {"type": "RuntimeDefault"}
         assert f"\nUSER {context['runAsUser']}:{context['fsGroup']}\n" in (ROOT / "Dockerfile").read_text()
         for container in containers(workload):
@@ -157,7 +158,7 @@ def test_pods_are_restricted_and_bounded(manifests):
 
 
 def test_every_service_authenticates_and_none_skips_its_wait(manifests):
-    for workload in manifests.workloads:
+    for workload in manifests.services:
         assert not flags(containers(workload)[0]).keys() & {"--insecure", "--fresh"}
         assert config(manifests, workload).keys() & {"identities", "service_token_file"}
 
@@ -166,9 +167,10 @@ def test_only_the_demo_holds_secrets():
     assert [folder for folder in FOLDERS if Manifests(folder).of("Secret")] == ["demo"]
 
 
-def test_there_is_one_aggregator_and_a_hung_one_is_back_within_the_lease(manifests):
+def test_one_aggregator_serves_and_a_hung_one_is_back_within_the_lease(manifests):
     aggregator = manifests.named("StatefulSet", "ldp-aimd-aggregator")
-    assert aggregator["spec"]["replicas"] == 1
+    assert aggregator["spec"]["replicas"] == 1 or "--election" in flags(containers(aggregator)[0])
+    assert manifests.named("PriorityClass", pod(aggregator)["priorityClassName"])
     probe = containers(aggregator)[0]["livenessProbe"]
     noticing = probe["periodSeconds"] * probe["failureThreshold"] + probe["timeoutSeconds"]
     assert noticing + pod(aggregator)["terminationGracePeriodSeconds"] + SECONDS_TO_START <= lease(manifests)
@@ -189,7 +191,7 @@ def test_each_agent_has_its_own_name_and_a_ledger_that_lasts(folder):
 
 
 def test_the_network_lets_members_through_and_strangers_nowhere(manifests):
-    for workload in manifests.workloads:
+    for workload in manifests.services:
         service = containers(workload)[0]
         dialled = flags(service).get("--upstream") or flags(service).get("--aggregator")
         if dialled := dialled or config(manifests, workload).get("aggregator"):
@@ -212,7 +214,7 @@ def test_prometheus_finds_every_pod_under_the_job_that_the_queries_expect(manife
         assert labels[monitor["jobLabel"]] == f"ldp-aimd-{containers(workload)[0]['name']}"
         assert allows(manifests, "Ingress", workload, port, {}, "monitoring")
         scraped.append(workload["metadata"]["name"])
-    assert sorted(scraped) == sorted(each["metadata"]["name"] for each in manifests.workloads)
+    assert sorted(scraped) == sorted(each["metadata"]["name"] for each in manifests.services)
 
 
 def test_relays_scale_and_go_one_at_a_time_a_lease_apart():
@@ -228,3 +230,41 @@ def test_relays_scale_and_go_one_at_a_time_a_lease_apart():
     [policy] = scaler["spec"]["behavior"]["scaleDown"]["policies"]
     assert (policy["type"], policy["value"]) == ("Pods", 1)
     assert min(policy["periodSeconds"], relay["spec"]["minReadySeconds"]) > lease(manifests) * LEASE_MARGIN
+
+
+def test_members_keep_trying_and_sidecars_are_scraped_by_number(manifests):
+    for workload in manifests.services:
+        assert ("--keep-trying" in flags(service := containers(workload)[0])) == (
+            service["name"] != "aggregator"
+        )
+    for service in manifests.of("Service"):
+        if "initContainers" in pod(manifests.selected(service["spec"]["selector"])[0]):
+            assert all(isinstance(port["targetPort"], int) for port in service["spec"]["ports"])
+
+
+def test_a_teams_program_reaches_its_one_agent():
+    manifests = Manifests("team")
+    program = manifests.named("Deployment", "search")
+    environment = {each["name"]: each["value"] for each in containers(program)[0]["env"]}
+    agent, port = manifests.behind(environment["AGENT_ADDRESS"])
+    assert agent["spec"]["replicas"] == 1 < program["spec"]["replicas"]
+    assert allows(manifests, "Ingress", agent, port, pod_labels(program))
+
+
+def test_standbys_are_spread_go_one_at_a_time_and_may_touch_only_their_lease():
+    manifests = Manifests("standby")
+    aggregator = manifests.named("StatefulSet", "ldp-aimd-aggregator")
+    name = flags(containers(aggregator)[0])["--election"].removeprefix("kubernetes://")
+    [role], [binding], [budget] = (
+        manifests.of(kind) for kind in ("Role", "RoleBinding", "PodDisruptionBudget")
+    )
+    assert manifests.named("Lease", name)
+    assert [(rule["resourceNames"], rule["verbs"]) for rule in role["rules"]] == [([name], ["get", "update"])]
+    assert binding["roleRef"]["name"] == role["metadata"]["name"]
+    account = manifests.named("ServiceAccount", pod(aggregator)["serviceAccountName"])
+    assert binding["subjects"] == [{"kind": "ServiceAccount", **account["metadata"]}]
+    [spread] = pod(aggregator)["topologySpreadConstraints"]
+    for selector in spread["labelSelector"], budget["spec"]["selector"]:
+        assert manifests.selected(selector["matchLabels"]) == [aggregator]
+    assert budget["spec"]["maxUnavailable"] == 1 < aggregator["spec"]["replicas"]
+    assert allows(manifests, "Egress", aggregator, 6443, {}, "default")

@@ -3,16 +3,18 @@
 import json
 import re
 import subprocess
-from contextlib import ExitStack
+import threading
+from contextlib import ExitStack, suppress
 from urllib.parse import urlencode
 
 import pytest
 import yaml
 
-from ldp_aimd import Fleet
+from ldp_aimd import AgentClient, Fleet, RefusedError
 from tests.deploy.manifests import ROOT
 from tests.support.programs import need
 from tests.support.services import Service, free_address, get, pool_file, until
+from tests.support.stores import Etcd
 
 pytestmark = pytest.mark.slow
 
@@ -20,8 +22,9 @@ BOARD = json.loads((ROOT / "k8s/monitoring/ldp-aimd.json").read_text())
 PANELS = {panel["title"]: panel["targets"] for panel in BOARD["panels"] if panel["type"] != "row"}
 GROUPS = yaml.safe_load((ROOT / "monitoring/rules.yaml").read_text())["groups"]
 RULES = [rule for group in GROUPS for rule in group["rules"]]
-ROOT_JOB = 'job="ldp-aimd-aggregator"'
+ROOT_JOB = 'job="ldp-aimd-aggregator", pool="p"'
 M = 2
+MORE = 'resources.y.capacity = 10\n[pools.q]\nkind = "quota"\nresources.x.capacity = 20\n'
 AGENT = """
 name = "{name}"
 pool = "p"
@@ -32,8 +35,11 @@ privacy = {{ epsilon = 3, delta = 1e-5, sensitivity = 1, ledger = "{name}.ledger
 
 class Site(ExitStack):
     def start(self, folder):
-        self.file = pool_file(folder, lease="12s", step_interval="50ms", extra="resources.y.capacity = 10\n")
-        self.root = self.enter_context(Service("serve", self.file, "--fresh"))
+        self.file = pool_file(folder, lease="12s", step_interval="50ms", extra=MORE)
+        store = self.enter_context(Etcd(folder))
+        election = store.via(store.address)[0] + "?lease=30s"
+        self.root = self.enter_context(Service("serve", self.file, "--fresh", "--election", election))
+        until(lambda: self.root.metrics()("ldp_aimd_leader"))
         self.relays, self.agents = [], []
         for name in "ab":
             relay = self.enter_context(Service("serve", self.file, "--upstream", self.root.address))
@@ -41,7 +47,28 @@ class Site(ExitStack):
             self.agents.append(self.enter_context(Service("agent", file, "--aggregator", relay.address)))
             self.relays.append(relay)
         until(lambda: all(each.metrics()("ldp_aimd_agent_epsilon_spent") for each in self.agents))
+        self._start_calls(folder)
         self._start_prometheus(folder)
+
+    def _start_calls(self, folder):
+        """Some are served at once, some after a wait, and some are refused. So is one member."""
+        (file := folder / "c.toml").write_text('name = "c"\npool = "q"\nweight = 1\nprivacy = "none"')
+        self.agents.append(
+            team := self.enter_context(Service("agent", file, "--aggregator", self.root.address))
+        )
+        with pytest.raises(RefusedError):
+            Fleet(self.root.address, pool="absent", name="f").start()
+        client, stop = self.enter_context(AgentClient(team.address)), threading.Event()
+
+        def call():
+            while not stop.wait(0.3):
+                with suppress(TimeoutError):
+                    client.acquire({"x": 9}, timeout=5).settle({"x": 8})
+                client.try_acquire({"x": 1000})
+
+        (thread := threading.Thread(target=call)).start()
+        self.callback(thread.join)
+        self.callback(stop.set)
 
     def _start_prometheus(self, folder):
         config = yaml.safe_load((ROOT / "monitoring/prometheus.yaml").read_text())
@@ -64,9 +91,9 @@ class Site(ExitStack):
         assert status == 200, (parameters, body)
         return json.loads(body)["data"]
 
-    def values(self, query):
+    def values(self, query, pool="p"):
         """Finite ones only: NaN draws nothing."""
-        found = self.api("query", query=filled(query))["result"]
+        found = self.api("query", query=filled(query, pool))["result"]
         return [float(each["value"][1]) for each in found if each["value"][1][-1].isdigit()]
 
     def shows(self, title, *expected):
@@ -77,13 +104,20 @@ class Site(ExitStack):
         until(lambda: lines() == [pytest.approx(each, rel=0.05) for each in expected], what=title)
 
     def alerts(self):
-        """Pending ones too. The agents are free to spend their budgets."""
+        """Pending ones too.
+
+        The agents are free to spend their budgets, and `_start_calls` has its effects.
+        """
         found = {each["labels"]["alertname"] for each in self.api("alerts")["alerts"]}
-        return found - {"LdpAimdBudgetNearlySpent"}
+        return found - {
+            "LdpAimdBudgetNearlySpent",
+            "LdpAimdMembersRefused",
+            "LdpAimdCallsWaitWhileQuotaIsUnused",
+        }
 
 
-def filled(query):
-    for variable, value in ("$namespace", ".*"), ("$pool", "p"), ("$__rate_interval", "8s"):
+def filled(query, pool="p"):
+    for variable, value in ("$namespace", ".*"), ("$pool", pool), ("$__rate_interval", "8s"):
         query = query.replace(variable, value)
     return query
 
@@ -95,11 +129,11 @@ def every_query_returns_data(site):
     selector = r"\b(?:[\w:]*ldp_aimd_[\w:]+|up)(?:\{.*?\})?"
     queries += [query for rule in RULES if "alert" in rule for query in re.findall(selector, rule["expr"])]
     for query in queries:
-        until(lambda query=query: site.values(query), what=query)
+        until(lambda query=query: site.values(query) or site.values(query, "q"), what=query)
     assert {rule["health"] for group in site.api("rules")["groups"] for rule in group["rules"]} == {"ok"}
     [chooser] = [each["query"] for each in BOARD["templating"]["list"] if each["name"] == "pool"]
     series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", filled(chooser)).groups()
-    assert site.api(f"label/{label}/values", **{"match[]": series}) == ["p"]
+    assert site.api(f"label/{label}/values", **{"match[]": series}) == ["p", "q"]
 
 
 def the_manual_lists_exactly_what_there_is(site):
@@ -152,7 +186,7 @@ def every_scrape_has_m_bits_a_step(site):
 def a_relay_may_go_without_an_alert_and_a_bad_file_raises_one(site):
     site.relays[0].terminate()
     until(lambda: site.values("pool:ldp_aimd_expired_members:increase10m > 0"))
-    until(lambda: site.values("pool:ldp_aimd_relays_gone:count15m") == [1])
+    until(lambda: site.values('pool:ldp_aimd_relays_gone:count15m{pool="p"}') == [1])
     until(lambda: not site.alerts())
     site.file.write_text("not a pools file")
     until(lambda: site.alerts() == {"LdpAimdReloadFailed"})

@@ -1,5 +1,6 @@
 """promtool's unit tests: a healthy pool with two relays, and what fires when some of its series differ."""
 
+import re
 import subprocess
 
 import pytest
@@ -18,7 +19,7 @@ def series(instance, metric, more=""):
     labels = f'job="ldp-aimd-{instance.partition("-")[0]}", instance="{instance}", namespace="n"'
     if metric == "up":
         return f"up{{{labels}}}"
-    pool = "" if "reload" in metric else ', pool="p"'
+    pool = "" if re.search("reload|leader|refused", metric) else ', pool="p"'
     return f"ldp_aimd_{metric}{{{labels}{pool}{more}}}"
 
 
@@ -62,6 +63,9 @@ STILL = {"steps_total": "5+0x90", "broadcast_bits_total": "10+0x90"}
 RELAYS_STOPPED = {
     key: ramp for n in range(3, 9) for key, ramp in coordinator(f"relay-{n}", 0, until=60).items()
 }
+QUOTA = of("aggregator", quota_rate="10+0x90", returned_total="0+0x90")
+WAITS = of("agent", agent_wait_seconds_sum="0+120x90", agent_waiting_calls="2+0x90")
+ELSEWHERE = 'up{job="ldp-aimd-aggregator", instance="other", namespace="m"}'
 # What differs from the healthy pool, and the one alert that then fires after 70 minutes.
 CASES = {
     "healthy": ({}, None),
@@ -70,6 +74,19 @@ CASES = {
     "no answer to scrapes": (of("aggregator", up="1+0x60 0+0x30"), "AggregatorDown"),
     "no target": (coordinator("aggregator", 4, until=60), "AggregatorDown"),
     "one scrape missed": (of("aggregator", up="1+0x68 0+0x9"), None),
+    "another install's target vanishes": ({ELSEWHERE: "1+0x40 0+0x5 stale"}, "AggregatorDown"),
+    "a standby is down": (of("aggregator-2", up="0+0x90"), None),
+    "one leader": (of("aggregator", leader="1+0x90") | of("aggregator-2", leader="0+0x90"), None),
+    "no leader": (of("aggregator", leader="0+0x90"), "NoLeader"),
+    "two leaders": (of("aggregator", leader="1+0x90") | of("aggregator-2", leader="1+0x90"), "TwoLeaders"),
+    "refusals for an hour": (of("aggregator", refused_streams_total="0+9x90"), "MembersRefused"),
+    "one refusal": (of("aggregator", refused_streams_total="0+0x62 1+0x9"), None),
+    "an idle quota pool": (QUOTA | of("aggregator", **STILL, paid_total="0+0x90"), None),
+    "waits in a full pool": (QUOTA | WAITS | of("aggregator", paid_total="0+590x90"), None),
+    "waits in an idle pool": (
+        QUOTA | WAITS | of("aggregator", paid_total="0+60x90"),
+        "CallsWaitWhileQuotaIsUnused",
+    ),
     "a relay is down": (of("relay-1", up="0+0x90"), None),
     "no steps": (of("aggregator", **STILL), "StepsStalled"),
     "no steps for 6 minutes": (stepping((0, 1, 64), (64, 0, 9)), "StepsStalled"),

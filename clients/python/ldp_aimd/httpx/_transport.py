@@ -38,9 +38,9 @@ class QuotaTransport(httpx2.BaseTransport):
         """Wrap a transport.
 
         Args:
-            agent: A started agent of a quota pool, or a client of an agent service. It is not closed with
-            this. transport: What sends the requests; by default, `httpx2.HTTPTransport()`. max_tokens: The
-            output to reserve for a request that states no limit.
+            agent: A started agent of a quota pool, or a client of an agent service. It is left open.
+            transport: What sends the requests; by default, `httpx2.HTTPTransport()`.
+            max_tokens: The output to reserve for a request that states no limit.
         """
         if not isinstance(agent, Agent | AgentClient):
             raise InputError(

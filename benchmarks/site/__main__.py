@@ -1,0 +1,40 @@
+"""The figures of docs/sites.md. It needs the public data, and the week takes about half an hour."""
+
+import argparse
+import statistics
+
+from benchmarks.rules.data import table
+from benchmarks.site import live, settling, week
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["settling", "live", "week"])
+    parser.add_argument("--days", type=float, default=7)
+    options = parser.parse_args()
+    if options.only in (None, "settling"):
+        steps = [settling.steps_to_settle(settling.nested(seed)) for seed in range(20)]
+        print(
+            f"40 chargers under 12 limits: {statistics.median(steps):g} steps to settle, at worst "
+            f"{max(steps)}"
+        )
+        for noise in 0, 0.01, 0.03, 0.05, 0.1:
+            print(
+                f"a capacity set at every step, with {noise:.0%} noise: "
+                f"{settling.under_a_moving_capacity(noise):.1%} in use"
+            )
+        for case in table("dispatch/index.csv"):
+            least, gap = settling.after_a_drop(settling.dispatch_case(case["case"], float(case["capacity"])))
+            print(
+                f"{case['case']} after a drop of 5%: at least {least:.1%} served, cost gap in the end "
+                f"{gap:.1e}"
+            )
+    if options.only in (None, "live"):
+        print(f"live: {live.metered()}", flush=True)
+    if options.only in (None, "week"):
+        for scheduler in week.Central, week.Pooled:
+            print(scheduler.__name__, week.charge(scheduler(), options.days), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,142 @@
+"""Standby aggregators: the same suite against a real etcd and against a stand-in for the Kubernetes API."""
+
+import asyncio
+import os
+
+import pytest
+
+from ldp_aimd._runtime.grants import clock
+from ldp_aimd_core.protocol.election import Entry
+from ldp_aimd_services.election.address import open_store
+from ldp_aimd_services.election.store import StoreError
+from tests.faults.candidates import Candidates
+from tests.faults.waits import shared
+from tests.support.services import Service, cli, free_address, pool_file, until
+from tests.support.stores import Etcd, Kubernetes
+
+pytestmark = pytest.mark.slow
+
+LEASE = 25
+
+
+@pytest.fixture(params=[Etcd, Kubernetes])
+def store(request, tmp_path):
+    with request.param(tmp_path) as store:
+        yield store
+
+
+@pytest.fixture
+def kubernetes(tmp_path):
+    with Kubernetes(tmp_path) as store:
+        yield store
+
+
+def using(store, monkeypatch, work):
+    election, environment = store.via(store.address)
+    monkeypatch.setattr(os, "environ", environment)
+
+    async def run():
+        client, _ = open_store(election)
+        try:
+            await work(client)
+        finally:
+            await client.close()
+
+    asyncio.run(run())
+
+
+def test_a_write_succeeds_only_over_the_latest_entry(store, monkeypatch):
+    async def work(client):
+        none = await client.read()
+        assert none == Entry(None)
+        first = await client.write(none, "a", 3)
+        assert await client.write(none, "b", 3) is None
+        held = await client.read()
+        assert held == Entry(first, "a", 3)
+        assert await client.write(held, "a", 3) not in (None, first)
+        assert await client.write(held, "b", 3) is None
+
+    using(store, monkeypatch, work)
+
+
+def test_no_grant_is_lost_or_doubled_whatever_befalls_the_leader(store, tmp_path, journal):
+    with Candidates() as candidates:
+        candidates.start(store, pool_file(tmp_path, lease=f"{LEASE}s", step_interval="50ms"))
+        agents = [journal.agent(candidates.addresses, name) for name in "ab"]
+        shared(journal, "a", "b")
+        since = clock()
+
+        def renewed():
+            now = clock()
+            until(lambda: all(clock() + agent.valid_for > now + LEASE + 0.1 for agent in agents))
+
+        for fault in candidates.killed, candidates.cut_off_from_the_store, candidates.frozen:
+            with fault(old := candidates.leader()):
+                candidates.leader(besides=old)
+                renewed()
+            until(lambda old=old: old.metrics()("ldp_aimd_leader") == 0 and old.get("/readyz")[0] == 200)
+        candidates.restart_in_turn()
+        renewed()
+        assert min(journal.least(name, since) for name in "ab") > 45
+    assert 99 < journal.peak() <= 100
+
+
+def test_without_its_store_nobody_leads_and_members_have_their_reserves(store, tmp_path, journal):
+    file = pool_file(tmp_path, lease="4s", step_interval="20ms", extra="reserved = { a.x = 70, b.x = 10 }")
+    with Candidates() as candidates:
+        [service] = candidates.start(store, file, count=1).services
+        a, b = (journal.agent(service.address, name, on_expiry="reserved") for name in "ab")
+        until(lambda: b.grant["x"] == pytest.approx(30, rel=0.02))
+        with candidates.cut_off_from_the_store(service):
+            until(lambda: (a.grant, b.grant) == ({"x": 70}, {"x": 10}) and service.get("/readyz")[0] == 503)
+            assert service.metrics()("ldp_aimd_leader") == 0 and "no longer leads" in service.log
+        until(lambda: b.grant["x"] == pytest.approx(30, rel=0.02))
+    assert journal.peak() <= 100
+
+
+def test_a_lease_keeps_its_labels_and_a_deleted_one_is_not_brought_back_unseen(kubernetes, monkeypatch):
+    async def work(client):
+        kubernetes.put({"metadata": {"name": "ldp-aimd", "labels": {"team": "a"}}})
+        await client.write(await client.read(), "a", 2.5)
+        assert kubernetes.leases["ldp-aimd"]["metadata"]["labels"] == {"team": "a"}
+        held = await client.read()
+        assert (held.holder, held.seconds) == ("a", 3)
+        kubernetes.leases.clear()
+        assert await client.write(held, "a", 3) is None
+
+    using(kubernetes, monkeypatch, work)
+
+
+def test_a_new_token_is_used_and_the_servers_errors_are_passed_on(kubernetes, monkeypatch):
+    async def work(client):
+        kubernetes.rotate_token()
+        await client.read()
+        for kubernetes.failing in (
+            (403, 'cannot get resource "leases"'),
+            (429, "too many"),
+            (500, "etcd is down"),
+        ):
+            with pytest.raises(StoreError, match="answers {}: {}".format(*kubernetes.failing)):
+                await client.read()
+
+    using(kubernetes, monkeypatch, work)
+
+
+def test_an_aggregator_that_never_reaches_its_store_is_not_ready_and_says_why(tmp_path):
+    with Service("serve", pool_file(tmp_path), "--election", f"etcd://{free_address()}/key") as service:
+        until(lambda: "Cannot connect" in service.get("/readyz")[1] and "can't be used" in service.log)
+        assert service.get("/readyz")[0] == 503
+
+
+@pytest.mark.parametrize(
+    ("election", "cause"),
+    [
+        ("zookeeper://a:1/b", "must be etcd://"),
+        ("etcd://127.0.0.1:1/key?lease=soon", "lease"),
+        ("etcd://127.0.0.1:1/key?ca=missing.pem", "missing.pem"),
+        ("kubernetes://name?account=missing", "only in a pod"),
+    ],
+)
+def test_a_bad_election_is_named(tmp_path, election, cause):
+    result = cli("serve", pool_file(tmp_path), "--election", election, cwd=tmp_path)
+    assert result.returncode == 2 and cause in result.stderr

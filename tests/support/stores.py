@@ -1,0 +1,146 @@
+"""Stores for an election: a real etcd, and a small server that answers as the Kubernetes API does."""
+
+import json
+import os
+import re
+import ssl
+import subprocess
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import trustme
+
+from tests.support.programs import need
+from tests.support.services import free_address, get, until
+
+
+class Etcd:
+    def __init__(self, folder):
+        self.address, peer = free_address(), f"http://{free_address()}"
+        flags = {
+            "data-dir": folder / "etcd",
+            "listen-client-urls": f"http://{self.address}",
+            "advertise-client-urls": f"http://{self.address}",
+            "listen-peer-urls": peer,
+            "initial-advertise-peer-urls": peer,
+            "initial-cluster": f"default={peer}",
+        }
+        command = [need("etcd"), *(f"--{name}={value}" for name, value in flags.items())]
+        self._process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+
+    def via(self, address):
+        """The value of --election and the environment, for a client that reaches the store there."""
+        return f"etcd://{address}/ldp-aimd", dict(os.environ)
+
+    def __enter__(self):
+        try:
+            until(lambda: "true" in get(f"http://{self.address}/health")[1], what="etcd is healthy")
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self._process.kill()
+        self._process.wait()
+
+
+class Kubernetes:
+    """Leases in one namespace. It follows the API's documentation: see `_answer`."""
+
+    def __init__(self, folder, namespace="ldp-aimd"):
+        self.leases, self.failing, self.requests = {}, None, []
+        self.account, self._namespace = folder / "account", namespace
+        self._version, self._lock = 0, threading.Lock()
+        authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        authority.issue_cert("127.0.0.1").configure_cert(context)
+        self.account.mkdir()
+        authority.cert_pem.write_to_path(self.account / "ca.crt")
+        (self.account / "namespace").write_text(namespace)
+        self.rotate_token()
+        store = self
+
+        class Handler(BaseHTTPRequestHandler):
+            protocol_version = "HTTP/1.1"
+            wbufsize = -1
+
+            def do_GET(self):
+                body = json.loads(self.rfile.read(int(self.headers.get("Content-Length", 0))) or "null")
+                with store._lock:
+                    code, answer = store._answer(self.command, self.path, self.headers["Authorization"], body)
+                data = json.dumps(
+                    answer if code < 300 else {"kind": "Status", "message": answer, "code": code}
+                )
+                self.send_response(code)
+                self.send_header("Content-Length", len(data))
+                self.end_headers()
+                self.wfile.write(data.encode())
+
+            do_PUT = do_POST = do_GET
+
+            def log_message(self, *_):
+                pass
+
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self._server.handle_error = lambda *_: None  # clients are killed
+        self._server.socket = context.wrap_socket(
+            self._server.socket, server_side=True, do_handshake_on_connect=False
+        )
+        self.address = f"127.0.0.1:{self._server.server_port}"
+
+    def via(self, address):
+        host, port = address.split(":")
+        environment = os.environ | {"KUBERNETES_SERVICE_HOST": host, "KUBERNETES_SERVICE_PORT": port}
+        return f"kubernetes://ldp-aimd?account={self.account}", environment
+
+    def rotate_token(self):
+        """The old one stops working at once, which is harsher than a cluster."""
+        with self._lock:
+            self._token = os.urandom(8).hex()
+            (self.account / "next").write_text(self._token)
+            (self.account / "next").replace(self.account / "token")
+
+    def put(self, lease):
+        self._version += 1
+        lease["metadata"] = {
+            "uid": os.urandom(8).hex(),
+            **lease["metadata"],
+            "resourceVersion": str(self._version),
+        }
+        self.leases[lease["metadata"]["name"]] = lease
+        return lease
+
+    def _answer(self, method, path, authorization, body):
+        if authorization != f"Bearer {self._token}":
+            return 401, "Unauthorized"
+        if self.failing:
+            return self.failing
+        place = re.fullmatch(
+            rf"/apis/coordination.k8s.io/v1/namespaces/{self._namespace}/leases(?:/(.+))?", path
+        )
+        if not place:
+            return 403, "forbidden"
+        self.requests.append((method, name := place[1] or body["metadata"]["name"]))
+        old = self.leases.get(name)
+        if method == "POST":
+            return (409, "already exists") if old else (201, self.put(body))
+        if old is None:
+            return 404, "not found"
+        if method == "GET":
+            return 200, old
+        if any(
+            body["metadata"].get(key, old["metadata"][key]) != old["metadata"][key]
+            for key in ("resourceVersion", "uid")
+        ):
+            return 409, "the object has been modified"
+        if not isinstance(seconds := body["spec"]["leaseDurationSeconds"], int) or seconds < 1:
+            return 422, "spec.leaseDurationSeconds must be greater than 0"
+        return 200, old if body == old else self.put(body)
+
+    def __enter__(self):
+        threading.Thread(target=self._server.serve_forever, daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self._server.shutdown()
+        self._server.server_close()
