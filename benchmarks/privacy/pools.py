@@ -9,11 +9,12 @@ import numpy as np
 from benchmarks import family
 from ldp_aimd_core.arrays import Floats
 from ldp_aimd_core.costs.formula import parse
+from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.params import Kind, PoolParams
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.protocol.agent_batch import bounds
 from ldp_aimd_core.simulation.simulator import Simulation
-from ldp_aimd_core.spec import AgentSpec, PoolSpec, Scenario
+from ldp_aimd_core.spec import AgentSpec, Change, PoolSpec, Scenario
 
 Uniform = Callable[[float, float], float]
 # A cost, and the least and the most of x.
@@ -51,6 +52,22 @@ SHAPES: dict[str, tuple[Kind, float, Callable[[Uniform], Drawn]]] = {
     "supply, -a log x": ("supply", 2.5, lambda u: (f"-{u(6, 40)}*log(x)", 0, 6)),
     "supply to spare, a (want - x)^2": ("supply", 2.5, _wanting(2, 0.2, 1.2)),
 }
+# Families that no constant of the fit was chosen on.
+HELD_OUT: dict[str, tuple[Kind, float, Callable[[Uniform], Drawn]]] = {
+    "supply, -a sqrt(x)": ("supply", 2.5, lambda u: (f"-{u(25, 55)}*x^0.5", 0, 6)),
+    "supply, a / (x + b)": ("supply", 2.5, lambda u: (f"{u(10, 90)}*(x + {u(0.1, 0.8)})^-1", 0, 6)),
+    "supply, two tiers": (
+        "supply",
+        2.5,
+        lambda u: (f"{u(15, 40)}*max({u(0.1, 1.6)} - x, 0) - {u(4, 16)}*log(x + 0.5)", 0, 6),
+    ),
+    "load, a barrier: -a log(b - x)": (
+        "load",
+        2.5,
+        lambda u: (f"-{u(10, 40)}*log({u(1.9, 3.2)} - x)", 0, 1.8),
+    ),
+    "load, a x^6": ("load", 2.5, lambda u: (f"{round(3 * u(0.4, 1.6) ** -5, 3)}*x^6", 0, 6)),
+}
 
 
 def lifetime(epsilon: float, scale: float = 1.0, **settings: Any) -> Budget:
@@ -72,19 +89,38 @@ def paper_family(seed: int, privacy: Budget | None, scale: float = 1.0, aimd: bo
     return Scenario(PoolSpec("family", params), tuple(agents))
 
 
-def shaped(seed: int, shape: str, epsilon: float) -> Scenario:
-    kind, sensitivity, draw = SHAPES[shape]
+def shaped(seed: int, shape: str, epsilon: float, count: int = 6, factor: float | None = None) -> Scenario:
+    kind, sensitivity, draw = (SHAPES | HELD_OUT)[shape]
     random = np.random.default_rng(seed)
-    budget = Budget(epsilon=epsilon, delta=1e-5, sensitivity=sensitivity)
-    drawn = [draw(lambda low, high: round(random.uniform(low, high), 3)) for _ in range(6)]
+    hidden = {"factor": factor} if factor else {"delta": 1e-5, "sensitivity": sensitivity}
+    drawn = [draw(lambda low, high: round(random.uniform(low, high), 3)) for _ in range(count)]
     agents = tuple(
-        AgentSpec(f"a{i}", parse(cost), {"x": low}, {"x": high}, budget)
+        AgentSpec(f"a{i}", parse(cost), {"x": low}, {"x": high}, Budget(epsilon=epsilon, **hidden))
         for i, (cost, low, high) in enumerate(drawn)
     )
     resources = agents[0].cost.resources
-    return Scenario(
-        PoolSpec("shaped", PoolParams(kind, "adaptive", resources, (6.0,) * len(resources))), agents
+    params = PoolParams(kind, "adaptive", resources, (float(count),) * len(resources))
+    return Scenario(PoolSpec("shaped", params), agents)
+
+
+def changing(seed: int, epsilon: float, count: int = 6, factor: float | None = None) -> Scenario:
+    """Every agent has a new want every 50 steps, 40 times over, and no max that would give it away."""
+    shape = "supply, -a log x" if factor else "supply, a (want - x)^2"
+    first, *later = (
+        tuple(
+            replace(spec, max={}) for spec in shaped(1000 * seed + turn, shape, epsilon, count, factor).agents
+        )
+        for turn in range(41)
     )
+    changes = tuple(Change(50 * turn, update=agents) for turn, agents in enumerate(later, 1))
+    return replace(shaped(seed, shape, epsilon, count), agents=first, changes=changes)
+
+
+def weighted(seed: int, epsilon: float, capacity: float = 1.0, count: int = 30) -> Scenario:
+    weights = np.random.default_rng(seed).uniform(1, 10, count).tolist()
+    budget = Budget(epsilon=epsilon, factor=1.25)
+    agents = (AgentSpec(f"a{i}", Weight(weight, ("x",)), privacy=budget) for i, weight in enumerate(weights))
+    return Scenario(PoolSpec("weights", PoolParams("supply", "adaptive", ("x",), (capacity,))), tuple(agents))
 
 
 def simulate(scenario: Scenario, seed: int, steps: int) -> Simulation:

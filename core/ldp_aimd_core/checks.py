@@ -7,8 +7,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ldp_aimd_core.costs.algebra import Term
-from ldp_aimd_core.costs.batch import Cost
+from ldp_aimd_core.costs.batch import Cost, Costs, Summed
 from ldp_aimd_core.costs.formula import FUNCTIONS, Formula
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.errors import InputError, RefusedError, TermError
@@ -16,6 +18,7 @@ from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.error_text import at, choices, quoted
 from ldp_aimd_core.inputs.percent import Percent, percent
 from ldp_aimd_core.params import PoolParams
+from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.spec import AgentSpec
 
 _PLAIN = (
@@ -32,6 +35,7 @@ _PATTERNS = {
 }
 # Invisible, but part of how Persian words and some emoji are spelt.
 _JOINERS = str.maketrans("\u200c\u200d", "  ")
+_NAMED_BY: dict[type, str] = {Weight: "resources", Summed: "privacy.agent_max"}
 _ROUNDING = 1e-12
 _ROUND_UP = 1 + _ROUNDING
 
@@ -118,8 +122,8 @@ def check_agent(spec: AgentSpec, resources: Sequence[str] | None = None) -> None
         for term in spec.cost.terms:
             if term.one_sided:
                 _check_base(term, spec.min, spec.max)
-    if spec.privacy is not None and named:
-        spec.privacy.check(named)
+    if spec.privacy is not None:
+        _check_privacy(spec, spec.privacy)
 
 
 def check_in_pool(spec: AgentSpec, params: PoolParams) -> AgentSpec:
@@ -132,12 +136,17 @@ def check_in_pool(spec: AgentSpec, params: PoolParams) -> AgentSpec:
             ("max", spec.max),
         ):
             check_known(
-                "resources" if key == "cost" and isinstance(spec.cost, Weight) else key,
+                _NAMED_BY.get(type(spec.cost), key) if key == "cost" else key,
                 names,
                 params.resources,
             )
         if isinstance(spec.cost, Weight) and params.kind == "load":
             raise InputError("weight: a load pool splits a burden by its cost; give a cost formula")
+        if isinstance(spec.cost, Summed) and (params.quota or params.handover or params.rule == "paper"):
+            raise InputError(
+                "privacy.agent_max: a private fleet needs a supply or a load under the adaptive rule, "
+                "with no handover"
+            )
         if spec.uses and (params.kind == "load" or params.rule == "paper"):
             raise InputError("uses: it is for a supply under the adaptive rule, or a quota")
         if spec.switched and params.quota:
@@ -180,9 +189,40 @@ def changed_agent(
         raise InputError("cost: this agent's weight covers all the pool's resources; give it a new weight")
     if set(cost.resources) != set(spec.cost.resources):
         raise InputError(f"cost: must name the same resources as before ({', '.join(spec.cost.resources)})")
+    if spec.privacy and spec.privacy.factor and isinstance(cost, Weight) != isinstance(spec.cost, Weight):
+        raise InputError("cost: under a factor a weight stays a weight, and a cost a cost")
     changed = replace(spec, cost=cost, min={**spec.min, **low}, max={**spec.max, **high})
     check_agent(changed)
     return changed
+
+
+def _check_privacy(spec: AgentSpec, budget: Budget) -> None:
+    if budget.agent_max is not None and not isinstance(spec.cost, Summed):
+        raise InputError("privacy.agent_max: it is for a fleet; for one agent give a factor")
+    if spec.cost.resources:
+        budget.check(spec.cost.resources)
+    if budget.factor is not None and isinstance(spec.cost, Formula) and (name := changes_sign(spec)):
+        raise InputError(
+            f"privacy.factor: the marginal cost of {name} changes sign, which no factor hides; give a "
+            "weight or a sensitivity, or a min or max on one side of the change that does not give it away"
+        )
+
+
+def changes_sign(spec: AgentSpec) -> str | None:
+    """A resource whose marginal cost has both signs, at the corners of the bounds that are amounts."""
+    names = spec.cost.resources
+    low, high = (
+        [default if isinstance(bound := bounds.get(name, default), Percent) else bound for name in names]
+        for bounds, default in ((spec.min, 0.0), (spec.max, math.inf))
+    )
+    corners = np.where(np.vstack([np.eye(len(names)), 1 - np.eye(len(names))]), high, low)
+    corners = np.minimum(np.vstack([low, high, corners]), limits.LARGEST_QUANTITY)
+    # Just inside, since the marginal cost may be 0 at a bound, give or take its rounding.
+    corners = np.clip(corners, np.multiply(low, 1 + 1e-9), np.multiply(high, 1 - 1e-9), order="F")
+    with np.errstate(all="ignore"):
+        slopes = Costs([spec.cost], names, np.zeros(len(corners), np.intp)).marginal(corners)
+    both = (slopes > 0).any(axis=0) & (slopes < 0).any(axis=0)
+    return names[both.argmax()] if both.any() else None
 
 
 def _check_uses(spec: AgentSpec, known: Sequence[str] | None) -> None:

@@ -50,6 +50,7 @@ class AgentSpec:
     uses: Mapping[str, float] = field(default_factory=dict)  # its shares stay in these proportions
     switched: bool = False  # below its min it is off
     origin: float = 0.0  # what users call a share of 0, for a table's unit whose min is negative
+    fleet: str = ""  # in a scenario, the private fleet that it is in
 
     @property
     def resources(self) -> tuple[str, ...]:
@@ -128,3 +129,4 @@ class Scenario:
     notes: tuple[str, ...] = ()  # what the user should know of how its files were read
     # In a quota pool, by agent. One that is not here always has work.
     calls: Mapping[str, Calls] = field(default_factory=dict)
+    fleets: Mapping[str, Budget] = field(default_factory=dict)  # the private ones

@@ -1,7 +1,8 @@
 /* The grant protocol, for Spin. test_model.py checks it, and again without each safeguard (-DNO_...).
  *
  * One resource and two members, of which member 1 has a reserve. With RELAY=1, member 0 is behind a relay; with
- * RELAY=0 there is a standby instead, since both at once have too many states. Any message may be lost or late,
+ * RELAY=0 there is an election and more demands instead, since all at once have too many states.
+ * Any message may be lost or late,
  * any process may stall, aggregators and the relay may restart, and the capacity is cut once. Time is in ticks
  * that all clocks share: in the code, LEASE_MARGIN covers their drift. Demands are arbitrary, as no rule matters.
  */
@@ -76,7 +77,7 @@ inline write_store(a) {
 #ifndef NO_WAIT_AFTER_A_START
     g[a].wait = (g[a].term -> g[a].wait : LEASE)
 #endif
-    g[a].term = TERM; holder = a; quiet = 0
+    g[a].term = TERM; holder = a; quiet = RELAY * TERM
 }
 
 #ifdef NO_WAIT_FOR_THE_LAST_LEADER
@@ -97,16 +98,16 @@ inline age_row(a, i) { less(g[a].lease[i]); g[a].count[i] = (g[a].lease[i] -> g[
 inline age_aggregator(a) {
     age_row(a, 0); age_row(a, 1); age_row(a, 2); less(g[a].wait)
 #ifndef NO_END_OF_A_TERM
-    less(g[a].term)
+    g[a].term = max(g[a].term, 1) - (g[a].term && RELAY -> 0 : 1)
 #endif
     if :: !g[a].term -> stand_by(a) :: else fi
 }
 
 active [2] proctype member() {
     do
-    :: d_step { m[_pid].at == IDLE -> report(_pid, 1) }
+    :: d_step { m[_pid].at == IDLE && !(RELAY && _pid) -> report(_pid, 1) }
     :: d_step { m[_pid].at == IDLE -> report(_pid, 3) }
-    :: d_step { m[_pid].at == IDLE && !_pid -> report(_pid, FULL) }
+    :: d_step { m[_pid].at == IDLE && !RELAY && !_pid -> report(_pid, FULL) }
     :: d_step { m[_pid].at == ZERO || m[_pid].at == NO_RISE -> take_answer(_pid) }
     :: d_step { m[_pid].at != IDLE -> lose(_pid) }
     /* On one stream a cut does not overtake an answer. */

@@ -3,7 +3,15 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Self
 
-from ldp_aimd._runtime.arguments import BelowMin, Bounds, CostLike, Privacy, changed_spec, new_spec
+from ldp_aimd._runtime.arguments import (
+    BelowMin,
+    Bounds,
+    CostLike,
+    Privacy,
+    changed_spec,
+    live_budget,
+    new_spec,
+)
 from ldp_aimd._runtime.credentials import FilePath, Tls
 from ldp_aimd._runtime.permits import Amounts, Permit, Permits, throttle
 from ldp_aimd._runtime.waiting import events, no_grant
@@ -12,6 +20,8 @@ from ldp_aimd._sessions import new_session
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
+    from ldp_aimd._hidden import HiddenAgents
+    from ldp_aimd._runtime.session import Session
     from ldp_aimd_core.protocol.member import OnExpiry
 
 
@@ -20,6 +30,8 @@ class Fleet:
 
     The aggregator sees only their sum. Arguments mean what they do for `Agent`. Only `start`, `close`,
     `acquire`, `wait_for_grant` and `steps` wait; the rest can be called from an event loop.
+
+    With a budget of its own, which has `agent_max`, it is a private fleet: it hides any one agent whole.
     """
 
     def __init__(
@@ -28,23 +40,30 @@ class Fleet:
         *,
         pool: str,
         name: str,
+        privacy: Privacy = "none",
         on_expiry: "OnExpiry" = "release",
         keep_trying: bool = False,
         token_file: FilePath | None = None,
         tls: Tls | None = None,
         registry: "CollectorRegistry | None" = None,
     ) -> None:
+        budget = live_budget(privacy)
         self._session = new_session(
             aggregator,
             registry,
             pool=pool,
             name=name,
-            lone=False,
+            lone=budget is not None,
             on_expiry=on_expiry,
             keep_trying=keep_trying,
             token_file=token_file,
             tls=tls,
         )
+        self._agents: Session | HiddenAgents = self._session
+        if budget is not None:
+            from ldp_aimd import _hidden  # with the solver, which other fleets need not wait for
+
+            self._agents = _hidden.HiddenAgents(self._session, budget)
 
     @property
     def connected(self) -> bool:
@@ -74,7 +93,7 @@ class Fleet:
         self,
         name: str,
         *,
-        privacy: Privacy,
+        privacy: Privacy | None = None,
         cost: CostLike | None = None,
         weight: float | None = None,
         min: Bounds | None = None,
@@ -84,8 +103,13 @@ class Fleet:
         below_min: BelowMin = "refuse",
         shadow: bool = False,
     ) -> None:
-        """Add an agent, from the next step on. All budgets name one ledger, which keeps them by `name`."""
-        self._session.add(new_spec(name, cost, weight, privacy, min, max, resources, shadow, uses, below_min))
+        """Add an agent, from the next step on. All budgets name one ledger, which keeps them by `name`.
+
+        `privacy` must be stated, except in a private fleet.
+        """
+        if privacy is None and self._agents is not self._session:
+            privacy = "none"
+        self._agents.add(new_spec(name, cost, weight, privacy, min, max, resources, shadow, uses, below_min))
 
     def update(
         self,
@@ -96,20 +120,20 @@ class Fleet:
         min: Bounds | None = None,
         max: Bounds | None = None,
     ) -> None:
-        self._session.update(name, lambda spec: changed_spec(spec, cost, weight, min, max))
+        self._agents.update(name, lambda spec: changed_spec(spec, cost, weight, min, max))
 
     def remove(self, name: str) -> None:
         """The agent must have stopped using its grant, which goes to the others."""
-        self._session.remove(name)
+        self._agents.remove(name)
 
     def grant(self, name: str) -> dict[str, float]:
         """One agent's grant, by resource."""
-        return self._session.grant(name)
+        return self._agents.grant(name)
 
     def grants(self, resource: str) -> dict[str, float]:
         """Every agent's grant of one resource, by name, all from the same step."""
-        held = self._session.grants.column(resource)
-        return {name: held.get(name, 0.0) for name in list(self._session.specs)}
+        held = self._agents.grants.column(resource)
+        return {name: held.get(name, 0.0) for name in list(self._agents.specs)}
 
     def acquire(
         self, name: str, amounts: Amounts, timeout: float | None = None, *, priority: float = 0
@@ -125,7 +149,7 @@ class Fleet:
     def wait_for_grant(self, timeout: float | None = None) -> None:
         """Wait until some agent has a grant. Raises TimeoutError with the reason none has."""
         for _ in events(self._session, timeout if self._session.started else 0):
-            if self._session.grants.any():
+            if self._agents.grants.any():
                 return
         raise no_grant(self._session)
 

@@ -56,7 +56,16 @@ class Gradient:
         return values
 
 
-Cost = Formula | Gradient | Weight
+@dataclass(frozen=True, slots=True)
+class Summed:
+    """The cost of a private fleet as one agent, which only its mechanism reads."""
+
+    # For the pool's resources: the present agents' costs, minimums and maximums.
+    agents: Callable[[Sequence[str]], tuple["Costs", Floats, Floats]] = field(repr=False)
+    resources: tuple[str, ...]
+
+
+Cost = Formula | Gradient | Weight | Summed
 
 
 class Costs:
@@ -80,7 +89,7 @@ class Costs:
                 if self._functions is None:
                     self._functions = np.full(len(costs), None)
                 self._functions[row] = cost
-            else:
+            elif not isinstance(cost, Summed):
                 formula = cost.formula() if isinstance(cost, Weight) else cost
                 for term in self._add_polynomial(row, formula, planes):
                     sparse[Powers.group(term)].append((row, term))

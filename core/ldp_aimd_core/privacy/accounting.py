@@ -10,6 +10,12 @@ a Renyi bound (Mironov, 2017; converted as by Canonne, Kamath and Steinke, 2020)
 of a Laplace release is concave in its squared ratio. So unequal releases cost no more than as many at
 their root mean square, and one release with sqrt(k) times less noise no more than k plain ones.
 
+An agent chooses when to release by what earlier releases said, so the bound must hold as a filter: for any
+way of stopping within it. The sum does, and so does the Gaussian formula (Smith and Thakurta, 2022). A Renyi
+bound does at an order that is fixed beforehand (Feldman and Zrnic, 2021), and one budget's settings fix it.
+Once the settings have changed they don't, so further releases must also fit `filter_epsilon`, which has no
+order. Short of the budget, `epsilon_of` is a running figure and no guarantee, unless it is the plain sum.
+
 Hence four sums describe any history, in the same time and space after one release or a billion.
 """
 
@@ -55,6 +61,12 @@ def epsilon_of(loss: Loss, delta: float) -> float:
         return math.inf
     plain = _gaussian_epsilon(math.sqrt(loss.gaussian_squares), delta) + loss.laplace_ratios * (1 + 1e-15)
     return min(plain, _renyi_epsilon(loss, delta)) if loss.laplace_count and delta else plain
+
+
+def filter_epsilon(loss: Loss, delta: float) -> float:
+    """A pure release hides at least as well as a Gaussian one of sqrt(pi / 2) times its ratio."""
+    as_gaussian = Loss(loss.gaussian_squares + math.pi / 2 * loss.laplace_squares)
+    return min(epsilon_of(loss, 0.0), epsilon_of(as_gaussian, delta))
 
 
 def delta_of(budget: Budget) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -22,22 +23,25 @@ DEFAULT_RELEASES = {"gaussian": 100, "laplace": 8}
 MAX_RELEASES = 10**12
 # Within these, no square or sum in the accounting overflows or vanishes.
 _SMALLEST, _LARGEST = 1e-100, 1e100
+SECRETS = ("factor", "sensitivity", "range", "agent_max")
+_BY_SECRET: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Budget:
     """How much anyone who sees all that an agent sends may learn about its cost.
 
-    Two costs whose marginal costs differ nowhere by more than `sensitivity` can't be told apart, to
-    (`epsilon`, `delta`).
+    One of `factor`, `sensitivity`, `range` and `agent_max` says what is hidden, and `epsilon` how well.
 
     Attributes:
         epsilon: In lifetime scope, the total over all resources. In event scope, per resource and event.
         delta: Likewise. Laplace noise needs none.
+        factor: Hides the difference between weights, or marginal costs, that are within this factor.
         sensitivity: The difference in marginal cost to hide: one number, or one for each resource.
-        range: In place of `sensitivity`, (low, high) to clip marginal costs to, which hides every cost.
+        range: (low, high) to clip marginal costs to, which hides every cost.
+        agent_max: For a `Fleet`, the most that an agent takes of each resource. It hides any one agent whole.
         scope: "lifetime", or "event" for the paper's mechanism, whose total grows without end.
-        mechanism: "gaussian" or "laplace".
+        mechanism: "gaussian" or "laplace". With `factor` and `agent_max` the default is "laplace".
         releases: How many readings of each resource a lifetime budget is spread over.
         renew: Makes a lifetime budget one per period, such as "24h" or a number of seconds.
         ledger: The file that keeps what was spent across restarts.
@@ -45,19 +49,32 @@ class Budget:
 
     epsilon: float
     delta: float | None = None
+    factor: float | None = None
     sensitivity: float | Mapping[str, float] | None = None
     range: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None
+    agent_max: Mapping[str, float] | None = None
     scope: Scope = "lifetime"
-    mechanism: Mechanism = "gaussian"
+    mechanism: Mechanism = _BY_SECRET
     releases: int | None = None
     renew: str | float | None = None
     ledger: str | PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         _choose("scope", self.scope, "lifetime", "event")
+        if sum(getattr(self, key) is not None for key in SECRETS) != 1:
+            raise InputError(
+                "privacy: say what to hide, with one of factor (as in factor = 1.25), sensitivity (the "
+                "difference in marginal cost to hide), range (the marginal costs to clip to) or, for a "
+                "fleet, agent_max; and not both of any two"
+            )
+        if self.mechanism is _BY_SECRET:
+            additive = self.factor is None and self.agent_max is None
+            object.__setattr__(self, "mechanism", "gaussian" if additive else "laplace")
         _choose("mechanism", self.mechanism, "gaussian", "laplace")
         settled = {
             "epsilon": _number("epsilon", self.epsilon, 1e-6, 1e6),
+            "factor": _factor(self.factor),
+            "agent_max": _agent_max(self),
             "delta": _delta(self.delta, self.mechanism),
             "sensitivity": _each("sensitivity", self.sensitivity, _sensitivity),
             "range": _each("range", self.range, _range),
@@ -66,11 +83,6 @@ class Budget:
         }
         for field, value in settled.items():
             object.__setattr__(self, field, value)
-        if (self.sensitivity is None) == (self.range is None):
-            raise InputError(
-                "privacy: give either sensitivity (the difference in marginal cost to hide) "
-                "or range (the marginal costs to clip to), and not both"
-            )
         if self.ledger is not None and not (
             self.ledger if isinstance(self.ledger, str) else hasattr(self.ledger, "__fspath__")
         ):
@@ -102,6 +114,11 @@ def range_of(budget: Budget, resource: str) -> tuple[float, float] | None:
 
 
 def sensitivity_of(budget: Budget, resource: str) -> float:
+    """In the unit of what is released: a logarithm, an amount, or a marginal cost."""
+    if budget.factor is not None:
+        return math.log(budget.factor)
+    if budget.agent_max is not None:
+        return budget.agent_max[resource]
     if budget.sensitivity is not None:
         return budget.sensitivity[resource] if isinstance(budget.sensitivity, Mapping) else budget.sensitivity
     bounds = range_of(budget, resource)
@@ -110,6 +127,9 @@ def sensitivity_of(budget: Budget, resource: str) -> float:
 
 
 def _check_event_scope(budget: Budget) -> None:
+    for key in "factor", "agent_max":
+        if getattr(budget, key) is not None:
+            raise InputError(f'privacy.{key}: it goes with a lifetime budget; drop scope = "event"')
     for key in "releases", "renew":
         if getattr(budget, key) is not None:
             raise InputError(f'privacy.{key}: event scope never runs out (drop {key}, or scope = "event")')
@@ -139,6 +159,28 @@ def _delta(value: Any, mechanism: Mechanism) -> float | None:
             "privacy.delta: Gaussian noise needs a delta above 0, such as 1e-5 (Laplace noise needs none)"
         )
     return None
+
+
+def _factor(value: Any) -> float | None:
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, Real) or not 1 < float(value) <= _LARGEST
+    ):
+        raise InputError(
+            f"privacy.factor: must be a number above 1, such as 1.25 to hide a quarter, not {value!r:.40}"
+        )
+    return None if value is None else float(value)
+
+
+def _agent_max(budget: Budget) -> dict[str, float] | None:
+    if (table := budget.agent_max) is None:
+        return None
+    if not (isinstance(table, Mapping) and table):
+        raise InputError('privacy.agent_max: must give a number for each resource, as in {"kw": 11}')
+    if budget.mechanism != "laplace":
+        raise InputError("privacy.mechanism: a private fleet adds Laplace noise; drop mechanism")
+    if budget.releases not in (None, 1) and budget.renew is None:
+        raise InputError('privacy.releases: a fleet spreads them over a period; add one, as in renew = "24h"')
+    return {name: _number(f"agent_max.{name}", most, 1e-12, 1e18) for name, most in table.items()}
 
 
 def _each(key: str, value: Any, read: Callable[[str, Any], T]) -> T | dict[str, T] | None:

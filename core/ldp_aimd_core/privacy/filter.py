@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
 from ldp_aimd_core.privacy.account import Account, Tallies, Tally, loss_in, stated
 from ldp_aimd_core.privacy.accounting import (
+    DEVIATION,
     Loss,
     delta_of,
     epsilon_of,
+    filter_epsilon,
     largest,
     loss_of,
     ratio_of,
@@ -24,17 +26,19 @@ from ldp_aimd_core.privacy.budget import Budget, Mechanism, sensitivity_of
 class Plan:
     """A budget worked out for the resources that an agent uses. Agents alike share one."""
 
-    __slots__ = ("budget", "columns", "ratio", "scales")
+    __slots__ = ("budget", "columns", "ratio", "scales", "sensitivities")
 
-    def __init__(self, budget: Budget, columns: dict[str, int]) -> None:
+    def __init__(self, budget: Budget, columns: dict[str, int], key: str) -> None:
+        """From here on a resource goes by its key in the ledger."""
         self.budget = budget
-        self.columns = columns
+        self.columns = {key.format(name): column for name, column in columns.items()}
+        self.sensitivities = {key.format(name): sensitivity_of(budget, name) for name in columns}
         self.ratio = ratio_of(budget, len(columns))
-        self.scales = {name: sensitivity_of(budget, name) / self.ratio for name in columns}
+        self.scales = {name: each / self.ratio for name, each in self.sensitivities.items()}
 
     def reprice(self, tallies: Tallies) -> Tallies:
         return {
-            key: tally.at(sensitivity_of(self.budget, key[0])) if key[0] in self.columns else tally
+            key: tally.at(self.sensitivities[key[0]]) if key[0] in self.columns else tally
             for key, tally in tallies.items()
         }
 
@@ -57,10 +61,17 @@ class Plan:
         used = [t.squares / self.ratio**2 if budget.delta else t.ratios / self.ratio for t in own]
         wanted = [round(max(releases_of(budget) - count, 0)) for count in used]
 
+        same = loss_of(budget.mechanism, self.ratio, before.laplace_count)
+        unchanged = all(map(math.isclose, before, same))
+
         def fits(count: float) -> bool:
             more = loss_of(budget.mechanism, self.ratio, count)
             after = Loss(*(old + new for old, new in zip(before, more, strict=True)))
-            return epsilon_of(after, delta_of(budget)) <= budget.epsilon
+            delta = delta_of(budget)
+            return (
+                max(epsilon_of(after, delta), 0 if unchanged else filter_epsilon(after, delta))
+                <= budget.epsilon
+            )
 
         if not any(wanted) or fits(sum(wanted)):
             return list(map(float, wanted))
@@ -76,18 +87,20 @@ class PrivacyFilter(Rows):
 
     per_agent: ClassVar[tuple[str, ...]] = (
         *("_plans", "_past", "_ratio", "_epsilon", "_delta", "_renew", "_start", "_end"),
-        *("_total", "_period", "_count", "_renewed", "_allowed", "_unsaved", "_scale"),
+        *("_total", "_period", "_count", "_renewed", "_allowed", "_unsaved", "_scale", "deviation"),
     )
+    # Of a resource in the ledger. Releases of different things have different keys, since their units differ.
+    key = "{}"
 
     def __init__(self, budgets: Sequence[Budget], index: Ints, uses: Bools, resources: Sequence[str]) -> None:
         kinds = {(budget.scope, budget.mechanism) for budget in budgets}
         if len(kinds) != 1:
-            raise ValueError("the budgets of one gate share a scope and a mechanism")
+            raise ValueError("the budgets of one filter share a scope and a mechanism")
         self.scope: str = budgets[0].scope
         self.mechanism: Mechanism = budgets[0].mechanism
         first, group = _distinct_rows([index, *uses.T])
         plans = [
-            Plan(budgets[index[row]], {resources[j]: j for j in np.flatnonzero(uses[row]).tolist()})
+            Plan(budgets[index[row]], {resources[j]: j for j in np.flatnonzero(uses[row]).tolist()}, self.key)
             for row in first
         ]
 
@@ -100,7 +113,11 @@ class PrivacyFilter(Rows):
         self._epsilon = spread([plan.budget.epsilon for plan in plans])
         self._delta = spread([delta_of(plan.budget) for plan in plans])
         self._renew = spread([plan.budget.renew or math.inf for plan in plans])
-        self._scale = spread([[plan.scales.get(name, 0.0) for name in resources] for plan in plans])
+        scales = np.zeros((len(plans), len(resources)))
+        for row, plan in zip(scales, plans, strict=True):
+            row[list(plan.columns.values())] = list(plan.scales.values())
+        self._scale = spread(list(scales))
+        self.deviation = self._scale * DEVIATION[self.mechanism]  # of one release; 0 for an unused resource
         # What was spent before this run, and the same as losses: of all time, and of what counts now.
         self._past: NDArray[np.object_] = np.full(n, Account(), dtype=object)
         self._total = np.zeros((n, len(Loss._fields)), order="F")
@@ -109,7 +126,7 @@ class PrivacyFilter(Rows):
         self._count = np.zeros(uses.shape, order="F")
         self._renewed = np.zeros(uses.shape, order="F")
         self._allowed = spread(
-            [[releases_of(p.budget) if name in p.columns else 0 for name in resources] for p in plans]
+            [np.where(row, releases_of(p.budget), 0) for row, p in zip(scales, plans, strict=True)]
         )
         self._start = np.full(n, math.nan)
         self._end = np.zeros(n)
@@ -198,6 +215,10 @@ class PrivacyFilter(Rows):
         other._settle()
         super().extend(other)
         self._next_tick = -math.inf
+
+    def _charge(self, counts: Floats) -> None:
+        self._count += counts
+        self._unsaved |= counts.any(axis=1)
 
     def _settle(self) -> None:
         for column, count in enumerate(self._pending):

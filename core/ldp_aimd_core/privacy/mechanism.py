@@ -1,22 +1,35 @@
-"""The one place where a private agent reads its cost.
+"""The one place where a private agent reads its cost: noise on a marginal cost, or on its logarithm.
 
-A release checks the marginal cost, clips it, adds noise and charges for it. Whatever is computed from
-releases afterwards is free. Which cells are released, and with what noise, never depends on the cost.
+Why the promise holds
+---------------------
+1. Which cells are read, where, and with what noise follows from public things and earlier releases alone.
+2. The place is clipped to the owner's bounds, whatever the pool has sent. There two neighbouring costs have
+   marginal costs within the sensitivity; or, under a factor, of one sign and with logarithms within its
+   logarithm.
+3. Clipping to a range moves no two values apart, and `_guard` takes up the rounding of doubles.
+4. So a release is the Gaussian or the Laplace mechanism, and the filter allows no more than compose to the
+   budget (accounting.py). Whatever is computed from releases afterwards is free.
+
+A weight is the marginal benefit at a share of 1, so it is read there, once for all its resources.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints
 from ldp_aimd_core.errors import CostError
-from ldp_aimd_core.privacy.accounting import DEVIATION
 from ldp_aimd_core.privacy.budget import Budget, range_of
 from ldp_aimd_core.privacy.filter import PrivacyFilter
 from ldp_aimd_core.privacy.noise import Noise
 from ldp_aimd_core.rules.base import Marginal
+
+# In sensitivities. Up to the first, the rounding of a value is within the margin that calibration leaves. Up
+# to the second, it is within what the gentler slope takes off a difference.
+_EXACT, _MOST, _SLOPE_LOSS = 2.0**18, 2.0**40, 2.0**-8
+_LARGEST_LOG = 230.0
 
 
 class Reading(NamedTuple):
@@ -34,7 +47,7 @@ class NoisyGradient(PrivacyFilter):
     Agent i has `budgets[index[i]]`. All have one scope and one mechanism.
     """
 
-    per_agent = (*PrivacyFilter.per_agent, "deviation", "_floor", "_ceiling")
+    per_agent = (*PrivacyFilter.per_agent, "_floor", "_ceiling")
 
     def __init__(
         self,
@@ -44,13 +57,12 @@ class NoisyGradient(PrivacyFilter):
         uses: Bools,
         resources: Sequence[str],
         noise: Noise,
+        bounds: Callable[[], tuple[Floats, Floats]],
     ) -> None:
         super().__init__(budgets, index, uses, resources)
-        self._marginal = marginal
+        self._marginal, self._bounds = marginal, bounds
         self._resources = tuple(resources)
         self._noise = noise
-        # Of one release; 0 for a resource that is not used.
-        self.deviation = self._scale * DEVIATION[self.mechanism]
         ranges = np.array([[_range(budget, name) for name in resources] for budget in budgets])
         self._floor = np.asfortranarray(ranges[index, :, 0])
         self._ceiling = np.asfortranarray(ranges[index, :, 1])
@@ -63,6 +75,7 @@ class NoisyGradient(PrivacyFilter):
         to spend on one reading, which then has deviation / sqrt(k). No more is spent than is left.
         What is not released is NaN.
         """
+        at = self._place(at)
         if wanted.ndim == 1 and self.scope == "event":
             return self._release_columns(at, wanted.astype(np.bool_, copy=False))
         counts = np.minimum(wanted, self.left())
@@ -73,16 +86,16 @@ class NoisyGradient(PrivacyFilter):
             return result
         rows = np.logical_or.reduce(cells, axis=1)
         # A cost function is not called at NaN, so a spent agent's stays unread beside others'.
-        values = _read(self._marginal, np.where(rows[:, None], at, result), columns)[cells]
+        values = read(self._marginal, np.where(rows[:, None], at, result), columns)[cells]
         if not (finite := np.isfinite(values)).all():
             raise self._not_finite(cells.nonzero()[1][finite.argmin()])
         if self._clips:
             np.clip(values, self._floor[cells], self._ceiling[cells], out=values)
-        counts = counts[cells]
-        self._noise.add(values, self._scale[cells] / np.sqrt(counts), self.mechanism)
-        self._count[cells] += counts
-        self._unsaved |= rows
-        result[cells] = values
+        scales = self._scale[cells]
+        result[cells] = self._hide(
+            values, scales / np.sqrt(counts[cells]), (self._scale * self._ratio[:, None])[cells]
+        )
+        self._charge(counts)
         return result
 
     def marginal(self, shares: Floats, columns: Bools | None = None) -> Floats:
@@ -103,7 +116,7 @@ class NoisyGradient(PrivacyFilter):
         flags = wanted.tolist()
         if True not in flags:
             return np.full(at.shape, math.nan, order="F")
-        result = _read(self._marginal, at, wanted)
+        result = read(self._marginal, at, wanted)
         readings = []
         for column, flag in enumerate(flags):
             if flag:
@@ -119,23 +132,30 @@ class NoisyGradient(PrivacyFilter):
             if self._clips:
                 rows = slice(None) if users is None else users
                 np.clip(values, self._floor[rows, column], self._ceiling[rows, column], out=values)
-            self._noise.add(values, self._scales[column], self.mechanism)
+            self._hide(values, self._scales[column], self._sensitivities[column])
             self._pending[column] += 1
             if users is not None:
                 result[:, column] = 0.0
                 result[users, column] = values
         return result
 
+    def _place(self, at: Floats) -> Floats:
+        low, high = self._bounds()
+        within = np.maximum(at, low, order="F")
+        return np.minimum(within, high, out=within)
+
+    def _hide(self, values: Floats, scale: float | Floats, sensitivity: float | Floats) -> Floats:
+        """In place."""
+        _guard(values, sensitivity)
+        self._noise.add(values, scale, self.mechanism)
+        return values
+
     def _survey(self) -> None:
-        """Note per resource who uses it (None: all) and their scales (one number if alike)."""
+        """Note per resource who uses it (None: all), and their scales and sensitivities."""
         self._clips = bool(np.isfinite(self._floor).any())
-        self._users: list[Ints | None] = []
-        self._scales: list[float | Floats] = []
-        for scales in self._scale.T:
-            users = None if scales.all() else scales.nonzero()[0]
-            used = scales if users is None else scales[users]
-            self._users.append(users)
-            self._scales.append(float(used[0]) if len(used) and (used == used[0]).all() else used)
+        self._users = [None if scales.all() else scales.nonzero()[0] for scales in self._scale.T]
+        self._scales = [_one_if_alike(scales[scales > 0]) for scales in self._scale.T]
+        self._sensitivities = [_one_if_alike((scales * self._ratio)[scales > 0]) for scales in self._scale.T]
 
     def _not_finite(self, column: int) -> CostError:
         return CostError(
@@ -144,7 +164,41 @@ class NoisyGradient(PrivacyFilter):
         )
 
 
-def _read(marginal: Marginal, at: Floats, columns: Bools) -> Floats:
+class NoisyLogGradient(NoisyGradient):
+    """Under a factor: a release is the marginal cost times e to the noise. Its sign is no secret."""
+
+    key = "log {}"
+
+    def _hide(self, values: Floats, scale: float | Floats, sensitivity: float | Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            logs = np.clip(np.log(np.abs(values)), -_LARGEST_LOG, _LARGEST_LOG)
+        super()._hide(logs, scale, sensitivity)
+        return np.sign(values) * np.exp(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG))
+
+
+class NoisyWeight(NoisyLogGradient):
+    """A weight under a factor. Only each agent's first resource is charged and released."""
+
+    key = "log weight"
+
+    def _place(self, at: Floats) -> Floats:
+        return np.ones_like(at)
+
+
+def _guard(values: Floats, sensitivity: float | Floats) -> None:
+    """In place. Doubles far above the sensitivity may round two neighbours further apart than it."""
+    least = sensitivity if isinstance(sensitivity, float) else sensitivity.min(initial=math.inf)
+    if max(values.max(initial=0.0), -values.min(initial=0.0)) > _EXACT * least:
+        np.clip(values, -_MOST * sensitivity, _MOST * sensitivity, out=values)
+        values -= _SLOPE_LOSS * (values - np.clip(values, -_EXACT * sensitivity, _EXACT * sensitivity))
+
+
+def _one_if_alike(values: Floats) -> float | Floats:
+    return float(values[0]) if len(values) and (values == values[0]).all() else values
+
+
+def read(marginal: Marginal, at: Floats, columns: Bools) -> Floats:
+    """The marginal costs, or an error that quotes nothing of them."""
     try:
         return marginal(at, columns)
     except Exception as error:

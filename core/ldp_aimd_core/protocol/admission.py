@@ -1,7 +1,7 @@
 """Whose turn it is, among agents that are off below their minimum, when not all the minimums fit.
 
 Minimums are public, so this needs no cost. An agent that is on stays on for a turn unless the capacity falls.
-Then it gives way to those that have waited longest.
+After that it gives way to one that has waited a turn, the longest waiting first.
 """
 
 import math
@@ -10,8 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 _ROUND_UP = 1 + 1e-12
 # After a cut has switched an agent off, new room must last this long before it is used. The time doubles with
-# each such cut within a turn, up to a part of the turn, so that a capacity that wavers wears out no
-# contactor.
+# each such cut within a turn, up to a part of the turn, so a capacity that wavers wears out no contactor.
 _FIRST_HOLD, _LONGEST_HOLD = 1.0, 1 / 8
 
 
@@ -42,8 +41,9 @@ class Admission:
         running = [key for key in reversed(ranked) if key in self.on]
         waiting = [key for key in ranked if key not in self.on]
         early = [key for key in running if now < since[key] + turn]
+        due = [key for key in waiting if now >= since[key] + turn]
         on, claimed = set(), [False] * len(room)
-        for key in *early, *waiting, *running[len(early) :]:
+        for key in *early, *due, *running[len(early) :], *waiting[len(due) :]:
             needs, new = minimums[key], key not in self.on
             short = [
                 need > 0 and (need > (free - new * doubt) * _ROUND_UP or (new and taken))

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
 from ldp_aimd_core.costs.batch import Costs
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.account import Record
+from ldp_aimd_core.privacy.filter import PrivacyFilter
 from ldp_aimd_core.privacy.mechanism import NoisyGradient, Reading
 from ldp_aimd_core.privacy.noise import Noise
 from ldp_aimd_core.protocol.handover import Handover
@@ -20,14 +22,15 @@ from ldp_aimd_core.rules.aimd import AimdDemands, Average
 from ldp_aimd_core.rules.base import Marginal, PriceState
 from ldp_aimd_core.rules.tied import TiedDemands, least
 from ldp_aimd_core.spec import AgentSpec
-from ldp_aimd_core.surrogate.model import Surrogate
+from ldp_aimd_core.surrogate.base import Step, Surrogate
+from ldp_aimd_core.surrogate.kinds import new_privacy
 
 _NEARLY = 1 - 1e-12
 
 
 def spread(specs: Sequence[AgentSpec]) -> Ints:
     """For each row, the place of its spec."""
-    return np.repeat(np.arange(len(specs)), [spec.count for spec in specs])
+    return np.repeat(np.arange(len(specs)), np.array([spec.count for spec in specs], np.intp))
 
 
 def bounds(specs: Sequence[AgentSpec], resources: Sequence[str]) -> tuple[Floats, Floats]:
@@ -81,14 +84,12 @@ class AgentBatch(Rows):
         self._on = np.full(len(index), not self._switched)
         self._uses = proportions(specs, params.resources) if specs[0].uses else None
         self.handover = Handover(self.grant)
-        self.noisy_gradient: NoisyGradient | None = None
+        self.mechanism: PrivacyFilter | None = None
         self.surrogate: Surrogate | None = None
         if budgets := [spec.privacy for spec in specs if spec.privacy]:
-            self.noisy_gradient = NoisyGradient(
-                self.costs.marginal, budgets, index, self.costs.uses, params.resources, noise
+            self.mechanism, self.surrogate = new_privacy(
+                specs[0].cost, self.costs, budgets, index, params, noise, lambda: (self.min, self.max)
             )
-            if (params.rule, self.noisy_gradient.scope) != ("paper", "event"):
-                self.surrogate = Surrogate(params, self.noisy_gradient)
         start = self.min.copy(order="F")
         for name in records.keys() & self.specs.keys():
             start[self.first_row[name]] = self._resume(self.first_row[name], records[name])
@@ -133,13 +134,13 @@ class AgentBatch(Rows):
         """
         if self._keeps_average:
             self.average.add(self.demands.demand, bits)
-        if self.noisy_gradient is not None:
-            self.noisy_gradient.tick(wall_time)
+        if self.mechanism is not None:
+            self.mechanism.tick(wall_time)
         if self.surrogate is not None:
             price: Sequence[float] | Floats | None = price_state.price
             if isinstance(self.demands, TiedDemands):
                 price = self.demands.prices(price_state, self.costs.uses)
-            self.surrogate.learn(self.demands.demand, bits, price, params, self.low, self.high)
+            self.surrogate.learn(Step(self.demands.demand, bits, price, params, self.low, self.high))
         low, high = self.low, self.high
         if slew:
             demand, equal = self.demands.demand, np.divide(params.capacity, max(params.agents, 1))
@@ -155,11 +156,15 @@ class AgentBatch(Rows):
     @property
     def marginal(self) -> Marginal:
         """What the agents act on."""
-        return (self.surrogate or self.noisy_gradient or self.costs).marginal
+        if self.surrogate is None and isinstance(self.mechanism, NoisyGradient):
+            return self.mechanism.marginal
+        return (self.surrogate or self.costs).marginal
 
     def lower_to(self, reported: Floats) -> None:
         """Grant rule 1: these demands are about to be reported."""
-        self.reported = reported
+        self.reported = reported.copy(
+            order="F"
+        )  # the rule may move its demands in place, before they are charged
         np.minimum(self.grant, reported, out=self.grant)
 
     def raise_grants(self, columns: Sequence[int]) -> None:
@@ -196,6 +201,12 @@ class AgentBatch(Rows):
         assert self._uses is not None
         return np.minimum(self._uses * least(shares, self._uses), shares, order="F")
 
+    def drowned(self) -> list[str]:
+        """The agents whose noise drowns the price."""
+        if self.surrogate is None or not (flags := self.surrogate.drowned()).any():
+            return []
+        return list(compress((name for spec in self.specs.values() for name in spec.names), flags.tolist()))
+
     def rows(self, specs: Sequence[AgentSpec]) -> Ints:
         first = [self.first_row[spec.name] for spec in specs]
         counts = [spec.count for spec in specs]
@@ -227,7 +238,7 @@ class AgentBatch(Rows):
             self.demands,
             self.average,
             self.handover,
-            self.noisy_gradient,
+            self.mechanism,
             self.surrogate,
         ):
             if part is not None:
@@ -245,37 +256,36 @@ class AgentBatch(Rows):
         self.costs.extend(other.costs)
         self.demands.extend(other.demands)
         self.average.extend(other.average)
-        if self.noisy_gradient is not None and other.noisy_gradient is not None:
-            self.noisy_gradient.extend(other.noisy_gradient)
+        if self.mechanism is not None and other.mechanism is not None:
+            self.mechanism.extend(other.mechanism)
         if self.surrogate is not None and other.surrogate is not None:
             self.surrogate.extend(other.surrogate)
 
     def records(self, rows: Sequence[int]) -> dict[str, Record]:
         """What a ledger keeps of these private agents, each of which is a spec of its own."""
-        assert self.noisy_gradient is not None
+        assert self.mechanism is not None
         names, records = list(self.specs), {}
         for row in rows:
             readings: dict[str, list[tuple[float, float, float]]] = {}
             for column, share, value, variance in self.surrogate.readings(row) if self.surrogate else ():
-                readings.setdefault(self.resources[column], []).append((share, value, variance))
+                readings.setdefault(self.mechanism.key.format(self.resources[column]), []).append(
+                    (share, value, variance)
+                )
             used = zip(self.resources, self.demands.demand[row].tolist(), self.costs.uses[row], strict=True)
             shares = {name: demand for name, demand, uses in used if uses}
-            records[names[row]] = Record(
-                account=self.noisy_gradient.account(row), share=shares, readings=readings
-            )
+            records[names[row]] = Record(account=self.mechanism.account(row), share=shares, readings=readings)
         return records
 
     def _resume(self, row: int, record: Record) -> list[float]:
-        if self.noisy_gradient is not None:
-            self.noisy_gradient.resume(row, record.account)
-        if self.surrogate is not None:
-            used = [
-                (column, name) for column, name in enumerate(self.resources) if self.costs.uses[row, column]
-            ]
+        if self.mechanism is not None:
+            self.mechanism.resume(row, record.account)
             readings = [
-                Reading(column, *each) for column, name in used for each in record.readings.get(name, ())
+                Reading(column, *each)
+                for column in np.flatnonzero(self.mechanism.deviation[row]).tolist()
+                for each in record.readings.get(self.mechanism.key.format(self.resources[column]), ())
             ]
-            self.surrogate.recall(row, readings)
+            if self.surrogate is not None:
+                self.surrogate.recall(row, readings)
         return [record.share.get(name, 0.0) for name in self.resources]
 
     def _index(self) -> None:

@@ -30,3 +30,12 @@ def cautions(specs: Sequence[AgentSpec], params: PoolParams) -> list[str]:
         f"cost is "
         "the harm of getting too little; for three times another's share, give weight = 3 in its place"
     ]
+
+
+def drowned(names: Sequence[str]) -> str:
+    """It follows from releases alone, so anyone may see it."""
+    more = f" (and {len(names) - 1:,} more)" if names[1:] else ""
+    return (
+        f"the noise drowns the price for {quoted(names[0])}{more}, which so gets about an equal share. Raise "
+        "epsilon or hide less; a budget that is spent can't follow a new cost, unless it has renew"
+    )

@@ -13,8 +13,7 @@ import numpy as np
 from ldp_aimd_core.arrays import Floats, Ints
 from ldp_aimd_core.protocol.membership import LEASE_MARGIN
 
-# The time is covered by so many whole slots and the present one, so a rise is up to a tenth later than need
-# be.
+# So many whole slots and the present one cover the time, so a rise is up to a tenth later than need be.
 _SLOTS = 10
 
 

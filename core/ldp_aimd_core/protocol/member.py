@@ -18,6 +18,7 @@ from ldp_aimd_core.protocol.agent_batch import AgentBatch, switch_id
 from ldp_aimd_core.protocol.messages import Answer, Cut, Leave, PoolState, Profile, Report, Welcome, unpack
 from ldp_aimd_core.rules import RULES
 from ldp_aimd_core.spec import AgentSpec
+from ldp_aimd_core.surrogate.kinds import kind_of
 
 OnExpiry = Literal["release", "hold", "reserved"]
 _Key = tuple[object, ...]
@@ -280,7 +281,6 @@ class Member:
 def _by_batch(specs: Sequence[AgentSpec]) -> dict[_Key, list[AgentSpec]]:
     groups: dict[_Key, list[AgentSpec]] = {}
     for spec in specs:
-        privacy = spec.privacy
-        key = privacy and (privacy.scope, privacy.mechanism), bool(spec.uses), spec.switched
+        key = spec.privacy and kind_of(spec.cost, spec.privacy), bool(spec.uses), spec.switched
         groups.setdefault(key, []).append(spec)
     return groups

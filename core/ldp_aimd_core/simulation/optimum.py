@@ -39,7 +39,14 @@ class Optimum:
 def solve(
     costs: Costs, low: Floats, high: Floats, capacity: Sequence[float], kind: Kind, uses: Floats | None = None
 ) -> Optimum:
-    """A load is split whole, or as far as the maximums allow. A supply may be left over."""
+    shares, price = best_shares(costs, low, high, capacity, kind, uses)
+    return Optimum(shares, price, float(costs.value(shares).sum()))
+
+
+def best_shares(
+    costs: Costs, low: Floats, high: Floats, capacity: Sequence[float], kind: Kind, uses: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """With their prices. A load is split whole, as far as the maximums allow. A supply may be left over."""
     room = np.array(capacity, dtype=float)
     takes = costs.uses if uses is None else costs.uses | (uses > 0)
     low = np.asfortranarray(np.where(takes, low, 0.0))
@@ -52,13 +59,12 @@ def solve(
     high = np.asfortranarray(np.where(takes, np.maximum(np.minimum(high, room), low), 0.0))
     shares, price = low.copy(order="F"), np.zeros(len(room))
     if not len(low):
-        return Optimum(shares, price, 0.0)
+        return shares, price
 
     if uses is not None:
         tied = uses.any(axis=1)
         high[tied] = uses[tied] * least(high[tied], uses[tied])
-        shares, price = nested.approach(costs, low, np.maximum(high, low), uses, room)
-        return Optimum(shares, price, float(costs.value(shares).sum()))
+        return nested.approach(costs, low, np.maximum(high, low), uses, room)
 
     def settle(columns: Bools) -> None:
         def marginal(some: Floats) -> Floats:
@@ -80,7 +86,7 @@ def solve(
             settle(together)
         for column in np.flatnonzero(~together):
             settle(np.arange(len(room)) == column)
-    return Optimum(shares, price if kind == "load" else 0.0 - price, float(costs.value(shares).sum()))
+    return shares, price if kind == "load" else 0.0 - price
 
 
 @dataclass(frozen=True, slots=True)

@@ -51,10 +51,19 @@ class QuotaRunner(ABC):
         spent: dict[str, float] = {}
         for member in self._members():
             for batch in member.batches.values():
-                if batch.noisy_gradient is not None:
+                if batch.mechanism is not None:
                     names = (name for spec in batch.specs.values() for name in spec.names)
-                    spent.update(zip(names, batch.noisy_gradient.spent().tolist(), strict=True))
+                    spent.update(zip(names, batch.mechanism.spent().tolist(), strict=True))
         return spent
+
+    @property
+    def drowned(self) -> list[str]:
+        return [
+            name
+            for member in self._members()
+            for batch in member.batches.values()
+            for name in batch.drowned()
+        ]
 
     def run(self, ticks: int) -> None:
         end = self.ticks + ticks

@@ -25,7 +25,7 @@ class Simulation(Runner):
         hello = Hello(scenario.pool.name, "simulator", "simulator", Profile(agents=0))
         self._record, welcome = self.pool.join(hello, now=0.0)
         self.member = Member(welcome, SeededNoise(seed) if isinstance(seed, int) else seed)
-        self.member.add(scenario.agents)
+        self.member.add(self._first)
         self._report: Report | None = None
 
     def _advance(self, until: int) -> None:

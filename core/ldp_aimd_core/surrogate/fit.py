@@ -2,7 +2,7 @@
 
 Around a centre c the curve is `level + rise * ((x / c)^p - 1) / p`. For a given power p that is a straight
 line, fitted by weighted least squares. No cost need have this form, so a reading counts for less the
-further it is from the centre. A dozen such models are fitted, and averaged by how well each explains the
+further it is from the centre. Ten such models are fitted, and averaged by how well each explains the
 readings. Every scale comes from the readings, so the unit of cost does not matter.
 
 A cell is one agent's one resource. Arrays here have a row for each cell, and rows never mix.
@@ -13,29 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ldp_aimd_core.arrays import Floats
+from ldp_aimd_core.surrogate.constants import MODELS, NARROW, WIDE
 
 # Shares are shifted by this part of the centre, so that negative powers stay finite at zero.
 _SHIFT = 1e-3
-_MODELS = (
-    # Power; how far the cost may stray from the form; 1 if it is about a * x^p with no constant; odds.
-    (-3, 0.3, 0, 0.3),
-    (-1, 0.3, 0, 1),
-    (0.1, 0.3, 0, 1),
-    (1, 0.02, 0, 3),
-    (1, 0.3, 0, 1),
-    (1, 2, 0, 1),
-    (2, 0.3, 0, 1),
-    (3, 0.3, 0, 1),
-    (5, 0.3, 0, 0.3),
-    (-1, 0.3, 1, 2),
-    (1, 0.02, 1, 4),
-    (1, 0.3, 1, 2),
-    (2, 0.3, 1, 2),
-    (3, 0.3, 1, 2),
-)
-_POWER, _STRAY, _PURE, _ODDS = np.array(_MODELS, dtype=np.float64).T
-# In rough levels: the constant that a pure power may still have, and the spread of any other model's rise.
-_NARROW, _WIDE = 0.1, 2.0
+_POWER, _STRAY, _PURE = np.array(MODELS, dtype=np.float64).T
 
 
 class Fit(NamedTuple):
@@ -50,13 +32,13 @@ class Fit(NamedTuple):
     covariance: Floats
     rise_variance: Floats
 
-    def uncertainty(self, shares: Floats) -> tuple[Floats, Floats, Floats]:
-        """The variance of the marginal cost at these shares, and its covariances with level and rise."""
+    def uncertainty(self, shares: Floats) -> tuple[Floats, Floats]:
+        """The variance of the marginal cost at these shares, and its covariance with the level."""
         shape = bend(shares / self.centre, self.power)
         with_level = self.level_variance + shape * self.covariance
         with_rise = self.covariance + shape * self.rise_variance
         astray = self.stray * _reach(shares, self.centre) * shape * self.rise
-        return np.maximum(with_level + shape * with_rise, 0) + astray**2, with_level, with_rise
+        return np.maximum(with_level + shape * with_rise, 0) + astray**2, with_level
 
 
 def bend(ratio: Floats, power: Floats | float) -> Floats:
@@ -93,7 +75,7 @@ def fit(shares: Floats, values: Floats, variances: Floats, centre: Floats) -> Fi
     level, rise, evidence, level_variance, slide, rise_variance = _fit_models(
         shares / centre, values, variances, leeway, base / unit, steep
     )
-    odds = _ODDS * np.exp(evidence - evidence.max(axis=-1, keepdims=True))
+    odds = np.exp(evidence - evidence.max(axis=-1, keepdims=True))
     odds /= _sum(odds)
     mean_level, mean_rise, power = _sum(odds * level), _sum(odds * rise), _sum(odds * _POWER)
     level, rise = level - mean_level, rise - mean_rise
@@ -117,7 +99,7 @@ def _fit_models(
     # Before the readings, a model holds that rise = tie * level + guess, with the variance `doubt`.
     tie = _PURE * _POWER
     guess = np.where(_PURE, tie * base, np.abs(base))
-    doubt = np.where(_PURE, _NARROW * _POWER, _WIDE) ** 2 * (1 + steep**2)
+    doubt = np.where(_PURE, NARROW * _POWER, WIDE) ** 2 * (1 + steep**2)
 
     # Cells by models by slots.
     shape = bend(ratios[:, None, :], _POWER[:, None])
@@ -134,10 +116,10 @@ def _fit_models(
     misfit = (weight * (values - rise[..., None] * shape) ** 2 + np.log(widened)).sum(axis=-1)
     misfit += (guess - lever * rise) ** 2 / doubt
 
-    # Costs are convex, so only the positive part of the rise's normal distribution counts. A logistic
-    # curve stands in for its mass and a hyperbola for its mean.
+    # Costs are convex, so only the positive part of the rise's normal distribution counts. A hyperbola
+    # stands in for its mean.
     sureness = rise / np.sqrt(rise_variance)
-    evidence = (np.log(rise_variance / total / doubt) - misfit) / 2 - np.logaddexp(0, -1.7 * sureness)
+    evidence = (np.log(rise_variance / total / doubt) - misfit) / 2
     far = (np.sqrt(sureness**2 + 2.5) + np.abs(sureness)) / 2
     rise = np.sqrt(rise_variance) * np.where(sureness > 0, far, 0.625 / far)
 

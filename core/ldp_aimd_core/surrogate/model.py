@@ -1,6 +1,6 @@
-"""What a private agent acts on in place of its marginal cost: a rising curve fitted to past releases.
+"""The surrogate under a sensitivity or a range: a rising curve fitted to past releases.
 
-The curve depends on released values and public things alone, so it costs no budget to use. Every few
+Every few
 steps an agent takes a look: it moves the curve's centre after its share, spends releases if they pay
 (spending.py), and fits again if anything changed (fit.py).
 
@@ -13,44 +13,38 @@ from typing import Self
 
 import numpy as np
 
-from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
+from ldp_aimd_core.arrays import Bools, Floats, Ints
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.mechanism import NoisyGradient, Reading
+from ldp_aimd_core.surrogate.base import Step, Surrogate
+from ldp_aimd_core.surrogate.constants import CLEAR, LATE, LEAST_CENTRE, LEAST_MOVE, PACE, SOON, SPREAD
 from ldp_aimd_core.surrogate.fit import Fit, bend, distance, fit
 from ldp_aimd_core.surrogate.readings import Cells, Readings
 from ldp_aimd_core.surrogate.spending import EventSpending, LifetimeSpending, Look, Spending
 
-# Steps between looks: after one that changed the curve, and at most.
-_SOON, _LATE = 8, 32
-# The guess may be off by this part of the price.
-_SPREAD = 0.8
-# Readings show something clearly at so many deviations.
-_CLEAR = 2.0
 _LEAST_PRICE, _MOST_PRICE = 1e-50, 1e50
 # In a larger fleet agents take turns to look, the most overdue first: live noise for all of them at one
 # step would outlast a lease.
 _CROWD = 2048
-# As a part of an equal share. A curve centred nearer to zero says little about any useful share.
-_LEAST_CENTRE = 0.05
 # Cells fitted at once, which bounds the memory of a fit.
 _CHUNK = 512
 
 
-class Surrogate(Rows):
+class FittedCurve(Surrogate):
     """A fitted marginal cost for each agent and resource."""
 
     per_agent = (
-        *("_steps", "_wait", "_new_cost", "_sum", "_pace"),
-        *("_equal", "_price", "_since"),
-        *("_centre", "_level", "_rise", "_power", "_deviation"),
+        *("_steps", "_wait", "_new_cost", "_sum"),
+        *("_equal", "_price"),
+        *("_centre", "_level", "_rise", "_power", "_deviation", "_drowned"),
     )
 
-    def __init__(self, params: PoolParams, noisy_gradient: NoisyGradient) -> None:
-        self._gradient, shape = noisy_gradient, noisy_gradient.deviation.shape
+    def __init__(self, params: PoolParams, mechanism: NoisyGradient) -> None:
+        self._gradient, shape = mechanism, mechanism.deviation.shape
         self._sign = -1.0 if params.kind == "supply" else 1.0
         self._readings = Readings(*shape)
-        self._spending: Spending = (EventSpending if noisy_gradient.scope == "event" else LifetimeSpending)(
-            noisy_gradient
+        self._spending: Spending = (EventSpending if mechanism.scope == "event" else LifetimeSpending)(
+            mechanism
         )
 
         def cells(value: float) -> Floats:
@@ -59,38 +53,33 @@ class Surrogate(Rows):
         # Steps since each agent's last look, and until its next.
         self._steps, self._wait = np.zeros(shape[0], np.intp), np.zeros(shape[0], np.intp)
         self._new_cost = np.zeros(shape, np.bool_, order="F")
-        # The shares since the last look, added up, and the centre's last step toward them (signed).
-        self._sum, self._pace = cells(0.0), cells(0.0)
-        # The guess: its equal share (0 before the first look), its marginal cost there, and its age.
-        self._equal, self._price, self._since = cells(0.0), cells(self._sign), cells(0.0)
+        self._drowned = np.zeros(shape, np.bool_, order="F")
+        # The shares since the last look, added up.
+        self._sum = cells(0.0)
+        # The guess: its equal share (0 before the first look), and its marginal cost there.
+        self._equal, self._price = cells(0.0), cells(self._sign)
         self._centre, self._level, self._rise = cells(1.0), cells(self._sign), cells(1.0)
         self._power, self._deviation = cells(self._sign), cells(0.0)
 
     def marginal(self, shares: Floats, columns: Bools | None = None) -> Floats:
         return self._level + self._rise * bend(shares / self._centre, self._power)
 
-    def learn(
-        self,
-        shares: Floats,
-        bits: Bools,
-        price: Sequence[float] | Floats | None,
-        params: PoolParams,
-        low: Floats,
-        high: Floats,
-    ) -> None:
-        """Once a step, before `marginal`. `price` is None under a rule that has none."""
+    def learn(self, step: Step) -> None:
+        shares, bits, price, params, low, high = step
         self._sum += shares
         self._steps += 1
         rows = (self._steps >= self._wait).nonzero()[0]
         if len(rows):
-            most = max(_CROWD, len(shares) // _LATE)
+            most = max(_CROWD, len(shares) // LATE)
             if len(rows) > most:
                 rows = np.sort(np.argpartition(self._wait - self._steps, most)[:most])
             self._look(rows, price, params, low, high)
         self._spending.step(bits, self._centre, low, high)
 
+    def drowned(self) -> Bools:
+        return np.logical_or.reduce(self._drowned, axis=1)
+
     def reconfigured(self, rows: Ints) -> None:
-        """These agents have a new cost. One with no budget left carries on with its old curve."""
         self._new_cost[rows], self._wait[rows] = True, 0
 
     def readings(self, row: int) -> list[Reading]:
@@ -102,7 +91,6 @@ class Surrogate(Rows):
         ]
 
     def recall(self, row: int, readings: Sequence[Reading]) -> None:
-        """After a restart, before the first `learn`."""
         for column, *fields in readings:
             self._readings.put((np.array([row]), np.array([column])), *np.array(fields)[:, None])
 
@@ -137,7 +125,7 @@ class Surrogate(Rows):
         fair = np.clip(equal, low, high)
         blank = self._readings.blank(cells)
         # An agent that recalls its readings has kept its share too.
-        share = np.maximum(np.where(first & blank, fair, share), _LEAST_CENTRE * fair)
+        share = np.maximum(np.where(first & blank, fair, share), LEAST_CENTRE * fair)
         self._centre[cells] = np.where(first, share, self._centre[cells])
         acted_on = self._at(cells, share)
         # Without a price, the paper's rule levels the marginal costs all the same.
@@ -147,55 +135,39 @@ class Surrogate(Rows):
         near = distance(share, self._centre[cells]) < 0.1
         moved = self._follow(cells, share)
         settled &= near | ~moved
-        stale = moved | self._guess(cells, steps, equal, going)
+        stale = moved | self._guess(cells, equal, going)
 
         noise = self._gradient.deviation[cells] ** 2
         look = Look(
             cells, steps, agents, self._centre[cells], low, high, noise, settled, self._new_cost[cells]
         )
         read = self._spending.look(look, self._readings, np.clip(self._centre, lows, highs))
-        self._pace[look.pick(read)] = 0
         refits = (stale | read).nonzero()[0]
         for start in range(0, len(refits), _CHUNK):
             self._refit(look, refits[start : start + _CHUNK], going)
 
-        self._wait[rows] = np.clip(2 * self._steps[rows], _SOON, _LATE)
-        self._wait[cells[0][refits]] = _SOON
+        self._drowned[cells] = (going != 0) & (np.abs(going) < 2 * self._deviation[cells])
+        self._wait[rows] = np.clip(2 * self._steps[rows], SOON, LATE)
+        self._wait[cells[0][refits]] = SOON
         # Without a curve an agent must not be kept waiting when its bounds open.
-        self._wait[rows[(used & (self._equal[rows] == 0)).any(axis=1)]] = _SOON // 2
+        self._wait[rows[(used & (self._equal[rows] == 0)).any(axis=1)]] = SOON // 2
         self._new_cost[cells] = False
         self._sum[rows] = self._steps[rows] = 0
 
     def _follow(self, cells: Cells, share: Floats) -> Bools:
-        """Move the centres after the shares, and say which moved.
-
-        A new centre makes a new curve, which moves the share. So that the two can't chase each other for
-        ever, the pace halves at every turn.
-        """
-        ahead, pace = np.log(share / self._centre[cells]), self._pace[cells]
-        pace = np.where(pace == 0, 0.5, np.minimum(np.abs(pace) * np.where(pace * ahead < 0, 0.5, 1.25), 0.7))
-        step = np.clip(pace * ahead, -0.7, 0.7)
-        moves = np.abs(step) > 0.02
-        moving = cells[0][moves], cells[1][moves]
-        self._centre[moving] *= np.exp(step[moves])
-        self._pace[moving] = np.copysign(np.maximum(pace, 0.02), ahead)[moves]
+        """Move the centres after the shares, and say which moved."""
+        step = np.clip(PACE * np.log(share / self._centre[cells]), -0.7, 0.7)
+        moves = np.abs(step) > LEAST_MOVE
+        self._centre[cells] *= np.exp(step * moves)
         return moves
 
-    def _guess(self, cells: Cells, steps: Ints, equal: Floats, going: Floats) -> Bools:
-        """Update the guesses, and say which changed.
-
-        Agents that go by the guess set the price that it follows. It follows ever more rarely while little
-        changes, or the two would run away together whenever equal shares do not fit the bounds.
-        """
+    def _guess(self, cells: Cells, equal: Floats, going: Floats) -> Bools:
+        """Update the guesses, and say which changed."""
         old = self._price[cells]
         # A price of 0 has no scale, and the old guess already takes what is free.
         new = np.where(np.abs(going) < _LEAST_PRICE, old, np.clip(going, -_MOST_PRICE, _MOST_PRICE))
         apart = np.abs(new - old) / (np.abs(new) + np.abs(old))
-        upset = (distance(equal, self._equal[cells]) > 0.03) | (apart > 0.5)
-        since = np.where(upset, 0, self._since[cells] + steps)
-        review = np.floor(4 * np.log2(since + 1)) > np.floor(4 * np.log2(self._since[cells] + 1))
-        changed = upset | (review & (apart > 0.02))
-        self._since[cells] = since
+        changed = np.maximum(distance(equal, self._equal[cells]), apart) > LEAST_MOVE
         self._equal[cells] = np.where(changed, equal, self._equal[cells])
         self._price[cells] = np.where(changed, new, old)
         return changed
@@ -226,9 +198,9 @@ class Surrogate(Rows):
             # Steep on the scale of the noise, or a price far below that scale would rise only by creeping.
             rise = np.maximum(rise, np.sqrt(found.level_variance) / 2 * ratio)
             level = price + rise / ratio * bend(ratio, 1)
-        # The guess counts for less when the readings clearly show a larger scale, or clearly contradict it.
-        doubt = _SPREAD**2 * (price**2 + np.maximum(found.rise**2 - _CLEAR**2 * found.rise_variance, 0) / 4)
-        doubt += np.maximum((level - found.level) ** 2 - _CLEAR**2 * found.level_variance, 0)
+        # The guess counts for less when the readings clearly contradict it.
+        doubt = (SPREAD * price) ** 2
+        doubt += np.maximum((level - found.level) ** 2 - CLEAR**2 * found.level_variance, 0)
         guessed = np.where(blank, 1, found.level_variance / (found.level_variance + doubt))
         fitted = np.where(blank, 0, doubt / (found.level_variance + doubt))
         self._level[cells] = guessed * level + fitted * found.level

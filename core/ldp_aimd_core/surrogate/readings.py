@@ -3,13 +3,12 @@
 import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
+from ldp_aimd_core.surrogate.constants import SURPRISE
 from ldp_aimd_core.surrogate.fit import distance
 
 SLOTS = 8
 # Readings this close share a slot even when another is free.
 _SAME_PLACE = 0.01
-# So many deviations are not noise.
-_SURPRISE = 4.5
 # Keeps the squares of the fit finite.
 _LARGEST = 1e70
 
@@ -35,11 +34,13 @@ class Readings(Rows):
     def blank(self, cells: Cells) -> Bools:
         return (self.variances[cells] == np.inf).all(axis=1)
 
-    def fade(self, cells: Cells, factor: Floats | float = 1.0, part: float = 0.0) -> None:
-        """Multiply the variances by `factor`, and allow for each value being off by `part` of itself."""
+    def fade(self, cells: Cells, factor: Floats | float) -> None:
+        """Multiply the variances by `factor`."""
         old = self.variances[cells]
-        new = np.minimum(old * factor + (part * self.values[cells]) ** 2, _LARGEST**2)
-        self.variances[cells] = np.where(old < np.inf, new, old)
+        self.variances[cells] = np.where(old < np.inf, np.minimum(old * factor, _LARGEST**2), old)
+
+    def forget(self, cells: Cells) -> None:
+        self.variances[cells] = np.inf
 
     def add(self, cells: Cells, share: Floats, value: Floats, variance: Floats) -> None:
         """Add a new reading to each cell.
@@ -51,7 +52,7 @@ class Readings(Rows):
         shares, values, variances = self.of(cells)
         change = np.clip(value, -_LARGEST, _LARGEST)[:, None] - values
         fall = np.where(share[:, None] == shares, np.abs(change), change * np.sign(shares - share[:, None]))
-        real = fall > _SURPRISE * np.sqrt(variances + variance[:, None])
+        real = fall > SURPRISE * np.sqrt(variances + variance[:, None])
         self.variances[cells] = variances + np.where(real, fall, 0).max(axis=1, keepdims=True) ** 2
         self.put(cells, share, value, variance)
 

@@ -12,28 +12,9 @@ import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
 from ldp_aimd_core.privacy.mechanism import NoisyGradient
+from ldp_aimd_core.surrogate import constants
 from ldp_aimd_core.surrogate.fit import Fit
 from ldp_aimd_core.surrogate.readings import Cells, Readings
-
-# Where a reading may go, as multiples of the share.
-_PROBES = np.array([1, 3 / 4, 4 / 3, 1 / 2, 2])
-# What an error in the rise weighs against one in the level: the square of the move to be ready for.
-_BREADTH = 0.01
-
-# A new cost is thought to differ from the old by this part.
-_NEW_COST_ERROR = 0.5
-# A cost can drift, so readings from before a renewal count this many times less.
-_RENEWAL_FADE = 4
-
-# Parts of what is left of a lifetime budget: for each of the first three readings, and for each later one.
-_FIRST_PROBE, _BATCH = 0.03, 0.2
-# A batch that would add the part g to what is known waits for _PATIENCE / g steps in one place.
-_PATIENCE = 12.0
-# It is not spent for less than this gain, or once the share is known to this part of itself.
-_LEAST_GAIN, _ENOUGH = 0.04, 0.003
-
-# Event scope: the most releases in one reading, and the number over which old readings fade by e.
-_LONGEST_READING, _MEMORY = 256, 50_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,13 +59,13 @@ class Spending(Rows, ABC):
 
     def _aim(self, look: Look, some: Ints, fit: Fit, count: Floats) -> tuple[Floats, Floats]:
         """Place a reading of `count` releases. Returns the fit's doubt, before it and after it."""
-        probes = np.clip(fit.centre * _PROBES, look.low[some, None], look.high[some, None])
-        variance, with_level, with_rise = fit.uncertainty(probes)
+        probes = np.clip(fit.centre * constants.PROBES, look.low[some, None], look.high[some, None])
+        variance, with_level = fit.uncertainty(probes)
         deviation = np.sqrt(variance + (look.noise[some] / count)[:, None])
-        learnt = (with_level / deviation) ** 2 + _BREADTH * (with_rise / deviation) ** 2
+        learnt = (with_level / deviation) ** 2
         best = np.arange(len(some)), learnt.argmax(axis=1)
         self._probe[look.pick(some)] = probes[best]
-        doubt = (fit.level_variance + _BREADTH * fit.rise_variance)[:, 0]
+        doubt = fit.level_variance[:, 0]
         return doubt, np.maximum(doubt - learnt[best], doubt * 1e-6)
 
 
@@ -122,37 +103,36 @@ class LifetimeSpending(Spending):
 
         able = left >= 1
         renewed = left > self._left[cells]
-        new_cost = look.new_cost & able
-        count = np.ceil(_FIRST_PROBE * left)
-        first_probes = readings.blank(cells) | renewed | new_cost
+        readings.forget(look.pick(look.new_cost))
+        count = np.ceil(constants.FIRST_PROBE * left)
+        first_probes = readings.blank(cells) | renewed
         if (first := self._left[cells] == np.inf).any():
             # The cost may have been edited over a restart. Check, if the probes are sharp enough to tell.
             first_probes |= first & (100 * look.noise < count * (readings.values[cells] ** 2).max(axis=1))
         first_probes &= able
-        urge = self._urge[cells] + look.settled * look.steps * self._gain[cells] * _company(look.agents)
-        batch = able & ~first_probes & (urge >= _PATIENCE)
+        urge = self._urge[cells] + look.settled * look.steps * self._gain[cells] / (
+            1 + (constants.FEW / look.agents) ** 4
+        )
+        batch = able & ~first_probes & (urge >= constants.PATIENCE)
         if first_probes.any():
-            readings.fade(look.pick(renewed), factor=_RENEWAL_FADE)
-            readings.fade(look.pick(new_cost), part=_NEW_COST_ERROR)
-            for ratio in (1, 1 / 3, np.where(look.centre < 0.7 * look.high, 3, 1 / 9)):
+            readings.fade(look.pick(renewed), factor=constants.RENEWAL_FADE)
+            far = constants.FIRST_PROBE_RATIO
+            for ratio in (1, 1 / far, np.where(look.centre < 0.7 * look.high, far, far**-2)):
                 spend(first_probes, look.centre * ratio, count)
         if batch.any():
-            spend(batch, self._probe[cells], np.ceil(_BATCH * left))
+            spend(batch, self._probe[cells], np.ceil(constants.BATCH * left))
         self._urge[cells] = np.where(batch, 0, urge)
         self._left[cells] = left
-        return first_probes | batch
+        return first_probes | batch | look.new_cost
 
     def plan(self, look: Look, some: Ints, fit: Fit) -> None:
         cells = look.pick(some)
-        before, after = self._aim(look, some, fit, np.maximum(np.ceil(_BATCH * self._left[cells]), 1))
+        before, after = self._aim(
+            look, some, fit, np.maximum(np.ceil(constants.BATCH * self._left[cells]), 1)
+        )
         gain = before / after - 1
-        pays = (gain > _LEAST_GAIN) & (before > (_ENOUGH * fit.rise[:, 0]) ** 2)
+        pays = (gain > constants.LEAST_GAIN) & (before > (constants.ENOUGH * fit.rise[:, 0]) ** 2)
         self._gain[cells] = np.where(pays, np.minimum(gain, 1), 0)
-
-
-def _company(agents: int) -> float:
-    """Slows the spending in a pool of few, where the next to join would move every share far."""
-    return 1 / (1 + 1000 / agents**4)
 
 
 class EventSpending(Spending):
@@ -184,17 +164,19 @@ class EventSpending(Spending):
         if over.any():
             read = over & ~look.new_cost & (count > 0)
             cells, count = look.pick(read), count[read]
-            readings.fade(cells, factor=1 + count[:, None] / _MEMORY)
+            readings.fade(cells, factor=1 + count[:, None] / constants.MEMORY)
             readings.add(cells, probe[read], self._total[cells] / count, look.noise[read] / count)
-            readings.fade(look.pick(look.new_cost), part=_NEW_COST_ERROR)
+            readings.forget(look.pick(look.new_cost))
             cells = look.pick(over)
             self._total[cells] = self._count[cells] = 0
         return over
 
     def plan(self, look: Look, some: Ints, fit: Fit) -> None:
         cells = look.pick(some)
-        # Enough to add a fifth to what is known.
-        wanted = np.clip(0.2 * look.noise[some] / fit.level_variance[:, 0], 1, _LONGEST_READING)
+        # Enough to add that part to what is known.
+        wanted = np.clip(
+            constants.BATCH * look.noise[some] / fit.level_variance[:, 0], 1, constants.LONGEST_READING
+        )
         self._wanted[cells] = wanted
         held = self._probe[cells]
         self._aim(look, some, fit, wanted)

@@ -1,6 +1,7 @@
-"""`ldp-aimd privacy`: what noise a budget means, what events add up to, and what a ledger has spent."""
+"""`ldp-aimd privacy`: what budget hides a secret, what noise a budget means, and what a ledger has spent."""
 
 import json
+import math
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -15,6 +16,14 @@ Report = dict[str, Any]
 
 
 @click.command("privacy")
+@click.option("--weight", "weights", type=float, multiple=True, help="Twice: two weights to be confused.")
+@click.option("--cost", "costs", multiple=True, metavar="FORMULA", help="Twice: two costs to be confused.")
+@click.option(
+    "--min", "low", multiple=True, metavar="RESOURCE=AMOUNT", help="The bounds of --cost.  [default: 0]"
+)
+@click.option(
+    "--max", "high", multiple=True, metavar="RESOURCE=AMOUNT", help="The agent's max, or the capacity."
+)
 @click.option("--epsilon", type=float, help="The budget to work out.")
 @click.option("--delta", type=float, help="Its delta; Laplace noise needs none.")
 @click.option(
@@ -30,19 +39,37 @@ Report = dict[str, Any]
 )
 @click.option("--ledger", metavar="FILE", help="Show what this ledger has spent, in place of a budget.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def command(ledger: str | None, as_json: bool, **options: Any) -> None:
+def command(
+    weights: Sequence[float],
+    costs: Sequence[str],
+    low: Sequence[str],
+    high: Sequence[str],
+    ledger: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
     """Plan a privacy budget, or read a ledger.
 
     \b
+    ldp-aimd privacy --weight 3 --weight 3.75
+    ldp-aimd privacy --cost '5*x^4' --cost '5.5*x^4' --max x=6
     ldp-aimd privacy --epsilon 3 --delta 1e-5 --sensitivity 0.02
     ldp-aimd privacy --scope event --epsilon 0.2 --delta 0.01 --releases 50000
     ldp-aimd privacy --ledger search.ledger
     """
     settings = {key: value for key, value in options.items() if value not in (None, ())}
+    if weights or costs or low or high:
+        from ldp_aimd_services.cli.confusion import confusion
+
+        found = confusion(weights, costs, low, high, settings | ({"ledger": ledger} if ledger else {}))
+        click.echo(json.dumps(found)) if as_json else _show_confusion(found)
+        return
     if ledger is not None and settings:
         raise InputError(f"--ledger shows what was spent and takes no budget (drop --{next(iter(settings))})")
     if ledger is None and "epsilon" not in settings:
-        raise InputError("give --epsilon to plan a budget, or --ledger to see what one has spent")
+        raise InputError(
+            "give --weight or --cost twice, or give --epsilon to plan a budget, or --ledger to see what one has spent"
+        )
     report = _plan(settings) if ledger is None else _spending(ledger)
     if as_json:
         click.echo(json.dumps(report))
@@ -109,6 +136,31 @@ def _spending(path: str) -> Report:
             "period_end": period_end.isoformat(timespec="seconds") if renews else None,
         }
     return {"agents": agents}
+
+
+def _show_confusion(report: Report) -> None:
+    def toml(value: Any) -> str:
+        if isinstance(value, dict):
+            return f"{{ {', '.join(f'{key} = {toml(each)}' for key, each in value.items())} }}"
+        return f"{value:g}"
+
+    rows = report["budgets"]
+    epsilon = rows[len(rows) // 2]["epsilon"]
+    click.echo(f"This confuses them:  privacy = {toml({'epsilon': epsilon, **report['privacy']})}")
+    _table(
+        ["Epsilon", "The best observer guesses right", "The share is typically off by"],
+        (
+            [
+                row["epsilon"],
+                f"at most {math.ceil(row['best_guess'] * 1000) / 1000:.1%}",
+                f"{error:.1%}"
+                if (error := row["share_error"]) is not None and error < 0.5
+                else "much: near equal",
+            ]
+            for row in rows
+        ),
+    )
+    click.echo("A coin guesses right half the time. Bounds are not hidden, so take none from the secret.")
 
 
 def _show_plan(report: Report) -> None:

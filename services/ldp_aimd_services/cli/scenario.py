@@ -73,8 +73,19 @@ def read(file: Path, capacity: float | None, columns: Sequence[str], costs_too: 
         *scenario.notes,
         *(cautions([*scenario.agents, *later], scenario.pool.params) if costs_too else ()),
     ):
-        click.echo(f"ldp-aimd: warning: {printable(warning)}", err=True)
+        _warn(warning)
     return scenario
+
+
+def warn_of_noise(run: "Runner | QuotaRunner") -> None:
+    from ldp_aimd_core.protocol.cautions import drowned
+
+    if names := run.drowned:
+        _warn(drowned(names))
+
+
+def _warn(warning: str) -> None:
+    click.echo(f"ldp-aimd: warning: {printable(warning)}", err=True)
 
 
 def open_plot(path: Path | None) -> "Plot | None":

@@ -12,6 +12,7 @@ from ldp_aimd_services.cli.scenario import (
     play_calls,
     read,
     scenario_options,
+    warn_of_noise,
 )
 
 
@@ -48,6 +49,7 @@ def command(
         calls, drawing = QuotaSimulation(scenario, seed), open_quota_plot(plot)
         with tracing(trace, calls) as write:
             play_calls(calls, steps, each_step=write)
+        warn_of_noise(calls)
         pool = calls.pool
         QuotaOutcome(calls, pool.steps, pool.broadcast_bits, pool.events).show(as_json, "broadcast")
         if drawing:
@@ -57,6 +59,7 @@ def command(
     run, picture = Simulation(scenario, seed), open_plot(plot)
     with tracing(trace, run) as write:
         play(run, steps, picture, each_step=write)
+    warn_of_noise(run)
     Outcome(run, run.pool.broadcast_bits, run.pool.events).show(as_json, "broadcast")
     if picture:
         picture.save(run)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ldp_aimd_core.checks import check_agent, check_capacity, check_known, check_quantity
+from ldp_aimd_core.checks import check_agent, check_capacity, check_in_pool, check_known, check_quantity
 from ldp_aimd_core.costs.batch import Cost
 from ldp_aimd_core.costs.formula import Formula, parse
 from ldp_aimd_core.costs.weight import Weight
@@ -16,7 +16,8 @@ from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.durations import seconds
 from ldp_aimd_core.inputs.error_text import at, quoted
 from ldp_aimd_core.params import PoolParams
-from ldp_aimd_core.privacy.budget import Budget
+from ldp_aimd_core.privacy.budget import SECRETS, Budget
+from ldp_aimd_core.simulation.private_fleet import PrivateFleet
 from ldp_aimd_core.spec import AgentSpec, PoolSpec, Scenario
 from ldp_aimd_services.config import pools
 from ldp_aimd_services.config.agent import (
@@ -36,8 +37,8 @@ from ldp_aimd_services.config.table import read_table
 from ldp_aimd_services.config.timeline import Edit, Stay, play
 from ldp_aimd_services.config.toml import read_toml
 
-_KEYS = ("pools", "agents", "agent_defaults", "changes", "steps", "table", "columns")
-_AGENT_KEYS = (*AGENT_KEYS, "count", "join", "leave", "calls")
+_KEYS = ("pools", "agents", "agent_defaults", "changes", "steps", "table", "columns", "fleets")
+_AGENT_KEYS = (*AGENT_KEYS, "count", "join", "leave", "calls", "fleet")
 _CHANGE_KEYS = ("step", "capacity", "for", "agent", "cost", "weight", "min", "max")
 _MISPLACED = dict.fromkeys(("steps", "table"), "move it above the first [table]")
 _NOT_AT_TOP = dict.fromkeys(AGENT_KEYS, "in a scenario it belongs under [[agents]] or [agent_defaults]")
@@ -62,7 +63,7 @@ def read_scenario(
 
 
 def _from_table(path: Path, capacity: float | None, columns: Mapping[str, str]) -> Scenario:
-    stays, notes = _Agents(Section({}, ()), ("load",)).of_table(path, "", columns)
+    stays, notes = _Agents(Section({}, ()), ("load",), {}).of_table(path, "", columns)
     if capacity is None:
         raise InputError("a table does not say how much load there is to split; add --capacity")
     with at("--capacity"):
@@ -71,7 +72,7 @@ def _from_table(path: Path, capacity: float | None, columns: Mapping[str, str]) 
         title = name("pool")(path.stem)
     except InputError:
         title = "table"
-    return replace(play(PoolSpec(title, params), stays, (), None), notes=tuple(notes))
+    return replace(play(PoolSpec(title, params), stays, (), None, {}), notes=tuple(notes))
 
 
 def _from_toml(file: Section, path: Path) -> Scenario:
@@ -81,7 +82,8 @@ def _from_toml(file: Section, path: Path) -> Scenario:
     resources = pool.params.resources
     defaults = file.section("agent_defaults", [key for key in _AGENT_KEYS if key != "name"], _MISPLACED)
     defaults.get("pool", one_of(pool.name))
-    agents = _Agents(defaults, resources)
+    fleets = _fleets(file, pool.params)
+    agents = _Agents(defaults, resources, fleets)
     stays, calls, read_calls = list[Stay](), {}, CallsReader(path, pool.params)
     notes: list[str] = []
     if source := file.get("table", beside(path)):
@@ -103,9 +105,22 @@ def _from_toml(file: Section, path: Path) -> Scenario:
         _edit(values, f"change {number}", resources)
         for number, values in enumerate(_entries(file, "changes"), 1)
     ]
-    return replace(
-        play(pool, stays, edits, file.get("steps", whole(1, limits.STEPS))), calls=calls, notes=tuple(notes)
-    )
+    private = {title: budget for title, budget in fleets.items() if budget}
+    scenario = play(pool, stays, edits, file.get("steps", whole(1, limits.STEPS)), private)
+    return replace(scenario, calls=calls, notes=tuple(notes))
+
+
+def _fleets(file: Section, params: PoolParams) -> dict[str, Budget | None]:
+    fleets: dict[str, Budget | None] = {}
+    for title in (given := file.get("fleets", table) or {}):
+        with at(f"fleet {quoted(title)}"):
+            if not isinstance(given[title], dict) or "privacy" not in given[title]:
+                raise InputError(NO_PRIVACY)
+            settings = privacy_settings(Section(given[title], ("privacy",), hints=_MISPLACED))
+            fleets[title] = own = None if settings is None else budget(settings)
+            if own is not None:
+                check_in_pool(PrivateFleet(title, own).spec, params)
+    return fleets
 
 
 def _entries(file: Section, key: str) -> list[dict[str, Any]]:
@@ -137,8 +152,10 @@ def _edit(values: dict[str, Any], place: str, resources: Sequence[str]) -> Edit:
 class _Agents:
     """Builds agents on top of [agent_defaults]. Agents alike share one formula and one budget."""
 
-    def __init__(self, defaults: Section, resources: Sequence[str]) -> None:
-        self._resources = resources
+    def __init__(
+        self, defaults: Section, resources: Sequence[str], fleets: Mapping[str, Budget | None]
+    ) -> None:
+        self._resources, self._fleets, self._fleet = resources, fleets, defaults.get("fleet", name("fleet"))
         self._cost = worth(defaults)
         self._count, self._join, self._leave = _schedule(defaults, 1, 0, None)
         self._bounds = {key: bounds(defaults, key) for key in ("min", "max")}
@@ -161,12 +178,16 @@ class _Agents:
         title = own.need("name", name("agent"), '"a1"')
         uses = own.get("uses", table) or self._uses
         cost = counted_once(worth(own, self._parse) or self._cost or no_worth(), uses)
+        fleet = self._private_fleet(own.get("fleet", name("fleet")) or self._fleet)
         if isinstance(cost, Weight) and not cost.resources:
-            cost = replace(cost, resources=tuple(self._resources))
+            hidden = self._fleets.get(fleet)
+            cost = replace(cost, resources=tuple((hidden and hidden.agent_max) or self._resources))
         check_known("cost", cost.resources, self._resources)
         if "privacy" in own:
             settings = privacy_settings(own)
             privacy = None if settings is None else self._budget(settings, cost)
+        elif fleet:
+            privacy = None
         elif self._states_privacy:
             privacy = self._default_budget(cost)
         else:
@@ -182,13 +203,14 @@ class _Agents:
             uses,
             own.get("below_min", BELOW_MIN),
         )
-        return Stay(place, spec, join, leave)
+        return Stay(place, replace(spec, fleet=fleet), join, leave)
 
     def of_table(self, path: Path, prefix: str, columns: Mapping[str, str]) -> tuple[list[Stay], list[str]]:
         [resource] = self._resources
         stays = []
         rows, notes = read_table(path, resource, columns)
-        privacy = self._default_budget(rows[0].cost)
+        fleet = self._private_fleet(self._fleet)
+        privacy = None if fleet else self._default_budget(rows[0].cost)
         for row in rows:
             low, high = ({} if bound is None else {resource: bound} for bound in (row.min, row.max))
             with at(f"line {row.line}"):
@@ -199,8 +221,15 @@ class _Agents:
                             "a unit with a negative min needs a max of its own, and can't join or leave"
                         )
                     spec = replace(spec, origin=row.origin)
-            stays.append(Stay(f"{prefix}line {row.line}", spec, self._join, self._leave))
+            stays.append(
+                Stay(f"{prefix}line {row.line}", replace(spec, fleet=fleet), self._join, self._leave)
+            )
         return stays, notes
+
+    def _private_fleet(self, title: str | None) -> str:
+        if title is not None and title not in self._fleets:
+            raise InputError(f"fleet: there is no [fleets.NAME] named {quoted(title)}")
+        return title if title and self._fleets[title] else ""
 
     def _spec(
         self,
@@ -234,8 +263,8 @@ class _Agents:
         key = repr(own), cost.resources
         if key not in self._budgets:
             ruled_out: list[str] = []
-            if "sensitivity" in own or "range" in own:
-                ruled_out += "sensitivity", "range"
+            if own.keys() & SECRETS:
+                ruled_out += SECRETS
             if own.get("scope") == "event":
                 ruled_out += "releases", "renew"
             inherited = {

@@ -11,6 +11,8 @@ from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.error_text import at, quoted, suggestion
 from ldp_aimd_core.inputs.percent import Percent
+from ldp_aimd_core.privacy.budget import Budget
+from ldp_aimd_core.simulation.private_fleet import in_fleet
 from ldp_aimd_core.spec import AgentSpec, Change, PoolSpec, Scenario
 
 
@@ -38,7 +40,13 @@ class Edit:
     valid_for: float | None = None
 
 
-def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: int | None) -> Scenario:
+def play(
+    pool: PoolSpec,
+    stays: Sequence[Stay],
+    edits: Sequence[Edit],
+    steps: int | None,
+    fleets: Mapping[str, Budget],
+) -> Scenario:
     """Within a step agents leave, then join, and then the edits apply in the file's order."""
     resources = pool.params.resources
     _check_size(sum(stay.spec.count for stay in stays), len(resources))
@@ -47,6 +55,8 @@ def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: in
         raise InputError(f"in a quota pool each agent is a member, and max_members is {pool.max_members:,}")
     for stay in stays:
         check_in_pool(stay.spec, pool.params)
+        with at(stay.place):
+            _check_fleet(stay.spec, fleets)
     joins, leaves, edited = defaultdict(list), defaultdict(list), defaultdict(list)
     for name, stay in by_name.items():
         joins[stay.join].append(name)
@@ -83,6 +93,7 @@ def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: in
                     _count(rise, specs[edit.agent], -1)
                     specs[edit.agent] = changed_agent(specs[edit.agent], edit.cost, edit.min, edit.max)
                     check_in_pool(specs[edit.agent], pool.params)
+                    _check_fleet(specs[edit.agent], fleets)
                     _count(rise, specs[edit.agent], +1)
                 if by_name[edit.agent].join < step:
                     updated[edit.agent] = None
@@ -105,7 +116,7 @@ def play(pool: PoolSpec, stays: Sequence[Stay], edits: Sequence[Edit], steps: in
         )
         resized = tuple(capacity.values()) if any(edit.capacity for edit in edited[step]) else None
         changes.append(Change(step, join, update, leave, resized))
-    return Scenario(pool, changes[0].join, tuple(changes[1:]), steps)
+    return Scenario(pool, changes[0].join, tuple(changes[1:]), steps, fleets=fleets)
 
 
 def _as_programs_set_them(pool: PoolSpec, edits: Sequence[Edit]) -> tuple[PoolSpec, list[Edit]]:
@@ -131,6 +142,13 @@ def _as_programs_set_them(pool: PoolSpec, edits: Sequence[Edit]) -> tuple[PoolSp
         for name, most in zip(pool.params.resources, pool.params.capacity, strict=True)
     )
     return replace(pool.with_capacity(first), fallback={}), [*plain, *ends.values()]
+
+
+def _check_fleet(spec: AgentSpec, fleets: Mapping[str, Budget]) -> None:
+    if spec.name in fleets:
+        raise InputError(f"the name {quoted(spec.name)} is taken by a fleet; rename one")
+    if spec.fleet:
+        in_fleet(spec, fleets[spec.fleet])
 
 
 def _check_size(agents: int, resources: int) -> None:
@@ -182,5 +200,5 @@ def _check_present(name: str, step: int, by_name: Mapping[str, Stay]) -> None:
 
 
 def _count(minimums: dict[tuple[str, bool], float], spec: AgentSpec, sign: int) -> None:
-    for resource, low in () if spec.switched else spec.tied().min.items():
+    for resource, low in () if spec.switched or spec.fleet else spec.tied().min.items():
         minimums[resource, isinstance(low, Percent)] += sign * spec.count * low

@@ -21,11 +21,12 @@ class LiveRunner(Runner):
 
     def __init__(self, scenario: Scenario, step_interval: float, http: Address) -> None:
         super().__init__(scenario)
-        entries = len(scenario.agents) + sum(len(change.join) for change in scenario.changes)
+        entries = len(self._first) + sum(
+            not spec.fleet for change in scenario.changes for spec in change.join
+        )
         params = replace(scenario.pool.params, lease=4 * _PATIENCE)
         spec = replace(scenario.pool, params=params, step_interval=step_interval, step_deadline=_PATIENCE)
         self.live = Loopback(spec, entries, http, LockstepDriver)
-        self._first = scenario.agents
         self._noted = 0
 
     def start(self) -> None:

@@ -48,7 +48,7 @@ def reports(rule, privacy, noise, cost, steps, agents=EXAMPLES + TRIALS):
         member.report(0.0)
         sent.append(batch.reported.copy())
         member.answer(answer, 0.0)
-    return np.hstack(sent), batch.noisy_gradient.spent().max()
+    return np.hstack(sent), batch.mechanism.spent().max()
 
 
 def audit(rule, privacy, noise, steps, delta):

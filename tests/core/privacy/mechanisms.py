@@ -24,7 +24,13 @@ def mechanism_for(*budgets, agents=1, resources="ab", uses=None, noise=None, acc
     index = np.arange(len(budgets)).repeat(agents)
     uses = np.ones((len(index), len(resources)), bool) if uses is None else np.array(uses, bool)
     mechanism = NoisyGradient(
-        marginal or Constant(), budgets, index, uses, list(resources), noise or SeededNoise(1)
+        marginal or Constant(),
+        budgets,
+        index,
+        uses,
+        list(resources),
+        noise or SeededNoise(1),
+        lambda: (0.0, np.inf),
     )
     if account:
         mechanism.resume(0, account)

@@ -94,8 +94,8 @@ def test_only_what_is_wanted_and_used_gets_past_the_mechanism_or_is_charged(sett
 def test_a_range_clips_and_its_width_is_the_sensitivity(settings, wanted):
     ranged = budget(**settings, sensitivity=None, range={"a": (0, 2), "b": (-5, -1)})
     mechanism = mechanism_for(ranged, budget(**settings, sensitivity={"a": 2, "b": 4}), noise=NoNoise())
-    assert spend(mechanism, wanted, value=1e9).tolist() == [[2, -1], [1e9, 1e9]]
-    assert spend(mechanism, wanted, value=-1e9).tolist() == [[0, -5], [-1e9, -1e9]]
+    assert spend(mechanism, wanted, value=1e5).tolist() == [[2, -1], [1e5, 1e5]]
+    assert spend(mechanism, wanted, value=-1e5).tolist() == [[0, -5], [-1e5, -1e5]]
     assert (mechanism.deviation[0] == mechanism.deviation[1]).all()
 
 

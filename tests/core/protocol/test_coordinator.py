@@ -61,7 +61,7 @@ def test_no_run_of_messages_unsettles_a_coordinator(relayed, fresh, script):
     if relayed:
         coordinator = RelayCoordinator(SPEC, Welcome(coordinator.state()), now)
     for verb, what, *more in script:
-        counted = coordinator.membership.demand(PARAMS.capacity)
+        counted = coordinator.membership.demand(PARAMS.capacity, now, SPEC.step_deadline, {})
         try:
             if verb == "join":
                 records.append(coordinator.join(what, now, *more)[0])
@@ -78,7 +78,7 @@ def test_no_run_of_messages_unsettles_a_coordinator(relayed, fresh, script):
                 else:
                     coordinator.disconnect(record)
         except MemberError:
-            assert coordinator.membership.demand(PARAMS.capacity) == counted
+            assert coordinator.membership.demand(PARAMS.capacity, now, SPEC.step_deadline, {}) == counted
         present = coordinator.membership.records.values()
         assert len(present) <= SPEC.max_members
         assert coordinator.membership.agents == sum(record.profile.agents for record in present)
@@ -87,7 +87,10 @@ def test_no_run_of_messages_unsettles_a_coordinator(relayed, fresh, script):
             == sum(record.limits is LIMITED for record in present)
             <= 2
         )
-        assert all(0 <= value < math.inf for value in coordinator.membership.demand(PARAMS.capacity))
+        assert all(
+            0 <= value < math.inf
+            for value in coordinator.membership.demand(PARAMS.capacity, now, SPEC.step_deadline, {})
+        )
         coordinator.price_state.restore(coordinator.price_state.state())
 
 

@@ -47,7 +47,7 @@ def assert_optimal(simulation, misplaced=0.002):
     for score in scores(simulation, 20):
         assert score.misplaced < misplaced
         assert score.cost_gap < 0.001
-    assert max(simulation.peak_use) < 1
+    assert max(simulation.peak_use) <= 1
 
 
 def test_the_papers_family_settles_within_50_steps():

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.mechanism import Reading
-from ldp_aimd_core.surrogate.model import Surrogate
+from ldp_aimd_core.surrogate.base import Step
+from ldp_aimd_core.surrogate.model import FittedCurve
 from ldp_aimd_core.surrogate.readings import SLOTS
 from tests.core.privacy.mechanisms import budget, mechanism_for
 
@@ -31,7 +32,7 @@ class Bench:
         self.mechanism = mechanism_for(
             privacy, agents=agents, resources=resources, noise=noise, marginal=self.read
         )
-        self.curve = Surrogate(self.params, self.mechanism)
+        self.curve = FittedCurve(self.params, self.mechanism)
         self.true, self.read_at = marginal, []
         self.low = np.zeros(self.mechanism.deviation.shape, order="F")
         self.high, self.shares = self.low + 6, self.low.copy(order="F")
@@ -44,7 +45,7 @@ class Bench:
         m = self.shares.shape[1]
         bits = np.full(m, bit)
         for step in range(steps):
-            self.curve.learn(self.shares, bits, [price] * m, self.params, self.low, self.high)
+            self.curve.learn(Step(self.shares, bits, [price] * m, self.params, self.low, self.high))
             if step % 8 == 0:
                 self.shares = self.respond(price if self.params.kind == "load" else -price)
         return self.shares
@@ -167,12 +168,12 @@ def test_a_new_cost_is_learnt_from_the_reserve(factor):
     assert bench.run(500, 10)[0, 0] == pytest.approx(factor**-0.5, rel=0.05)
 
 
-def test_with_no_budget_left_a_new_cost_keeps_the_old_curve():
+def test_with_no_budget_left_a_new_cost_gets_an_equal_share():
     bench = Bench(lambda x: 10 * x, budget(sensitivity=0.01, releases=3))
-    before = bench.run(200, 20)
+    assert bench.run(200, 20) == pytest.approx(2, rel=0.05)
     bench.true = None
     bench.curve.reconfigured(np.array([0]))
-    assert bench.run(200, 20) == pytest.approx(before)
+    assert bench.run(200, 20) == pytest.approx(1, rel=0.05)
 
 
 def test_a_renewed_budget_follows_a_cost_that_drifts():

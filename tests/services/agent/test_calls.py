@@ -202,7 +202,7 @@ def test_ten_replicas_of_one_team_get_what_one_of_another_does(quota, tmp_path, 
             stack.callback(process.kill)
         until(lambda: min(taken()) > 1000, pause=0.2)
         before = taken()
-        until(lambda: sum(taken()) > sum(before) + 5000, pause=0.2)
+        until(lambda: sum(taken()) > sum(before) + 15000, pause=0.2)
         many, one = (new - old for new, old in zip(taken(), before, strict=True))
     print(f"{many / (many + one):.1%} to ten replicas")
     assert many / (many + one) == approx(0.5, abs=0.03)

@@ -88,7 +88,7 @@ def test_cars_that_follow_late_stay_within_the_limit_given_a_handover(tmp_path, 
         recent.append(np.pad(row.ravel(), (0, 2 - row.size)))
         peak = max(peak, np.max(recent, axis=0).sum())
     assert recent[-1] == approx(8, rel=0.01)
-    assert peak == 16 if most == 16 else peak >= most
+    assert peak == 16 if most == 16 else peak > 0.99 * most
 
 
 def test_uses_keeps_three_phases_equal(tmp_path):

@@ -64,10 +64,10 @@ def test_paths_follow_a_config_map_to_its_next_version(tmp_path):
         (
             "30000",
             "nan",
-            "pools.llm.resources.tokens.capacity: must be a number from 1e-12 to 1e+18, not nan",
+            "pools.llm.resources.tokens.capacity: must be a number from 0 to 1e+18, not nan",
         ),
         ("30000", "inf", "not inf"),
-        ("30000", "0", "not 0"),
+        ("30000", "-1", "not -1"),
         ("30000", "true", "must be a number, not true"),
         ("30000", '"30000"', 'must be a number, not "30000"'),
         ("{ capacity = 30000 }", "30000", "pools.llm.resources.tokens: must be a table"),

@@ -78,7 +78,7 @@ def test_the_constant_and_the_bounds_are_optional(save, text):
         (TABLE.replace(",80", ""), "line 3: there are only 5 cells"),
         (TABLE.replace("max", "maxx"), 'line 1: there is no column "max", but there is "maxx"'),
         (TABLE.replace("c0", "c1"), 'line 1: two columns are named "c1"'),
-        (TABLE.replace("name", "unit"), 'line 1: there is no column "name"'),
+        (TABLE.replace("name", "who"), 'line 1: there is no column "name"'),
         (TABLE.replace("1.75", "NaN"), 'line 3: c1: "NaN" is not a number'),
         (TABLE.replace("1.75", "1_0"), "is not a number"),
         (TABLE.replace("1.75", "1e999"), "line 3: cost: a factor comes to"),

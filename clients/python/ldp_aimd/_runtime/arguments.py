@@ -21,11 +21,22 @@ BelowMin = Literal["refuse", "off"]
 Privacy = Budget | Literal["none"]
 
 
+def live_budget(privacy: Privacy | None) -> Budget | None:
+    if privacy == "none":
+        return None
+    if not isinstance(privacy, Budget):
+        raise InputError(f'privacy: must be a Budget or "none", not {quoted(privacy)}')
+    if privacy.scope == "lifetime" and not privacy.ledger:
+        raise InputError("privacy.ledger: name a file, or every restart would spend the lifetime budget anew")
+    require("privacy")
+    return privacy
+
+
 def new_spec(
     name: str,
     cost: CostLike | None,
     weight: float | None,
-    privacy: Privacy,
+    privacy: Privacy | None,
     low: Bounds | None,
     high: Bounds | None,
     resources: Sequence[str] | None,
@@ -33,13 +44,7 @@ def new_spec(
     uses: Mapping[str, float] | None,
     below_min: BelowMin,
 ) -> AgentSpec:
-    if not isinstance(privacy, Budget) and privacy != "none":
-        raise InputError(f'privacy: must be a Budget or "none", not {quoted(privacy)}')
-    budget = privacy if isinstance(privacy, Budget) else None
-    if budget and budget.scope == "lifetime" and not budget.ledger:
-        raise InputError("privacy.ledger: name a file, or every restart would spend the lifetime budget anew")
-    if budget:
-        require("privacy")
+    budget = live_budget(privacy)
     least, most = _bounds("min", low), _bounds("max", high)
     if isinstance(resources, str):
         raise InputError(f"resources: must be a list of names, such as [{resources!r}]")

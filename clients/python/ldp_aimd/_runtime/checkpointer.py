@@ -59,12 +59,10 @@ class Checkpointer:
         if self._ledger is None:
             return
         private = [
-            (batch, batch.noisy_gradient)
-            for batch in member.batches.values()
-            if batch.noisy_gradient is not None
+            (batch, batch.mechanism) for batch in member.batches.values() if batch.mechanism is not None
         ]
-        for batch, noisy_gradient in private:
-            if len(rows := noisy_gradient.unsaved()):
+        for batch, mechanism in private:
+            if len(rows := mechanism.unsaved()):
                 self._save(batch, rows.tolist())
         if now >= self._shares_due:
             first, self._next_row = self._next_row, self._next_row + _SHARES_A_STEP
@@ -76,7 +74,7 @@ class Checkpointer:
     def save_all(self, member: Member) -> None:
         if self._ledger is not None:
             for batch in member.batches.values():
-                if batch.noisy_gradient is not None:
+                if batch.mechanism is not None:
                     self._save(batch, range(len(batch.specs)))
 
     def _save(self, batch: AgentBatch, rows: Sequence[int]) -> None:

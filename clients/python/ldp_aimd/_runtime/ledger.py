@@ -10,7 +10,9 @@ The journal is a rollback journal, not a write-ahead log: what is committed is i
 copying or losing a side file can't take a charge back.
 """
 
+import ctypes
 import fcntl
+import logging
 import os
 import secrets
 import sqlite3
@@ -23,6 +25,8 @@ from pathlib import Path
 from ldp_aimd._runtime.ledger_format import checksum, decode, encode
 from ldp_aimd_core.errors import LedgerError, LedgerInUseError
 from ldp_aimd_core.privacy.account import Record
+
+log = logging.getLogger("ldp_aimd")
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"LDPA")
@@ -85,9 +89,12 @@ class Ledger:
 
     def close(self) -> None:
         with _in_use:
-            if self._database is not None:
+            if self._database is not None and os.getpid() == self._pid:
                 self._database.close()
-                self._database = None
+            elif self._database is not None:
+                # SQLite forbids a child any use of its parent's connection, even to close it at the exit.
+                ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._database))
+            self._database = None
             # A child shares the open file: it must not unlock it, and may be slow to close it.
             if os.getpid() == self._pid and not self._lock.closed:
                 fcntl.flock(self._lock, fcntl.LOCK_UN)
@@ -102,6 +109,7 @@ class Ledger:
             ) from None
         if not file.exists():
             _create(file)
+            log.warning("%s is a new ledger, so a whole privacy budget starts now", file)
         if not file.stat().st_mode & 0o222:
             raise PermissionError("it is read-only")
         self._database = database = _connect(file)

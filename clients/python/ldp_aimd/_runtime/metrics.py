@@ -18,6 +18,7 @@ from prometheus_client.utils import floatToGoString
 
 from ldp_aimd._runtime.grants import clock
 from ldp_aimd._runtime.session import Session
+from ldp_aimd_core.privacy.mechanism import NoisyGradient
 from ldp_aimd_core.protocol.agent_batch import AgentBatch
 from ldp_aimd_core.protocol.call_stats import WAIT_BUCKETS
 
@@ -103,7 +104,7 @@ def _samples(session: Session) -> Iterator[tuple[str, list[str], float]]:
             yield "demand", [resource], demand[column]
             yield "taken", [resource], stats.taken[resource]
             yield "refunded", [resource], stats.refunded[resource]
-    if spent := [batch.noisy_gradient.spent().max() for batch in batches if batch.noisy_gradient is not None]:
+    if spent := [batch.mechanism.spent().max() for batch in batches if batch.mechanism is not None]:
         yield "epsilon_spent", [], max(spent)
     if lifetimes := list(_least_left(batches)):
         left, epsilon = min(lifetimes)
@@ -112,10 +113,13 @@ def _samples(session: Session) -> Iterator[tuple[str, list[str], float]]:
 
 
 def _least_left(batches: Iterable[AgentBatch]) -> Iterator[tuple[float, float]]:
-    """For each batch with lifetime budgets, the least that an agent has left, and that agent's epsilon."""
+    """For each batch with lifetime budgets, the least that an agent has left, and that agent's epsilon.
+
+    A factor's and a private fleet's are meant to be spent at once, and so are left out.
+    """
     for batch in batches:
-        if batch.noisy_gradient is not None and batch.noisy_gradient.scope == "lifetime":
-            left = batch.noisy_gradient.remaining()
+        if type(batch.mechanism) is NoisyGradient and batch.mechanism.scope == "lifetime":
+            left = batch.mechanism.remaining()
             row = int(left.argmin())
             privacy = list(batch.specs.values())[row].privacy
             assert privacy is not None

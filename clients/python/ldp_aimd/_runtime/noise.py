@@ -5,6 +5,8 @@ samples exactly, from a secure generator, and rounds once. Nothing is drawn ahea
 nothing for a child to inherit.
 """
 
+import os
+import threading
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -18,6 +20,10 @@ from ldp_aimd_core.privacy.budget import Mechanism
 _GRID = -100
 # Clipping brings no two values further apart, and keeps infinity away from OpenDP.
 _LARGEST = 1e150
+_switching = threading.Lock()
+os.register_at_fork(
+    before=_switching.acquire, after_in_parent=_switching.release, after_in_child=_switching.release
+)
 
 
 class SecureNoise:
@@ -38,8 +44,15 @@ def _measurement(mechanism: Mechanism, size: int) -> Callable[[Floats], list[flo
     # OpenDP is large, and agents without privacy never need it.
     from opendp import domains, measurements, metrics, mod
 
-    mod.enable_features("contrib")
     vectors = domains.vector_domain(domains.atom_domain(T=float, nan=False), size=size)
-    if mechanism == "gaussian":
-        return measurements.make_gaussian(vectors, metrics.l2_distance(T=float), 1.0, k=_GRID)
-    return measurements.make_laplace(vectors, metrics.l1_distance(T=float), 1.0, k=_GRID)
+    # The switch is the whole process's, and the host may rely on its being off.
+    with _switching:
+        was_on = "contrib" in mod.GLOBAL_FEATURES
+        mod.enable_features("contrib")
+        try:
+            if mechanism == "gaussian":
+                return measurements.make_gaussian(vectors, metrics.l2_distance(T=float), 1.0, k=_GRID)
+            return measurements.make_laplace(vectors, metrics.l1_distance(T=float), 1.0, k=_GRID)
+        finally:
+            if not was_on:
+                mod.disable_features("contrib")

@@ -25,7 +25,7 @@ from ldp_aimd_core.errors import Error, InputError, LedgerInUseError, RefusedErr
 from ldp_aimd_core.inputs.error_text import quoted
 from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.protocol.call_stats import CallStats
-from ldp_aimd_core.protocol.cautions import cautions
+from ldp_aimd_core.protocol.cautions import cautions, drowned
 from ldp_aimd_core.protocol.kinds import new_member
 from ldp_aimd_core.protocol.member import Member, OnExpiry, profile
 from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Leave, Welcome
@@ -36,7 +36,7 @@ from ldp_aimd_core.spec import AgentSpec
 _FIRST_ATTEMPT_SECONDS = 7.0
 # So that a first `try_acquire` finds a stock, unless the pool is busy.
 _FIRST_STOCK_SECONDS = 0.25
-_MOST_CAUTIONS = 10
+_MOST_CAUTIONS, _SETTLED_STEPS = 10, 100
 _running: "weakref.WeakSet[Session]" = weakref.WeakSet()
 
 
@@ -84,6 +84,7 @@ class Session:
         self._send: Send | None = None  # while there is a stream and no report is outstanding
         self._leave = Leave()
         self._cautioned: set[str] = set()
+        self._noise_review = _SETTLED_STEPS
 
     # What callers do, on any thread.
 
@@ -309,6 +310,10 @@ class Session:
         """In this order: charged on the disk, then lowered where it is used, then reported."""
         send, self._send = self._send, None
         self._checkpointer.save_step(member, self.clock())
+        if self.steps >= self._noise_review:
+            self._noise_review = self.steps + _SETTLED_STEPS
+            if names := [name for batch in member.batches.values() for name in batch.drowned()]:
+                self._caution(drowned(names))
         report = member.report(self.clock())
         self._publish(member)
         if send is not None:
@@ -353,10 +358,14 @@ class Session:
             member.add(joining, self._checkpointer.load(joining))
         if updated := [spec for name, spec in wanted.items() if spec and name in staying]:
             member.update(updated)
-        for caution in cautions([*joining, *updated], member.params):
-            if caution not in self._cautioned and len(self._cautioned) < _MOST_CAUTIONS:
-                self._cautioned.add(caution)
-                log.warning("pool %s: %s", self.pool, caution)
+        # A log may travel, so it says nothing of a private cost.
+        for caution in cautions([spec for spec in (*joining, *updated) if not spec.privacy], member.params):
+            self._caution(caution)
+
+    def _caution(self, caution: str) -> None:
+        if caution not in self._cautioned and len(self._cautioned) < _MOST_CAUTIONS:
+            self._cautioned.add(caution)
+            log.warning("pool %s: %s", self.pool, caution)
 
     def _publish(self, member: Member) -> None:
         resources, reserve = member.params.resources, member.fallback()
@@ -383,7 +392,7 @@ class Session:
 
 
 def _records(member: Member) -> dict[str, Record]:
-    private = [batch for batch in member.batches.values() if batch.noisy_gradient is not None]
+    private = [batch for batch in member.batches.values() if batch.mechanism is not None]
     return {name: each for batch in private for name, each in batch.records(range(len(batch.specs))).items()}
 
 

@@ -19,6 +19,7 @@ from ldp_aimd_core.protocol.quota.calls import CallQueue
 from ldp_aimd_core.protocol.quota.pacer import Bound, Pacer
 from ldp_aimd_core.rules.allowance import PAYING, Allowance
 from ldp_aimd_core.spec import AgentSpec
+from ldp_aimd_core.surrogate.power_law import PowerLaw
 
 # Parts of the burst: all the agents' stocks at rest, and also the most that one busy agent keeps; one
 # step's largest demand; and all the floors, which must fit into a bucket that is half as deep.
@@ -60,7 +61,7 @@ class QuotaMember(Member):
     ) -> None:
         self._agents: dict[str, _Agent] = {}
         self._stats = stats
-        self._priced: list[AgentBatch] = []  # those with an agent whose weight is not acted on exactly
+        self._priced: list[AgentBatch] = []  # those with a cost or with privacy
         self._returned = [0.0] * len(welcome.state.params.resources)  # by agents that have left
         self._throttled: float | None = None
         self._step = self._stepped_at = math.nan  # how long steps have taken, and when the last was
@@ -256,6 +257,10 @@ class QuotaMember(Member):
     def _move(self, bits: Bools, wall_time: float) -> None:
         for batch in self._priced:
             batch.move(bits, self.price_state, self.rule_params, wall_time)
+            if isinstance(batch.surrogate, PowerLaw):
+                names = (name for spec in batch.specs.values() for name in spec.names)
+                for name, weight in zip(names, batch.surrogate.weights().tolist()):
+                    self._agents[name].weight = None if math.isnan(weight) else weight
             shares = batch.demands.demand
             more = np.minimum(1.02 * shares + 1e-9 * batch.high, batch.high)
             wants_more = ((batch.marginal(more) < 0) & (shares < 0.98 * batch.high)).tolist()

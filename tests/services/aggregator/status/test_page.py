@@ -69,7 +69,7 @@ def test_the_page_outlives_a_restart_of_the_aggregator(service, page):
         service.start()
         expect(page.locator(".state")).to_have_text("waiting")
         expect(page.locator("#away")).to_be_hidden()
-        expect(page.locator(".note")).to_contain_text("No new grants for")
+        expect(page.locator(".note:visible")).to_contain_text("No new grants for")
         # The counters went back to 0, which is no rate.
         expect(page.locator(".events b")).not_to_contain_text("%")
     # The browser itself logs each request that got no answer.
@@ -129,7 +129,7 @@ def test_markup_in_a_name_would_stay_text(service, page):
     }
     page.route("**/status.json", lambda route: route.fulfill(json=answer))
     page.goto(f"http://{service.http}/")
-    expect(page.locator("h2, .note, h3")).to_have_text([name] * 3)
+    expect(page.locator("h2, .note:visible, h3")).to_have_text([name] * 3)
     assert page.locator("main script, main img").count() == 0
     assert page.errors == []
     with pytest.raises(Error, match="TrustedHTML"):

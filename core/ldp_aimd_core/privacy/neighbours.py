@@ -1,0 +1,66 @@
+"""How far apart two costs are, in the terms of a budget, and how well an observer could tell them apart."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ldp_aimd_core.arrays import Floats
+from ldp_aimd_core.costs.batch import Costs
+from ldp_aimd_core.costs.formula import Formula
+from ldp_aimd_core.privacy.accounting import ratio_of, releases_of
+from ldp_aimd_core.privacy.budget import Budget
+
+# Parts of the way from min to max: evenly, and ever closer to each end.
+_NEAR = np.geomspace(1e-12, 0.01, 100)
+_PARTS = np.concatenate([_NEAR, np.linspace(0.01, 0.99, 800), 1 - _NEAR[::-1]])
+
+
+class Apart(NamedTuple):
+    """The least `factor` and `sensitivity` that cover two costs, or None where there is none."""
+
+    factor: float | None
+    sensitivity: dict[str, float] | None
+    # By resource, halfway between the bounds: the share, the first cost's marginal cost, and its slope.
+    middle: dict[str, tuple[float, float, float]]
+
+
+def apart(one: Formula, other: Formula, low: Mapping[str, float], high: Mapping[str, float]) -> Apart:
+    """Sampled along the diagonal of the bounds, and across them."""
+    names = one.resources
+    least, most = (np.array([bounds[name] for name in names]) for bounds in (low, high))
+    across = _PARTS[(np.arange(len(_PARTS))[:, None] * (1 + 382 * np.arange(len(names)))) % 997]
+    parts = np.vstack([np.full((1, len(names)), 0.5), np.outer(_PARTS, np.ones(len(names))), across])
+    shares = np.asfortranarray(least + parts * (most - least))
+    costs = [Costs([cost], names, np.zeros(len(shares), np.intp)) for cost in (one, other)]
+    first, second = (each.marginal(shares) for each in costs)
+    slopes = costs[0].curvature(shares)[0].diagonal()
+    with np.errstate(all="ignore"):
+        ratios = np.where(first == second, 0.0, np.abs(np.log(first / second)))
+    one_sign = not ((first > 0).any(axis=0) & (first < 0).any(axis=0)).any()
+    gaps = np.abs(first - second)
+    factor, sensitivity = _bounded(ratios) if one_sign else None, _bounded(gaps)
+    return Apart(
+        None if factor is None else math.exp(factor),
+        None if sensitivity is None else dict(zip(names, gaps.max(axis=0).tolist(), strict=True)),
+        dict(
+            zip(names, zip(shares[0].tolist(), first[0].tolist(), slopes.tolist(), strict=True), strict=True)
+        ),
+    )
+
+
+def best_guess(budget: Budget, resources: int) -> float:
+    """The most often that anyone tells two neighbours apart, given even odds and all the releases."""
+    ratio, releases = ratio_of(budget, resources), releases_of(budget) * resources
+    if budget.mechanism == "gaussian":
+        return 1 - math.erfc(ratio * math.sqrt(releases / 8)) / 2
+    if releases <= 2:  # one minus half the overlap of the two densities, which is known in closed form
+        return 1 - math.exp(-releases * ratio / 2) * (1 + (releases - 1) * ratio / 2) / 2
+    return 1 - (1 - (budget.delta or 0.0)) / (1 + math.exp(min(budget.epsilon, 700)))
+
+
+def _bounded(gaps: Floats) -> float | None:
+    """The largest, unless it goes on growing toward a bound."""
+    inner = np.abs(gaps[1 + len(_NEAR) // 2 : 1 + len(_PARTS) - len(_NEAR) // 2]).max()
+    return float(gaps.max()) if gaps.max() <= 1.1 * inner else None

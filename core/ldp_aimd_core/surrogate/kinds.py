@@ -1,0 +1,56 @@
+"""The mechanism and the surrogate for each kind of budget."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from ldp_aimd_core.arrays import Floats, Ints
+from ldp_aimd_core.costs.batch import Cost, Costs, Summed
+from ldp_aimd_core.costs.weight import Weight
+from ldp_aimd_core.params import PoolParams
+from ldp_aimd_core.privacy.budget import Budget
+from ldp_aimd_core.privacy.filter import PrivacyFilter
+from ldp_aimd_core.privacy.histogram import NoisyHistogram
+from ldp_aimd_core.privacy.mechanism import NoisyGradient, NoisyLogGradient, NoisyWeight
+from ldp_aimd_core.privacy.noise import Noise
+from ldp_aimd_core.surrogate.base import Surrogate
+from ldp_aimd_core.surrogate.model import FittedCurve
+from ldp_aimd_core.surrogate.power_law import PowerLaw
+from ldp_aimd_core.surrogate.summed import SummedCurve
+
+
+def kind_of(cost: Cost, budget: Budget) -> object:
+    """Agents of one kind share a mechanism. Each private fleet is a kind."""
+    if isinstance(cost, Summed):
+        return cost
+    return budget.scope, budget.mechanism, None if budget.factor is None else isinstance(cost, Weight)
+
+
+def with_releases(budget: Budget, weight: bool) -> Budget:
+    """Under a factor, a weight is read once by default, and a formula at two shares."""
+    return replace(budget, releases=budget.releases or (1 if weight else 2))
+
+
+def new_privacy(
+    cost: Cost,
+    costs: Costs,
+    budgets: Sequence[Budget],
+    index: Ints,
+    params: PoolParams,
+    noise: Noise,
+    bounds: Callable[[], tuple[Floats, Floats]],
+) -> tuple[PrivacyFilter, Surrogate | None]:
+    """For agents of the kind that `cost` and the first budget are. The paper's own has no surrogate."""
+    uses, resources = costs.uses, params.resources
+    if isinstance(cost, Summed):
+        histogram = NoisyHistogram(cost, budgets[0], uses, resources, noise)
+        return histogram, SummedCurve(params, histogram)
+    if budgets[0].factor is None:
+        plain = NoisyGradient(costs.marginal, budgets, index, uses, resources, noise, bounds)
+        return plain, None if (params.rule, plain.scope) == ("paper", "event") else FittedCurve(params, plain)
+    weight = isinstance(cost, Weight)
+    settled = {budget: with_releases(budget, weight) for budget in set(budgets)}
+    read = uses & (uses.cumsum(axis=1) == 1) if weight else uses
+    logarithmic = (NoisyWeight if weight else NoisyLogGradient)(
+        costs.marginal, [settled[budget] for budget in budgets], index, read, resources, noise, bounds
+    )
+    return logarithmic, PowerLaw(params, logarithmic, uses)

@@ -1,0 +1,106 @@
+"""For `ldp-aimd privacy`: what budget confuses two weights or costs, how well, and at what cost."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from ldp_aimd_core.checks import check_agent, check_quantity, check_weight
+from ldp_aimd_core.costs.formula import parse
+from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.inputs.error_text import at, quoted
+from ldp_aimd_core.privacy.accounting import DEVIATION, REPORT_DELTA, ratio_of, releases_of
+from ldp_aimd_core.privacy.budget import Budget, sensitivity_of
+from ldp_aimd_core.privacy.neighbours import Apart, apart, best_guess
+from ldp_aimd_core.spec import AgentSpec
+from ldp_aimd_core.surrogate.kinds import with_releases
+
+_EPSILONS = (1.0, 3.0, 10.0)
+
+
+def confusion(
+    weights: Sequence[float],
+    costs: Sequence[str],
+    low: Sequence[str],
+    high: Sequence[str],
+    settings: dict[str, Any],
+) -> dict[str, Any]:
+    if sorted((len(weights), len(costs))) != [0, 2]:
+        raise InputError("give --weight twice or --cost twice: the true one, and one to be taken for")
+    if unwanted := settings.keys() - {"epsilon", "delta"}:
+        raise InputError(f"two weights or costs set the budget themselves (drop --{min(unwanted)})")
+    found = (
+        _of_weights(weights) if weights else _of_costs(costs, _bounds("--min", low), _bounds("--max", high))
+    )
+    if found.factor == 1:
+        raise InputError("the two have the same marginal cost, so nobody can tell them apart as it is")
+    hidden: dict[str, Any]
+    if found.factor is not None:
+        hidden = {"factor": _round_up(found.factor)}
+    elif found.sensitivity is not None:
+        most = max(found.sensitivity.values())
+        each = {name: _round_up(max(gap, 1e-6 * most)) for name, gap in found.sensitivity.items()}
+        hidden = {"delta": settings.get("delta", REPORT_DELTA), "sensitivity": each}
+    else:
+        raise InputError("near a bound the marginal costs differ without limit; raise --min or lower --max")
+    rows = []
+    for epsilon in [settings["epsilon"]] if "epsilon" in settings else _EPSILONS:
+        budget = Budget(epsilon=epsilon, **hidden)
+        budget = with_releases(budget, bool(weights)) if budget.factor else budget
+        guess = best_guess(budget, len(found.middle))
+        rows.append({"epsilon": epsilon, "best_guess": guess, "share_error": _share_error(budget, found)})
+    return {"privacy": hidden, "budgets": rows}
+
+
+def _of_weights(weights: Sequence[float]) -> Apart:
+    with at("--weight"):
+        least, most = sorted(map(check_weight, weights))
+    return Apart(most / least, None, {"": (1.0, -1.0, 1.0)})
+
+
+def _of_costs(texts: Sequence[str], low: dict[str, float], high: dict[str, float]) -> Apart:
+    with at("--cost"):
+        one, other = map(parse, texts)
+    if set(one.resources) != set(other.resources):
+        raise InputError("--cost: both must name the same resources, since those are not hidden")
+    spec = AgentSpec("agent", one, low, high)
+    for each in spec, replace(spec, cost=other):
+        check_agent(each)
+    for name in one.resources:
+        if not high.get(name, 0.0) > low.setdefault(name, 0.0):
+            raise InputError(f"give --max {name}=AMOUNT above its min: the agent's max, or else the capacity")
+    return apart(one, other, low, high)
+
+
+def _bounds(flag: str, given: Sequence[str]) -> dict[str, float]:
+    bounds = {}
+    for text in given:
+        name, _, amount = text.partition("=")
+        try:
+            bounds[name] = check_quantity(float(amount))
+        except (ValueError, InputError):
+            raise InputError(
+                f"{flag}: must be RESOURCE=AMOUNT, as in tokens=1000, not {quoted(text)}"
+            ) from None
+    return bounds
+
+
+def _share_error(budget: Budget, found: Apart) -> float | None:
+    """One deviation, as a part of a share halfway between the bounds, in the worst resource."""
+    noise = DEVIATION[budget.mechanism] / ratio_of(budget, len(found.middle)) / math.sqrt(releases_of(budget))
+    if not all(slope > 0 for _, _, slope in found.middle.values()):
+        return None
+    return max(
+        noise * sensitivity_of(budget, name) * (abs(marginal) if budget.factor else 1) / slope / share
+        for name, (share, marginal, slope) in found.middle.items()
+    )
+
+
+def _round_up(value: float) -> float:
+    """To four digits, unless that would only add the rounding of doubles."""
+    short = float(f"{value:.4g}")
+    return (
+        short
+        if short >= value * (1 - 1e-9)
+        else float(f"{short + 10 ** (math.floor(math.log10(short)) - 3):.4g}")
+    )
