@@ -10,7 +10,20 @@ import click
 import numpy as np
 
 from benchmarks import family
-from benchmarks.privacy.pools import SHAPES, equal_split, lifetime, paper_family, per_event, shaped, simulate
+from benchmarks.privacy.fleets import MOST_KW, day, parked
+from benchmarks.privacy.pools import (
+    HELD_OUT,
+    SHAPES,
+    changing,
+    equal_split,
+    lifetime,
+    paper_family,
+    per_event,
+    shaped,
+    simulate,
+    weighted,
+)
+from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_core.spec import Change, Scenario
 
@@ -45,7 +58,7 @@ def each(draws: int, scenario: Callable[[int], Scenario], steps: int = STEPS) ->
 def plain(epsilon: float, draws: int) -> tuple[Figure, Figure]:
     """The family, and the same runs after their capacity has risen."""
     runs = each(draws, lambda seed: paper_family(seed, lifetime(epsilon)))
-    before = mean(f"epsilon {epsilon}", runs, most={1: 0.22, 3: 0.06, 10: 0.012}[epsilon])
+    before = mean(f"epsilon {epsilon}", runs, most={1: 0.095, 3: 0.031, 10: 0.0045}[epsilon])
     for run in runs:
         run.apply(Change(STEPS, capacity=tuple(capacity * 4 / 3 for capacity in family.CAPACITY)))
         run.run(500)
@@ -142,14 +155,74 @@ def aimd(draws: int) -> Iterator[Figure]:
 
 
 def shapes(draws: int) -> Iterator[Figure]:
-    for shape in SHAPES:
-        for epsilon in (3, 10):
-            runs = (simulate(shaped(seed, shape, epsilon), seed, 1000) for seed in range(third(draws)))
-            yield mean(f"{shape}, epsilon {epsilon}", runs, "misplaced")
+    """Under a sensitivity and under a factor, the worst family beside its equal split, and the mean."""
+    for factor in None, 1.25:
+        for epsilon in (0.1, 1, 3, 10):
+            seeds, label = (
+                range(third(draws)),
+                f"{f'factor {factor}' if factor else 'a sensitivity'}, epsilon {epsilon}",
+            )
+            found = [
+                mean(
+                    shape,
+                    (simulate(shaped(seed, shape, epsilon, 12, factor), seed, 400) for seed in seeds),
+                    "misplaced",
+                )
+                for shape in SHAPES | HELD_OUT
+            ]
+            yield Figure(
+                f"{label}, mean of the families",
+                *np.mean([(each.ours, each.equal) for each in found], axis=0),
+            )
+            runs = (simulate(changing(seed, epsilon, 30, factor), seed, 2100) for seed in seeds[:2])
+            found.append(mean("wants that keep changing", runs, "misplaced"))
+            worst = max(found, key=lambda each: each.ours - 1.1 * each.equal)
+            yield replace(worst, label=f"{label}, the worst: {worst.label}", most=1.1 * worst.equal + 0.01)
+
+
+def weights(draws: int) -> Iterator[Figure]:
+    capacities = np.geomspace(1e-2, 1e9, draws).tolist()
+    for epsilon in (0.1, 1, 3, 10):
+        runs = (simulate(weighted(seed, epsilon, each), seed, 200) for seed, each in enumerate(capacities))
+        yield mean(
+            f"30 weights, factor 1.25, epsilon {epsilon}",
+            runs,
+            "misplaced",
+            0.085 if epsilon == 3 else math.inf,
+        )
+
+
+def fleets(draws: int) -> Iterator[Figure]:
+    for cars, epsilon in (100, 1), (100, 3), (25, 1):
+        runs = (simulate(parked(seed, epsilon, cars), seed, 120) for seed in range(100, 100 + draws))
+        most = 0.01 if (cars, epsilon) == (100, 1) else math.inf
+        yield mean(f"four fleets of about {cars} cars, epsilon {epsilon}", runs, most=most)
+
+
+def arrivals(_: int) -> Iterator[Figure]:
+    """In place of the equal split, fleets that have released nothing of use."""
+    budget = Budget(epsilon=1, agent_max={"kw": MOST_KW}, renew="24h")
+    for sizes in (1000,) * 4, (2000, 1000, 500, 500):
+        exact, ours, blind = (day(1, each, sizes)[0] for each in (None, budget, replace(budget, renew=None)))
+        yield Figure(f"fleets of {sizes} cars a day: energy lost", 1 - ours / exact, 1 - blind / exact, 0.05)
 
 
 BENCHMARKS = {
-    each.__name__: each for each in (budgets, changes, long, lone, event, heavy, settings, aimd, shapes)
+    each.__name__: each
+    for each in (
+        budgets,
+        changes,
+        long,
+        lone,
+        event,
+        heavy,
+        settings,
+        aimd,
+        shapes,
+        weights,
+        fleets,
+        arrivals,
+    )
 }
 
 

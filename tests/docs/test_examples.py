@@ -13,22 +13,10 @@ from pathlib import Path
 import pytest
 
 from ldp_aimd_services.config import read_agent, read_pools, read_scenario
+from tests.docs.pages import FENCE, PAGES, TUTORIALS, blocks
 from tests.support.programs import need
-from tests.support.scenarios import EXAMPLES, ROOT
+from tests.support.scenarios import EXAMPLES
 from tests.support.services import Service, default_ports
-
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
-
-
-def blocks(language, start=""):
-    return [
-        pytest.param(match[2], id=f"{page.name}:{text.count(chr(10), 0, match.start()) + 1}")
-        for page in PAGES
-        for text in [page.read_text()]
-        for match in FENCE.finditer(text)
-        if match[1] == language and match[2].startswith(start)
-    ]
 
 
 @pytest.fixture
@@ -87,7 +75,7 @@ def test_a_toml_example_is_a_valid_file(text, tmp_path):
 
 def test_every_link_leads_to_a_file_and_a_heading():
     broken = []
-    for page in PAGES:
+    for page in *PAGES, *TUTORIALS:
         for target in re.findall(r"\]\((?!https?:)([^)]+)\)", FENCE.sub("", page.read_text())):
             path, _, anchor = target.partition("#")
             file = page.parent / path if path else page

@@ -36,6 +36,6 @@ def drowned(names: Sequence[str]) -> str:
     """It follows from releases alone, so anyone may see it."""
     more = f" (and {len(names) - 1:,} more)" if names[1:] else ""
     return (
-        f"the noise drowns the price for {quoted(names[0])}{more}, which so gets about an equal share. Raise "
-        "epsilon or hide less; a budget that is spent can't follow a new cost, unless it has renew"
+        f"the noise drowns the price for {quoted(names[0])}{more}, so the share is near an equal one. Raise "
+        "epsilon, hide less, or hide a factor; and to follow a cost that changes, set renew"
     )

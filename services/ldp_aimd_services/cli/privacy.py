@@ -68,7 +68,8 @@ def command(
         raise InputError(f"--ledger shows what was spent and takes no budget (drop --{next(iter(settings))})")
     if ledger is None and "epsilon" not in settings:
         raise InputError(
-            "give --weight or --cost twice, or give --epsilon to plan a budget, or --ledger to see what one has spent"
+            "give --weight or --cost twice, or give --epsilon to plan a budget, "
+            "or --ledger to see what one has spent"
         )
     report = _plan(settings) if ledger is None else _spending(ledger)
     if as_json:

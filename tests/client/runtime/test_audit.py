@@ -8,6 +8,7 @@ show a least epsilon. The agents run side by side in one member, with live noise
 import logging
 import math
 import threading
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -16,13 +17,20 @@ from dp_accounting.gaussian_mechanism import get_epsilon_gaussian
 from prometheus_client import CollectorRegistry, generate_latest
 from scipy import stats
 
-from ldp_aimd import Agent, CostError
+from ldp_aimd import Agent, Budget, CostError
 from ldp_aimd._runtime.noise import SecureNoise
 from ldp_aimd_core.costs.formula import parse
+from ldp_aimd_core.costs.weight import Weight
+from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.protocol.member import Member
+from ldp_aimd_core.protocol.messages import Answer, PoolState, Welcome, pack
+from ldp_aimd_core.rules.price import PriceSearch
+from ldp_aimd_core.simulation.private_fleet import PrivateFleet
 from ldp_aimd_core.spec import AgentSpec
+from ldp_aimd_core.surrogate.summed import FIRST_STEPS
 from tests.client.runtime.observer import answers, observer, welcome
 from tests.core.privacy.mechanisms import budget
+from tests.support.scenarios import agent
 
 # Their marginal costs differ by exactly the sensitivity, everywhere and in both resources.
 NEIGHBOURS = ("a^2 + b^2 + 30*a + 30*b", "a^2 + b^2 + 31*a + 31*b")
@@ -126,7 +134,7 @@ def watch(rule, privacy, costs, caplog, steps=60):
             }
             with Agent(address, pool="pool", name="agent", **options):
                 assert done.wait(60)
-            seen[-1].append(caplog.messages)
+            seen[-1].append([line for line in caplog.messages if "new ledger" not in line])
     return seen
 
 
@@ -180,3 +188,64 @@ def test_a_cost_that_raises_stops_the_agent_and_is_quoted_nowhere(tmp_path, capl
         with pytest.raises(CostError, match="ArithmeticError") as caught, agent:
             list(agent.changes())
     assert "4321.5" not in f"{caught.value} {caplog.text} {sent}"
+
+
+def weight_reports(weight, noise, agents):
+    """Against a pool whose capacity, count of agents and price keep changing."""
+    member, sent = Member(supply(6.0), noise), []
+    member.add([AgentSpec("agent", Weight(weight), privacy=Budget(epsilon=2, factor=1.25), count=agents)])
+    (batch,) = member.batches.values()
+    for step in range(12):
+        member.report(0.0)
+        sent.append(np.log(batch.reported[:, :1] + 1e-9))
+        member.answer(
+            Answer(pack([step % 2] * 2), supply(6.0 * 3**step).state if step % 4 == 3 else None), 0.0
+        )
+    return np.hstack(sent[2:])
+
+
+def fleet_reports(with_one_more, noise, agents):
+    """The price is held in the bin of the one more car, and the observer also gets that bin itself."""
+    crowd = agent("car", "-1.7*a", count=40)
+    sent = []
+    for _ in range(agents):
+        fleet = PrivateFleet("fleet", Budget(epsilon=2, agent_max={"a": 1}))
+        fleet.put([replace(crowd, count=40 + with_one_more)])
+        member = Member(supply(1e4), noise)
+        member.add([fleet.spec])
+        (batch,) = member.batches.values()
+        batch.surrogate._steps = FIRST_STEPS
+        row = []
+        for _ in range(3):
+            member.answer(Answer(pack([0, 0]), supply(1e4).state), 0.0)
+            row.append(member.report(0.0).demand[0])
+        sent.append([*row, max(reading.share for reading in batch.surrogate.readings(0))])
+    return np.array(sent)
+
+
+def supply(capacity):
+    params = PoolParams("supply", "adaptive", ("a", "b"), (capacity, capacity), agents=6, lease=600.0)
+    return Welcome(PoolState(params, PriceSearch(params).state()), max_share=math.inf)
+
+
+def pure_epsilon(first, second):
+    """The most that a threshold on one of the reports shows. It is chosen on a third of the agents."""
+    cut = len(first) // 3
+
+    def shown(column, threshold, rows, risk):
+        alarms, hits = ((each[rows, column] > threshold).sum() for each in (first, second))
+        trials = len(first[rows])
+        hit_rate = stats.beta.ppf(risk, max(hits, 1), trials - hits + 1)
+        return math.log(hit_rate / stats.beta.isf(risk, alarms + 1, max(trials - alarms, 1)))
+
+    tests = [(j, at) for j in range(first.shape[1]) for at in np.quantile(second[:cut, j], [0.3, 0.5, 0.7])]
+    best = max(tests, key=lambda test: shown(*test, slice(cut), 0.01))
+    print(f"the guesses show epsilon {(found := shown(*best, slice(cut, None), RISK)):.2f}")
+    return found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("noise", "least", "most"), [(SecureNoise, 1, 2), (HalfTheNoise, 2, 4)])
+def test_the_audit_of_a_factor_and_of_a_fleet_passes_epsilon_2_and_catches_half_the_noise(noise, least, most):
+    assert least < pure_epsilon(*(weight_reports(weight, noise(), 9000) for weight in (1.0, 1.25))) <= most
+    assert least < pure_epsilon(*(fleet_reports(more, noise(), 1800) for more in (0, 1))) <= most

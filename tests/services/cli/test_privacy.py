@@ -1,5 +1,6 @@
 import json
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -9,6 +10,8 @@ from ldp_aimd_core.errors import Error
 from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_services.cli.privacy import command
 from tests.core.privacy.mechanisms import budget, mechanism_for, spend
+from tests.support.scenarios import run_json
+from tests.support.services import cli
 
 
 def run(line):
@@ -75,3 +78,53 @@ def test_bad_input_is_one_message_and_creates_no_file(line, message, tmp_path, m
     with pytest.raises(Error, match=message):
         run(line)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "hidden", "guess", "error"),
+    [
+        (["--weight", 3.75, "--weight", 3], {"factor": 1.25}, 0.8884, 0.1052),
+        (["--cost", "5*x^4", "--cost", "5.5*x^4", "--max", "x=6"], {"factor": 1.1}, 0.8048, 0.0212),
+        (
+            ["--cost", "(20000-t)^2/40000", "--cost", "(20400-t)^2/40000", "--max", "t=30000"],
+            {"delta": 1e-5, "sensitivity": {"t": 0.02}},
+            0.6404,
+            0.0371,
+        ),
+    ],
+)
+def test_two_weights_or_costs_give_the_budget_that_confuses_them(arguments, hidden, guess, error):
+    found = run_json("privacy", *arguments, "--epsilon", 3)
+    assert found["privacy"] == hidden
+    assert found["budgets"] == [
+        pytest.approx({"epsilon": 3, "best_guess": guess, "share_error": error}, abs=2e-4)
+    ]
+
+
+def test_simulate_warns_when_the_noise_drowns_the_price_and_a_factor_mends_it(tmp_path):
+    file = Path(__file__).with_name("cases") / "private-weights.toml"
+    assert "the noise drowns the price" in cli("simulate", file, "--seed", 2, "--steps", 300).stderr
+    (tmp_path / "a.toml").write_text(
+        file.read_text().replace("delta = 1e-5, sensitivity = 0.02", "factor = 1.1")
+    )
+    agents = run_json("simulate", tmp_path / "a.toml", "--seed", 2, "--steps", 300)["agents"]
+    assert agents["search"]["grant"]["tokens"] == pytest.approx(750_000, rel=0.1)
+
+
+@pytest.mark.parametrize("command", ["simulate", pytest.param("demo", marks=pytest.mark.slow)])
+def test_a_scenario_has_private_fleets(command, tmp_path):
+    (file := tmp_path / "a.toml").write_text(
+        """
+        pools.p = { kind = "supply", resources.kw = { capacity = 800 } }
+        fleets.north.privacy = { epsilon = 30, agent_max = { kw = 11 } }
+        fleets.south.privacy = { epsilon = 30, agent_max = { kw = 11 } }
+        agents = [
+            { name = "n", weight = 3, count = 100, fleet = "north" },
+            { name = "s", weight = 1, count = 100, fleet = "south" },
+            { name = "gone", weight = 1, fleet = "south", leave = 50 },
+        ]
+        """
+    )
+    agents = run_json(command, file, "--steps", 200)["agents"]
+    assert len(agents) == 200 and agents["n-1"]["epsilon_spent"] == pytest.approx(30)
+    assert [agents[name]["grant"]["kw"] for name in ("n-1", "s-1")] == pytest.approx([6, 2], rel=0.15)
