@@ -14,6 +14,8 @@ from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_core.spec import AgentSpec, Change, PoolSpec, Scenario
 
 CONTENDERS = ("adaptive", "aimd", "classical", "equal")
+# The paper's AIMD runs with each of these, and its best figure counts. The first is the paper's.
+GAMMAS = (0.001, 0.01, 0.1, 1)
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ def family_pool(size: int = 6) -> PoolParams:
 
 
 class Runner:
-    """One contender on one pool. "central" is a solver that sees every cost.
+    """One contender on one pool. "central" is a solver that sees every cost, and "aimd" has a gamma after it.
 
     Classical AIMD is the paper's AIMD with so large a gamma that every agent backs off by beta. It and the
     equal split are given stand-in costs, and are judged by the real ones.
@@ -53,12 +55,13 @@ class Runner:
         seed: int = 0,
         size: int | None = None,
     ) -> None:
+        contender, _, gamma = contender.partition(" ")
         self.contender, self.params = contender, params
         self.specs = {spec.name: spec for spec in specs}
         self._simulation = None
         if contender in ("aimd", "classical"):
-            gamma = 1e-3 if contender == "aimd" else 1e100
-            params = replace(params, rule="paper", constants=_constants(params, size or len(specs), gamma))
+            constants = _constants(params, size or len(specs), float(gamma or 1e100))
+            params = replace(params, rule="paper", constants=constants)
         if contender not in ("equal", "central"):
             self._simulation = Simulation(Scenario(PoolSpec("pool", params), self._seen(specs)), seed)
 
@@ -90,9 +93,12 @@ class Runner:
         return self._scorer.score(self.grant)
 
     def outcome(self) -> Score:
-        """The score of what the contender claims converges: the averages under AIMD, else the grants."""
-        aimd = self.contender in ("aimd", "classical")
-        return self._scorer.score(self._simulation.average) if aimd else self.score()
+        """Under AIMD the averages converge, but lag after a change. So the better of them and the grants."""
+        if self.contender not in ("aimd", "classical"):
+            return self.score()
+        return min(
+            self.score(), self._scorer.score(self._simulation.average), key=lambda score: score.misplaced
+        )
 
     def watch(self, steps: int, read: Callable[["Runner"], float]) -> list[float]:
         """A reading after each step."""

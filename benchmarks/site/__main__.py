@@ -1,4 +1,4 @@
-"""The figures of docs/sites.md. It needs the public data, and the week takes about half an hour."""
+"""The figures of docs/sites.md. It needs the public data, and the week takes about a quarter of an hour."""
 
 import argparse
 import statistics

@@ -5,6 +5,7 @@ in whole amps. A made-up building takes a part of the main limit that changes ev
 most that it was offered in the last 5 s. A step is a second, and hours with no car are skipped.
 """
 
+import heapq
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -15,12 +16,14 @@ from typing import Protocol
 import numpy as np
 
 from benchmarks.rules.data import table
-from ldp_aimd_core.costs.weight import Weight
+from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_core.spec import AgentSpec, Change, Scenario
 from tests.support.scenarios import pool
 
 VOLTS, LEAST, MOST, DELAY = 208, 6, 32, 5
+# So flat a cost leaves most cars at 6 or at 32 A, where rounding down loses nothing.
+FLAT = 40
 FIRST_DAY = datetime.fromisoformat("2019-10-07T00:00-07:00")
 # Amps on each phase. The main limit is ours: low enough that cars wait on every working day.
 LIMITS = {"main": 200.0, "small": 45_000 / 3 / VOLTS, "large": 150_000 / 3 / VOLTS}
@@ -34,6 +37,11 @@ class Visit:
     leaves: int
     needs: float  # amp-seconds
     uses: tuple[str, str]
+
+    @property
+    def urgency(self) -> float:
+        """The amps that it must average. One more amp is worth this over (amps + FLAT)."""
+        return self.needs / max(self.leaves - self.arrives, 1)
 
 
 @dataclass
@@ -49,7 +57,7 @@ class Scheduler(Protocol):
 
 
 class Pooled:
-    """Every car is an agent of weight 1."""
+    """Every car is an agent."""
 
     def __init__(self) -> None:
         spec = pool(dict.fromkeys(RESOURCES, 1.0), step_interval=1.0)
@@ -72,8 +80,8 @@ class Pooled:
 class Central:
     """Sees everything and acts at once. Cars that are on stay on while they fit.
 
-    It fills all limits evenly in whole amps, and raises a charger as soon as what the cars may still be
-    drawing leaves room.
+    It gives each whole amp to the car to which it is worth most, and raises a charger as soon as what the
+    cars may still be drawing leaves room.
     """
 
     def __init__(self) -> None:
@@ -90,10 +98,13 @@ class Central:
         for car in sorted(cars, key=lambda car: not last.get(car.name)):
             if self._take(room, car.name, LEAST):
                 wanted[car.name] = LEAST
-        rising = list(wanted)
-        while rising := [name for name in rising if wanted[name] < MOST and self._take(room, name, 1)]:
-            for name in rising:
+        bids = [(-car.urgency / (LEAST + FLAT), car.name, car.urgency) for car in cars if car.name in wanted]
+        heapq.heapify(bids)
+        while bids:
+            _, name, urgency = heapq.heappop(bids)
+            if wanted[name] < MOST and self._take(room, name, 1):
                 wanted[name] += 1
+                heapq.heappush(bids, (-urgency / (wanted[name] + FLAT), name, urgency))
         drawn, room = _most_of(self._recent), list(capacity)
         for name, amps in drawn.items():
             for column in self._uses[name]:
@@ -164,7 +175,8 @@ def charge(scheduler: Scheduler, days: float = 7) -> Result:
 def _agent(car: Visit) -> AgentSpec:
     main = car.uses[0]
     uses = dict.fromkeys(car.uses, 1.0)
-    return AgentSpec(car.name, Weight(1.0, (main,)), {main: LEAST}, {main: MOST}, uses=uses, switched=True)
+    cost = parse(f"-{car.urgency:.6f} * log({main} + {FLAT})")
+    return AgentSpec(car.name, cost, {main: LEAST}, {main: MOST}, uses=uses, switched=True)
 
 
 def _most_of(offers: deque[dict[str, int]]) -> dict[str, int]:

@@ -1,9 +1,10 @@
 import argparse
 
-from benchmarks.speed import arrays, client, fleets, relays, row, service, streams
+from benchmarks.speed import agents, arrays, client, fleets, relays, row, service, streams
 from ldp_aimd_services.cli.service import allow_many_files
 
 PARTS = {
+    "agents": agents.measure,
     "streams": streams.rates,
     "memory": streams.memory,
     "fleets": fleets.measure,

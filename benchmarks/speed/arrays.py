@@ -16,6 +16,7 @@ from ldp_aimd_services.config import read_scenario
 from tests.support.services import COMMAND
 
 AGENTS = 100_000
+LIFETIME = "{ epsilon = 3, delta = 1e-5, sensitivity = { r1 = 1.32, r2 = 2.53 } }"
 PAPER_NOISE = '{ scope = "event", epsilon = 0.2, delta = 0.01, sensitivity = { r1 = 1.32, r2 = 2.53 } }'
 
 
@@ -68,7 +69,7 @@ def simulate(agents: int, rule: str, privacy: str) -> tuple[float, float]:
     with pool.written(pool.scenario_text(agents, rule, privacy)) as file:
         start = time.perf_counter()
         process = subprocess.Popen(
-            [*COMMAND, "simulate", str(file), "--steps", "300"], stdout=subprocess.DEVNULL
+            [*COMMAND, "simulate", str(file), "--steps", "100"], stdout=subprocess.DEVNULL
         )
         _, status, used = os.wait4(process.pid, 0)
     assert status == 0
@@ -79,7 +80,8 @@ def million() -> None:
     for rule, privacy, what in (
         ("paper", PAPER_NOISE, "the paper's rule with noise"),
         ("adaptive", '"none"', "adaptive"),
+        ("adaptive", LIFETIME, "lifetime budgets"),
     ):
         (small, _), (large, memory) = simulate(AGENTS, rule, privacy), simulate(10 * AGENTS, rule, privacy)
-        work, ours = f"`simulate`, a million agents, 300 steps, {what}", f"{large:.1f} s, {memory:,.0f} MB"
+        work, ours = f"`simulate`, a million agents, 100 steps, {what}", f"{large:.1f} s, {memory:,.0f} MB"
         row(work, ours, f"{small:.1f} s for {AGENTS:,}", f"{large / small:.1f}", "15 or less, under 1 GB")

@@ -13,12 +13,13 @@ from benchmarks.speed import pool, row
 from ldp_aimd import Agent
 
 CALLS = 100_000
+FIRST_AGENT = "import ldp_aimd; ldp_aimd.Agent('localhost:1', pool='p', name='a', weight=1, privacy='none')"
 
 
-def import_seconds(modules: str, cache: str) -> float:
+def seconds(program: str, cache: str) -> float:
     """With bytecode, as after an install, whether or not this shell lets Python write any."""
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
-    code = f"import time; start = time.perf_counter(); import {modules}; print(time.perf_counter() - start)"
+    code = f"import time; start = time.perf_counter(); {program}; print(time.perf_counter() - start)"
     return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
 
 
@@ -45,12 +46,10 @@ def measure() -> None:
         "under 1",
     )
     with tempfile.TemporaryDirectory() as cache:
-        rounds = [
-            (import_seconds("ldp_aimd", cache), import_seconds("grpc, numpy", cache)) for _ in range(15)
-        ]
+        rounds = [(seconds(FIRST_AGENT, cache), seconds("import grpc, numpy", cache)) for _ in range(15)]
     ours, base = (median(times) * 1e3 for times in zip(*rounds, strict=True))
     row(
-        "`import ldp_aimd`",
+        "`import ldp_aimd` and the first `Agent`",
         f"{ours:.0f} ms",
         f"{base:.0f} ms, `import grpc, numpy`",
         f"{ours / base:.2f}",

@@ -13,16 +13,20 @@ from typing import Any
 from benchmarks.speed import pool, row
 from benchmarks.speed.load import joined, running
 from ldp_aimd._runtime.codec import encode_request
-from ldp_aimd_core.protocol.messages import Report
+from ldp_aimd_core.protocol.messages import QuotaReport, Report
 from tests.support.services import Service
 
-ROUNDS, REPORTS, WARM_UP = 3, 24_000, 5
+ROUNDS, REPORTS, WARM_UP = 3, 16_000, 5
 
 
-async def drive(address: str, streams: int, marks: list[int], note: Callable[[], Any]) -> list[Any]:
+async def drive(
+    address: str, streams: int, marks: list[int], note: Callable[[], Any], kind: str = "load"
+) -> list[Any]:
     """`note()` when the slowest stream has had each number of answers."""
     fair = [limit / streams for limit in pool.capacity(streams)]
-    reports = [encode_request(Report([share * scale for share in fair])) for scale in (0.99, 1.01)]
+    quota = QuotaReport([0.0] * 2, [0.0] * 2, [False] * 2, None, 10.0) if kind == "quota" else None
+    scales = (0.01, 0.2) if quota else (0.99, 1.01)
+    reports = [encode_request(Report([share * scale for share in fair], None, quota)) for scale in scales]
     notes, reached, done = [], dict.fromkeys(marks, 0), asyncio.Event()
 
     async def stream(call: Any) -> None:
@@ -60,24 +64,30 @@ def usage(service: Service) -> tuple[float, float, float, float]:
 
 
 def rates() -> None:
-    cpu_a_step = {}
-    for streams in 6, 100, 1000:
-        steps, bare, ours, cpu = REPORTS // streams, [], [], []
-        marks = [WARM_UP, WARM_UP + steps]
+    for streams in 100, 1000:
+        steps, bare = REPORTS // streams, []
+        marks, ours = [WARM_UP, WARM_UP + steps], {kind: [] for kind in ("load", "supply", "quota")}
         for _ in range(ROUNDS):
             with barrier(streams) as address:
                 start, end = asyncio.run(drive(address, streams, marks, time.perf_counter))
             bare.append(steps / (end - start))
-            with pool.aggregator(streams) as service:
-                start, end = asyncio.run(drive(service.address, streams, marks, lambda: usage(service)))
-            ours.append(steps / (end[0] - start[0]))
-            cpu.append((end[2] - start[2]) / steps)
-        cpu_a_step[streams], rate, base = median(cpu), median(ours), median(bare)
-        title = f"steps a second at {streams:,} streams"
-        row(title, f"{rate:,.1f}", f"{base:,.1f}, a bare barrier", f"{rate / base:.0%}", "70% or more")
-    large, small = cpu_a_step[1000] * 1e3, cpu_a_step[100] * 1e3
-    title = "the aggregator's processor time a step at 1,000 streams"
-    row(title, f"{large:.1f} ms", f"{small:.1f} ms at 100", f"{large / small:.1f}", "12 or less")
+            for kind, found in ours.items():
+                with pool.aggregator(streams, kind=kind) as service:
+                    start, end = asyncio.run(
+                        drive(service.address, streams, marks, lambda: usage(service), kind)
+                    )
+                assert end[1] - start[1] < 1.1 * steps + 2, "the streams did not share their steps"
+                found.append((steps / (end[0] - start[0]), (end[2] - start[2]) / steps / streams))
+        for kind, found in ours.items():
+            (rate, cpu), base = map(median, zip(*found, strict=True)), median(bare)
+            title, each = f"steps a second of a {kind} at {streams:,} streams", f"{cpu * 1e3:.2f} ms each"
+            row(
+                title,
+                f"{rate:,.1f}, {each}",
+                f"{base:,.1f}, a bare barrier",
+                f"{rate / base:.0%}",
+                "85% or more",
+            )
 
 
 def memory() -> None:

@@ -27,6 +27,13 @@ def total(values: Floats) -> list[float]:
     return values.sum(axis=0).tolist()
 
 
+def by_kind(values: NDArray[Any], kinds: Ints) -> NDArray[Any]:
+    """`values[kinds]`, not to be written to. Agents that are all alike take no memory."""
+    if (values == values[:1]).all():
+        return np.broadcast_to(values[:1], (len(kinds), *values.shape[1:]))
+    return np.asfortranarray(values[kinds])
+
+
 class Rows:
     """Base for state whose agents come and go: `per_agent` names the arrays with a row for each."""
 

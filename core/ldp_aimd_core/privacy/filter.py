@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
+from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows, by_kind
 from ldp_aimd_core.privacy.account import Account, Tallies, Tally, loss_in, stated
 from ldp_aimd_core.privacy.accounting import (
     DEVIATION,
@@ -105,7 +105,7 @@ class PrivacyFilter(Rows):
         ]
 
         def spread(values: Sequence[object]) -> Floats:
-            return np.asfortranarray(np.array(values, dtype=np.float64)[group])
+            return by_kind(np.array(values, dtype=np.float64), group)
 
         n = len(index)
         self._plans: NDArray[np.object_] = np.array(plans, dtype=object)[group]
@@ -117,7 +117,9 @@ class PrivacyFilter(Rows):
         for row, plan in zip(scales, plans, strict=True):
             row[list(plan.columns.values())] = list(plan.scales.values())
         self._scale = spread(list(scales))
-        self.deviation = self._scale * DEVIATION[self.mechanism]  # of one release; 0 for an unused resource
+        self.deviation = spread(
+            list(scales * DEVIATION[self.mechanism])
+        )  # of one release; 0 for an unused resource
         # What was spent before this run, and the same as losses: of all time, and of what counts now.
         self._past: NDArray[np.object_] = np.full(n, Account(), dtype=object)
         self._total = np.zeros((n, len(Loss._fields)), order="F")
@@ -127,7 +129,7 @@ class PrivacyFilter(Rows):
         self._renewed = np.zeros(uses.shape, order="F")
         self._allowed = spread(
             [np.where(row, releases_of(p.budget), 0) for row, p in zip(scales, plans, strict=True)]
-        )
+        ).copy(order="F")
         self._start = np.full(n, math.nan)
         self._end = np.zeros(n)
         self._unsaved = np.zeros(n, dtype=np.bool_)

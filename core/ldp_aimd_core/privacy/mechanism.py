@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ldp_aimd_core.arrays import Bools, Floats, Ints
+from ldp_aimd_core.arrays import Bools, Floats, Ints, by_kind
 from ldp_aimd_core.errors import CostError
 from ldp_aimd_core.privacy.budget import Budget, range_of
 from ldp_aimd_core.privacy.filter import PrivacyFilter
@@ -64,8 +64,8 @@ class NoisyGradient(PrivacyFilter):
         self._resources = tuple(resources)
         self._noise = noise
         ranges = np.array([[_range(budget, name) for name in resources] for budget in budgets])
-        self._floor = np.asfortranarray(ranges[index, :, 0])
-        self._ceiling = np.asfortranarray(ranges[index, :, 1])
+        self._floor = by_kind(ranges[:, :, 0], index)
+        self._ceiling = by_kind(ranges[:, :, 1], index)
         self._survey()
 
     def release(self, at: Floats, wanted: Bools | Ints) -> Floats:
@@ -93,7 +93,7 @@ class NoisyGradient(PrivacyFilter):
             np.clip(values, self._floor[cells], self._ceiling[cells], out=values)
         scales = self._scale[cells]
         result[cells] = self._hide(
-            values, scales / np.sqrt(counts[cells]), (self._scale * self._ratio[:, None])[cells]
+            values, scales / np.sqrt(counts[cells]), scales * self._ratio[cells.nonzero()[0]]
         )
         self._charge(counts)
         return result

@@ -23,7 +23,6 @@ from ldp_aimd_core.rules.base import Marginal, PriceState
 from ldp_aimd_core.rules.tied import TiedDemands, least
 from ldp_aimd_core.spec import AgentSpec
 from ldp_aimd_core.surrogate.base import Step, Surrogate
-from ldp_aimd_core.surrogate.kinds import new_privacy
 
 _NEARLY = 1 - 1e-12
 
@@ -87,6 +86,8 @@ class AgentBatch(Rows):
         self.mechanism: PrivacyFilter | None = None
         self.surrogate: Surrogate | None = None
         if budgets := [spec.privacy for spec in specs if spec.privacy]:
+            from ldp_aimd_core.surrogate.kinds import new_privacy  # which other agents need not wait for
+
             self.mechanism, self.surrogate = new_privacy(
                 specs[0].cost, self.costs, budgets, index, params, noise, lambda: (self.min, self.max)
             )
@@ -162,9 +163,7 @@ class AgentBatch(Rows):
 
     def lower_to(self, reported: Floats) -> None:
         """Grant rule 1: these demands are about to be reported."""
-        self.reported = reported.copy(
-            order="F"
-        )  # the rule may move its demands in place, before they are charged
+        self.reported = reported
         np.minimum(self.grant, reported, out=self.grant)
 
     def raise_grants(self, columns: Sequence[int]) -> None:

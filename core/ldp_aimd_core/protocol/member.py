@@ -9,6 +9,7 @@ import numpy as np
 
 from ldp_aimd_core.arrays import Floats, total
 from ldp_aimd_core.checks import check_in_pool
+from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.inputs.percent import Percent
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.account import Record
@@ -18,7 +19,6 @@ from ldp_aimd_core.protocol.agent_batch import AgentBatch, switch_id
 from ldp_aimd_core.protocol.messages import Answer, Cut, Leave, PoolState, Profile, Report, Welcome, unpack
 from ldp_aimd_core.rules import RULES
 from ldp_aimd_core.spec import AgentSpec
-from ldp_aimd_core.surrogate.kinds import kind_of
 
 OnExpiry = Literal["release", "hold", "reserved"]
 _Key = tuple[object, ...]
@@ -281,6 +281,13 @@ class Member:
 def _by_batch(specs: Sequence[AgentSpec]) -> dict[_Key, list[AgentSpec]]:
     groups: dict[_Key, list[AgentSpec]] = {}
     for spec in specs:
-        key = spec.privacy and kind_of(spec.cost, spec.privacy), bool(spec.uses), spec.switched
+        key = _privacy_of(spec), bool(spec.uses), spec.switched
         groups.setdefault(key, []).append(spec)
     return groups
+
+
+def _privacy_of(spec: AgentSpec) -> object:
+    """Agents that agree in this share a mechanism. A private fleet has its own."""
+    if (budget := spec.privacy) is None or budget.agent_max:
+        return budget and spec.name
+    return budget.scope, budget.mechanism, None if budget.factor is None else isinstance(spec.cost, Weight)

@@ -55,6 +55,7 @@ class AimdDemands(Demands):
         if any(events):
             self.average.add(self.demand, bits)
             marginals = marginal(self.average.value, bits)
+        self.demand = self.demand.copy(order="F")
         for column in range(m):
             alpha, beta, gamma = params.constants[column::m]
             demand = self.demand[:, column]

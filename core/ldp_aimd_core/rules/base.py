@@ -73,7 +73,10 @@ class Demands(Rows, ABC):
         high: Floats,
         marginal: Marginal,
     ) -> None:
-        """Set the next demand, within the (finite) bounds. `price_state` has already taken in `bits`."""
+        """Set the next demand, within the (finite) bounds. `price_state` has already taken in `bits`.
+
+        It goes into a new array. The old one has been reported, and this one may not be charged for yet.
+        """
 
     def reconfigured(self, rows: Ints) -> None:
         """These agents have a new cost or new bounds. `demand` must stay until `move`: it was reported."""

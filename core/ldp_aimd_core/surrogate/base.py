@@ -41,5 +41,9 @@ class Surrogate(Rows, ABC):
     def recall(self, row: int, readings: Sequence[Reading]) -> None:
         """After a restart, before the first `learn`."""
 
+    def weights(self) -> Floats | None:
+        """Of each agent whose weight is acted on as it was released, and NaN for the others."""
+        return None
+
     def reconfigured(self, rows: Ints) -> None:
         """These agents have a new cost."""

@@ -18,13 +18,6 @@ from ldp_aimd_core.surrogate.power_law import PowerLaw
 from ldp_aimd_core.surrogate.summed import SummedCurve
 
 
-def kind_of(cost: Cost, budget: Budget) -> object:
-    """Agents of one kind share a mechanism. Each private fleet is a kind."""
-    if isinstance(cost, Summed):
-        return cost
-    return budget.scope, budget.mechanism, None if budget.factor is None else isinstance(cost, Weight)
-
-
 def with_releases(budget: Budget, weight: bool) -> Budget:
     """Under a factor, a weight is read once by default, and a formula at two shares."""
     return replace(budget, releases=budget.releases or (1 if weight else 2))

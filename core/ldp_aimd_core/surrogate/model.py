@@ -17,7 +17,16 @@ from ldp_aimd_core.arrays import Bools, Floats, Ints
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.mechanism import NoisyGradient, Reading
 from ldp_aimd_core.surrogate.base import Step, Surrogate
-from ldp_aimd_core.surrogate.constants import CLEAR, LATE, LEAST_CENTRE, LEAST_MOVE, PACE, SOON, SPREAD
+from ldp_aimd_core.surrogate.constants import (
+    CLEAR,
+    LATE,
+    LEAST_CENTRE,
+    LEAST_MOVE,
+    MEMORY,
+    PACE,
+    SOON,
+    SPREAD,
+)
 from ldp_aimd_core.surrogate.fit import Fit, bend, distance, fit
 from ldp_aimd_core.surrogate.readings import Cells, Readings
 from ldp_aimd_core.surrogate.spending import EventSpending, LifetimeSpending, Look, Spending
@@ -51,13 +60,13 @@ class FittedCurve(Surrogate):
             return np.full(shape, value, order="F")
 
         # Steps since each agent's last look, and until its next.
-        self._steps, self._wait = np.zeros(shape[0], np.intp), np.zeros(shape[0], np.intp)
+        self._steps, self._wait = np.zeros(shape[0], np.int32), np.zeros(shape[0], np.int32)
         self._new_cost = np.zeros(shape, np.bool_, order="F")
         self._drowned = np.zeros(shape, np.bool_, order="F")
         # The shares since the last look, added up.
         self._sum = cells(0.0)
         # The guess: its equal share (0 before the first look), and its marginal cost there.
-        self._equal, self._price = cells(0.0), cells(self._sign)
+        self._equal, self._price = np.zeros(shape, np.float32, order="F"), cells(self._sign)
         self._centre, self._level, self._rise = cells(1.0), cells(self._sign), cells(1.0)
         self._power, self._deviation = cells(self._sign), cells(0.0)
 
@@ -116,7 +125,7 @@ class FittedCurve(Surrogate):
         used = self._gradient.deviation[rows] > 0
         places, columns = (used & (highs[rows] > lows[rows])).nonzero()
         cells = rows[places], columns
-        steps, low, high = self._steps[cells[0]], lows[cells], highs[cells]
+        steps, low, high = self._steps[cells[0]].astype(np.intp), lows[cells], highs[cells]
         share = self._sum[cells] / steps
         agents = max(params.agents, 1)
         equal = np.array(params.capacity)[columns] / agents
@@ -146,7 +155,10 @@ class FittedCurve(Surrogate):
         for start in range(0, len(refits), _CHUNK):
             self._refit(look, refits[start : start + _CHUNK], going)
 
-        self._drowned[cells] = (going != 0) & (np.abs(going) < 2 * self._deviation[cells])
+        # What it would know with the rest of its budget spent.
+        left = np.minimum(self._gradient.left()[cells], MEMORY)
+        best = self._deviation[cells] / np.hypot(1, self._deviation[cells] * np.sqrt(left / noise))
+        self._drowned[cells] = (going != 0) & (np.abs(going) < 2 * best)
         self._wait[rows] = np.clip(2 * self._steps[rows], SOON, LATE)
         self._wait[cells[0][refits]] = SOON
         # Without a curve an agent must not be kept waiting when its bounds open.
@@ -167,7 +179,7 @@ class FittedCurve(Surrogate):
         # A price of 0 has no scale, and the old guess already takes what is free.
         new = np.where(np.abs(going) < _LEAST_PRICE, old, np.clip(going, -_MOST_PRICE, _MOST_PRICE))
         apart = np.abs(new - old) / (np.abs(new) + np.abs(old))
-        changed = np.maximum(distance(equal, self._equal[cells]), apart) > LEAST_MOVE
+        changed = np.maximum(distance(equal, self._equal[cells].astype(np.float64)), apart) > LEAST_MOVE
         self._equal[cells] = np.where(changed, equal, self._equal[cells])
         self._price[cells] = np.where(changed, new, old)
         return changed

@@ -59,7 +59,6 @@ class PowerLaw(Surrogate):
         return np.multiply(self._sign, np.exp(np.maximum(logs, -_LARGEST_LOG)), order="F")
 
     def weights(self) -> Floats:
-        """Of each agent whose weight is acted on as it was released, and NaN for the others."""
         exact = self._weighted & (self._trust == 1).all(axis=1, where=self._uses)
         return np.where(exact, np.abs(self._values[:, :, 0]).max(axis=1, where=self._uses, initial=0), np.nan)
 

@@ -3,10 +3,9 @@
 import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
-from ldp_aimd_core.surrogate.constants import SURPRISE
+from ldp_aimd_core.surrogate.constants import SLOTS, SURPRISE
 from ldp_aimd_core.surrogate.fit import distance
 
-SLOTS = 8
 # Readings this close share a slot even when another is free.
 _SAME_PLACE = 0.01
 # Keeps the squares of the fit finite.
@@ -22,14 +21,14 @@ class Readings(Rows):
 
     def __init__(self, agents: int, resources: int) -> None:
         shape = (agents, resources, SLOTS)
-        self.shares = np.zeros(shape, order="F")
+        self.shares = np.zeros(shape, np.float32, order="F")
         self.values = np.zeros(shape, order="F")
         self.variances = np.full(shape, np.inf, order="F")
 
     def of(self, cells: Cells) -> tuple[Floats, Floats, Floats]:
         # Row-major, so that a cell's sums come out the same however many cells there are.
         rows = np.ascontiguousarray
-        return rows(self.shares[cells]), rows(self.values[cells]), rows(self.variances[cells])
+        return rows(self.shares[cells], np.float64), rows(self.values[cells]), rows(self.variances[cells])
 
     def blank(self, cells: Cells) -> Bools:
         return (self.variances[cells] == np.inf).all(axis=1)
@@ -51,7 +50,8 @@ class Readings(Rows):
         """
         shares, values, variances = self.of(cells)
         change = np.clip(value, -_LARGEST, _LARGEST)[:, None] - values
-        fall = np.where(share[:, None] == shares, np.abs(change), change * np.sign(shares - share[:, None]))
+        side = np.sign(shares - share[:, None].astype(np.float32))
+        fall = np.where(side == 0, np.abs(change), change * side)
         real = fall > SURPRISE * np.sqrt(variances + variance[:, None])
         self.variances[cells] = variances + np.where(real, fall, 0).max(axis=1, keepdims=True) ** 2
         self.put(cells, share, value, variance)

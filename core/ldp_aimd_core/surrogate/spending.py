@@ -78,8 +78,8 @@ class LifetimeSpending(Spending):
         super().__init__(gradient)
         shape = self._probe.shape
         self._left = np.full(shape, np.inf, order="F")
-        self._gain = np.zeros(shape, order="F")
-        self._urge = np.zeros(shape, order="F")
+        self._gain = np.zeros(shape, np.float32, order="F")
+        self._urge = np.zeros(shape, np.float32, order="F")
 
     def look(self, look: Look, readings: Readings, centres: Floats) -> Bools:
         cells = look.cells

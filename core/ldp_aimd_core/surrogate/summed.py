@@ -13,7 +13,7 @@ from ldp_aimd_core.surrogate.base import Step, Surrogate
 # Agents that are added just after the start are in the first release.
 FIRST_STEPS = 20
 # In deviations of one bin: what a bin must bring to join a run of them, and what a run must add up to.
-_TOLL, _CLEAR = 1.2, 4.0
+_TOLL, _CLEAR = 1.6, 3.5
 _HIDDEN = 3.0  # deviations that a fleet which shows nothing may still want
 # How far fleets are thought to differ from an equal share, as a part of it.
 _SPREAD = 0.3

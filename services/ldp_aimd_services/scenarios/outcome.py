@@ -23,6 +23,7 @@ class Outcome:
 
     def __init__(self, run: Runner, broadcast_bits: int, events: Sequence[int]) -> None:
         self._specs, self._resources = run.specs, run.pool.params.resources
+        self._spent = run.epsilon_spent
         score = run.score() if self._specs else None
         origin, params, price = run.origin, run.pool.params, run.pool.price_state.price
         best = run.scorer.optimum if score else None
@@ -35,7 +36,6 @@ class Outcome:
             "optimum": (score.optimum if score else run.grant) + origin,
             "average": run.average + origin,
         }
-        self._spent = run.epsilon_spent
         # An average of all time says nothing of a rule that does not act on it.
         self._columns = [key for key in self._shares if key != "average" or run.pool.params.rule == "paper"]
         self._summary: dict[str, Any] = {

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.mechanism import Reading
 from ldp_aimd_core.surrogate.base import Step
+from ldp_aimd_core.surrogate.constants import SLOTS
 from ldp_aimd_core.surrogate.model import FittedCurve
-from ldp_aimd_core.surrogate.readings import SLOTS
 from tests.core.privacy.mechanisms import budget, mechanism_for
 
 pytestmark = pytest.mark.filterwarnings("error")

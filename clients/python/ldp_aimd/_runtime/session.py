@@ -26,11 +26,10 @@ from ldp_aimd_core.inputs.error_text import quoted
 from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.protocol.call_stats import CallStats
 from ldp_aimd_core.protocol.cautions import cautions, drowned
-from ldp_aimd_core.protocol.kinds import new_member
 from ldp_aimd_core.protocol.member import Member, OnExpiry, profile
 from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Leave, Welcome
 from ldp_aimd_core.protocol.quota.calls import CallQueue
-from ldp_aimd_core.protocol.quota.member import QuotaMember
+from ldp_aimd_core.protocol.quota.member import QuotaMember, new_member
 from ldp_aimd_core.spec import AgentSpec
 
 _FIRST_ATTEMPT_SECONDS = 7.0

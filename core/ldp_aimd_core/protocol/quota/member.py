@@ -8,6 +8,7 @@ import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats
 from ldp_aimd_core.costs.weight import Weight
+from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.params import PoolParams, QuotaParams
 from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.privacy.noise import Noise
@@ -19,7 +20,6 @@ from ldp_aimd_core.protocol.quota.calls import CallQueue
 from ldp_aimd_core.protocol.quota.pacer import Bound, Pacer
 from ldp_aimd_core.rules.allowance import PAYING, Allowance
 from ldp_aimd_core.spec import AgentSpec
-from ldp_aimd_core.surrogate.power_law import PowerLaw
 
 # Parts of the burst: all the agents' stocks at rest, and also the most that one busy agent keeps; one
 # step's largest demand; and all the floors, which must fit into a bucket that is half as deep.
@@ -257,9 +257,9 @@ class QuotaMember(Member):
     def _move(self, bits: Bools, wall_time: float) -> None:
         for batch in self._priced:
             batch.move(bits, self.price_state, self.rule_params, wall_time)
-            if isinstance(batch.surrogate, PowerLaw):
+            if batch.surrogate is not None and (weights := batch.surrogate.weights()) is not None:
                 names = (name for spec in batch.specs.values() for name in spec.names)
-                for name, weight in zip(names, batch.surrogate.weights().tolist()):
+                for name, weight in zip(names, weights.tolist()):
                     self._agents[name].weight = None if math.isnan(weight) else weight
             shares = batch.demands.demand
             more = np.minimum(1.02 * shares + 1e-9 * batch.high, batch.high)
@@ -308,3 +308,14 @@ class QuotaMember(Member):
                     agent.rates, agent.wants_more = low, uses
             if any(self._agents[name].weight is None for name, _ in specs):
                 self._priced.append(batch)
+
+
+def new_member(welcome: Welcome, noise: Noise, stats: CallStats, on_expiry: OnExpiry, name: str) -> Member:
+    """For a pool of any kind."""
+    if not welcome.state.params.quota:
+        return Member(welcome, noise, on_expiry, name)
+    if on_expiry == "hold":
+        raise InputError(
+            'on_expiry: a quota pool pays amounts, so there is no rate to "hold"; use "reserved"'
+        )
+    return QuotaMember(welcome, noise, stats, on_expiry)
