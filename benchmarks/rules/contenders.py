@@ -78,7 +78,7 @@ class Runner:
             del self.specs[spec.name]
         self.specs.update((spec.name, spec) for spec in (*join, *update))
         self.params = replace(self.params, capacity=capacity or self.params.capacity)
-        for stale in ("_judge", "_plan"):
+        for stale in ("_scorer", "_plan"):
             vars(self).pop(stale, None)
 
     @property

@@ -9,6 +9,11 @@ RuleName = Literal["adaptive", "paper", "allowance"]
 Feature = Literal["quota", "period", "holds", "floors", "zero", "handover", "switching"]
 FEATURES: frozenset[Feature] = frozenset(get_args(Feature))
 
+# Every clock may run this much fast or slow. A member is counted for longer than its lease, by more
+# than it takes to cover its slow clock against the fast one of any coordinator above it.
+CLOCK_DRIFT = 0.01
+LEASE_MARGIN = 1 + 2.5 * CLOCK_DRIFT
+
 
 @dataclass(frozen=True, slots=True)
 class QuotaParams:

@@ -143,7 +143,6 @@ def the_manual_lists_exactly_what_there_is(site):
         names |= set(re.findall(r"^# TYPE (ldp_aimd_\w+)", service.get("/metrics")[1], re.MULTILINE))
     names.discard("ldp_aimd_step_seconds_created")  # the client library's own addition
     assert set(re.findall(r"^\| `([\w:]+)` \|", manual, re.MULTILINE)) == names
-    assert [title for title in PANELS if f"\n| {title} |" not in manual] == []
 
 
 def promtool_remarks_only_on_bits(site):

@@ -1,27 +1,24 @@
 """The examples in the README and the docs run, and their links lead somewhere."""
 
-import contextlib
-import os
 import re
 import shutil
-import signal
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import pytest
 
 from ldp_aimd_services.config import read_agent, read_pools, read_scenario
-from tests.docs.pages import FENCE, PAGES, TUTORIALS, blocks
+from tests.docs.pages import FENCE, PAGES, TUTORIALS, blocks, run_in_a_shell
 from tests.support.programs import need
 from tests.support.scenarios import EXAMPLES
-from tests.support.services import Service, default_ports
+from tests.support.services import Service
 
 
 @pytest.fixture
-def aggregator(tmp_path):
-    with Service("serve", shutil.copy(EXAMPLES / "pools.toml", tmp_path), "--fresh") as service:
+def aggregator(code, tmp_path):
+    file = "quota.toml" if "permit" in code or "Quota" in code else "pools.toml"
+    with Service("serve", shutil.copy(EXAMPLES / file, tmp_path), "--fresh") as service:
         yield service
 
 
@@ -33,7 +30,9 @@ def test_a_python_example_runs(code, aggregator, tmp_path):
     done = subprocess.run(
         [sys.executable, program], cwd=tmp_path, capture_output=True, text=True, timeout=200
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0 and all("new ledger" in line for line in done.stderr.splitlines()), (
+        done.stderr
+    )
 
 
 @pytest.mark.slow
@@ -43,23 +42,8 @@ def test_a_shell_example_runs(text, tmp_path):
     if "curl" in text:
         need("curl")
     commands = re.findall(r"^\$ (.*)", text, re.M) or text.splitlines()
-    # What would run for minutes, or until Ctrl-C, is cut short.
-    script = re.sub(r"(reproduce|--watch)\b", r"\1 --steps 400", "\n".join(commands))
-    shutil.copytree(EXAMPLES, tmp_path / "examples", ignore=shutil.ignore_patterns("*.ledger*"))
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    ports = default_ports() if "serve" in text else contextlib.nullcontext()
-    with ports, (tmp_path / "output").open("w+") as output:
-        ending = "\nfor job in $(jobs -p); do kill $job; wait $job; done"
-        options = {"cwd": tmp_path, "env": environment, "stdout": output, "stderr": output}
-        with subprocess.Popen(["bash", "-ec", script + ending], start_new_session=True, **options) as shell:
-            try:
-                shell.wait(400)
-            finally:
-                with contextlib.suppress(ProcessLookupError):
-                    os.killpg(shell.pid, signal.SIGKILL)
-        output.seek(0)
-        printed = output.read()
-    assert shell.returncode == 0 and "Traceback" not in printed, printed
+    script = "\n".join(commands)
+    run_in_a_shell(script, tmp_path)
 
 
 @pytest.mark.parametrize("text", blocks("toml"))

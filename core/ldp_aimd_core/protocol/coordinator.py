@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ldp_aimd_core.inputs.limits import LARGEST_QUANTITY
-from ldp_aimd_core.params import Feature, PoolParams
+from ldp_aimd_core.params import LEASE_MARGIN, Feature, PoolParams
 from ldp_aimd_core.protocol.membership import (
-    LEASE_MARGIN,
     NO_LIMITS,
     Fault,
     Limits,

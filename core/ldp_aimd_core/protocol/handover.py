@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from ldp_aimd_core.arrays import Floats, Ints
-from ldp_aimd_core.protocol.membership import LEASE_MARGIN
+from ldp_aimd_core.params import LEASE_MARGIN
 
 # So many whole slots and the present one cover the time, so a rise is up to a tenth later than need be.
 _SLOTS = 10

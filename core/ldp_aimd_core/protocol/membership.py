@@ -6,13 +6,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from ldp_aimd_core.params import Feature, PoolParams
+from ldp_aimd_core.params import LEASE_MARGIN, Feature, PoolParams
 from ldp_aimd_core.protocol.messages import ANY_SHARE, Profile, Report
-
-# Every clock may run this much fast or slow. A member is counted for longer than its lease, by more
-# than it takes to cover its slow clock against the fast one of any coordinator above it.
-CLOCK_DRIFT = 0.01
-LEASE_MARGIN = 1 + 2.5 * CLOCK_DRIFT
 
 
 class Fault(Enum):

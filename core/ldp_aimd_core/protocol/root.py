@@ -4,10 +4,11 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+from ldp_aimd_core.params import LEASE_MARGIN
 from ldp_aimd_core.protocol import cuts, minimums
 from ldp_aimd_core.protocol.admission import Admission
 from ldp_aimd_core.protocol.coordinator import Answers, Coordinator
-from ldp_aimd_core.protocol.membership import LEASE_MARGIN, MemberRecord
+from ldp_aimd_core.protocol.membership import MemberRecord
 from ldp_aimd_core.protocol.messages import Cut, Hello, Leave, PoolState, Report
 from ldp_aimd_core.protocol.recovery import Recovery
 from ldp_aimd_core.protocol.reserves import Reserves

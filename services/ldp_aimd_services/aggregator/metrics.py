@@ -26,7 +26,7 @@ _COUNTERS = {
     "broadcast_bits": (_POOL, "Bits put into broadcasts, each counted once: m x K."),
     "delivered_bits": (_POOL, "The same bits, counted for each member that was sent them: up to n x m x K."),
     "reports": (_POOL, "Reports received, of m numbers each: up to n x K."),
-    "capacity_events": (_RESOURCE, "1 bits: steps at which the demands added up to the capacity or more."),
+    "capacity_events": (_RESOURCE, "1 bits: steps at which the demands did not fit the capacity."),
     "message_bytes": (["pool", "direction", "kind"], "Serialized bytes on all streams, without framing."),
     "paid": (_RESOURCE, "What a quota pool has paid out."),
     "returned": (_RESOURCE, "What members gave back to a quota pool. Paid less returned is what was used."),

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from ldp_aimd._runtime.redial import ANSWER_LEASES
 from ldp_aimd_core.errors import RefusedError
-from ldp_aimd_core.protocol.membership import CLOCK_DRIFT, LEASE_MARGIN
+from ldp_aimd_core.params import CLOCK_DRIFT, LEASE_MARGIN
 from tests.faults.simulated.members import ReleasedNode
 from tests.faults.simulated.servers import RelayNode, RootNode
 from tests.faults.simulated.weather import CAPACITY, RESERVED

@@ -593,7 +593,7 @@ class Answer(google.protobuf.message.Message):
     STATE_FIELD_NUMBER: builtins.int
     bits: builtins.bytes
     """ceil(resources / 8) bytes for each step, the first resource in the lowest bit of the first byte.
-    A 1 says that the demands added up to the capacity or more. The last step is the one that counted
+    A 1 says that the demands did not fit the capacity. The last step is the one that counted
     the Report. Any before it are steps that the member missed: they move the rule's signal, and
     nothing else. Empty for a mere renewal, as during the wait after a start: report the same demand
     again, or as much of it as a lower capacity allows.

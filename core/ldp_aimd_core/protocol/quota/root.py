@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from ldp_aimd_core.params import LEASE_MARGIN
 from ldp_aimd_core.protocol.coordinator import Answers
-from ldp_aimd_core.protocol.membership import LEASE_MARGIN, MemberRecord
+from ldp_aimd_core.protocol.membership import MemberRecord
 from ldp_aimd_core.protocol.messages import Cut, Leave, Report
 from ldp_aimd_core.protocol.quota.accounts import Accounts
 from ldp_aimd_core.protocol.quota.backoff import Backoff

@@ -1,0 +1,48 @@
+"""The tutorials, followed from top to bottom: files are saved, and commands run in one shell."""
+
+import ast
+import re
+
+import pytest
+from pytest import approx
+
+from tests.docs.pages import FENCE, run_in_a_shell
+from tests.support.scenarios import ROOT
+
+pytestmark = pytest.mark.slow
+
+
+def follow(name, folder):
+    commands = []
+    for language, text in FENCE.findall((ROOT / f"docs/tutorials/{name}.md").read_text()):
+        if language == "sh":
+            commands.append(text.replace("reproduce", "reproduce --steps 400"))
+        else:
+            (folder / text.split()[1]).write_text(text)
+    return run_in_a_shell("".join(commands), folder)
+
+
+def test_two_teams_share_a_quota_in_shadow_and_then_3_to_1(tmp_path):
+    printed = follow("quota", tmp_path)
+    rows = re.findall(r"(\w+): (\d+) served, (\d+) refused, (\d+) s of waits", printed)
+    shadow, enforced = (
+        {name: list(map(int, counts)) for name, *counts in part} for part in (rows[:2], rows[2:])
+    )
+    assert all(refused > 0 and waited > 0 for _, refused, waited in shadow.values()), printed
+    assert [refused for _, refused, _ in enforced.values()] == [0, 0], printed
+    assert enforced["search"][0] == approx(300, abs=45) and enforced["reports"][0] == approx(100, abs=45), (
+        printed
+    )
+
+
+def test_a_meter_reading_becomes_the_chargers_currents(tmp_path):
+    printed = follow("site", tmp_path)
+    low, high, failed = map(ast.literal_eval, re.findall(r"^\w+ (\{.*\})$", printed, re.M))
+    assert low == {"van": 11, "car1": 11, "car2": 11, "car3": 16}
+    assert sorted(high[name] for name in ("van", "car1", "car2")) == [0, 6, 6]
+    assert failed["van"] + failed["car1"] + failed["car2"] == 6 == failed["van"] + failed["car3"]
+
+
+def test_the_papers_figures_are_drawn(tmp_path):
+    follow("paper", tmp_path)
+    assert len(list(tmp_path.glob("figures/*.png"))) == 10
