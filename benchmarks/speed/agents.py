@@ -1,7 +1,9 @@
 """What a step costs an agent: six of them in one process, beside six streams that compute nothing."""
 
 import contextlib
+import logging
 import queue
+import signal
 import tempfile
 import threading
 import time
@@ -17,7 +19,7 @@ from ldp_aimd._runtime.codec import METHOD, SERVICE, encode_request
 from ldp_aimd_core.protocol.messages import Hello, Profile, Report
 from tests.support.services import Service, until
 
-AGENTS, ROUNDS, SECONDS, SETTLED = 6, 5, 2.0, 1000
+AGENTS, ROUNDS, SECONDS, SETTLED = 6, 30, 0.4, 1000
 
 
 @contextlib.contextmanager
@@ -44,8 +46,9 @@ def steps(service: Service) -> float:
     return service.metrics()("ldp_aimd_steps_total") or 0.0
 
 
-def rate(kind: str) -> tuple[float, float]:
-    """Steps a second, and this process's processor time for each stream and step."""
+@contextlib.contextmanager
+def settled(kind: str) -> Iterator[Service]:
+    """A pool of six whose aggregator is paused, so that the kinds can take short turns."""
     with (
         pool.aggregator(AGENTS) as service,
         tempfile.TemporaryDirectory() as folder,
@@ -62,15 +65,27 @@ def rate(kind: str) -> tuple[float, float]:
             )
         first = steps(service)
         until(lambda: steps(service) > first + SETTLED, pause=0.3)
-        before = steps(service), time.perf_counter(), time.process_time()
-        time.sleep(SECONDS)
-        after = steps(service), time.perf_counter(), time.process_time()
+        service.process.send_signal(signal.SIGSTOP)
+        stack.callback(service.process.send_signal, signal.SIGCONT)
+        yield service
+
+
+def turn(service: Service) -> tuple[float, float]:
+    """Steps a second, and this process's processor time for each stream and step."""
+    service.process.send_signal(signal.SIGCONT)
+    before = steps(service), time.perf_counter(), time.process_time()
+    time.sleep(SECONDS)
+    after = steps(service), time.perf_counter(), time.process_time()
+    service.process.send_signal(signal.SIGSTOP)
     made, seconds, busy = (new - old for new, old in zip(after, before, strict=True))
     return made / seconds, busy / made / AGENTS
 
 
 def measure() -> None:
-    rounds = [[rate(kind) for kind in ("bare", "plain", "private")] for _ in range(ROUNDS)]
+    logging.getLogger("ldp_aimd").setLevel(logging.ERROR)
+    with contextlib.ExitStack() as stack:
+        services = [stack.enter_context(settled(kind)) for kind in ("bare", "plain", "private")]
+        rounds = [list(map(turn, services)) for _ in range(ROUNDS)]
     (base, base_time), *ours = (map(median, zip(*kind, strict=True)) for kind in zip(*rounds, strict=True))
     for (each, each_time), title, target in zip(ours, ("", ", with budgets"), (65, 55), strict=True):
         row(

@@ -26,6 +26,7 @@ def pool_text(agents: int, rule: str = "adaptive", interval: float = 0) -> str:
         f'rule = "{rule}"',
         f"step_interval = {interval}",
         'step_deadline = "1m"',
+        'lease = "5m"',
     ]
     for column, (name, limit) in enumerate(zip(family.RESOURCES, capacity(agents), strict=True)):
         alpha, beta, gamma = family.CONSTANTS[column::2]

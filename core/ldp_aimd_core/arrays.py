@@ -4,6 +4,7 @@ They are stored column-major: the rules work on one resource at a time.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Bools = NDArray[np.bool_]
 Ints = NDArray[np.intp]
+# A lone agent's marginal cost of one resource, where it depends on no other.
+Curve = Callable[[float], float]
 
 _EXACT_SUM_ROWS = 1024
 
@@ -25,6 +28,12 @@ def total(values: Floats) -> list[float]:
     if len(values) <= _EXACT_SUM_ROWS:
         return [math.fsum(column) for column in values.T.tolist()]
     return values.sum(axis=0).tolist()
+
+
+def clip(values: Floats, low: Floats | float, high: Floats | float) -> Floats:
+    """As `np.clip`, which takes several times as long on a lone agent."""
+    clipped = np.maximum(values, low)
+    return np.minimum(clipped, high, out=clipped)
 
 
 def by_kind(values: NDArray[Any], kinds: Ints) -> NDArray[Any]:

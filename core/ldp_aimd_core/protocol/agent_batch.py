@@ -101,7 +101,7 @@ class AgentBatch(Rows):
             if self._uses is None
             else TiedDemands(params, start, self._uses)
         )
-        # The paper's rule acts on its average and keeps it. Under any other it is kept for reports.
+        # The paper's rule acts on its average and keeps it. Under any other only scenarios read it.
         own = self.demands.average if isinstance(self.demands, AimdDemands) else None
         self.average = own or Average(self.demands.demand)
         self._keeps_average = own is None
@@ -126,6 +126,11 @@ class AgentBatch(Rows):
             usable[(usable < self.min * _NEARLY).any(axis=1)] = 0.0
         return usable
 
+    def note_average(self, bits: Bools) -> None:
+        """Before `move`."""
+        if self._keeps_average:
+            self.average.add(self.demands.demand, bits)
+
     def move(
         self, bits: Bools, price_state: PriceState, params: PoolParams, wall_time: float, slew: float = 0.0
     ) -> None:
@@ -133,13 +138,11 @@ class AgentBatch(Rows):
 
         A private cost is read by its mechanism alone.
         """
-        if self._keeps_average:
-            self.average.add(self.demands.demand, bits)
         if self.mechanism is not None:
             self.mechanism.tick(wall_time)
         if self.surrogate is not None:
             price: Sequence[float] | Floats | None = price_state.price
-            if isinstance(self.demands, TiedDemands):
+            if self._uses is not None and isinstance(self.demands, TiedDemands):
                 price = self.demands.prices(price_state, self.costs.uses)
             self.surrogate.learn(Step(self.demands.demand, bits, price, params, self.low, self.high))
         low, high = self.low, self.high
@@ -147,7 +150,18 @@ class AgentBatch(Rows):
             demand, equal = self.demands.demand, np.divide(params.capacity, max(params.agents, 1))
             down, up = demand * (1 - slew * bits), demand + slew * (demand + equal) * ~bits
             low, high = np.clip(down, self.low, self.high), np.clip(up, self.low, self.high)
-        self.demands.move(bits, price_state, params, low, high, self.marginal)
+        curves = (self.surrogate or self.costs).curves() if self._may_move_alone else ()
+        if not (curves and self.demands.move_alone(price_state, params, low, high, curves)):
+            self.demands.move(bits, price_state, params, low, high, self.marginal)
+
+    @property
+    def _may_move_alone(self) -> bool:
+        """A private cost without a surrogate is read through its mechanism, which has no curves."""
+        return (
+            len(self.grant) == 1
+            and self._uses is None
+            and (self.surrogate is not None or self.mechanism is None)
+        )
 
     @property
     def off(self) -> Bools:

@@ -60,6 +60,7 @@ class Member:
         # Invariant: at most a lease after the sending of the last report that was answered.
         self.expires = -math.inf
         self.changed = 0  # agents that joined, left or were reconfigured since the last profile
+        self.keeps_averages = False  # whatever the rule, for a scenario's report
         self._stated: dict[str, AgentSpec] = {}  # those that depend on the pool, as their owners gave them
         self._profile_stale = False
         self._noise = noise
@@ -191,6 +192,8 @@ class Member:
             batch.raise_grants(raised)
             if confirmed:
                 batch.confirm_minimums()
+            if self.keeps_averages:
+                batch.note_average(events)
             batch.move(
                 events, self.price_state, self.params, wall_time, self._slew * bool(self._gentle_steps)
             )

@@ -88,7 +88,7 @@ class Leave:
     returned: Sequence[float] = ()  # in a quota pool, as in a report
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Answer:
     """Renews the lease. `bits` has the missed steps, then the one that counted the report.
 

@@ -6,13 +6,15 @@ which ties it to an anchor that follows the demand. The term makes the sum of de
 price, and is 0 once the demand rests: the optimum is not moved. This is the proximal point method.
 """
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
-from ldp_aimd_core.arrays import Bools, Floats, Ints
+from ldp_aimd_core.arrays import Bools, Curve, Floats, Ints
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.rules.base import Demands, Marginal, PriceState
+from ldp_aimd_core.rules.lone import secant
 from ldp_aimd_core.rules.price import PriceSearch
 from ldp_aimd_core.rules.proximal import ProximalStep
 
@@ -48,19 +50,33 @@ class AdaptiveDemands(Demands):
         high: Floats,
         marginal: Marginal,
     ) -> None:
-        assert price_state.price is not None
-        # The marginal cost to aim for, and the size against which a miss is measured.
-        if params.kind == "supply":
-            worth = [max(price, LEAST_PRICE) for price in price_state.price]
-            aim = [-price for price in worth]
-        else:
-            assert isinstance(price_state, PriceSearch)
-            aim = list(price_state.price)
-            worth = [abs(price) + unit for price, unit in zip(aim, price_state.unit, strict=True)]
+        aim, worth = _targets(price_state, params)
         agents = max(params.agents, 1)
-        # As one row, which NumPy combines with a lone agent's at half the cost of broadcasting.
         aims, sizes, equal = np.array([[aim], [worth], [[capacity / agents for capacity in params.capacity]]])
         self.demand = self._respond(self.demand, aims, sizes, equal, low, high, marginal)
+
+    def move_alone(
+        self, price_state: PriceState, params: PoolParams, low: Floats, high: Floats, curves: Sequence[Curve]
+    ) -> bool:
+        if self._new.item():
+            return False
+        (aims, sizes), agents = _targets(price_state, params), max(params.agents, 1)
+        shares, anchors = [], []
+        for column, curve in enumerate(curves):
+            start, anchor = self.demand.item(column), self._anchor.item(column)
+            stiffness = sizes[column] / _GIVE / max(anchor + params.capacity[column] / agents, _LEAST_SCALE)
+            try:
+                share = secant(
+                    curve, start, aims[column], anchor, stiffness, low.item(column), high.item(column)
+                )
+            except ArithmeticError:  # where arrays go on with infinities
+                return False
+            if share is None:
+                return False
+            shares.append(share)
+            anchors.append(anchor + _FOLLOW * (share - anchor))
+        self.demand, self._anchor[0] = np.array([shares]), anchors
+        return True
 
     def _respond(
         self,
@@ -88,3 +104,14 @@ class AdaptiveDemands(Demands):
         worthwhile = self._new[:, np.newaxis] & (marginal(equal) <= tie)
         np.maximum(self._anchor, equal, out=self._anchor, where=worthwhile)
         self._new.fill(False)
+
+
+def _targets(price_state: PriceState, params: PoolParams) -> tuple[Sequence[float], Sequence[float]]:
+    """By resource, the marginal cost to aim for, and the size against which a miss is measured."""
+    prices = price_state.price
+    assert prices is not None
+    if params.kind == "supply":
+        worth = [max(price, LEAST_PRICE) for price in prices]
+        return [-price for price in worth], worth
+    assert isinstance(price_state, PriceSearch)
+    return prices, [abs(price) + unit for price, unit in zip(prices, price_state.unit, strict=True)]

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Protocol
 
-from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
+from ldp_aimd_core.arrays import Bools, Curve, Floats, Ints, Rows
 from ldp_aimd_core.params import PoolParams
 
 
@@ -77,6 +77,12 @@ class Demands(Rows, ABC):
 
         It goes into a new array. The old one has been reported, and this one may not be charged for yet.
         """
+
+    def move_alone(
+        self, price_state: PriceState, params: PoolParams, low: Floats, high: Floats, curves: Sequence[Curve]
+    ) -> bool:
+        """A cheaper `move` for a lone agent. False, with nothing changed, where it does not do."""
+        return False
 
     def reconfigured(self, rows: Ints) -> None:
         """These agents have a new cost or new bounds. `demand` must stay until `move`: it was reported."""

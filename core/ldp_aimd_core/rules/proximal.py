@@ -13,13 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldp_aimd_core.arrays import Bools, Floats, Ints
+from ldp_aimd_core.arrays import Bools, Floats, Ints, clip
 from ldp_aimd_core.rules.base import Marginal
 
 # The error allowed, as a part of the move. The next step takes up what is left.
-_TOLERANCE = 0.05
+TOLERANCE = 0.05
 # Shares closer than this part of themselves are not told apart: their excesses may differ by rounding alone.
-_GRAIN = 1e-9
+GRAIN = 1e-9
 # Secants stall at a kink, so the later probes halve the bracket.
 _MOST_SECANTS = 6
 _MOST_PROBES = 40
@@ -38,7 +38,7 @@ class ProximalStep:
 
     def solve(self, start: Floats) -> Floats:
         """New shares, found from the old ones."""
-        start = _clip(start, self.low, self.high)
+        start = clip(start, self.low, self.high)
         # A step that overflows ends at a bound, and a secant that is not a number is never chosen.
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             shares, solved = self._secant(start)
@@ -64,18 +64,18 @@ class ProximalStep:
         """One secant step, and where a third reading confirms it."""
         at_start = self._excess(start)
         reach = start - 2 * at_start / self.stiffness
-        far = _clip(reach, self.low, self.high)
+        far = clip(reach, self.low, self.high)
         # Excesses from here on are relative to that at the start: negative beyond the solution.
         at_far = self._excess(far) / at_start
         crossed = at_far < 0
         shares = np.where(crossed, start + (far - start) / (1 - at_far), far)
-        shares = _clip(shares, self.low, self.high)
+        shares = clip(shares, self.low, self.high)
 
-        grain = start * _GRAIN
+        grain = start * GRAIN
         tiny = np.abs(shares - start) <= grain
-        probe = _clip(np.where(tiny, start - np.copysign(grain, at_start), shares), self.low, self.high)
+        probe = clip(np.where(tiny, start - np.copysign(grain, at_start), shares), self.low, self.high)
         left = self._excess(probe) / at_start
-        solved = np.where(tiny, left <= 0, np.abs(left) <= _TOLERANCE * np.minimum(-at_far, 1))
+        solved = np.where(tiny, left <= 0, np.abs(left) <= TOLERANCE * np.minimum(-at_far, 1))
         solved |= (far != reach) > crossed  # held by a bound
         solved |= at_start == 0
         return shares, solved
@@ -108,7 +108,7 @@ class ProximalStep:
         here, low, high = shares[rows], self.low[rows], self.high[rows]
 
         def excess(some: Ints, at: Floats) -> Floats:
-            shares[rows[some]] = _clip(here[some] + at[:, np.newaxis] * way[some], low[some], high[some])
+            shares[rows[some]] = clip(here[some] + at[:, np.newaxis] * way[some], low[some], high[some])
             return _across(self._excess(shares)[rows[some]] * way[some])
 
         room = np.where(way == 0, np.inf, (np.where(way > 0, high, low) - here) / way).min(axis=1)
@@ -116,7 +116,7 @@ class ProximalStep:
         further = _root(
             excess, none, _across(self.stiffness[rows] * way * way), none, np.minimum(room, 1e100)
         )
-        shares[rows] = _clip(here + further[:, np.newaxis] * way, low, high)
+        shares[rows] = clip(here + further[:, np.newaxis] * way, low, high)
 
 
 def _root(
@@ -128,11 +128,11 @@ def _root(
     """
     some = np.arange(len(start))
     at_start = excess(some, start)
-    root = _clip(np.where(at_start == 0, start, start - 2 * at_start / slope), low, high)
+    root = clip(np.where(at_start == 0, start, start - 2 * at_start / slope), low, high)
     # The latest probe, the one before it, and the other end of the bracket, each with its excess.
     state = np.array([start, root, excess(some, root), start, at_start, start, at_start])
     unsolved = np.sign(state[2]) * np.sign(at_start) < 0
-    small = _TOLERANCE * np.minimum(np.abs(state[2]), np.abs(at_start))
+    small = TOLERANCE * np.minimum(np.abs(state[2]), np.abs(at_start))
     for probes in range(_MOST_PROBES):
         if not np.count_nonzero(unsolved):
             break
@@ -143,7 +143,7 @@ def _root(
         part = (before - last) / width / (1 - at_before / at_last)
         edge = np.minimum(_allowed(start, last, other) / np.abs(width) / 2, 0.5)
         useful = (part >= 0) & (part <= 1) & (probes < _MOST_SECANTS)
-        probe = last + width * np.where(useful, _clip(part, edge, 1 - edge), 0.5)
+        probe = last + width * np.where(useful, clip(part, edge, 1 - edge), 0.5)
         at_probe = excess(some, probe)
         turned = (at_probe > 0) != (at_last > 0)
         other, at_other = np.where(turned, last, other), np.where(turned, at_last, at_other)
@@ -151,20 +151,14 @@ def _root(
         state = np.array([start, probe, at_probe, last, at_last, other, at_other])
         unsolved = np.abs(at_probe) > small[some]
         unsolved &= np.abs(other - probe) > _allowed(start, probe, other)
-    return _clip(root, low, high)
+    return clip(root, low, high)
 
 
 def _allowed(start: Floats, one: Floats, other: Floats) -> Floats:
     """How wide a bracket with these ends may stay."""
-    return _TOLERANCE * np.minimum(np.abs(one - start), np.abs(other - start)) + _GRAIN * start
+    return TOLERANCE * np.minimum(np.abs(one - start), np.abs(other - start)) + GRAIN * start
 
 
 def _across(values: Floats) -> Floats:
     """Each row's sum. `sum` would add in another order for a lone agent than for one of many."""
     return np.cumsum(values, axis=1)[:, -1]
-
-
-def _clip(values: Floats, low: Floats, high: Floats) -> Floats:
-    """As `np.clip`, which takes several times as long on a lone agent."""
-    clipped = np.maximum(values, low)
-    return np.minimum(clipped, high, out=clipped)

@@ -45,6 +45,8 @@ class Runner(ABC):
         while self.pool.steps < end:
             while self._changes and self._changes[0].step <= self.pool.steps:
                 self.apply(self._changes.popleft())
+            for member in self._members():
+                member.keeps_averages = True
             self._advance(min(end, self._changes[0].step) if self._changes else end)
 
     def apply(self, change: Change) -> None:

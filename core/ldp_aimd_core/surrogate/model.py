@@ -9,11 +9,12 @@ so meets the pool's price at an equal share. Noise then neither starves an agent
 """
 
 from collections.abc import Sequence
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
-from ldp_aimd_core.arrays import Bools, Floats, Ints
+from ldp_aimd_core.arrays import Bools, Curve, Floats, Ints, clip
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.mechanism import NoisyGradient, Reading
 from ldp_aimd_core.surrogate.base import Step, Surrogate
@@ -71,7 +72,11 @@ class FittedCurve(Surrogate):
         self._power, self._deviation = cells(self._sign), cells(0.0)
 
     def marginal(self, shares: Floats, columns: Bools | None = None) -> Floats:
-        return self._level + self._rise * bend(shares / self._centre, self._power)
+        return _curve(self._level, self._rise, self._centre, self._power, shares)
+
+    def curves(self) -> Sequence[Curve]:
+        fields = [field.tolist()[0] for field in (self._level, self._rise, self._centre, self._power)]
+        return [partial(_curve, *each) for each in zip(*fields, strict=True)]
 
     def learn(self, step: Step) -> None:
         shares, bits, price, params, low, high = step
@@ -131,7 +136,7 @@ class FittedCurve(Surrogate):
         equal = np.array(params.capacity)[columns] / agents
 
         first = self._equal[cells] == 0
-        fair = np.clip(equal, low, high)
+        fair = clip(equal, low, high)
         blank = self._readings.blank(cells)
         # An agent that recalls its readings has kept its share too.
         share = np.maximum(np.where(first & blank, fair, share), LEAST_CENTRE * fair)
@@ -150,7 +155,7 @@ class FittedCurve(Surrogate):
         look = Look(
             cells, steps, agents, self._centre[cells], low, high, noise, settled, self._new_cost[cells]
         )
-        read = self._spending.look(look, self._readings, np.clip(self._centre, lows, highs))
+        read = self._spending.look(look, self._readings, clip(self._centre, lows, highs))
         refits = (stale | read).nonzero()[0]
         for start in range(0, len(refits), _CHUNK):
             self._refit(look, refits[start : start + _CHUNK], going)
@@ -159,7 +164,7 @@ class FittedCurve(Surrogate):
         left = np.minimum(self._gradient.left()[cells], MEMORY)
         best = self._deviation[cells] / np.hypot(1, self._deviation[cells] * np.sqrt(left / noise))
         self._drowned[cells] = (going != 0) & (np.abs(going) < 2 * best)
-        self._wait[rows] = np.clip(2 * self._steps[rows], SOON, LATE)
+        self._wait[rows] = np.minimum(np.maximum(2 * self._steps[rows], SOON), LATE)
         self._wait[cells[0][refits]] = SOON
         # Without a curve an agent must not be kept waiting when its bounds open.
         self._wait[rows[(used & (self._equal[rows] == 0)).any(axis=1)]] = SOON // 2
@@ -168,7 +173,7 @@ class FittedCurve(Surrogate):
 
     def _follow(self, cells: Cells, share: Floats) -> Bools:
         """Move the centres after the shares, and say which moved."""
-        step = np.clip(PACE * np.log(share / self._centre[cells]), -0.7, 0.7)
+        step = clip(PACE * np.log(share / self._centre[cells]), -0.7, 0.7)
         moves = np.abs(step) > LEAST_MOVE
         self._centre[cells] *= np.exp(step * moves)
         return moves
@@ -177,7 +182,7 @@ class FittedCurve(Surrogate):
         """Update the guesses, and say which changed."""
         old = self._price[cells]
         # A price of 0 has no scale, and the old guess already takes what is free.
-        new = np.where(np.abs(going) < _LEAST_PRICE, old, np.clip(going, -_MOST_PRICE, _MOST_PRICE))
+        new = np.where(np.abs(going) < _LEAST_PRICE, old, clip(going, -_MOST_PRICE, _MOST_PRICE))
         apart = np.abs(new - old) / (np.abs(new) + np.abs(old))
         changed = np.maximum(distance(equal, self._equal[cells].astype(np.float64)), apart) > LEAST_MOVE
         self._equal[cells] = np.where(changed, equal, self._equal[cells])
@@ -200,7 +205,7 @@ class FittedCurve(Surrogate):
             self._level[cells] -= np.where(doubtful, 1.001 * top, 0)
 
     def _at(self, cells: Cells, shares: Floats) -> Floats:
-        return self._level[cells] + self._rise[cells] * bend(shares / self._centre[cells], self._power[cells])
+        return _curve(self._level[cells], self._rise[cells], self._centre[cells], self._power[cells], shares)
 
     def _blend(self, cells: Cells, found: Fit, blank: Bools) -> None:
         """Weigh the fit against the guess, whose marginal cost is like x in a load and -1 / x in a supply."""
@@ -220,3 +225,8 @@ class FittedCurve(Surrogate):
         power = guessed * self._sign + fitted * found.power
         self._power[cells] = np.where(np.abs(power) < 0.01, 0.01, power)
         self._deviation[cells] = np.sqrt(found.level_variance)
+
+
+def _curve(level: Any, rise: Any, centre: Any, power: Any, shares: Any) -> Any:
+    """On arrays or on floats."""
+    return level + rise * bend(shares / centre, power)

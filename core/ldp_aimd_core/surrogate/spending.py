@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
+from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows, clip
 from ldp_aimd_core.privacy.mechanism import NoisyGradient
 from ldp_aimd_core.surrogate import constants
 from ldp_aimd_core.surrogate.fit import Fit
@@ -59,7 +59,7 @@ class Spending(Rows, ABC):
 
     def _aim(self, look: Look, some: Ints, fit: Fit, count: Floats) -> tuple[Floats, Floats]:
         """Place a reading of `count` releases. Returns the fit's doubt, before it and after it."""
-        probes = np.clip(fit.centre * constants.PROBES, look.low[some, None], look.high[some, None])
+        probes = clip(fit.centre * constants.PROBES, look.low[some, None], look.high[some, None])
         variance, with_level = fit.uncertainty(probes)
         deviation = np.sqrt(variance + (look.noise[some] / count)[:, None])
         learnt = (with_level / deviation) ** 2
@@ -92,7 +92,7 @@ class LifetimeSpending(Spending):
                 these = some & (cells[1] == column)
                 where, releases = look.pick(these), np.minimum(count, left)[these]
                 point, wanted = centres.copy(order="F"), np.zeros_like(centres, dtype=np.intp)
-                point[where], wanted[where] = np.clip(at, look.low, look.high)[these], releases
+                point[where], wanted[where] = clip(at, look.low, look.high)[these], releases
                 readings.add(
                     where,
                     point[where],
@@ -174,7 +174,7 @@ class EventSpending(Spending):
     def plan(self, look: Look, some: Ints, fit: Fit) -> None:
         cells = look.pick(some)
         # Enough to add that part to what is known.
-        wanted = np.clip(
+        wanted = clip(
             constants.BATCH * look.noise[some] / fit.level_variance[:, 0], 1, constants.LONGEST_READING
         )
         self._wanted[cells] = wanted

@@ -172,3 +172,39 @@ def test_an_agent_moves_the_same_alone_and_among_others():
             demands.move(bits, price_state, params, *rest)
         together, *alone = (demands.demand for demands, _ in groups)
         assert np.array_equal(together, np.concatenate(alone))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_floats_and_arrays_move_an_agent_alike(kind, scale):
+    texts = [
+        "r1^2 + r1^4 / 3 - 2*r2 + r2^3",
+        "-3*log(r1) - log(r2 + 1) - r2^0.5",
+        "(3 - r1)^4 + (0.2 - r2)^2 + 1 / r2",
+        "max(-5*r1, -1 - r1) + r2^1.5",
+        "-r1",
+    ]
+    params = params_of(kind, 3, 2, agents=len(texts))
+
+    def group(texts):
+        costs = Costs([parse(f"{scale} * ({text})") for text in texts], params.resources)
+        high = np.asfortranarray(costs.uses * 2.0)
+        return AdaptiveDemands(params, 0 * high), (0 * high, high), costs
+
+    price_state, (fleet, bounds, costs) = PriceSearch(params), group(texts)
+    lone, on_floats = [group([text]) for text in texts], []
+    for _ in range(150):
+        bits = fleet.demand.sum(axis=0) >= params.capacity
+        price_state.advance(bits)
+        fleet.move(bits, price_state, params, *bounds, costs.marginal)
+        for demands, own, cost in lone:
+            on_floats.append(demands.move_alone(price_state, params, *own, cost.curves()))
+            if not on_floats[-1]:
+                demands.move(bits, price_state, params, *own, cost.marginal)
+        assert np.array_equal(fleet.demand, np.concatenate([demands.demand for demands, _, _ in lone]))
+    assert 0.6 < np.mean(on_floats) < 1
+
+
+@pytest.mark.parametrize("text", ["(r1 - r2)^2", "r1^2.3"])
+def test_a_cost_that_floats_would_read_otherwise_has_no_curves(text):
+    assert not Costs([parse(text)], ("r1", "r2")).curves()

@@ -52,7 +52,7 @@ class Queues:
         self._session, self._permits, self._shadow = session, permits, spec.shadow
         self._grants = session.grants
         self._lock = threading.RLock()  # a signal handler may close the agent in the middle of a call
-        self._own_max = spec.max
+        self._own_max, self._opened = spec.max, False
         self._ceilings: dict[str, float] = {}
         # Watchers run before the report is sent, so a bucket has spilt before the pool hears of a fall.
         session.watch(self._on_event)
@@ -66,7 +66,7 @@ class Queues:
         if not self._session.closed:  # in a forked child the lock may be held for good
             with self._lock:
                 queue.bucket.configure(self._pools_period(resource) or per, burst)
-                queue.auto_max = AutoMax(clock()) if follows_callers else None
+                queue.auto_max, self._opened = AutoMax(clock()) if follows_callers else None, True
         return queue
 
     def update(self, change: Callable[[AgentSpec], AgentSpec]) -> None:
@@ -160,10 +160,11 @@ class Queues:
         session, now = self._session, clock()
         self._grants = grants = session.grants
         if session.quota_member is None:
+            periodic = session.member and session.member.params.per
             for resource, grant in grants.of(session.name, session.resources(session.name)).items():
                 if (queue := self._queues.get(resource)) is None:
                     queue = self._queues[resource] = Queue(resource)
-                if (per := self._pools_period(resource)) and per != queue.bucket.per:
+                if periodic and (per := self._pools_period(resource)) and per != queue.bucket.per:
                     queue.bucket.configure(per, queue.bucket.burst)
                 queue.bucket.follow(now, grant, grants.expires)
         for queue in list(self._queues.values()):
@@ -187,7 +188,7 @@ class Queues:
     def _on_event(self) -> None:
         with self._lock:
             self._follow()
-            ceilings = self._review()
+            ceilings = self._review() if self._opened else self._ceilings
         if ceilings != self._ceilings:
             self._ceilings = ceilings
             self.update(lambda spec: spec)

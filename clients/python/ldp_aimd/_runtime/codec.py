@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import chain
 
 from ldp_aimd.v1 import aggregator_pb2 as pb
@@ -132,6 +133,10 @@ def decode_report(report: pb.Report) -> Report:
 
 def decode_response(data: bytes) -> Response | None:
     """None for a message from a later release. Raises ValueError for a pool that we cannot follow."""
+    return _decode_short(data) if len(data) <= _SHORT else _decode_response(data)
+
+
+def _decode_response(data: bytes) -> Response | None:
     response = pb.ParticipateResponse.FromString(data)
     kind = response.WhichOneof("message")
     if kind == "answer":
@@ -146,6 +151,10 @@ def decode_response(data: bytes) -> Response | None:
         if kind == "cut"
         else None
     )
+
+
+# Nearly every answer is one of a few, with one step's bits and no state.
+_SHORT, _decode_short = 8, lru_cache(256)(_decode_response)
 
 
 def _encode_features(features: frozenset[Feature]) -> list[pb.Feature.ValueType]:

@@ -3,8 +3,8 @@
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from ldp_aimd_core.arrays import Floats
 
@@ -14,8 +14,7 @@ clock: Callable[[], float] = (
 )
 
 
-@dataclass(frozen=True, slots=True)
-class Grants:
+class Grants(NamedTuple):
     """A member's grants after one step, which read as 0 once their lease has ended."""
 
     resources: Sequence[str] = ()
