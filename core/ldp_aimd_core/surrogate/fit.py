@@ -43,7 +43,7 @@ class Fit(NamedTuple):
 
 def bend(ratio: Floats, power: Floats | float) -> Floats:
     """The curve's shape at `ratio` times the centre: 0 at the centre, and rising."""
-    return ((ratio * (1 - _SHIFT) + _SHIFT) ** power - 1) / power
+    return (np.power(ratio * (1 - _SHIFT) + _SHIFT, power) - 1) / power
 
 
 def distance(a: Floats, b: Floats) -> Floats:
