@@ -153,6 +153,11 @@ class Member:
         self.reserve = list(map(min, self.reserve or [0.0] * len(self._offered), self._offered))
         self._restore(welcome.state)
 
+    def drop_reserve(self) -> None:
+        """Another process has the name, and so its reserve."""
+        self.reserve = []
+        self._set_limits()
+
     def due(self) -> float:
         """After a welcome or an answer: when to report."""
         return -math.inf

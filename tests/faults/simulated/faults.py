@@ -140,11 +140,12 @@ class Faults:
         return self._end(self._root(), "kill", self._duration())
 
     def stop_member(self):
-        """A rollout: the successor has the same name, and starts before or after the stop."""
+        """A rollout: the successor has the same name, and starts first unless that name has a reserve."""
         if not (old := self._member()).alive or old.paused:
             return False
         self._restart(old)
-        old.after(self._random.uniform(0, 1), lambda: (old.leave(), self._pool.changed(old)))
+        overlap = self._random.uniform(0, 1) * (not (self._weather.reserves and old.name in RESERVED))
+        old.after(overlap, lambda: (old.leave(), self._pool.changed(old)))
         self._outage(1 + self._longest_lease * LEASE_MARGIN)
 
     def stop_relay(self):

@@ -170,3 +170,17 @@ def test_reserves_hold_for_as_long_as_everything_is_away():
     pool.wait(50)
     assert [pool.grant(name) for name in pool.members] == pytest.approx([10, 10, 0])
     assert pool.least["a1"] == pytest.approx(10)
+
+
+def test_a_process_that_has_lost_its_name_gives_up_the_reserve():
+    pool = Pool(reserves=True)
+    pool.start_member("a1", [AgentSpec("old", parse("-log(x)"), max={"x": 30.0})])
+    pool.wait(10)
+    old = pool.members["a1"]
+    old.deaf_until = old.mute_until = pool.world.now + 30
+    pool.wait(15)
+    pool.add("a1", max={"x": 30.0})
+    pool.wait(10)
+    assert old.grants()[0]["old"][0] == pytest.approx(10) and pool.grant("a1") == 30
+    pool.wait(20)
+    assert old.grants()[0] == {} and pool.grant("a1") == 30

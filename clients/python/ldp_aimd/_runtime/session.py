@@ -273,6 +273,11 @@ class Session:
 
     def lost(self, reason: str, waits_its_turn: bool) -> None:
         self.waits_its_turn = waits_its_turn
+        if waits_its_turn:
+            with self.stepping:
+                if self.member is not None and self.member.reserve and not self.closed:
+                    self.member.drop_reserve()
+                    self._publish(self.member)
         self.connected, self.trouble, self._send = False, reason, None
         self._attempted.set()
         self._notify()
