@@ -70,15 +70,16 @@ class ProximalStep:
         crossed = at_far < 0
         shares = np.where(crossed, start + (far - start) / (1 - at_far), far)
         shares = clip(shares, self.low, self.high)
+        held = (far != reach) > crossed  # by a bound
+        del reach, far  # each is 16 MB for a million agents
 
         grain = start * GRAIN
         tiny = np.abs(shares - start) <= grain
         probe = clip(np.where(tiny, start - np.copysign(grain, at_start), shares), self.low, self.high)
+        del grain
         left = self._excess(probe) / at_start
         solved = np.where(tiny, left <= 0, np.abs(left) <= TOLERANCE * np.minimum(-at_far, 1))
-        solved |= (far != reach) > crossed  # held by a bound
-        solved |= at_start == 0
-        return shares, solved
+        return shares, solved | held | (at_start == 0)
 
     def _sweep(self, shares: Floats, rows: Ints) -> None:
         for column in range(shares.shape[1]):

@@ -102,6 +102,11 @@ class Runner(ABC):
     def score(self) -> Score:
         return self.scorer.score(self.grant)
 
+    def finish(self) -> None:
+        """After the last step: drop the private agents' curves, to make room for solving the optimum."""
+        for batch in self._batches():
+            batch.surrogate = None
+
     @abstractmethod
     def _advance(self, until: int) -> None:
         """Step until the pool has made so many, and call `_note_use` after each."""

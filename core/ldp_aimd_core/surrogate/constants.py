@@ -33,7 +33,7 @@ FEW = 5.6
 # A cost can drift, so readings from before a renewal count this many times less.
 RENEWAL_FADE = 4
 # The readings that are kept of each resource.
-SLOTS = 4
+SLOTS = 6
 # So many deviations between two readings are not noise.
 SURPRISE = 4.5
 # Event scope: the most releases in one reading, and the number over which old readings fade by e.

@@ -65,7 +65,7 @@ class FittedCurve(Surrogate):
         self._new_cost = np.zeros(shape, np.bool_, order="F")
         self._drowned = np.zeros(shape, np.bool_, order="F")
         # The shares since the last look, added up.
-        self._sum = cells(0.0)
+        self._sum = np.zeros(shape, np.float32, order="F")
         # The guess: its equal share (0 before the first look), and its marginal cost there.
         self._equal, self._price = np.zeros(shape, np.float32, order="F"), cells(self._sign)
         self._centre, self._level, self._rise = cells(1.0), cells(self._sign), cells(1.0)
@@ -97,11 +97,11 @@ class FittedCurve(Surrogate):
         self._new_cost[rows], self._wait[rows] = True, 0
 
     def readings(self, row: int) -> list[Reading]:
-        kept = self._readings
-        fields = kept.shares[row], kept.values[row], kept.variances[row]
+        columns = np.arange(self._centre.shape[1])
+        fields = self._readings.of((np.full_like(columns, row), columns))
         return [
             Reading(int(column), *(float(field[column, slot]) for field in fields))
-            for column, slot in np.argwhere(kept.variances[row] < np.inf)
+            for column, slot in np.argwhere(fields[2] < np.inf)
         ]
 
     def recall(self, row: int, readings: Sequence[Reading]) -> None:
@@ -215,9 +215,10 @@ class FittedCurve(Surrogate):
             # Steep on the scale of the noise, or a price far below that scale would rise only by creeping.
             rise = np.maximum(rise, np.sqrt(found.level_variance) / 2 * ratio)
             level = price + rise / ratio * bend(ratio, 1)
-        # The guess counts for less when the readings clearly contradict it.
+        # The guess counts for less when the readings clearly contradict its level or its rise.
         doubt = (SPREAD * price) ** 2
         doubt += np.maximum((level - found.level) ** 2 - CLEAR**2 * found.level_variance, 0)
+        doubt += np.maximum((rise - found.rise) ** 2 - CLEAR**2 * found.rise_variance, 0)
         guessed = np.where(blank, 1, found.level_variance / (found.level_variance + doubt))
         fitted = np.where(blank, 0, doubt / (found.level_variance + doubt))
         self._level[cells] = guessed * level + fitted * found.level

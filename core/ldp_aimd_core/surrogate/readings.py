@@ -17,29 +17,33 @@ Cells = tuple[Ints, Ints]
 class Readings(Rows):
     """Agents by resources by slots. An empty slot has an infinite variance."""
 
-    per_agent = ("shares", "values", "variances")
+    per_agent = ("shares", "values", "_logs")
 
     def __init__(self, agents: int, resources: int) -> None:
         shape = (agents, resources, SLOTS)
         self.shares = np.zeros(shape, np.float32, order="F")
         self.values = np.zeros(shape, order="F")
-        self.variances = np.full(shape, np.inf, order="F")
+        # Of the variances, whose range takes more than 32 bits and whose precision does not.
+        self._logs = np.full(shape, np.inf, np.float32, order="F")
 
     def of(self, cells: Cells) -> tuple[Floats, Floats, Floats]:
         # Row-major, so that a cell's sums come out the same however many cells there are.
         rows = np.ascontiguousarray
-        return rows(self.shares[cells], np.float64), rows(self.values[cells]), rows(self.variances[cells])
+        variances = np.exp2(rows(self._logs[cells], np.float64))
+        return rows(self.shares[cells], np.float64), rows(self.values[cells]), variances
 
     def blank(self, cells: Cells) -> Bools:
-        return (self.variances[cells] == np.inf).all(axis=1)
+        return (self._logs[cells] == np.inf).all(axis=1)
 
     def fade(self, cells: Cells, factor: Floats | float) -> None:
         """Multiply the variances by `factor`."""
-        old = self.variances[cells]
-        self.variances[cells] = np.where(old < np.inf, np.minimum(old * factor, _LARGEST**2), old)
+        old = self._logs[cells]
+        self._logs[cells] = np.where(
+            old < np.inf, np.minimum(old + np.log2(factor), np.log2(_LARGEST**2)), old
+        )
 
     def forget(self, cells: Cells) -> None:
-        self.variances[cells] = np.inf
+        self._logs[cells] = np.inf
 
     def add(self, cells: Cells, share: Floats, value: Floats, variance: Floats) -> None:
         """Add a new reading to each cell.
@@ -53,7 +57,7 @@ class Readings(Rows):
         side = np.sign(shares - share[:, None].astype(np.float32))
         fall = np.where(side == 0, np.abs(change), change * side)
         real = fall > SURPRISE * np.sqrt(variances + variance[:, None])
-        self.variances[cells] = variances + np.where(real, fall, 0).max(axis=1, keepdims=True) ** 2
+        self._logs[cells] = np.log2(variances + np.where(real, fall, 0).max(axis=1, keepdims=True) ** 2)
         self.put(cells, share, value, variance)
 
     def put(self, cells: Cells, share: Floats, value: Floats, variance: Floats) -> None:
@@ -73,6 +77,6 @@ class Readings(Rows):
         shares[stays] += part * (shares[goes] - shares[stays])
         values[stays] += part * (values[goes] - values[stays])
         variances[stays] = merged
-        for kept, array in ((self.shares, shares), (self.values, values), (self.variances, variances)):
+        for kept, array in ((self.shares, shares), (self.values, values), (self._logs, np.log2(variances))):
             array[goes] = array[:, -1]
             kept[cells] = array[:, :-1]

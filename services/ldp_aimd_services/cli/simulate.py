@@ -60,6 +60,7 @@ def command(
     with tracing(trace, run) as write:
         play(run, steps, picture, each_step=write)
     warn_of_noise(run)
+    run.finish()
     Outcome(run, run.pool.broadcast_bits, run.pool.events).show(as_json, "broadcast")
     if picture:
         picture.save(run)
