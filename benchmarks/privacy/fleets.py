@@ -14,7 +14,7 @@ from ldp_aimd_core.spec import AgentSpec, Change, Scenario
 from tests.support.scenarios import pool
 
 MOST_KW = 6.6
-_STEPS_A_ROUND, _ROUND_SECONDS = 10, 300
+_STEPS_A_ROUND, _ROUND_SECONDS = 50, 300
 
 
 def parked(seed: int, epsilon: float, cars: int = 100) -> Scenario:

@@ -77,7 +77,7 @@ class LifetimeSpending(Spending):
     def __init__(self, gradient: NoisyGradient) -> None:
         super().__init__(gradient)
         shape = self._probe.shape
-        self._left = np.full(shape, np.inf, np.float32, order="F")
+        self._left = np.full(shape, np.inf, order="F")
         self._gain = np.zeros(shape, np.float32, order="F")
         self._urge = np.zeros(shape, np.float32, order="F")
 
