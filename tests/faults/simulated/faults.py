@@ -25,7 +25,9 @@ class Faults:
         self._world.at(pool.weather.between_faults, self._strike)
 
     def stop(self):
-        self._stopped = True
+        """Long delays end too, and so do the chargers' turns, each of which sets the pool searching."""
+        self._stopped, self._world.long_delays = True, 0.0
+        self._reload(replace(self._pool.spec, turn=3600.0))
 
     def join(self):
         pool, weather, random = self._pool, self._weather, self._random

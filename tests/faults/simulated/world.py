@@ -16,7 +16,7 @@ class World:
         self.random = random.Random(seed)
         self.drift = drift
         self.now = 0.0
-        self._long_delays = long_delays
+        self.long_delays = long_delays
         self._events = []
         self._order = itertools.count()
 
@@ -28,7 +28,7 @@ class World:
         return action, arguments
 
     def delay(self):
-        if self.random.random() < self._long_delays:
+        if self.random.random() < self.long_delays:
             return self.random.uniform(0, 2)
         return self.random.expovariate(1 / MEAN_DELAY)
 
