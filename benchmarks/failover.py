@@ -99,9 +99,8 @@ def _standbys(folder: Path) -> None:
             time.sleep(0.01)
         rate = 2 * sum(each > since + _LEASE for each in times) / (4 * _LEASE)
         print(
-            f"everything away for five leases: grants {a.grant['x']:g} and {b.grant['x']:g} (reserves 30 and "
-            f"20), "
-            f"largest sum {max(sums):.4f}%, calls {rate:.1f} a second (reserve 30)",
+            f"everything away for five leases: grants {a.grant['x']:g} and {b.grant['x']:g} (reserves 30 "
+            f"and 20), largest sum {max(sums):.4f}%, calls {rate:.1f} a second (reserve 30)",
             flush=True,
         )
 

@@ -20,10 +20,9 @@ def use(steps: int, first_seed: int, aggregators: int) -> float:
         FaultSimulation(seed, weather, tally).run(min(10_000, steps))
     seconds = sum(tally.seconds)
     print(
-        f"{aggregators} aggregators: {tally.steps:,} steps, {seconds / 3600:.1f} h, {tally.faults.total():,} "
-        f"faults, "
-        f"peak {tally.peak:.7%}; in use {sum(tally.used) / seconds:.2%}, and "
-        f"{tally.used[False] / tally.seconds[False]:.2%} outside outages, which last "
+        f"{aggregators} aggregators: {tally.steps:,} steps, {seconds / 3600:.1f} h, "
+        f"{tally.faults.total():,} faults, peak {tally.peak:.7%}; in use {sum(tally.used) / seconds:.2%}, "
+        f"and {tally.used[False] / tally.seconds[False]:.2%} outside outages, which last "
         f"{tally.seconds[True] / seconds:.1%}",
         flush=True,
     )

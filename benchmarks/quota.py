@@ -5,7 +5,6 @@ want the whole quota throughout. The pool has the default step and lease.
 """
 
 import argparse
-import asyncio
 import contextlib
 import http.client
 import random
@@ -14,13 +13,14 @@ import sys
 import tempfile
 import threading
 import time
-from collections import Counter, deque
+from collections import deque
 from pathlib import Path
 
 from aiohttp import web
 
 from ldp_aimd import Agent
-from tests.support.services import Service, free_address, pool_file, until
+from tests.support import vendor as vendors
+from tests.support.services import Service, pool_file, until
 
 CAPACITY = 10_000
 WINDOW, BURST = 2.0, 0.1
@@ -30,40 +30,15 @@ CALLERS = 2
 ALLOWED = CAPACITY * (WINDOW + BURST) + 3 * (1 + CALLERS) * HEAVIEST
 
 
-class Vendor:
+class Vendor(vendors.Vendor):
     """Counts weight over a sliding window, by its own clock, and knows nothing of the pool."""
 
     def __init__(self):
-        self.address = free_address()
-        self.served = []  # (time, process, weight)
-        self.refused = self.peak = 0
-        self._recent, self._sum = deque(), 0
-        self._loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(target=self._loop.run_forever)
+        super().__init__()
+        self.peak, self._recent, self._sum = 0, deque(), 0
 
-    def __enter__(self):
-        app = web.Application()
-        app.add_routes([web.get("/{name}/{weight}", self._call)])
-        self._runner = web.AppRunner(app, access_log=None)
-        host, _, port = self.address.rpartition(":")
-        self._loop.run_until_complete(self._runner.setup())
-        self._loop.run_until_complete(web.TCPSite(self._runner, host, int(port)).start())
-        self._thread.start()
-        return self
-
-    def __exit__(self, *_):
-        asyncio.run_coroutine_threadsafe(self._runner.cleanup(), self._loop).result()
-        self._loop.call_soon_threadsafe(self._loop.stop)
-        self._thread.join()
-        self._loop.close()
-
-    def used(self, start, end=float("inf")):
-        """Weight by process."""
-        weights = Counter()
-        for when, name, weight in list(self.served):
-            if start <= when < end:
-                weights[name] += weight
-        return weights
+    def routes(self):
+        return [web.get("/{name}/{weight}", self._call)]
 
     async def _call(self, request):
         now, weight = time.monotonic(), int(request.match_info["weight"])
@@ -75,7 +50,7 @@ class Vendor:
         self._recent.append((now, weight))
         self._sum += weight
         self.peak = max(self.peak, self._sum)
-        self.served.append((now, request.match_info["name"], weight))
+        self.served.append((now, request.match_info["name"], {"tokens": weight}))
         return web.Response()
 
 

@@ -193,8 +193,9 @@ def weights(draws: int) -> Iterator[Figure]:
 
 
 def fleets(draws: int) -> Iterator[Figure]:
+    """A rare bin of pure noise makes much of the mean, so it takes more draws."""
     for cars, epsilon in (100, 1), (100, 3), (25, 1):
-        runs = (simulate(parked(seed, epsilon, cars), seed, 120) for seed in range(100, 100 + draws))
+        runs = (simulate(parked(seed, epsilon, cars), seed, 120) for seed in range(100, 100 + 5 * draws))
         most = 0.01 if (cars, epsilon) == (100, 1) else math.inf
         yield mean(f"four fleets of about {cars} cars, epsilon {epsilon}", runs, most=most)
 

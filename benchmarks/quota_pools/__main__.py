@@ -56,9 +56,8 @@ def processes() -> Iterator[str]:
         (ours, refused), its = live.replayed(*setting), central(*setting)
         yield (
             f"{trace}, {teams} agents, quota {quota:.0%}, burst {burst} s | {ours.tokens / its.tokens:.1%} "
-            f"served | "
-            f"mean wait {ours.mean_wait:.3f} s, against {its.mean_wait:.3f} s | {refused} refused by the "
-            f"vendor"
+            f"served | mean wait {ours.mean_wait:.3f} s, against {its.mean_wait:.3f} s | {refused} refused "
+            "by the vendor"
         )
 
 

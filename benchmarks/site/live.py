@@ -49,6 +49,5 @@ def metered(seconds: float = 40) -> str:
         until(lambda: granted() <= _FALLBACK, pause=0.001)
         return (
             f"{statistics.fmean(used):.1%} in use, and {lines} log lines; within the fallback {lapse:.2f} s "
-            f"after a "
-            f"last setting for {_VALID_FOR:g} s, and {time.monotonic() - last:.2f} s after a restart"
+            f"after a last setting for {_VALID_FOR:g} s, and {time.monotonic() - last:.2f} s after a restart"
         )

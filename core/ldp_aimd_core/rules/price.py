@@ -98,8 +98,7 @@ class PriceSearch(PriceState):
     def __init__(self, params: PoolParams) -> None:
         self._supply = params.kind == "supply"
         self._searches = [_Search() for _ in params.resources]
-        # At the root, by resource: the capacity and the search before a deep cut; and those that are in
-        # doubt.
+        # At the root, by resource: the capacity and the search before a deep cut; and those in doubt.
         self._before_cut: dict[int, tuple[float, _Search]] = {}
         self._doubted: set[int] = set()
 

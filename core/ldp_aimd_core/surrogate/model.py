@@ -1,8 +1,7 @@
 """The surrogate under a sensitivity or a range: a rising curve fitted to past releases.
 
-Every few
-steps an agent takes a look: it moves the curve's centre after its share, spends releases if they pay
-(spending.py), and fits again if anything changed (fit.py).
+Every few steps an agent takes a look: it moves the curve's centre after its share, spends releases if they
+pay (spending.py), and fits again if anything changed (fit.py).
 
 Where the readings are mostly noise, the fit gives way to a guess: that this agent is like the others, and
 so meets the pool's price at an equal share. Noise then neither starves an agent nor floods it.

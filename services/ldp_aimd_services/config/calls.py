@@ -1,10 +1,11 @@
 """A CSV of calls, for a scenario to replay in a quota pool."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 from ldp_aimd_core.checks import check_known, check_quantity
 from ldp_aimd_core.errors import InputError
@@ -40,6 +41,7 @@ class CallsReader:
     def __init__(self, scenario: Path, params: PoolParams) -> None:
         self._beside, self._params = beside(scenario), params
         self._files: dict[tuple[Path, str], list[_Row]] = {}
+        self._replayed: dict[Path, set[str | None]] = {}
 
     def of(self, agent: Section, spec: AgentSpec) -> dict[str, Calls]:
         """By name: agents with a `count` are dealt the calls in turn."""
@@ -58,7 +60,9 @@ class CallsReader:
         with at(f"calls {quoted(keys.values['file'])}"):
             if (key := (path, repr(sources))) not in self._files:
                 self._files[key] = _read(path, self._params.resources, sources)
-            rows = [row for row in self._files[key] if row.agent in (None, spec.name)]
+            mine = None, normalize("NFC", spec.name)
+            self._replayed.setdefault(path, set()).update(mine)
+            rows = [row for row in self._files[key] if row.agent in mine]
             if not rows:
                 known = choices(spec.name, sorted({row.agent or "" for row in self._files[key]}))
                 raise InputError(f"no call is for the agent {quoted(spec.name)}{known}")
@@ -73,6 +77,14 @@ class CallsReader:
             for turn, name in enumerate(spec.names)
             for own in [rows[turn :: spec.count]]
         }
+
+    def notes(self) -> Iterator[str]:
+        """Once every agent has been read: the calls that nobody replays."""
+        for path, rows in {path: rows for (path, _), rows in self._files.items()}.items():
+            if left := [row.agent for row in rows if row.agent not in self._replayed[path]]:
+                names = ", ".join(map(quoted, list(dict.fromkeys(left))[:5]))
+                part = f"{len(left):,} of {len(rows):,} calls"
+                yield f"{path.name}: {part} are left out, since no agent replays {names}"
 
     def _sources(self, value: object) -> dict[str, _Source]:
         check_known("a key", given := table(value), self._params.resources)
@@ -106,9 +118,8 @@ def _read(path: Path, resources: Sequence[str], given: Mapping[str, _Source]) ->
         if word(title) not in words:
             raise InputError(
                 f"line {sheet.line}: there is no column {quoted(title)}{choices(title, sheet.header)}; name "
-                f"the "
-                "columns that a resource adds up, as in calls = "
-                '{ file = "...", amounts.tokens = ["in", "out"] }'
+                "the columns that a resource adds up, as in "
+                'calls = { file = "...", amounts.tokens = ["in", "out"] }'
             )
         return words.index(word(title))
 
@@ -135,7 +146,7 @@ def _read(path: Path, resources: Sequence[str], given: Mapping[str, _Source]) ->
             moment = _timestamp(when) if dated else check_quantity(numbers.read(when))
         except InputError as error:
             raise error.at(f"line {line}") from None
-        rows.append(_Row(moment, None if agent is None else name, amounts))
+        rows.append(_Row(moment, None if agent is None else normalize("NFC", name), amounts))
     rows.sort(key=lambda row: row.time)
     return [row._replace(time=row.time - rows[0].time) for row in rows]
 

@@ -29,7 +29,6 @@ _NAMES = {
     "in_service": ["status genstatus inservice", "active online available enabled"],
     "out_of_service": ["outofservice offline outage disabled"],
 }
-COLUMNS = tuple(_NAMES)
 _BY_WORD = {
     each: (column, rank)
     for column, ranks in _NAMES.items()

@@ -107,7 +107,7 @@ def _from_toml(file: Section, path: Path) -> Scenario:
     ]
     private = {title: budget for title, budget in fleets.items() if budget}
     scenario = play(pool, stays, edits, file.get("steps", whole(1, limits.STEPS)), private)
-    return replace(scenario, calls=calls, notes=tuple(notes))
+    return replace(scenario, calls=calls, notes=(*notes, *read_calls.notes()))
 
 
 def _fleets(file: Section, params: PoolParams) -> dict[str, Budget | None]:

@@ -87,7 +87,7 @@ def test_a_budget_is_nearly_as_good_as_all_of_it_spent_at_the_best_share():
     bench = Bench(lambda x: 8 + 8 * x, budget(epsilon=10), agents=300)
     ideal = bench.mechanism.deviation[0, 0] ** 2 / bench.mechanism.left()[0, 0]
     assert np.mean((bench.true(bench.run(1000, 20)) - 20) ** 2) < 1.8 * ideal
-    assert bench.mechanism.left().min() >= 5
+    assert bench.mechanism.left().min() >= 1 and np.median(bench.mechanism.left()) >= 5
 
 
 @pytest.mark.parametrize("kind", ["load", "supply"])

@@ -82,3 +82,9 @@ def test_a_cost_that_rises_in_a_supply_gets_a_warning(tmp_path):
     )
     done = cli("simulate", file, "--steps", 5)
     assert done.returncode == 0 and 'warning: the cost of "a" rises with x' in done.stderr
+
+
+def test_calls_of_a_team_that_no_agent_replays_earn_a_warning(tmp_path):
+    agents = '[[agents]]\nname = "caf\u00e9"\ncalls = "calls.csv"\n'
+    read = read_scenario(scenario(tmp_path, agents, "seconds,tokens,team\n0,1,cafe\u0301\n1,1,Search\n"))
+    assert read.notes == ('calls.csv: 1 of 2 calls are left out, since no agent replays "Search"',)
