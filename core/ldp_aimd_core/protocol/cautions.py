@@ -25,10 +25,9 @@ def cautions(specs: Sequence[AgentSpec], params: PoolParams) -> list[str]:
     more = len(set(rows.tolist())) - 1
     return [
         f"the cost of {quoted(formulas[rows[0]].name)}{f' (and of {more:,} more)' if more else ''} rises "
-        f"with "
-        f"{params.resources[columns[0]]}, so it will take no more than its min. In a {params.kind} pool a "
-        f"cost is "
-        "the harm of getting too little; for three times another's share, give weight = 3 in its place"
+        f"with {params.resources[columns[0]]}, so it will take no more than its min. In a {params.kind} pool "
+        "a cost is the harm of getting too little; for three times another's share, give weight = 3 in its "
+        "place"
     ]
 
 

@@ -89,8 +89,8 @@ def _check_missing(
     if letters and "c1" in missing:
         raise InputError(
             f"it is not clear which of {', '.join(letters)} multiplies x^2, since books differ; name the "
-            f"columns, "
-            'as in --column c2=a --column c1=b --column c0=c, or columns = { c2 = "a", ... } in a scenario'
+            'columns, as in --column c2=a --column c1=b --column c0=c, or columns = { c2 = "a", ... } in a '
+            "scenario"
         )
     for column in missing:
         # An optional column that is misspelt would otherwise pass for an extra one, and be ignored.

@@ -144,8 +144,8 @@ def _edit(values: dict[str, Any], place: str, resources: Sequence[str]) -> Edit:
             agent, cost = change.get("agent", name("agent")), worth(change)
             return Edit(place, step, {}, agent, cost, bounds(change, "min"), bounds(change, "max"))
         raise InputError(
-            f'give either capacity = {{ {resources[0]} = ... }}, or agent = "name" with cost, weight, min or '
-            f"max"
+            f'give either capacity = {{ {resources[0]} = ... }}, or agent = "name" with cost, weight, '
+            "min or max"
         )
 
 
