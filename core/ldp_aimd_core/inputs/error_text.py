@@ -1,6 +1,5 @@
 """How users' text appears in error messages: short, on one line, and with a likely correction."""
 
-import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -29,6 +28,8 @@ def quoted(value: object) -> str:
 def suggestion(word: str, known: Iterable[str]) -> str:
     """` (did you mean "x"?)`, or nothing when no known word is close."""
     by_lower = {name.lower(): name for name in islice(known, _MOST_CANDIDATES)}
+    import difflib  # which only an error needs
+
     close = difflib.get_close_matches(word[: 4 * _LONGEST].lower(), by_lower, n=1)
     return f" (did you mean {quoted(by_lower[close[0]])}?)" if close else ""
 

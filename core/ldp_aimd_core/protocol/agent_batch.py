@@ -1,6 +1,5 @@
 """Agents with one kind of privacy, as arrays: their bounds, demands and grants."""
 
-import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from itertools import compress
@@ -51,6 +50,8 @@ def proportions(specs: Sequence[AgentSpec], resources: Sequence[str]) -> Floats:
 
 def switch_id(member: str, agent: str) -> int:
     """The id of an agent with `below_min = "off"`. `member` differs between any two of a pool."""
+    import hashlib  # it loads OpenSSL, which other agents need not wait for
+
     return int.from_bytes(hashlib.blake2b(f"{member}\n{agent}".encode(), digest_size=8).digest())
 
 

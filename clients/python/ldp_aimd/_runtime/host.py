@@ -1,6 +1,6 @@
 """What a session takes from the world around it. The fault simulation brings its own."""
 
-import secrets
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ class Host:
 
     clock: Callable[[], float] = clock
     noise: Callable[[], Noise] = SecureNoise
-    new_id: Callable[[], str] = lambda: secrets.token_hex(16)
+    new_id: Callable[[], str] = lambda: os.urandom(16).hex()
     connect: Callable[[str, FilePath | None, Tls | None, Peer, str, bool], Link] = Connection
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import add, mul, sub
 
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.protocol.membership import Fault, MemberError, MemberRecord
@@ -39,11 +40,10 @@ class Accounts:
         quota, size = report.quota, len(self._none)
         if quota is None or not len(quota.held) == len(quota.returned) == len(quota.limited) == size:
             raise MemberError(Fault.MALFORMED, "a report in a quota pool needs its quota part, by resource")
-        if not all(
-            0 <= value < math.inf for value in (*quota.held, quota.lease_left, quota.throttled or 0.0)
-        ):
+        numbers = *quota.held, quota.lease_left, quota.throttled or 0.0
+        if not (min(numbers) >= 0 and sum(numbers) < math.inf):
             raise MemberError(Fault.MALFORMED, "an amount held or a time is negative, infinite or NaN")
-        if not all(map(math.isfinite, quota.returned)):
+        if not math.isfinite(sum(quota.returned)):
             raise MemberError(Fault.MALFORMED, "a returned amount is infinite or NaN")
         return quota
 
@@ -92,15 +92,17 @@ class Accounts:
     def pay(self, asking: Sequence[MemberRecord], bits: Sequence[bool], now: float) -> None:
         if all(bits):
             return
+        zeros, payments = [not bit for bit in bits], []
         for record in asking:
             if record.connected and any(record.demand):
-                account = self._accounts[record.name]
-                paid = [0.0 if bit else demand for bit, demand in zip(bits, record.demand)]
-                self._hold(account, _plus(account.held, paid))
+                account, paid = self._accounts[record.name], list(map(mul, record.demand, zeros))
+                account.held = _plus(account.held, paid)
                 self._book(account, paid, now)
-                self.paid = _plus(self.paid, paid)
+                payments.append(paid)
                 if share := self._shares.get(record.limits.identity):
                     share.take(paid)
+        total = list(map(math.fsum, zip(self._none, *payments)))
+        self.held, self.paid = _plus(self.held, total), _plus(self.paid, total)
 
     def rate(self, name: str, now: float) -> list[float]:
         """What the member has been paid lately, per second."""
@@ -113,8 +115,8 @@ class Accounts:
         return list(map(math.fsum, zip(self._none, *(self.rate(name, now) for name in self._accounts))))
 
     def _hold(self, account: _Account, held: Sequence[float]) -> None:
-        self.held = [max(total + new - old, 0.0) for total, new, old in zip(self.held, held, account.held)]
-        account.held = held
+        total = list(map(sub, map(add, self.held, held), account.held))
+        self.held, account.held = total if min(total) >= 0 else [max(each, 0.0) for each in total], held
 
     def _book(self, account: _Account, amounts: Sequence[float], now: float) -> None:
         fade = math.exp((account.recent_at - now) / _MEMORY)
@@ -156,4 +158,4 @@ class Accounts:
 
 
 def _plus(one: Sequence[float], other: Sequence[float]) -> list[float]:
-    return [a + b for a, b in zip(one, other)]
+    return list(map(add, one, other))

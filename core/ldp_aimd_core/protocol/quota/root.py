@@ -22,6 +22,8 @@ _STALE_STEPS = 8
 # So many steps in a row may let the bucket overflow before the allowance is moved faster than by the bits.
 _PATIENCE = 2
 _FULL = 0.95
+# Plain reports bring the buckets up to date at most so often, in seconds.
+_FILL_EVERY = 1e-3
 
 
 class QuotaRoot(RootCoordinator):
@@ -38,9 +40,11 @@ class QuotaRoot(RootCoordinator):
         self.buckets = Buckets(quota.burst, now)
         self.backoff = Backoff()
         self._shallow_until = -math.inf
-        self._leased_until: dict[
-            str, float
-        ] = {}  # by name: till then a member surely does not use its reserve
+        # By name: till then a member surely does not use its reserve.
+        self._leased_until: dict[str, float] = {}
+        # What was held before the reports that made no fill. It counts until `_fill_at`.
+        self._held_before: Sequence[float] | None = None
+        self._fill_at = now
         super().__init__(spec, now, fresh, held_until)
         if not fresh:
             self._pause(now + quota.spend_within * LEASE_MARGIN)
@@ -67,13 +71,19 @@ class QuotaRoot(RootCoordinator):
 
     def report(self, record: MemberRecord, report: Report, now: float) -> None:
         quota = self.accounts.checked(report)
-        self.fill(now)
+        returns, has_reserve = any(quota.returned), record.name in self.reserves.counted
+        if now >= self._fill_at or returns or has_reserve or quota.throttled is not None:
+            self.fill(now)
+        elif self._held_before is None:
+            self._held_before = self.accounts.held
         # The report was sent after the last answer, however long it was on its way.
         leased_until = record.answered_at + quota.lease_left / LEASE_MARGIN
         super().report(record, report, now)
-        if record.name in self.reserves.counted:
+        if has_reserve:
             self._leased_until[record.name] = leased_until
-        self.buckets.add(self.accounts.enter(record, quota, self.params, now))
+        back = self.accounts.enter(record, quota, self.params, now)
+        if returns:
+            self.buckets.add(back)
         if quota.throttled is not None and record.limits.may_throttle:
             self._throttle(min(quota.throttled, self.spec.throttle_pause), now)
 
@@ -123,6 +133,12 @@ class QuotaRoot(RootCoordinator):
 
     def fill(self, now: float) -> list[float]:
         """Bring the buckets up to date, as before any change to what is held. Returns their depths."""
+        if self._held_before is not None:
+            self._fill(min(now, self._fill_at), list(map(max, self._held_before, self.accounts.held)))
+        self._held_before, self._fill_at = None, now + _FILL_EVERY
+        return self._fill(now, self.accounts.held)
+
+    def _fill(self, now: float, held: Sequence[float]) -> list[float]:
         part = self.backoff.part(now)
         deep = _SHALLOW if now < self._shallow_until else max(part, _SHALLOW)
         unleased = [
@@ -136,10 +152,7 @@ class QuotaRoot(RootCoordinator):
             reserved = min(sum(reserve[column] for reserve in unleased) / capacity, 1.0) if capacity else 1.0
             rates.append(capacity / per * max(part - reserved, 0.0))
             depths.append(
-                max(
-                    self.params.report_scale[column] * (deep - reserved * deep) - self.accounts.held[column],
-                    0.0,
-                )
+                max(self.params.report_scale[column] * (deep - reserved * deep) - held[column], 0.0)
             )
         self.buckets.fill(now, rates, depths)
         return depths
