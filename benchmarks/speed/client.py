@@ -46,12 +46,12 @@ def measure() -> None:
         "under 1",
     )
     with tempfile.TemporaryDirectory() as cache:
-        rounds = [(seconds(FIRST_AGENT, cache), seconds("import grpc, numpy", cache)) for _ in range(15)]
+        rounds = [(seconds(FIRST_AGENT, cache), seconds("import grpc, numpy", cache)) for _ in range(31)]
     ours, base = (median(times) * 1e3 for times in zip(*rounds, strict=True))
     row(
         "`import ldp_aimd` and the first `Agent`",
         f"{ours:.0f} ms",
         f"{base:.0f} ms, `import grpc, numpy`",
-        f"{ours / base:.2f}",
+        f"{median(one / other for one, other in rounds):.2f}",
         "1.5 or less",
     )

@@ -16,7 +16,7 @@ from ldp_aimd._runtime.codec import encode_request
 from ldp_aimd_core.protocol.messages import QuotaReport, Report
 from tests.support.services import Service
 
-ROUNDS, REPORTS, WARM_UP = 3, 16_000, 5
+ROUNDS, REPORTS, WARM_UP = 7, 8000, 3
 
 
 async def drive(
@@ -85,7 +85,7 @@ def rates() -> None:
                 title,
                 f"{rate:,.1f}, {each}",
                 f"{base:,.1f}, a bare barrier",
-                f"{rate / base:.0%}",
+                f"{median(one / other for (one, _), other in zip(found, bare, strict=True)):.0%}",
                 "85% or more",
             )
 

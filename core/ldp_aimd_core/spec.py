@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from ldp_aimd_core.costs.batch import Cost
 from ldp_aimd_core.costs.weight import Weight
@@ -97,8 +97,7 @@ class AgentSpec:
         ).tied()
 
 
-@dataclass(frozen=True, slots=True)
-class Calls:
+class Calls(NamedTuple):
     """A trace of one agent's calls, in order."""
 
     times: Sequence[float]  # seconds after the agent has joined

@@ -38,7 +38,7 @@ def _floor_and_ceiling(term: Term) -> tuple[float, float]:
     return 0.0 if term.one_sided or term.power == HINGE else -ceiling, ceiling
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Powers:
     """Terms of one `method` (a key of _SLOPES, or None) and one number of resources."""
 

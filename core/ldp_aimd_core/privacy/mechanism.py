@@ -15,7 +15,6 @@ A weight is the marginal benefit at a share of 1, so it is read there, once for 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -30,15 +29,6 @@ from ldp_aimd_core.rules.base import Marginal
 # to the second, it is within what the gentler slope takes off a difference.
 _EXACT, _MOST, _SLOPE_LOSS = 2.0**18, 2.0**40, 2.0**-8
 _LARGEST_LOG = 230.0
-
-
-class Reading(NamedTuple):
-    """What past releases say of the marginal cost at one share."""
-
-    column: int
-    share: float
-    value: float
-    variance: float
 
 
 class NoisyGradient(PrivacyFilter):

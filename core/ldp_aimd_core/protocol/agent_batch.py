@@ -1,18 +1,17 @@
 """Agents with one kind of privacy, as arrays: their bounds, demands and grants."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from itertools import compress
-from typing import Self
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Floats, Ints, Rows
 from ldp_aimd_core.costs.batch import Costs
 from ldp_aimd_core.params import PoolParams
-from ldp_aimd_core.privacy.account import Record
-from ldp_aimd_core.privacy.filter import PrivacyFilter
-from ldp_aimd_core.privacy.mechanism import NoisyGradient, Reading
 from ldp_aimd_core.privacy.noise import Noise
 from ldp_aimd_core.protocol.handover import Handover
 from ldp_aimd_core.protocol.messages import Cut
@@ -21,7 +20,12 @@ from ldp_aimd_core.rules.aimd import AimdDemands, Average
 from ldp_aimd_core.rules.base import Marginal, PriceState
 from ldp_aimd_core.rules.tied import TiedDemands, least
 from ldp_aimd_core.spec import AgentSpec
-from ldp_aimd_core.surrogate.base import Step, Surrogate
+from ldp_aimd_core.surrogate.base import Reading, Step, Surrogate
+
+if TYPE_CHECKING:
+    from ldp_aimd_core.privacy.account import Record
+    from ldp_aimd_core.privacy.filter import PrivacyFilter
+    from ldp_aimd_core.privacy.mechanism import NoisyGradient
 
 _NEARLY = 1 - 1e-12
 
@@ -172,8 +176,8 @@ class AgentBatch(Rows):
     @property
     def marginal(self) -> Marginal:
         """What the agents act on."""
-        if self.surrogate is None and isinstance(self.mechanism, NoisyGradient):
-            return self.mechanism.marginal
+        if self.surrogate is None and self.mechanism is not None:
+            return cast("NoisyGradient", self.mechanism).marginal
         return (self.surrogate or self.costs).marginal
 
     def lower_to(self, reported: Floats) -> None:
@@ -277,6 +281,8 @@ class AgentBatch(Rows):
 
     def records(self, rows: Sequence[int]) -> dict[str, Record]:
         """What a ledger keeps of these private agents, each of which is a spec of its own."""
+        from ldp_aimd_core.privacy.account import Record
+
         assert self.mechanism is not None
         names, records = list(self.specs), {}
         for row in rows:

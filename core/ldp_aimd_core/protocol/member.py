@@ -1,9 +1,11 @@
 """A member's state machine."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -12,13 +14,15 @@ from ldp_aimd_core.checks import check_in_pool
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.inputs.percent import Percent
 from ldp_aimd_core.params import PoolParams
-from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.privacy.noise import Noise
 from ldp_aimd_core.protocol import cuts
 from ldp_aimd_core.protocol.agent_batch import AgentBatch, switch_id
 from ldp_aimd_core.protocol.messages import Answer, Cut, Leave, PoolState, Profile, Report, Welcome, unpack
 from ldp_aimd_core.rules import RULES
 from ldp_aimd_core.spec import AgentSpec
+
+if TYPE_CHECKING:
+    from ldp_aimd_core.privacy.account import Record
 
 OnExpiry = Literal["release", "hold", "reserved"]
 _Key = tuple[object, ...]

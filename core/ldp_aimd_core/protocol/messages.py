@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ldp_aimd_core.params import FEATURES, Feature, PoolParams
 
@@ -10,8 +11,7 @@ from ldp_aimd_core.params import FEATURES, Feature, PoolParams
 ANY_SHARE = 2.0
 
 
-@dataclass(frozen=True, slots=True)
-class PoolState:
+class PoolState(NamedTuple):
     """All that a member needs to follow a pool from here on. `signal` is the rule's price state."""
 
     params: PoolParams
@@ -45,8 +45,7 @@ class Hello:
     relay: bool = False
 
 
-@dataclass(frozen=True, slots=True)
-class Welcome:
+class Welcome(NamedTuple):
     """The answer to a hello."""
 
     state: PoolState
@@ -81,15 +80,13 @@ class Report:
         return any(self.demand) or (self.quota is not None and any(self.quota.limited))
 
 
-@dataclass(frozen=True, slots=True)
-class Leave:
+class Leave(NamedTuple):
     """The member has dropped its grant and is gone."""
 
     returned: Sequence[float] = ()  # in a quota pool, as in a report
 
 
-@dataclass(frozen=True, slots=True)
-class Answer:
+class Answer(NamedTuple):
     """Renews the lease. `bits` has the missed steps, then the one that counted the report.
 
     It is empty while the aggregator waits after a start. A `state` already includes the bits.

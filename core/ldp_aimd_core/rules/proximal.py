@@ -25,7 +25,7 @@ _MOST_SECANTS = 6
 _MOST_PROBES = 40
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class ProximalStep:
     """One step's problem, for every agent and resource."""
 

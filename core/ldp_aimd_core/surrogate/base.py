@@ -6,7 +6,15 @@ from typing import NamedTuple
 
 from ldp_aimd_core.arrays import Bools, Curve, Floats, Ints, Rows
 from ldp_aimd_core.params import PoolParams
-from ldp_aimd_core.privacy.mechanism import Reading
+
+
+class Reading(NamedTuple):
+    """What past releases say of the marginal cost at one share."""
+
+    column: int
+    share: float
+    value: float
+    variance: float
 
 
 class Step(NamedTuple):

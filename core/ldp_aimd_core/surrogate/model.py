@@ -15,8 +15,8 @@ import numpy as np
 
 from ldp_aimd_core.arrays import Bools, Curve, Floats, Ints, clip
 from ldp_aimd_core.params import PoolParams
-from ldp_aimd_core.privacy.mechanism import NoisyGradient, Reading
-from ldp_aimd_core.surrogate.base import Step, Surrogate
+from ldp_aimd_core.privacy.mechanism import NoisyGradient
+from ldp_aimd_core.surrogate.base import Reading, Step, Surrogate
 from ldp_aimd_core.surrogate.constants import (
     CLEAR,
     LATE,

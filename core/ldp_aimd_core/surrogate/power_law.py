@@ -11,8 +11,8 @@ import numpy as np
 from ldp_aimd_core.arrays import Bools, Floats, Ints
 from ldp_aimd_core.errors import CostError
 from ldp_aimd_core.params import PoolParams
-from ldp_aimd_core.privacy.mechanism import NoisyLogGradient, NoisyWeight, Reading
-from ldp_aimd_core.surrogate.base import Step, Surrogate
+from ldp_aimd_core.privacy.mechanism import NoisyLogGradient, NoisyWeight
+from ldp_aimd_core.surrogate.base import Reading, Step, Surrogate
 
 # A formula is read at these multiples of an equal share among at least so many, and clear of its max.
 _PROBES, _FEWEST_AGENTS, _CLEAR_OF_MAX = (0.4, 2.5), 5, 0.7

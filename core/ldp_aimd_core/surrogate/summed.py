@@ -7,8 +7,7 @@ import numpy as np
 from ldp_aimd_core.arrays import Bools, Floats
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.histogram import BINS, OCTAVES, NoisyHistogram
-from ldp_aimd_core.privacy.mechanism import Reading
-from ldp_aimd_core.surrogate.base import Step, Surrogate
+from ldp_aimd_core.surrogate.base import Reading, Step, Surrogate
 
 # Agents that are added just after the start are in the first release.
 FIRST_STEPS = 20

@@ -8,8 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ldp_aimd_core.params import PoolParams
-from ldp_aimd_core.privacy.mechanism import Reading
-from ldp_aimd_core.surrogate.base import Step
+from ldp_aimd_core.surrogate.base import Reading, Step
 from ldp_aimd_core.surrogate.constants import SLOTS
 from ldp_aimd_core.surrogate.model import FittedCurve
 from tests.core.privacy.mechanisms import budget, mechanism_for

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ldp_aimd._runtime.session import Session
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class _Waiter:
     """A caller in a queue."""
 
@@ -30,7 +30,7 @@ class _Waiter:
     wake: Callable[[], None]
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Queue:
     """One resource's bucket, and the callers that wait for it."""
 

@@ -1,18 +1,20 @@
 """A member's privacy accounts on their way to and from its ledger."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from ldp_aimd._runtime.credentials import FilePath
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.protocol.agent_batch import AgentBatch
 from ldp_aimd_core.protocol.member import Member
 from ldp_aimd_core.spec import AgentSpec
 
 if TYPE_CHECKING:
     from ldp_aimd._runtime.ledger import Ledger
+    from ldp_aimd_core.privacy.account import Record
 
 _SHARES_SECONDS = 60.0
 _SHARES_A_STEP = 256  # a large fleet saved all at once would outlast its lease

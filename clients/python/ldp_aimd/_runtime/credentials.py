@@ -5,7 +5,6 @@ import os
 import re
 import ssl
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import grpc
@@ -38,6 +37,8 @@ class Tls:
 
 def read_secret(path: FilePath) -> bytes:
     """A token, key or certificate. No error quotes what is in the file."""
+    from pathlib import Path  # which an agent without secrets need not wait for
+
     file = Path(path)
     try:
         if not file.is_file() or file.stat().st_size > _MAX_SECRET_BYTES:

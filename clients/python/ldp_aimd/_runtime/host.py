@@ -11,7 +11,7 @@ from ldp_aimd._runtime.noise import SecureNoise
 from ldp_aimd_core.privacy.noise import Noise
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Host:
     """A clock, noise, random names and a way to connect."""
 

@@ -4,6 +4,8 @@ Callers only note what they want (`add`, `update`, `remove`) and read `grants`, 
 step. The connection's thread brings the member up to date before each of its moves.
 """
 
+from __future__ import annotations
+
 import contextlib
 import math
 import os
@@ -11,7 +13,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
-from typing import get_args
+from typing import TYPE_CHECKING, get_args
 
 from ldp_aimd._runtime import codec
 from ldp_aimd._runtime.checkpointer import Checkpointer
@@ -23,7 +25,6 @@ from ldp_aimd._runtime.signals import on_sigterm
 from ldp_aimd_core.checks import check_in_pool, check_name
 from ldp_aimd_core.errors import Error, InputError, LedgerInUseError, RefusedError
 from ldp_aimd_core.inputs.error_text import quoted
-from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.protocol.call_stats import CallStats
 from ldp_aimd_core.protocol.cautions import cautions, drowned
 from ldp_aimd_core.protocol.member import Member, OnExpiry, profile
@@ -32,11 +33,14 @@ from ldp_aimd_core.protocol.quota.calls import CallQueue
 from ldp_aimd_core.protocol.quota.member import QuotaMember, new_member
 from ldp_aimd_core.spec import AgentSpec
 
+if TYPE_CHECKING:
+    from ldp_aimd_core.privacy.account import Record
+
 _FIRST_ATTEMPT_SECONDS = 7.0
 # So that a first `try_acquire` finds a stock, unless the pool is busy.
 _FIRST_STOCK_SECONDS = 0.25
 _MOST_CAUTIONS, _SETTLED_STEPS = 10, 100
-_running: "weakref.WeakSet[Session]" = weakref.WeakSet()
+_running: weakref.WeakSet[Session] = weakref.WeakSet()
 
 
 class Session:

@@ -18,7 +18,7 @@ _ROUNDING = 1 - 1e-9
 _ORDER = attrgetter("order")
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True, eq=False, repr=False)
 class Call:
     """A call that waits. `done` is called once it is served, or has passed its deadline."""
 

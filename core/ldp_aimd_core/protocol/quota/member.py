@@ -1,8 +1,11 @@
 """A member's state machine in a quota pool."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,7 +13,6 @@ from ldp_aimd_core.arrays import Bools, Floats
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.params import PoolParams, QuotaParams
-from ldp_aimd_core.privacy.account import Record
 from ldp_aimd_core.privacy.noise import Noise
 from ldp_aimd_core.protocol.agent_batch import AgentBatch
 from ldp_aimd_core.protocol.call_stats import CallStats
@@ -20,6 +22,9 @@ from ldp_aimd_core.protocol.quota.calls import CallQueue
 from ldp_aimd_core.protocol.quota.pacer import Bound, Pacer
 from ldp_aimd_core.rules.allowance import PAYING, Allowance
 from ldp_aimd_core.spec import AgentSpec
+
+if TYPE_CHECKING:
+    from ldp_aimd_core.privacy.account import Record
 
 # Parts of the burst: all the agents' stocks at rest, and also the most that one busy agent keeps; one
 # step's largest demand; and all the floors, which must fit into a bucket that is half as deep.
@@ -34,7 +39,7 @@ _RESERVE_DEPTH = 0.5
 _UNSET = Bound((), ())
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class _Agent:
     """One agent's calls, and what limits its demands."""
 

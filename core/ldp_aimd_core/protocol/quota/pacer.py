@@ -11,7 +11,7 @@ Its `min` and `max` are token buckets of their own, which raise and lower what i
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ldp_aimd_core.protocol.quota.bucket import Buckets
 from ldp_aimd_core.protocol.quota.calls import LINGER, Call, CallQueue
@@ -21,8 +21,7 @@ from ldp_aimd_core.protocol.quota.calls import LINGER, Call, CallQueue
 TURN = 16.0
 
 
-@dataclass(frozen=True, slots=True)
-class Bound:
+class Bound(NamedTuple):
     """A rate for each resource, per second, and how much of it may build up."""
 
     rates: Sequence[float]
