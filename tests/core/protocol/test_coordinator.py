@@ -133,7 +133,7 @@ def test_a_shorter_lease_replaces_a_longer_one():
     member.add([AgentSpec("a", parse("-x"))])
     member.report(0)
     member.answer(Answer(b"\0"), 0)
-    member.welcome(Welcome(replace(state, params=replace(PARAMS, lease=2))))
+    member.welcome(Welcome(state._replace(params=replace(PARAMS, lease=2))))
     member.report(1)
     member.answer(Answer(b"\0"), 1)
     assert member.usable(2.9)
