@@ -153,7 +153,8 @@ class Coordinator:
     def expire(self, now: float) -> list[MemberRecord]:
         ended = self.membership.expire(now)
         for record in ended:
-            self._note_change(record.profile.agents)
+            # A relay's members have mostly come back by other ways. Those that have not show in the count.
+            self._note_change(0 if record.relay else record.profile.agents)
         self.expired += len(ended)
         return ended
 

@@ -206,7 +206,8 @@ class RootCoordinator(Coordinator):
             return
         was_on = self.params.on or frozenset()
         self._fit_minimums(now)
-        changed = self._changed + len(was_on ^ (self.params.on or frozenset()))
+        changed = max(self._changed, abs(self.params.agents - self._noticed.agents))
+        changed += len(was_on ^ (self.params.on or frozenset()))
         if changed or self.params != self._noticed:
             self.price_state.notice(self._noticed, self.params, changed)
             self._adopt(self.params)

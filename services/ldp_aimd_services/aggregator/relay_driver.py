@@ -136,9 +136,8 @@ class RelayDriver(PoolDriver[RelayCoordinator]):
                         logging.WARNING,
                         None,
                         f"a relay limits nothing: it passes on all {whole:g} of {name}, and not its file's "
-                        f"{own[name]:g}. "
-                        "For a limit within a limit, add a resource at the top, and name it in the agents' "
-                        "uses",
+                        f"{own[name]:g}. For a limit within a limit, add a resource at the top, and name it "
+                        "in the agents' uses",
                     )
 
     def _step_if_due(self, coordinator: RelayCoordinator, now: float) -> float:

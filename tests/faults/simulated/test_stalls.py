@@ -113,7 +113,7 @@ def test_relays_that_restart_in_turn_cost_no_grant(apart):
         pool.start_server(relay)
         pool.wait(apart)
     pool.wait(15)
-    assert min(pool.least.values()) > 0.9 * 25
+    assert min(pool.least.values()) > 0.98 * 25
 
 
 def test_a_successor_of_the_same_name_takes_over_within_a_second():
@@ -141,7 +141,7 @@ def test_an_absurd_price_that_a_member_brings_back_is_mended_in_seconds(factor):
     member = pool.members["a"].session.member
     honest = member.memory()
     signal = tuple(value * factor if 0 < value < 0.1 else value for value in honest.signal)
-    member.memory = lambda: replace(honest, signal=signal)
+    member.memory = lambda: honest._replace(signal=signal)
     pool.members["b"].pause(1)
     pool.start_server(ROOT)
     pool.wait(11 + 9)
