@@ -152,9 +152,8 @@ class Coordinator:
 
     def expire(self, now: float) -> list[MemberRecord]:
         ended = self.membership.expire(now)
-        for record in ended:
-            # A relay's members have mostly come back by other ways. Those that have not show in the count.
-            self._note_change(0 if record.relay else record.profile.agents)
+        if ended:  # they may be back by another relay; if not, the root sees that in the count of agents
+            self._note_change(0)
         self.expired += len(ended)
         return ended
 

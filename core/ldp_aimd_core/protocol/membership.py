@@ -71,6 +71,7 @@ class MemberRecord:
     step: int = 0
     version: int = 0
     reports: int = 0
+    reported_at: float = -math.inf
     slowest: float = 0.0  # how long its last report took, if that was late
     connected: bool = True
     outstanding: bool = False  # a report awaits its answer; the record does not expire meanwhile
@@ -149,7 +150,7 @@ class Membership:
         record.demand, record.reported_under, record.outstanding = demand, record.known_capacity, True
         record.held = demand if held is None else list(map(min, held, demand))
         record.reports += 1
-        record.idle = idle
+        record.idle, record.reported_at = idle, now
         if record.late:
             record.late = not idle and now - record.answered_at > deadline
             record.slowest = (now - record.answered_at) * record.late
@@ -161,10 +162,18 @@ class Membership:
         return self.waiting.pop()
 
     def renew(self, records: Sequence[MemberRecord], step: int, now: float, lease: float) -> None:
-        """These members are being answered."""
-        expires = now + lease * LEASE_MARGIN
+        """These members are being answered.
+
+        One whose report has waited for over half a lease may have gone elsewhere. It is counted for no longer
+        than the lease that it would get, which runs from its report.
+        """
+        expires, stale = now + lease * LEASE_MARGIN, now - lease / 2
         for record in records:
             record.step, record.answered_at, record.outstanding = step, now, False
+            if record.reported_at < stale:
+                record.expires = max(record.expires, record.reported_at + lease * LEASE_MARGIN)
+                self.next_expiry = min(self.next_expiry, record.expires)
+                continue
             if expires > record.expires:
                 record.expires = expires
             if not (record.late or record.idle) and record.profile.agents:

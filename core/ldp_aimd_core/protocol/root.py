@@ -39,7 +39,7 @@ class RootCoordinator(Coordinator):
         self.waits_until = held_until
         self._started = -math.inf if fresh else now
         self._wait_out(spec.params.lease)
-        self._hurries_until = self._longer_until = -math.inf
+        self._hurries_until = self._longer_until = self._moved_until = -math.inf
         self._noticed = self.params  # the params that the price state last heard of
         self._renewals: list[MemberRecord] = []  # answered at once, with no step
         self._recovery: Recovery | None = Recovery()
@@ -77,6 +77,8 @@ class RootCoordinator(Coordinator):
         return self.reserves.of(name)
 
     def report(self, record: MemberRecord, report: Report, now: float) -> None:
+        if record.relay and any(record.held or ()) and record.expires - now < self.params.lease / 2:
+            self._moved_until = max(self._moved_until, record.expires + self.spec.step_deadline)
         super().report(record, report, now)
         if self.params.reserved:
             self.reserves.heard(record.name, record.reserve)
@@ -91,10 +93,10 @@ class RootCoordinator(Coordinator):
     def is_waiting(self, now: float) -> bool:
         """Whether it only renews.
 
-        It does so too while a lost relay is counted. That relay's members come back by other ways, and steps
-        would count them twice and shrink every grant.
+        It does so too while a lost relay is counted, or has come back late and still counts its members. They
+        come back by other ways, and steps would count them twice and shrink every grant.
         """
-        return now < self.waits_until or any(
+        return now < max(self.waits_until, self._moved_until) or any(
             relay.is_silent(now, self._patience) and any(relay.held or ()) for relay in self.membership.relays
         )
 

@@ -116,6 +116,22 @@ def test_relays_that_restart_in_turn_cost_no_grant(apart):
     assert min(pool.least.values()) > 0.98 * 25
 
 
+@pytest.mark.parametrize("seconds", [3, 6, 7, 9, 12, 25])
+@pytest.mark.parametrize("fault", ["cut off", "paused"])
+def test_a_relay_that_comes_back_late_costs_no_grant(fault, seconds):
+    pool = Pool()
+    for name in "abcd":
+        pool.add(name, ",".join(RELAYS))
+    pool.settle()
+    relay = max(map(pool.servers.get, RELAYS), key=lambda node: node.driver.coordinator.membership.agents)
+    if fault == "paused":
+        relay.pause(seconds)
+    else:
+        relay.deaf_until = relay.mute_until = pool.world.now + seconds
+    pool.wait(seconds + 25)
+    assert min(pool.least.values()) > 0.9 * 25
+
+
 def test_a_successor_of_the_same_name_takes_over_within_a_second():
     pool = Pool()
     pool.add("a")

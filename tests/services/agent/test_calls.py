@@ -163,7 +163,7 @@ for _ in range(int(sys.argv[2]) - 1):
 
 def call():
     while True:
-        client.acquire({"x": 10})
+        client.acquire({"x": 50})
 
 for _ in range(3):
     threading.Thread(target=call, daemon=True).start()
@@ -174,7 +174,7 @@ NODE = """
 const { AgentClient } = await import(process.argv[1]);
 for (let replica = 0; replica < process.argv[3]; replica++) {
   const client = new AgentClient(process.argv[2]);
-  for (let each = 0; each < 3; each++) (async () => { for (;;) await client.acquire({ x: 10 }); })();
+  for (let each = 0; each < 3; each++) (async () => { for (;;) await client.acquire({ x: 50 }); })();
 }
 process.stdin.on("end", () => process.exit()).resume();
 """
@@ -188,7 +188,7 @@ def test_ten_replicas_of_one_team_get_what_one_of_another_does(quota, tmp_path, 
         if language == "node":
             package = request.getfixturevalue("package")["packed"]
             return [need("node"), "--input-type=module", "-e", NODE, package, service.address, count]
-        post = ["--json", '{"amounts": {"x": 10}}', f"{service.http}/v1/acquire?[1-5000]"]
+        post = ["--json", '{"amounts": {"x": 50}}', f"{service.http}/v1/acquire?[1-5000]"]
         return [need("curl"), "--silent", "--noproxy", "*", "--parallel", "--parallel-max", 3 * count, *post]
 
     def taken():
