@@ -132,6 +132,28 @@ def test_a_relay_that_comes_back_late_costs_no_grant(fault, seconds):
     assert min(pool.least.values()) > 0.9 * 25
 
 
+def test_a_reset_behind_one_of_two_relays_costs_no_grant():
+    pool = Pool()
+    for name in "ab":
+        pool.add(name, ",".join(RELAYS))
+    pool.settle()
+    end = pool.members["a"].link.end
+    end.far.break_off()
+    end.break_off()
+    pool.wait(15)
+    assert min(pool.least.values()) > 49
+
+
+@pytest.mark.parametrize("seconds", [1, 4, 6])
+def test_members_return_to_a_leader_that_they_could_not_reach_for_a_while(seconds):
+    pool = Pool(aggregators=2)
+    pool.add("a", ",".join(pool.roots))
+    pool.settle(20)
+    pool.leader.deaf_until = pool.leader.mute_until = pool.world.now + seconds
+    pool.wait(30)
+    assert pool.least["a"] > 99
+
+
 def test_a_successor_of_the_same_name_takes_over_within_a_second():
     pool = Pool()
     pool.add("a")

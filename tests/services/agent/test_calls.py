@@ -75,7 +75,7 @@ def test_it_says_that_its_own_max_or_no_aggregator_holds_calls(quota, tmp_path):
         contextlib.closing(send(service, "acquire", amounts={})),
     ):
         until(lambda: status(service)["reason"] == "no_aggregator")
-        assert "cannot reach" in status(service)["message"]
+        until(lambda: "cannot reach" in status(service)["message"])
 
 
 async def test_a_caller_that_goes_away_while_waiting_takes_nothing(slow_quota, tmp_path):

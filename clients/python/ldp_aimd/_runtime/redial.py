@@ -19,6 +19,7 @@ _WELCOME_SECONDS, _HASTY_SECONDS = 10.0, 1.0
 # Pauses are a part of how long there has been no answer: a small one while a lease or a turn is at stake.
 _LEAST_PAUSE, _TURN_PAUSE, _MOST_PAUSE = 0.05, 0.25, 5.0
 _LEASED_PART, _LAPSED_PART = 0.05, 0.5
+_SHUNNED = 5  # times the wait for a welcome
 
 
 class Redial:
@@ -80,12 +81,16 @@ class Redial:
         """Chooses the next address, and returns the pause before it."""
         if self._answered_at is None:
             self._answered_at = now
+        silent_since, welcomed, self._welcomed = now - self.patience, self._welcomed, False
         if outcome == "silent":
-            # A frozen aggregator would cost this again at each round.
-            self._shunned_until[self.address] = now + 4 * self.patience
-            self._silences = min(self._silences + (not self._welcomed), 10)
-        self._welcomed = False
+            # A frozen leader would hold up each round, so it is passed over for about as long as an election
+            # takes. No longer: it may be back, and still lead.
+            self._shunned_until[self.address] = silent_since + _SHUNNED * self.patience
+            self._silences = min(self._silences + (not welcomed), 10)
+        answered = welcomed and not self.failures
         self.failures += 1
+        if outcome == "lost" and answered and len(self._addresses) > 1:
+            return 0.0  # mostly a mere reset, and behind another relay the member would be counted twice
         self._tried.add(self.address)
         place = self._addresses.index(self.address) + (outcome != "name in use")
         ring = self._addresses[place:] + self._addresses[:place]
