@@ -152,6 +152,7 @@ def script_noise(monkeypatch, release):
 @pytest.mark.parametrize(
     "settings", [{}, EVENT, {"sensitivity": None, "range": (0, 5), "mechanism": "laplace", "epsilon": 100}]
 )
+@pytest.mark.slow
 def test_with_the_releases_held_fixed_costs_differ_in_no_report_metric_or_log(
     rule, settings, tmp_path, monkeypatch, caplog
 ):

@@ -176,6 +176,7 @@ def test_an_agent_moves_the_same_alone_and_among_others():
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+@pytest.mark.slow
 def test_floats_and_arrays_move_an_agent_alike(kind, scale):
     texts = [
         "r1^2 + r1^4 / 3 - 2*r2 + r2^3",

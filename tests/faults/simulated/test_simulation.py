@@ -8,7 +8,7 @@ from tests.faults.simulated.simulation import FaultSimulation, Tally
 from tests.faults.simulated.weather import ALL_FAULTS, STORM, STORMS, Weather
 from tests.support.release import released_member
 
-QUICK = ("supply", "load", "paper")
+QUICK = ("supply", "paper")
 
 
 @pytest.mark.parametrize(

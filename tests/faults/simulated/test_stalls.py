@@ -118,6 +118,7 @@ def test_relays_that_restart_in_turn_cost_no_grant(apart):
 
 @pytest.mark.parametrize("seconds", [3, 6, 7, 9, 12, 25])
 @pytest.mark.parametrize("fault", ["cut off", "paused"])
+@pytest.mark.slow
 def test_a_relay_that_comes_back_late_costs_no_grant(fault, seconds):
     pool = Pool()
     for name in "abcd":

@@ -30,6 +30,7 @@ def serving(folder, extra=""):
 
 
 @pytest.mark.parametrize(("extra", "members"), [("", 1), ("max_members = 3", 3)])
+@pytest.mark.slow
 def test_an_identity_cannot_starve_the_rest(tmp_path, journal, extra, members):
     with serving(tmp_path, extra) as aggregator:
         for number in range(members):

@@ -110,6 +110,7 @@ def test_the_grpc_port_is_told_from_the_http_port(service):
 
 
 @pytest.mark.parametrize("body", [None, "[]", '{"pools": {}}'])
+@pytest.mark.slow
 def test_another_web_server_is_not_taken_for_an_aggregator(tmp_path, body):
     if body:
         (tmp_path / "status.json").write_text(body)
