@@ -106,6 +106,7 @@ class AgentBatch(Rows):
             if self._uses is None
             else TiedDemands(params, start, self._uses)
         )
+        self.demands.separable = self.surrogate is not None
         # The paper's rule acts on its average and keeps it. Under any other only scenarios read it.
         own = self.demands.average if isinstance(self.demands, AimdDemands) else None
         self.average = own or Average(self.demands.demand)

@@ -92,7 +92,7 @@ class AdaptiveDemands(Demands):
             self._claim(np.clip(equal, low, high, order="F"), aims + _TIE * sizes, marginal)
         # A capacity of 0 leaves no scale, and no choice either.
         stiffness = sizes / _GIVE / np.maximum(self._anchor + equal, _LEAST_SCALE)
-        shares = ProximalStep(marginal, aims, self._anchor, stiffness, low, high).solve(start)
+        shares = ProximalStep(marginal, aims, self._anchor, stiffness, low, high, self.separable).solve(start)
         self._anchor += _FOLLOW * (shares - self._anchor)
         return shares
 

@@ -58,6 +58,7 @@ class Demands(Rows, ABC):
     """The demands of some agents. An agent's moves never depend on who else is in the array."""
 
     demand: Floats
+    separable = False  # set where no marginal cost can depend on another resource, which saves work
 
     @abstractmethod
     def __init__(self, params: PoolParams, start: Floats) -> None:

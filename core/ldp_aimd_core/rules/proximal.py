@@ -35,6 +35,7 @@ class ProximalStep:
     stiffness: Floats
     low: Floats
     high: Floats
+    separable: bool  # no marginal cost depends on another resource
 
     def solve(self, start: Floats) -> Floats:
         """New shares, found from the old ones."""
@@ -46,7 +47,7 @@ class ProximalStep:
                 rows = np.flatnonzero(~solved.all(axis=1))
                 shares[rows] = start[rows]
                 self._sweep(shares, rows)
-                if shares.shape[1] > 1:
+                if shares.shape[1] > 1 and not self.separable:
                     before = shares[rows]
                     self._sweep(shares, rows)
                     self._along(shares, rows, shares[rows] - before)

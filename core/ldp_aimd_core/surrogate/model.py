@@ -71,7 +71,13 @@ class FittedCurve(Surrogate):
         self._power, self._deviation = cells(self._sign), cells(0.0)
 
     def marginal(self, shares: Floats, columns: Bools | None = None) -> Floats:
-        return _curve(self._level, self._rise, self._centre, self._power, shares)
+        fields = self._level, self._rise, self._centre, self._power, shares
+        if columns is None:
+            return _curve(*fields)
+        slopes = np.zeros(shares.shape, order="F")
+        for column in np.flatnonzero(columns):
+            slopes[:, column] = _curve(*(field[:, column] for field in fields))
+        return slopes
 
     def curves(self) -> Sequence[Curve]:
         fields = [field.tolist()[0] for field in (self._level, self._rise, self._centre, self._power)]
