@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ldp_aimd_core.arrays import Bools, Curve, Floats, Ints
+from ldp_aimd_core.arrays import Bools, Curve, Floats, Ints, by_kind
 from ldp_aimd_core.costs.algebra import Term
 from ldp_aimd_core.costs.formula import Formula
 from ldp_aimd_core.costs.powers import Powers
@@ -233,7 +233,7 @@ class Costs:
         self._powers = {key: table.take(rows, agents) for key, table in self._powers.items()}
         self._planes = {degree: plane.T.take(rows, axis=1).T for degree, plane in self._planes.items()}
         self.uses = self.uses.T.take(rows, axis=1).T
-        self._constant = self._constant[rows]
+        self._constant = by_kind(self._constant, rows)
         if self._functions is not None:
             self._functions = self._functions[rows]
         self._arrange()

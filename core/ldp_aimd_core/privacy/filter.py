@@ -108,7 +108,7 @@ class PrivacyFilter(Rows):
             return by_kind(np.array(values, dtype=np.float64), group)
 
         n = len(index)
-        self._plans: NDArray[np.object_] = np.array(plans, dtype=object)[group]
+        self._plans: NDArray[np.object_] = by_kind(np.array(plans, dtype=object), group)
         self._ratio = spread([plan.ratio for plan in plans])
         self._epsilon = spread([plan.budget.epsilon for plan in plans])
         self._delta = spread([delta_of(plan.budget) for plan in plans])
