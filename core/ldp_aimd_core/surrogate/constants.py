@@ -23,7 +23,7 @@ LEAST_CENTRE = 0.05
 # Where the first readings go, and where a later one may, as multiples of the share.
 FIRST_PROBE_RATIO, PROBES = 3.0, (1, 3 / 4, 4 / 3, 1 / 2, 2)
 # Parts of what is left of a lifetime budget: for each of the first three readings, and for each later one.
-FIRST_PROBE, BATCH = 0.03, 0.2
+FIRST_PROBE, BATCH = 0.02, 0.2
 # A batch that would add the part g to what is known waits for PATIENCE / g steps in one place.
 PATIENCE = 12.0
 # It is not spent for less than this gain, or once the share is known to this part of itself.
