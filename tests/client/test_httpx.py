@@ -90,9 +90,8 @@ def test_a_429_reaches_the_sdk_and_pauses_the_pool_for_its_retry_after(tmp_path)
         service = stack.enter_context(serve(tmp_path, 1e6, 1000))
         vendor = stack.enter_context(ModelVendor(tokens=(CALL_TOKENS / 50, 0)))
         stack.enter_context((team := Team(Pool(service, "p"))).agent)
-        ask = asker(
-            "chat", vendor.address, "k", httpx2.Client(transport=QuotaTransport(team.agent)), timeout=1
-        )
+        http = stack.enter_context(httpx2.Client(transport=QuotaTransport(team.agent)))
+        ask = asker("chat", vendor.address, "k", http, timeout=1)
         with pytest.raises(openai.RateLimitError) as caught:
             ask()
         assert caught.value.response.headers["Retry-After"] == "50"

@@ -68,9 +68,9 @@ def test_web_services_split_the_quota_by_weight(tmp_path):
     ):
         until(lambda: used(reports) > 100_000)
         with traffic(search):
-            until(lambda: used(search) > 10_000)
+            until(lambda: used(search) > 40_000)  # by when what was left of the burst has gone
             before = used(search), used(reports)
-            until(lambda: used(search) > before[0] + 60_000)
+            until(lambda: used(search) > before[0] + 100_000)
             assert (used(search) - before[0]) / (used(reports) - before[1]) == approx(3, rel=0.15)
 
 

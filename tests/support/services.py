@@ -54,7 +54,8 @@ def get(url):
         with _opener.open(url, timeout=30) as response:
             return response.status, response.read().decode()
     except urllib.error.HTTPError as error:
-        return error.code, error.read().decode()
+        with error:
+            return error.code, error.read().decode()
     except OSError:
         return None, ""
 

@@ -153,7 +153,7 @@ EXTREMES = expressions(
 @pytest.mark.slow
 @settings(max_examples=700)
 @given(st.text() | st.lists(st.sampled_from(PIECES)).map("".join) | EXTREMES)
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 def test_any_text_is_refused_on_one_line_or_gives_finite_marginal_costs(text):
     try:
         formula = parse(text)

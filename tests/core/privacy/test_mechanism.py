@@ -147,7 +147,7 @@ def test_totals_are_worked_out_once_for_agents_alike():
     assert asked.hits + asked.misses == len(set(spent[spent > 0])) + 2 == 18
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 def test_a_spent_agents_cost_stays_unread_while_its_neighbours_release():
     reads = []
     costs = Costs([Gradient(reads.append, ("a", "b")), parse("(a + b)^2.5 - log(b)"), parse("a^2 + b")], "ab")

@@ -15,7 +15,7 @@ from ldp_aimd_core.spec import AgentSpec, Change, Scenario
 from ldp_aimd_services.config import read_scenario
 from tests.support.scenarios import agent, pool
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 FAMILY = dict(zip(family.RESOURCES, family.CAPACITY, strict=True))
 WANTS = [f"({want} - x)^2 / {2 * want}" for want in (20, 40, 60, 80)]

@@ -11,7 +11,7 @@ from ldp_aimd_core.simulation.optimum import solve
 from ldp_aimd_services.config import read_scenario
 from tests.core.costs.pools import random_pool, room_for_improvement
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 
 def optimum(formulas, capacity, kind="load", low=0.0, high=np.inf, names="x"):

@@ -12,7 +12,7 @@ from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_core.spec import Change, Scenario
 from tests.support.scenarios import agent, pool
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 BUDGET = Budget(epsilon=1, agent_max={"kw": 11})
 

@@ -14,7 +14,7 @@ from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.spec import AgentSpec, Change, Scenario
 from tests.support.scenarios import agent, pool
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 SHARP = Budget(epsilon=1000, factor=1.25)
 

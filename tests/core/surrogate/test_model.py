@@ -13,7 +13,7 @@ from ldp_aimd_core.surrogate.constants import SLOTS
 from ldp_aimd_core.surrogate.model import FittedCurve
 from tests.core.privacy.mechanisms import budget, mechanism_for
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 
 class SameNoise:

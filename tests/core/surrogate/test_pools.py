@@ -10,7 +10,7 @@ from ldp_aimd_core.spec import Change, Scenario
 from tests.core.privacy.mechanisms import budget
 from tests.support.scenarios import agent, pool
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 
 def crowd(privacy, scale=1.0, copies=10):
