@@ -1,13 +1,14 @@
 """Weights, percentages and the pool's period, in a live supply pool."""
 
+import asyncio
 import logging
 
 import pytest
 from prometheus_client import CollectorRegistry
 
-from ldp_aimd import Agent, InputError
+from ldp_aimd import Agent, AsyncAgent, Fleet, InputError
 from tests.support.pools import Pool, near, settles
-from tests.support.services import Service, pool_file, until
+from tests.support.services import Service, free_address, pool_file, until
 
 
 def test_weights_split_every_resource_and_can_be_changed(pool):
@@ -15,6 +16,24 @@ def test_weights_split_every_resource_and_can_be_changed(pool):
         until(lambda: first.grant == {"x": near(750), "y": near(10)} and second.grant == {"x": near(250)})
         second.update(weight=2)
         settles(first, 600)
+
+
+def test_a_weight_has_0_of_everything_until_it_knows_the_pool():
+    away, member = free_address(), {"name": "a", "weight": 1, "privacy": "none"}
+
+    async def first_change():
+        async with AsyncAgent(away, pool="p", **member) as agent:
+            return await anext(agent.changes())
+
+    with Agent(away, pool="p", **member) as agent, Fleet(away, pool="p", name="f") as fleet:
+        fleet.add(**member)
+        for grant in agent.grant, next(agent.changes()), fleet.grant("a"), asyncio.run(first_change()):
+            assert (grant["x"], grant) == (0, {})
+
+
+def test_a_weight_has_no_grant_of_what_the_pool_lacks(pool):
+    with pool.agent("a", None, weight=1) as agent, pytest.raises(KeyError):
+        agent.wait_for_grant(30)["z"]
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import logging
 import threading
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import aclosing
+from copy import copy
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 from ldp_aimd._limiter.limiter import AsyncLimiter, Limiter
@@ -215,7 +216,7 @@ class Agent(_BaseAgent[Limiter]):
         for _ in events(self._session):
             if (grant := self.grant) != last:
                 last = grant
-                yield dict(grant)
+                yield copy(grant)
         if self.error is not None:
             raise self.error
 
@@ -280,6 +281,6 @@ class AsyncAgent(_BaseAgent[AsyncLimiter]):
             async for _ in waits:
                 if (grant := self.grant) != last:
                     last = grant
-                    yield dict(grant)
+                    yield copy(grant)
         if self.error is not None:
             raise self.error

@@ -14,6 +14,13 @@ clock: Callable[[], float] = (
 )
 
 
+class _NoGrant(dict[str, float]):
+    """The grant of an agent that has yet to learn the pool's resources: 0 of whichever is asked for."""
+
+    def __missing__(self, resource: str) -> float:
+        return 0.0
+
+
 class Grants(NamedTuple):
     """A member's grants after one step, which read as 0 once their lease has ended."""
 
@@ -24,6 +31,8 @@ class Grants(NamedTuple):
     after: "Grants | None" = None  # the reserve, for when they have lapsed
 
     def of(self, name: str, resources: Sequence[str]) -> dict[str, float]:
+        if not resources:
+            return _NoGrant()
         if clock() < self.expires:
             for rows, grants in self.batches:
                 if name in rows:

@@ -138,7 +138,7 @@ class Session:
         grant, member = self.grants.of(name, self.resources(name)), self.quota_member
         if member is not None and self.clock() < self.grants.expires and (queue := member.queue(name)):
             stock = dict(zip(queue.resources, queue.stock, strict=True))  # callers have spent since
-            return {resource: max(stock[resource], 0.0) for resource in grant}
+            grant.update({resource: max(stock[resource], 0.0) for resource in grant})
         return grant
 
     @property
