@@ -24,8 +24,8 @@ from benchmarks.privacy.pools import (
     weighted,
 )
 from ldp_aimd_core.privacy.budget import Budget
+from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_core.simulation.simulator import Simulation
-from ldp_aimd_core.spec import Change, Scenario
 
 STEPS = 3000
 # The grants of a settled pool still wobble by about this much cost gap.

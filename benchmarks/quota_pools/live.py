@@ -19,7 +19,7 @@ import numpy as np
 
 from benchmarks.quota_pools.calls import Result
 from ldp_aimd import Agent, AsyncAgent
-from ldp_aimd_core.spec import Calls
+from ldp_aimd_core.simulation.scenario import Calls
 from tests.support.programs import need
 from tests.support.services import Service, free_address, until
 from tests.support.vendor import Vendor

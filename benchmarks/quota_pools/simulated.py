@@ -10,7 +10,8 @@ from benchmarks.quota_pools.calls import central, offered, pooled, quota_pool, r
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.protocol.quota.calls import Call
 from ldp_aimd_core.simulation.quota_simulator import QuotaSimulation
-from ldp_aimd_core.spec import AgentSpec, Calls
+from ldp_aimd_core.simulation.scenario import Calls
+from ldp_aimd_core.spec import AgentSpec
 
 RATE = 10_000
 

@@ -1,37 +1,15 @@
-"""What users describe: pools, agents, and scenarios that put them together over time."""
+"""An agent's cost, bounds and budget, which stay with its owner."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 from ldp_aimd_core.costs.batch import Cost
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.inputs.percent import Percent
 from ldp_aimd_core.params import PoolParams
 from ldp_aimd_core.privacy.budget import Budget
-
-
-@dataclass(frozen=True, slots=True)
-class PoolSpec:
-    """A pool as its operator states it."""
-
-    name: str
-    params: PoolParams
-    step_interval: float = 0.1
-    # How long past `step_interval` a step waits for a member that has not reported.
-    step_deadline: float = 1.0
-    max_members: int = 10_000
-    # How far a vendor's 429s may take a quota pool: the least part of its rate, and the longest pause.
-    throttle_floor: float = 0.1
-    throttle_pause: float = 60.0
-    # By resource: the capacity while no program has set one, where that is below `params.capacity`.
-    fallback: Mapping[str, float] = field(default_factory=dict)
-    reserved: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # by member name
-    turn: float = 900.0  # how long an agent with `below_min = "off"` stays on while others wait
-
-    def with_capacity(self, capacity: tuple[float, ...]) -> Self:
-        return replace(self, params=replace(self.params, capacity=capacity))
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,37 +73,3 @@ class AgentSpec:
         return replace(
             spec, min={name: min(least, high.get(name, least)) for name, least in low.items()}, max=high
         ).tied()
-
-
-class Calls(NamedTuple):
-    """A trace of one agent's calls, in order."""
-
-    times: Sequence[float]  # seconds after the agent has joined
-    amounts: Sequence[Sequence[float]]  # in the order of the pool's resources
-    timeout: float = math.inf  # a call that waits longer is refused
-
-
-@dataclass(frozen=True, slots=True)
-class Change:
-    """What happens to a scenario once `step` steps have run."""
-
-    step: int
-    join: tuple[AgentSpec, ...] = ()
-    # Each replaces the running agent of its name, whose resources, privacy and count stay.
-    update: tuple[AgentSpec, ...] = ()
-    leave: tuple[AgentSpec, ...] = ()
-    capacity: tuple[float, ...] | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class Scenario:
-    """A pool, its first agents, and what happens to them."""
-
-    pool: PoolSpec
-    agents: tuple[AgentSpec, ...]
-    changes: tuple[Change, ...] = ()  # in order of step
-    steps: int | None = None  # the length that the file suggests
-    notes: tuple[str, ...] = ()  # what the user should know of how its files were read
-    # In a quota pool, by agent. One that is not here always has work.
-    calls: Mapping[str, Calls] = field(default_factory=dict)
-    fleets: Mapping[str, Budget] = field(default_factory=dict)  # the private ones

@@ -8,8 +8,8 @@ import pytest
 from ldp_aimd import Agent, Budget, Fleet, InputError
 from ldp_aimd._runtime.checkpointer import Checkpointer
 from ldp_aimd._runtime.ledger import read
+from ldp_aimd_core.simulation.scenario import Scenario
 from ldp_aimd_core.simulation.simulator import Simulation
-from ldp_aimd_core.spec import Scenario
 from tests.support.scenarios import agent, pool
 from tests.support.services import Service, pool_file, until
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.params import PoolParams
-from ldp_aimd_core.spec import AgentSpec, PoolSpec
+from ldp_aimd_core.pool_spec import PoolSpec
+from ldp_aimd_core.spec import AgentSpec
 from tests.support.services import cli
 
 ROOT = Path(__file__).parents[2]

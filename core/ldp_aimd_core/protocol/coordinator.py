@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from ldp_aimd_core.inputs.limits import LARGEST_QUANTITY
 from ldp_aimd_core.params import LEASE_MARGIN, Feature, PoolParams
+from ldp_aimd_core.pool_spec import PoolSpec
 from ldp_aimd_core.protocol.membership import (
     NO_LIMITS,
     Fault,
@@ -29,7 +30,6 @@ from ldp_aimd_core.protocol.messages import (
     unpack,
 )
 from ldp_aimd_core.rules import RULES
-from ldp_aimd_core.spec import PoolSpec
 
 # A member that has missed more steps than this is sent the pool's state in place of their bits.
 MISSED_STEPS = 256

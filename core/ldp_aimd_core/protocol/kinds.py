@@ -2,12 +2,12 @@
 
 import math
 
+from ldp_aimd_core.pool_spec import PoolSpec
 from ldp_aimd_core.protocol.messages import Welcome
 from ldp_aimd_core.protocol.quota.relay import QuotaRelay
 from ldp_aimd_core.protocol.quota.root import QuotaRoot
 from ldp_aimd_core.protocol.relay import RelayCoordinator
 from ldp_aimd_core.protocol.root import RootCoordinator
-from ldp_aimd_core.spec import PoolSpec
 
 
 def new_root(spec: PoolSpec, now: float, fresh: bool, held_until: float = -math.inf) -> RootCoordinator:

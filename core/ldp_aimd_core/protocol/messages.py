@@ -32,8 +32,7 @@ class Profile:
     floors: bool = True  # all of them follow a cut's factors
 
 
-@dataclass(frozen=True, slots=True)
-class Hello:
+class Hello(NamedTuple):
     """The first message of a stream."""
 
     pool: str
@@ -96,8 +95,7 @@ class Answer(NamedTuple):
     state: PoolState | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Cut:
+class Cut(NamedTuple):
     """The capacity has fallen, or a quota pool backs off: the one message that waits for no report."""
 
     capacity: tuple[float, ...]

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from ldp_aimd_core.errors import RefusedError
+from ldp_aimd_core.pool_spec import PoolSpec
 from ldp_aimd_core.protocol import cuts
 from ldp_aimd_core.protocol.coordinator import Answers, Coordinator
 from ldp_aimd_core.protocol.membership import MemberRecord
@@ -18,7 +19,6 @@ from ldp_aimd_core.protocol.messages import (
     Welcome,
     unpack,
 )
-from ldp_aimd_core.spec import PoolSpec
 
 _REPORTS_PER_LEASE = 4  # at least, so that a relay with no members keeps its place
 
@@ -88,7 +88,7 @@ class RelayCoordinator(Coordinator):
         # A rise waits for the next answer: the coordinator above counts on our not having heard of it.
         lower = tuple(map(min, cut.capacity, self.params.capacity))
         self._adopt(replace(self.params, capacity=lower, on=self.params.on if cut.on is None else cut.on))
-        return replace(cut, capacity=lower)
+        return cut._replace(capacity=lower)
 
     def _take_in(self, answer: Answer, now: float) -> tuple[list[MemberRecord], Cut | None]:
         reporters, self._reporters, self._opened = self._reporters or [], None, now

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from ldp_aimd_core.params import LEASE_MARGIN
+from ldp_aimd_core.pool_spec import PoolSpec
 from ldp_aimd_core.protocol import cuts, minimums
 from ldp_aimd_core.protocol.admission import Admission
 from ldp_aimd_core.protocol.coordinator import Answers, Coordinator
@@ -12,7 +13,6 @@ from ldp_aimd_core.protocol.membership import MemberRecord
 from ldp_aimd_core.protocol.messages import Cut, Hello, Leave, PoolState, Report
 from ldp_aimd_core.protocol.recovery import Recovery
 from ldp_aimd_core.protocol.reserves import Reserves
-from ldp_aimd_core.spec import PoolSpec
 
 _RENEWALS_PER_LEASE = 50
 # A returning member is believed that the lease used to be longer, up to so many leases or seconds.

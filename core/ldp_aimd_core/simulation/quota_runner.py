@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from ldp_aimd_core.protocol.member import Member
 from ldp_aimd_core.protocol.quota.root import QuotaRoot
 from ldp_aimd_core.simulation.replay import Replay
-from ldp_aimd_core.spec import Change, Scenario
+from ldp_aimd_core.simulation.scenario import Change, Scenario
 
 _PATIENCE = 600.0
 

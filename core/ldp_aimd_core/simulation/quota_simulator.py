@@ -14,7 +14,8 @@ from ldp_aimd_core.protocol.quota.member import QuotaMember
 from ldp_aimd_core.protocol.quota.root import QuotaRoot
 from ldp_aimd_core.simulation.noise import SeededNoise
 from ldp_aimd_core.simulation.quota_runner import QuotaRunner
-from ldp_aimd_core.spec import AgentSpec, Change, Scenario
+from ldp_aimd_core.simulation.scenario import Change, Scenario
+from ldp_aimd_core.spec import AgentSpec
 
 _ROUNDING = 1 + 1e-9  # the last step of a run is due at a sum of intervals
 

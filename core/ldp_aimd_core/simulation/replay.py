@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from ldp_aimd_core.protocol.quota.calls import Call, CallQueue
-from ldp_aimd_core.spec import Calls
+from ldp_aimd_core.simulation.scenario import Calls
 
 _DEEPEST = 256
 

@@ -14,8 +14,9 @@ from ldp_aimd_core.protocol.agent_batch import AgentBatch
 from ldp_aimd_core.protocol.member import Member
 from ldp_aimd_core.protocol.root import RootCoordinator
 from ldp_aimd_core.simulation.private_fleet import PrivateFleet
+from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_core.simulation.score import Score, Scorer
-from ldp_aimd_core.spec import AgentSpec, Change, Scenario
+from ldp_aimd_core.spec import AgentSpec
 
 
 class Runner(ABC):

@@ -9,7 +9,7 @@ from ldp_aimd_core.protocol.messages import Hello, Profile, Report
 from ldp_aimd_core.protocol.root import RootCoordinator
 from ldp_aimd_core.simulation.noise import SeededNoise
 from ldp_aimd_core.simulation.runner import Runner
-from ldp_aimd_core.spec import Change, Scenario
+from ldp_aimd_core.simulation.scenario import Change, Scenario
 
 
 class Simulation(Runner):

@@ -6,16 +6,15 @@ import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import replace
 
 from ldp_aimd._runtime.codec import Response
 from ldp_aimd._runtime.connection import Send
 from ldp_aimd._runtime.host import THIS_PROCESS, Host
 from ldp_aimd_core.errors import Error, RefusedError
+from ldp_aimd_core.pool_spec import PoolSpec
 from ldp_aimd_core.protocol.kinds import new_relay
 from ldp_aimd_core.protocol.messages import Answer, Hello, Leave, Profile, Welcome
 from ldp_aimd_core.protocol.relay import RelayCoordinator
-from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.aggregator.driver import PoolDriver, Surroundings
 from ldp_aimd_services.config import Upstream
 
@@ -94,7 +93,7 @@ class RelayDriver(PoolDriver[RelayCoordinator]):
         return (
             first
             if coordinator is None
-            else replace(first, profile=coordinator.profile(), memory=coordinator.state())
+            else first._replace(profile=coordinator.profile(), memory=coordinator.state())
         )
 
     def _receive(self, message: Response, send: Send) -> None:

@@ -11,8 +11,8 @@ from prometheus_client import CollectorRegistry, Histogram
 
 from ldp_aimd._runtime.codec import SERVICE
 from ldp_aimd_core.errors import InputError
+from ldp_aimd_core.pool_spec import PoolSpec
 from ldp_aimd_core.protocol.root import RootCoordinator
-from ldp_aimd_core.spec import PoolSpec
 from ldp_aimd_services.aggregator.access import Access
 from ldp_aimd_services.aggregator.driver import PoolDriver, RootDriver, Surroundings, log
 from ldp_aimd_services.aggregator.metrics import STEP_BUCKETS, AggregatorMetrics

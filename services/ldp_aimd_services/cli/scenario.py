@@ -15,7 +15,7 @@ from ldp_aimd_core.inputs.limits import STEPS
 if TYPE_CHECKING:
     from ldp_aimd_core.simulation.quota_runner import QuotaRunner
     from ldp_aimd_core.simulation.runner import Runner
-    from ldp_aimd_core.spec import Scenario
+    from ldp_aimd_core.simulation.scenario import Scenario
     from ldp_aimd_services.scenarios.plot import Plot
     from ldp_aimd_services.scenarios.quota_plot import QuotaPlot
 

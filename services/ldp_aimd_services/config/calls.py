@@ -12,7 +12,8 @@ from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs.durations import seconds
 from ldp_aimd_core.inputs.error_text import at, choices, quoted
 from ldp_aimd_core.params import PoolParams
-from ldp_aimd_core.spec import AgentSpec, Calls
+from ldp_aimd_core.simulation.scenario import Calls
+from ldp_aimd_core.spec import AgentSpec
 from ldp_aimd_services.config.numbers import Numbers
 from ldp_aimd_services.config.section import Section, beside, table, text, texts
 from ldp_aimd_services.config.sheet import Sheet, word

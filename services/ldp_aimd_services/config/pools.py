@@ -15,7 +15,7 @@ from ldp_aimd_core.inputs.durations import seconds
 from ldp_aimd_core.inputs.error_text import at, choices, quoted
 from ldp_aimd_core.inputs.percent import Percent, percent
 from ldp_aimd_core.params import Kind, PoolParams, QuotaParams, RuleName
-from ldp_aimd_core.spec import PoolSpec
+from ldp_aimd_core.pool_spec import PoolSpec
 from ldp_aimd_services.config.agent import ServerTls, client_tls, server_tls
 from ldp_aimd_services.config.section import (
     Reader,

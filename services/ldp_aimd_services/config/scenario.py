@@ -16,9 +16,11 @@ from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.durations import seconds
 from ldp_aimd_core.inputs.error_text import at, quoted
 from ldp_aimd_core.params import PoolParams
+from ldp_aimd_core.pool_spec import PoolSpec
 from ldp_aimd_core.privacy.budget import SECRETS, Budget
 from ldp_aimd_core.simulation.private_fleet import PrivateFleet
-from ldp_aimd_core.spec import AgentSpec, PoolSpec, Scenario
+from ldp_aimd_core.simulation.scenario import Scenario
+from ldp_aimd_core.spec import AgentSpec
 from ldp_aimd_services.config import pools
 from ldp_aimd_services.config.agent import (
     AGENT_KEYS,

@@ -11,9 +11,11 @@ from ldp_aimd_core.errors import InputError
 from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.inputs.error_text import at, quoted, suggestion
 from ldp_aimd_core.inputs.percent import Percent
+from ldp_aimd_core.pool_spec import PoolSpec
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.simulation.private_fleet import in_fleet
-from ldp_aimd_core.spec import AgentSpec, Change, PoolSpec, Scenario
+from ldp_aimd_core.simulation.scenario import Change, Scenario
+from ldp_aimd_core.spec import AgentSpec
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ldp_aimd_core.protocol.member import Member
 from ldp_aimd_core.simulation.runner import Runner
-from ldp_aimd_core.spec import Change, Scenario
+from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_services.listening import Address
 from ldp_aimd_services.scenarios.lockstep import LockstepDriver
 from ldp_aimd_services.scenarios.loopback import Loopback

@@ -7,7 +7,7 @@ from ldp_aimd._runtime.grants import clock
 from ldp_aimd_core.protocol.member import Member
 from ldp_aimd_core.protocol.quota.root import QuotaRoot
 from ldp_aimd_core.simulation.quota_runner import QuotaRunner
-from ldp_aimd_core.spec import Change, Scenario
+from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_services.listening import Address
 from ldp_aimd_services.scenarios.loopback import Loopback
 

@@ -9,7 +9,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from ldp_aimd._runtime.session import Session
 from ldp_aimd_core.errors import InputError
-from ldp_aimd_core.spec import AgentSpec, PoolSpec
+from ldp_aimd_core.pool_spec import PoolSpec
+from ldp_aimd_core.spec import AgentSpec
 from ldp_aimd_services.aggregator.driver import RootDriver
 from ldp_aimd_services.aggregator.server import Aggregator
 from ldp_aimd_services.aggregator.settings import Settings

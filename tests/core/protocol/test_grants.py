@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ldp_aimd_core.privacy.budget import Budget
+from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_core.simulation.simulator import Simulation
-from ldp_aimd_core.spec import Change, Scenario
 from tests.support.scenarios import agent, pool
 
 BUDGETS = [

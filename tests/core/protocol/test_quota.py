@@ -8,7 +8,7 @@ from benchmarks.quota_pools.calls import quota_pool, run_for, simulation
 from benchmarks.quota_pools.simulated import flood, split, weighted
 from ldp_aimd_core.inputs.percent import Percent
 from ldp_aimd_core.privacy.budget import Budget
-from ldp_aimd_core.spec import Calls
+from ldp_aimd_core.simulation.scenario import Calls
 from tests.support.scenarios import agent
 
 

@@ -10,8 +10,9 @@ import pytest
 from benchmarks import family
 from ldp_aimd_core.costs.batch import Gradient
 from ldp_aimd_core.costs.formula import parse
+from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_core.simulation.simulator import Simulation
-from ldp_aimd_core.spec import AgentSpec, Change, Scenario
+from ldp_aimd_core.spec import AgentSpec
 from ldp_aimd_services.config import read_scenario
 from tests.support.scenarios import agent, pool
 

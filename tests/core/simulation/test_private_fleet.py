@@ -8,8 +8,8 @@ from benchmarks.privacy.fleets import parked
 from benchmarks.privacy.pools import simulate
 from ldp_aimd import Budget, InputError
 from ldp_aimd_core.simulation.private_fleet import PrivateFleet
+from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_core.simulation.simulator import Simulation
-from ldp_aimd_core.spec import Change, Scenario
 from tests.support.scenarios import agent, pool
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")

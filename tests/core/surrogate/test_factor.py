@@ -11,7 +11,8 @@ from ldp_aimd_core.checks import changed_agent, check_agent
 from ldp_aimd_core.costs.batch import Gradient
 from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.costs.weight import Weight
-from ldp_aimd_core.spec import AgentSpec, Change, Scenario
+from ldp_aimd_core.simulation.scenario import Change, Scenario
+from ldp_aimd_core.spec import AgentSpec
 from tests.support.scenarios import agent, pool
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.privacy.pools import lifetime, paper_family, per_event, shaped, simulate
-from ldp_aimd_core.spec import Change, Scenario
+from ldp_aimd_core.simulation.scenario import Change, Scenario
 from tests.core.privacy.mechanisms import budget
 from tests.support.scenarios import agent, pool
 

@@ -11,7 +11,7 @@ import pytest
 
 from ldp_aimd.v1 import aggregator_pb2 as pb
 from ldp_aimd_core.params import PoolParams
-from ldp_aimd_core.spec import PoolSpec
+from ldp_aimd_core.pool_spec import PoolSpec
 from ldp_aimd_services import listening
 from ldp_aimd_services.aggregator import participate
 from ldp_aimd_services.aggregator.server import Aggregator

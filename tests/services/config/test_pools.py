@@ -5,7 +5,7 @@ import pytest
 from ldp_aimd._runtime.credentials import Tls
 from ldp_aimd_core.inputs import limits
 from ldp_aimd_core.params import PoolParams
-from ldp_aimd_core.spec import PoolSpec
+from ldp_aimd_core.pool_spec import PoolSpec
 from ldp_aimd_services.config import Identity, ServerTls, Upstream, read_pools
 from tests.services.config.samples import POOLS
 

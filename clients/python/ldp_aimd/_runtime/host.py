@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ldp_aimd._runtime.connection import Connection, Link, Peer
 from ldp_aimd._runtime.credentials import FilePath, Tls
@@ -11,8 +11,7 @@ from ldp_aimd._runtime.noise import SecureNoise
 from ldp_aimd_core.privacy.noise import Noise
 
 
-@dataclass(frozen=True, slots=True, eq=False, repr=False)
-class Host:
+class Host(NamedTuple):
     """A clock, noise, random names and a way to connect."""
 
     clock: Callable[[], float] = clock

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from ldp_aimd_core.pool_spec import PoolSpec
 from ldp_aimd_core.protocol.coordinator import Answers
 from ldp_aimd_core.protocol.membership import MemberRecord
 from ldp_aimd_core.protocol.messages import (
@@ -17,7 +18,6 @@ from ldp_aimd_core.protocol.messages import (
 )
 from ldp_aimd_core.protocol.quota.accounts import Accounts
 from ldp_aimd_core.protocol.relay import RelayCoordinator
-from ldp_aimd_core.spec import PoolSpec
 
 
 class QuotaRelay(RelayCoordinator):

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ldp_aimd_core.params import LEASE_MARGIN
+from ldp_aimd_core.pool_spec import PoolSpec
 from ldp_aimd_core.protocol.coordinator import Answers
 from ldp_aimd_core.protocol.membership import MemberRecord
 from ldp_aimd_core.protocol.messages import Cut, Leave, Report
@@ -13,7 +14,6 @@ from ldp_aimd_core.protocol.quota.backoff import Backoff
 from ldp_aimd_core.protocol.quota.bucket import Buckets
 from ldp_aimd_core.protocol.root import RootCoordinator
 from ldp_aimd_core.rules.allowance import Allowance
-from ldp_aimd_core.spec import PoolSpec
 
 # The part of the burst that is in use for a lease after a start, and at least while backed off.
 _SHALLOW = 0.5

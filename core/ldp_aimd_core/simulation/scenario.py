@@ -1,0 +1,44 @@
+"""A pool and its agents, put together over time."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ldp_aimd_core.pool_spec import PoolSpec
+from ldp_aimd_core.privacy.budget import Budget
+from ldp_aimd_core.spec import AgentSpec
+
+
+class Calls(NamedTuple):
+    """A trace of one agent's calls, in order."""
+
+    times: Sequence[float]  # seconds after the agent has joined
+    amounts: Sequence[Sequence[float]]  # in the order of the pool's resources
+    timeout: float = math.inf  # a call that waits longer is refused
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """What happens to a scenario once `step` steps have run."""
+
+    step: int
+    join: tuple[AgentSpec, ...] = ()
+    # Each replaces the running agent of its name, whose resources, privacy and count stay.
+    update: tuple[AgentSpec, ...] = ()
+    leave: tuple[AgentSpec, ...] = ()
+    capacity: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Scenario:
+    """A pool, its first agents, and what happens to them."""
+
+    pool: PoolSpec
+    agents: tuple[AgentSpec, ...]
+    changes: tuple[Change, ...] = ()  # in order of step
+    steps: int | None = None  # the length that the file suggests
+    notes: tuple[str, ...] = ()  # what the user should know of how its files were read
+    # In a quota pool, by agent. One that is not here always has work.
+    calls: Mapping[str, Calls] = field(default_factory=dict)
+    fleets: Mapping[str, Budget] = field(default_factory=dict)  # the private ones
