@@ -1,5 +1,9 @@
 """Agents that share a pool's capacity without revealing their costs."""
 
+# First, while the stack is shallow. Seven imports deep, NumPy's own imports cross the end of a chunk of
+# CPython's frame stack again and again, and each crossing maps and unmaps memory.
+import numpy as _numpy  # noqa: F401
+
 from ldp_aimd._agent import Agent, AsyncAgent
 from ldp_aimd._capacity import set_capacity
 from ldp_aimd._client import AgentClient, AsyncAgentClient
