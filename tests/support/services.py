@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import os
+import secrets
 import socket
 import subprocess
 import sys
@@ -29,9 +30,14 @@ def until(condition, timeout=60.0, what=None, pause=0.01):
 
 
 def free_address():
-    """Below the ports that the kernel gives to clients, so that none takes it while a service restarts."""
+    """Below the ports that the kernel gives to clients, so that none takes it while a service restarts.
+
+    For the same reason, each of pytest's workers draws from ports of its own.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
     while True:
-        port = 10_000 + int.from_bytes(os.urandom(4)) % 20_000
+        port = secrets.choice(range(10_000 + worker, 30_000, workers))
         with socket.socket() as probe:
             try:
                 probe.bind(("127.0.0.1", port))
