@@ -18,6 +18,7 @@ from ldp_aimd_core.privacy.noise import Noise
 from ldp_aimd_core.protocol import cuts
 from ldp_aimd_core.protocol.agent_batch import AgentBatch, switch_id
 from ldp_aimd_core.protocol.messages import Answer, Cut, Leave, PoolState, Profile, Report, Welcome, unpack
+from ldp_aimd_core.protocol.slew import SlewLimit
 from ldp_aimd_core.rules import RULES
 from ldp_aimd_core.spec import AgentSpec
 
@@ -27,9 +28,6 @@ if TYPE_CHECKING:
 OnExpiry = Literal["release", "hold", "reserved"]
 _Key = tuple[object, ...]
 
-# After a load has been cut, its price may have a gap to cross, and would overshoot. Grants fall at once and
-# rise only on a 0, so for so many steps demands move by no more than the cut, or than this part, a step.
-_GENTLE_STEPS, _LEAST_SLEW = 100, 0.03
 _ROUNDING = 1e-12
 _ROUND_DOWN = 1 - 1e-12  # keeps a sum of scaled shares from rounding up past its limit
 
@@ -71,7 +69,7 @@ class Member:
         self._on_expiry, self._name = on_expiry, name
         # Invariant: at most what the root counts this member at, with or without a lease. Empty for none.
         self.reserve: list[float] = []
-        self._gentle_steps, self._slew = 0, 0.0
+        self._slew = SlewLimit()
         # The sums of its minimums: as it last said them, and as the pool's state includes them.
         self._said: Mapping[str, float] = {}
         self.minimum_in_state: Mapping[str, float] = {}
@@ -196,16 +194,14 @@ class Member:
             return
         raised = [column for column, bit in enumerate(steps[-1]) if not bit]
         events, confirmed = np.array(steps[-1]), not (self.changed or self._profile_stale)
-        self._gentle_steps = max(self._gentle_steps - 1, 0)
+        slew = self._slew.step()
         for batch in self.batches.values():
             batch.raise_grants(raised)
             if confirmed:
                 batch.confirm_minimums()
             if self.keeps_averages:
                 batch.note_average(events)
-            batch.move(
-                events, self.price_state, self.params, wall_time, self._slew * bool(self._gentle_steps)
-            )
+            batch.move(events, self.price_state, self.params, wall_time, slew)
 
     def cut(self, cut: Cut) -> None:
         if not cut.above:
@@ -213,9 +209,8 @@ class Member:
         lower = tuple(map(min, cut.capacity, self._capacity))
         for batch in self.batches.values():
             batch.cut(cut)
-        if lower != self._capacity and (self.params.kind, self.params.rule) == ("load", "adaptive"):
-            fall = max(1 - new / old for new, old in zip(lower, self._capacity, strict=True) if old)
-            self._gentle_steps, self._slew = _GENTLE_STEPS, max(0.6 * fall, _LEAST_SLEW)
+        if lower != self._capacity:
+            self._slew.cut(self.params, self._capacity, lower)
         self._capacity = lower
 
     def usable(self, now: float) -> bool:
@@ -247,6 +242,7 @@ class Member:
 
     def _restore(self, state: PoolState) -> None:
         self._heard_of(state.params)
+        self._slew.restated(self._capacity, state.params.capacity)
         resized = state.params.capacity != self.params.capacity
         self.params, self._capacity = state.params, state.params.capacity
         self.price_state.restore(state.signal)
