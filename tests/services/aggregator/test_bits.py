@@ -15,6 +15,8 @@ from tests.support.services import Service, until
 
 WIDTHS = (1, 2, 9, 64)
 SIZES = (1, 6, 100)
+# A client's probes of the bandwidth are answered too, and their number depends on how fast the machine is.
+UNPROBED = [("grpc.http2.bdp_probe", 0)]
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +55,8 @@ def in_step(aggregator, pool, addresses):
     """Members that have each been answered once, so that every later step waits for them all."""
     with contextlib.ExitStack() as stack:
         channels = {
-            address: stack.enter_context(grpc.insecure_channel(address)) for address in set(addresses)
+            address: stack.enter_context(grpc.insecure_channel(address, UNPROBED))
+            for address in set(addresses)
         }
         first, *others = members = [Member(channels[each], pool, f"a{i}") for i, each in enumerate(addresses)]
         first.report([0] * first.width)
@@ -104,8 +107,9 @@ def test_the_bytes_sent_to_a_member_grow_with_k_and_not_with_n(aggregator):
                     for _ in range(rounds):
                         step(members, [1, 1])
                     per_step.append((proxy.down - before) / rounds)
-    # An answer is 5 bytes, gRPC's prefix 5 and the HTTP/2 frame header 9. The rest is pings and flow control.
-    assert all(19 <= size <= 19 + 17 + 13 for size in per_step), per_step
+    # An answer is 5 bytes, gRPC's prefix 5 and the HTTP/2 frame header 9. Flow control adds 13 for the stream
+    # and 13 for the connection, and a keepalive ping is rare.
+    assert all(19 <= size <= 19 + 2 * 13 + 4 for size in per_step), per_step
     assert max(per_step[-3:]) < 2 * min(per_step[:3])
 
 
