@@ -25,7 +25,10 @@ def command(
     token_file: str | None,
     **files: str | None,
 ) -> None:
-    """Set a pool's capacity for a time, and print what is in force."""
+    """Set a pool's capacity for a time.
+
+    It prints the capacities that are then in force.
+    """
     from ldp_aimd._runtime.capacity import send
     from ldp_aimd._runtime.credentials import Tls
     from ldp_aimd_core.inputs.durations import seconds
