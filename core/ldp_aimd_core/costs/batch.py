@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_aimd_core.arrays import Bools, Curve, Floats, Ints, by_kind
-from ldp_aimd_core.costs.algebra import Term
+from ldp_aimd_core.costs.algebra import HINGE, Term
 from ldp_aimd_core.costs.formula import Formula
 from ldp_aimd_core.costs.powers import Powers
 from ldp_aimd_core.costs.weight import Weight
@@ -153,6 +153,19 @@ class Costs:
             if len(table.column) > 1:
                 coupled[table.column] = True
         return coupled
+
+    @property
+    def straight(self) -> Bools:
+        """Per agent: whether its cost is a formula of linear pieces alone."""
+        straight = np.ones(len(self.uses), dtype=bool)
+        for degree, plane in self._planes.items():
+            if degree > 0:
+                straight &= ~plane.any(axis=1)
+        for (power, _), table in self._powers.items():
+            if power != HINGE:
+                straight[table.row] = False
+        straight[[row for row, _, _ in self._calls]] = False
+        return straight
 
     def marginal(self, shares: Floats, columns: Bools | None = None) -> Floats:
         """An agent whose shares are NaN is not wanted: its function is not called."""

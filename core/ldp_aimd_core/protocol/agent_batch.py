@@ -152,13 +152,21 @@ class AgentBatch(Rows):
                 price = self.demands.prices(price_state, self.costs.uses)
             self.surrogate.learn(Step(self.demands.demand, bits, price, params, self.low, self.high))
         low, high = self.low, self.high
-        if slew:
+        if slew and (limited := self._slew_limited(params)).any():
             demand, equal = self.demands.demand, np.divide(params.capacity, max(params.agents, 1))
             down, up = demand * (1 - slew * bits), demand + slew * (demand + equal) * ~bits
-            low, high = np.clip(down, self.low, self.high), np.clip(up, self.low, self.high)
+            low, high = low.copy(order="F"), high.copy(order="F")
+            np.clip(down, self.low, self.high, out=low, where=limited[:, np.newaxis])
+            np.clip(up, self.low, self.high, out=high, where=limited[:, np.newaxis])
         curves = (self.surrogate or self.costs).curves() if self._may_move_alone else ()
         if not (curves and self.demands.move_alone(price_state, params, low, high, curves)):
             self.demands.move(bits, price_state, params, low, high, self.marginal)
+
+    def _slew_limited(self, params: PoolParams) -> Bools:
+        """In a supply only linear costs leave the price a gap. A private cost's shape must not show."""
+        if params.kind == "supply" and self.mechanism is None:
+            return self.costs.straight
+        return np.full(len(self.grant), params.kind == "load")
 
     @property
     def _may_move_alone(self) -> bool:

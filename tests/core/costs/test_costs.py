@@ -122,3 +122,10 @@ def test_a_failing_function_is_a_cost_error(function, message):
 def test_a_resource_outside_the_pool_is_refused():
     with pytest.raises(InputError, match='did you mean "tokens"'):
         Costs([parse("token^2")], ["tokens"])
+
+
+def test_only_a_formula_of_linear_pieces_is_straight():
+    straight = ["2*a - b", "max(-5*a, -a - 8)"]
+    curved = ["(3 - a)^2", "a^4 + b", "-log(a + b)", "a^1.3", "max(-5*a, -a - 8) + b^2"]
+    costs = [*map(parse, straight + curved), Gradient(lambda shares: {"a": 1.0}, ("a",))]
+    assert Costs(costs, NAMES).straight.tolist() == [True] * 2 + [False] * 6

@@ -3,6 +3,8 @@
 import pytest
 
 from ldp_aimd_core.inputs.percent import Percent
+from ldp_aimd_core.privacy.budget import Budget
+from ldp_aimd_core.protocol.slew import SlewLimit
 from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_core.simulation.simulator import Simulation
 from tests.support.scenarios import agent, pool
@@ -40,3 +42,23 @@ def test_what_changes_soon_after_a_cut_is_followed_at_full_speed(kind, event):
     run.apply(Change(108, capacity=(1000.0,)) if event == "capacity" else Change(108, update=(one(0, 100),)))
     run.run(35)
     assert run.score().misplaced < 0.05
+
+
+@pytest.mark.parametrize(
+    ("cost", "privacy", "limited"),
+    [
+        ("-x", None, True),
+        ("(90 - x)^2", None, False),
+        ("-x", Budget(epsilon=10, delta=1e-5, sensitivity=0.01), False),
+    ],
+    ids=["linear", "curved", "private"],
+)
+def test_a_supply_limits_linear_costs_without_privacy_and_no_others(cost, privacy, limited, monkeypatch):
+    def grants():
+        run = cut("supply", [agent("a", cost, privacy=privacy), agent("b", cost, privacy=privacy)], 100, 80.0)
+        run.run(60)
+        return run.grant.tolist()
+
+    with_limit = grants()
+    monkeypatch.setattr(SlewLimit, "step", lambda self: 1e-9 * bool(self._steps))
+    assert (grants() != with_limit) == limited
