@@ -3,11 +3,9 @@
 import argparse
 import logging
 import sys
-from dataclasses import replace
 
 from tests.faults.simulated.simulation import FaultSimulation, Tally
 from tests.faults.simulated.weather import FAULTS, STORMS, Weather
-from tests.support.release import released_member
 
 _TARGET, _RECOVERED = 0.98, 0.15
 
@@ -31,7 +29,7 @@ def use(steps: int, first_seed: int, aggregators: int) -> float:
 
 def storm(name: str, steps: int, first_seed: int) -> bool:
     """Short leases and a fault every second; then calm, in which the pool must come right."""
-    weather = replace(STORMS[name], release=released_member()) if "released" in name else STORMS[name]
+    weather = STORMS[name]
     tally, worst = Tally(), 0.0
     for seed in range(first_seed, first_seed + max(steps // 2000, 1)):
         (simulation := FaultSimulation(seed, weather, tally)).run(min(2000, steps))

@@ -9,7 +9,7 @@ from typing import cast
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.model.error_text import quoted
-from ldp_aimd_core.model.errors import InputError, RefusedError
+from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.percent import Percent
 
@@ -54,12 +54,6 @@ def check_device_in_pool(spec: AgentSpec, params: PoolParams) -> None:
     for key, given in ("below_min", spec.switched), ("increment", spec.increment):
         if given and params.quota:
             raise InputError(f"{key}: in a quota pool a call is never part-served; remove it")
-    for key, used, feature in (
-        ("below_min", spec.switched, "switching"),
-        ("priority", spec.priority, "priority"),
-    ):
-        if used and feature not in params.offers:
-            raise RefusedError(f"the aggregator, or a relay on the way, does not know {key}; upgrade it")
 
 
 def check_change_in_pool(old: AgentSpec, new: AgentSpec, params: PoolParams) -> None:

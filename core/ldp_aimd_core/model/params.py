@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 Kind = Literal["load", "supply", "quota"]
 RuleName = Literal["adaptive", "paper", "allowance"]
-# The protocol's additions since the first release, which peers negotiate. aggregator.proto explains each.
+# The parts of the protocol that a member in another language may leave out. aggregator.proto explains each.
 Feature = Literal[
     "quota",
     "period",

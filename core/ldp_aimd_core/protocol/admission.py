@@ -16,8 +16,9 @@ _ROUND_UP = 1 + 1e-12  # so that percentages that add up to 100 fit
 
 def check_features(understood: frozenset[Feature], params: PoolParams) -> None:
     if missing := params.needs - understood:
-        message = f"the pool needs a member that knows {' and '.join(sorted(missing))}; upgrade ldp-aimd"
-        raise MemberError(Fault.TOO_OLD, message)
+        features = " and ".join(f"FEATURE_{feature.upper()}" for feature in sorted(missing))
+        message = f"this member does not implement {features}, which the pool needs; upgrade the member"
+        raise MemberError(Fault.LACKS_FEATURE, message)
 
 
 def check_place(hello: Hello, limits: Limits, leases: LeaseTable, max_members: int) -> None:

@@ -22,7 +22,7 @@ class Fault(Enum):
     MINIMUMS = auto()
     POOL_FULL = auto()
     NAME_IN_USE = auto()
-    TOO_OLD = auto()
+    LACKS_FEATURE = auto()
     TEAM = auto()
     REPLACED = auto()  # by a newer stream of the same member
     EXPIRED = auto()

@@ -112,7 +112,7 @@ class AgentBatch(Rows):
             self.low, self.high = self._tied(self.low), self._tied(self.high)
         if self._increments is not None:
             self.low, self.high = map(self._increments.round_down, (self.low, self.high))
-        if params.kind == "supply" and "pinned" in params.offers and self.pinned.any():
+        if params.kind == "supply" and self.pinned.any():
             # Not in the proportions of `uses`: a cut of one phase does not lower its draw on another.
             drawn = np.minimum(self.min, np.multiply(params.capacity, share))
             self.low[self.pinned] = self.high[self.pinned] = drawn[self.pinned]

@@ -5,7 +5,7 @@ most M, the sum of the minimums. If each agent keeps that part, and the fraction
 grants add up to at most M + above x (held - M). That equals the new capacity for
 above = (new - M) / (held - M). A reserve counts as a minimum, whether or not it is in use.
 
-This only works if every member applies the same factors. If the pool has a member that is too old to know
+This only works if every member applies the same factors. If the pool has a member that does not implement
 them, all grants are scaled by one ratio. A member that has missed the cut can't know what the others kept,
 so it keeps no more than it would have kept under any factors that the root can have sent.
 
@@ -61,7 +61,7 @@ def corrected(old: PoolParams, new: PoolParams) -> Cut | None:
     """Return the cut to send if members that came back after a restart have kept too much.
 
     They kept their minimums because those fitted by what they remembered. One that comes back later may know
-    of more minimums, or may be too old to follow the same rule.
+    of more minimums, or may not implement the same rule.
     """
     factors = [1.0] * len(new.capacity)
     for column, (floor, capacity) in enumerate(zip(old.floors, new.capacity, strict=False)):

@@ -45,7 +45,7 @@ CODES = {
     Fault.OVER_SHARE: grpc.StatusCode.PERMISSION_DENIED,
     Fault.MINIMUMS: grpc.StatusCode.FAILED_PRECONDITION,
     Fault.POOL_FULL: grpc.StatusCode.RESOURCE_EXHAUSTED,
-    Fault.TOO_OLD: grpc.StatusCode.FAILED_PRECONDITION,
+    Fault.LACKS_FEATURE: grpc.StatusCode.FAILED_PRECONDITION,
     Fault.TEAM: grpc.StatusCode.FAILED_PRECONDITION,
     Fault.NAME_IN_USE: grpc.StatusCode.ALREADY_EXISTS,
     Fault.REPLACED: grpc.StatusCode.ABORTED,

@@ -26,7 +26,7 @@ class SiteWeather(Weather):
     def pool(self):
         return replace(super().pool(), fallback={} if self.fallback is None else {"x": self.fallback})
 
-    def agent(self, name, random, private=False, released=False):
+    def agent(self, name, random, private=False, plain=False):
         uses, switched = random.choice(PHASES), random.random() < 0.85
         first = next(iter(uses))
         return AgentSpec(

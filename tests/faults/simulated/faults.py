@@ -11,7 +11,7 @@ from dataclasses import replace
 from ldp_aimd._wire.redial import ANSWER_LEASES
 from ldp_aimd_core.model.errors import RefusedError
 from ldp_aimd_core.model.params import CLOCK_DRIFT, LEASE_MARGIN
-from tests.faults.simulated.members import ReleasedNode
+from tests.faults.simulated.members import PlainNode
 from tests.faults.simulated.servers import RelayNode, RootNode
 from tests.faults.simulated.weather import CAPACITY, RESERVED
 
@@ -34,10 +34,10 @@ class Faults:
         if len(pool.members) >= weather.members + 2:
             return False
         size = random.choice([1, 1, random.randint(2, weather.largest_fleet)])
-        released = weather.release is not None and random.random() < 1 / 3
-        private = not released and random.random() < weather.private
-        specs = [weather.agent(pool.name("s"), random, private, released) for _ in range(size)]
-        pool.start_member(pool.name("a"), specs, released=released)
+        plain = weather.plain and random.random() < 1 / 3
+        private = not plain and random.random() < weather.private
+        specs = [weather.agent(pool.name("s"), random, private, plain) for _ in range(size)]
+        pool.start_member(pool.name("a"), specs, plain=plain)
 
     def leave(self):
         members = self._pool.members
@@ -52,7 +52,7 @@ class Faults:
     def edit(self):
         """An agent of a member gets a new cost, or a fleet gains or loses one."""
         node = self._member()
-        if isinstance(node, ReleasedNode) or node.paused or not node.alive:
+        if isinstance(node, PlainNode) or node.paused or not node.alive:
             return False
         old = self._random.choice(node.specs)
         new = self._weather.agent(self._pool.name("s"), self._random, old.privacy is not None)
@@ -83,9 +83,7 @@ class Faults:
         leader, weather = self._pool.leader, self._weather
         if leader is None:
             return False
-        parts = [self._random.uniform(0.3, 1)] * 3 + [0.0] * (
-            weather.release is None and not weather.reserves
-        )
+        parts = [self._random.uniform(0.3, 1)] * 3 + [0.0] * (not weather.plain and not weather.reserves)
         capacity = {"x": max(CAPACITY[0] * self._random.choice(parts), 20.0 * weather.reserves)}
         seconds = self._duration()
         leader.after(
@@ -192,7 +190,7 @@ class Faults:
         if node.name in self._pool.servers:
             self._pool.start_server(node.name)
         else:
-            self._pool.start_member(node.name, node.specs, node.addresses, isinstance(node, ReleasedNode))
+            self._pool.start_member(node.name, node.specs, node.addresses, isinstance(node, PlainNode))
 
     def _duration(self):
         """Mostly short of a lease, and often past it."""

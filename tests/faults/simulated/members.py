@@ -1,24 +1,25 @@
-"""Members as simulated processes: today's `Session`, and the last release's state machine and codec."""
+"""Members as simulated processes: each is a real `Session` on a simulated link."""
 
 import math
 from functools import partial
 
 from ldp_aimd._session.session import Session
 from ldp_aimd_core.quota.calls import Call
-from tests.faults.simulated.link import Link
-from tests.faults.simulated.weather import TEXTS
+from tests.faults.simulated.link import Link, PlainLink
 from tests.faults.simulated.world import Process
 
 
 class MemberNode(Process):
     """An agent or a fleet. `changed` is told whenever its grants may have."""
 
+    link_type = Link
+
     def __init__(self, world, name, specs, addresses, find, changed, on_expiry="release"):
         super().__init__(world)
         self.name, self.addresses, self._changed = name, addresses, changed
 
         def connect(addresses, _token_file, _tls, peer, _who, _keep_trying):
-            self.link = Link(self, addresses, peer, find)
+            self.link = self.link_type(self, addresses, peer, find)
             return self.link
 
         self.session = Session(
@@ -69,57 +70,7 @@ class MemberNode(Process):
         self.kill()
 
 
-class ReleasedNode(Process):
-    """`release` has the modules of the last release, whose session can't be given a clock."""
+class PlainNode(MemberNode):
+    """A member such as one in another language may be, which keeps only rules 1 to 4 of aggregator.proto."""
 
-    def __init__(self, world, name, specs, addresses, find, changed, release):
-        super().__init__(world)
-        self.name, self.addresses, self.specs = name, addresses, list(specs)
-        self._changed, self._release, self._member = changed, release, None
-        self._id = self.host().new_id()
-        self._own = [
-            release.AgentSpec(spec.name, release.parse(TEXTS[spec.cost]), spec.min, spec.max)
-            for spec in specs
-        ]
-        self.link = Link(self, addresses, self, find, release)
-        self.link.start()
-
-    def grants(self):
-        member = self._member
-        if member is None or not member.usable(self.clock()):
-            return {}, math.inf
-        rows = (zip(each.specs, each.grant.tolist(), strict=True) for each in member.cohorts.values())
-        return {name: grant for each in rows for name, grant in each}, member.expires
-
-    def hello(self):
-        if (member := self._member) is None:
-            return self._release.Hello(
-                "p", self.name, self._id, self._release.profile(self._own, len(self._own))
-            )
-        return self._release.Hello("p", self.name, self._id, member.profile(), member.memory())
-
-    def receive(self, message, send):
-        release = self._release
-        if isinstance(message, release.Cut):
-            self._member.cut(message.capacity)
-        else:
-            if self._member is None:
-                self._member = release.Member(message, None)
-                self._member.add(self._own)
-            elif isinstance(message, release.Welcome):
-                self._member.welcome(message)
-            else:
-                self._member.answer(message, self.clock())
-            send(self._member.report(self.clock()))
-        self._changed(self)
-
-    def poll(self):
-        return math.inf
-
-    def lost(self, reason, waits_its_turn):
-        pass
-
-    def leave(self):
-        if self.link.end is not None:
-            self.link.end.send(self._release.LEAVE)
-        self.kill()
+    link_type = PlainLink

@@ -8,7 +8,7 @@ import numpy as np
 from ldp_aimd_core.simulation.score import Scorer
 from ldp_aimd_services.store.address import LEASE_SECONDS
 from tests.faults.simulated.faults import Faults
-from tests.faults.simulated.members import MemberNode, ReleasedNode
+from tests.faults.simulated.members import MemberNode, PlainNode
 from tests.faults.simulated.promises import Calls, Capacities, Grants
 from tests.faults.simulated.servers import RelayNode, RootNode, StoreNode
 from tests.faults.simulated.weather import LARGEST_CALL, RESERVED
@@ -113,15 +113,13 @@ class FaultSimulation:
             node = RootNode(self.world, address, self.spec, fresh, self.store, self._serves)
         self.servers[address] = node
 
-    def start_member(self, name, specs, addresses=None, released=False):
+    def start_member(self, name, specs, addresses=None, plain=False):
         direct, relays = ",".join(self.roots), ",".join(self.random.sample(RELAYS, 2))
         reserved = self.weather.reserves and name in RESERVED
         addresses = addresses or (direct if reserved else self.random.choice([direct, relays]))
-        common = self.world, name, specs, addresses, self.servers.get, self.changed
-        self.members[name] = (
-            ReleasedNode(*common, self.weather.release)
-            if released
-            else MemberNode(*common, "reserved" if reserved else "release")
+        node, on_expiry = PlainNode if plain else MemberNode, "reserved" if reserved else "release"
+        self.members[name] = node(
+            self.world, name, specs, addresses, self.servers.get, self.changed, on_expiry
         )
 
     def changed(self, node):

@@ -1,12 +1,9 @@
 """The shipped code under simulated faults. benchmarks/faults.py runs the same for longer."""
 
-from dataclasses import replace
-
 import pytest
 
 from tests.faults.simulated.simulation import FaultSimulation, Tally
 from tests.faults.simulated.weather import ALL_FAULTS, STORM, STORMS, Weather
-from tests.support.release import released_member
 
 QUICK = ("supply", "paper")
 
@@ -15,7 +12,7 @@ QUICK = ("supply", "paper")
     "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in STORMS]
 )
 def test_the_promise_holds_in_a_storm_and_the_pool_is_right_again_after_it(name):
-    weather = replace(STORMS[name], release=released_member()) if "released" in name else STORMS[name]
+    weather = STORMS[name]
     tally = Tally()
     for seed in range(1 if name in QUICK else 3):
         (simulation := FaultSimulation(seed, weather, tally)).run(400)

@@ -4,7 +4,7 @@ import tomllib
 from dataclasses import dataclass, replace
 
 from ldp_aimd_core.agents.spec import AgentSpec
-from ldp_aimd_core.costs import formula
+from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.model.params import CLOCK_DRIFT
 from ldp_aimd_core.privacy.budget import Budget
@@ -22,14 +22,6 @@ FAULTS = (
 ALL_FAULTS = (*FAULTS, "retime", "set_capacity", "stop_member", "stop_relay", "stop_root", "lose_store")
 
 
-TEXTS = {}  # by formula, for a member that must parse it for itself
-
-
-def parse(text):
-    TEXTS[cost := formula.parse(text)] = text
-    return cost
-
-
 @dataclass(frozen=True)
 class Weather:
     kind: str = "supply"
@@ -43,7 +35,7 @@ class Weather:
     faults: tuple[str, ...] = ALL_FAULTS
     aggregators: int = 1  # more than one hold an election
     private: float = 0.2  # the fraction of members
-    release: object = None  # the last release's modules, which then run a third of the members
+    plain: bool = False  # a third of the members implement none of the protocol's features
     reserves: bool = False
     chargers: bool = False  # large minimums, `uses`, `below_min = "off"`
     handover: float = 0.0
@@ -62,11 +54,11 @@ class Weather:
             lines += [f"reserved.{name} = {{ x = 10, y = 4 }}" for name in RESERVED]
         return pools_of(Section(tomllib.loads("\n".join(lines)), ("pools",)))["p"]
 
-    def agent(self, name, random, private=False, released=False):
+    def agent(self, name, random, private=False, plain=False):
         """It would take more than any capacity, so whatever is unused has been lost."""
         a, b = random.uniform(0.5, 2), random.uniform(0.5, 2)
         privacy = _BUDGET if private else None
-        if self.chargers and not released and random.random() < 0.7:
+        if self.chargers and not plain and random.random() < 0.7:
             uses = random.choice([{"x": 1.0}, {"x": 1.0, "y": 0.5}, {}])
             cost = parse(f"-{10 * a} * log(x + 1)" + f" - {10 * b} * log(y + 1)" * (not uses))
             return AgentSpec(name, cost, {"x": 12.0}, uses=uses, switched=True)
@@ -89,7 +81,7 @@ STORMS = {
     "paper": replace(STORM, kind="load", rule="paper"),
     "standbys and reserves": replace(STORM, aggregators=3, reserves=True),
     "slow chargers": replace(_SITE, handover=0.5),
-    "chargers and released members": replace(_SITE, aggregators=2),  # its user sets `release`
+    "chargers and plain members": replace(_SITE, aggregators=2, plain=True),
     "quota": _QUOTA,
     "quota, standby and reserves": replace(_QUOTA, aggregators=2, reserves=True),
 }

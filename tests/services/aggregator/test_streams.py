@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ldp_aimd import Agent
-from ldp_aimd._wire.codec import MAX_MESSAGE_BYTES
+from ldp_aimd._wire.codec import MAX_MESSAGE_BYTES, decode_response
 from ldp_aimd.v1 import aggregator_pb2 as pb
 from tests.services.aggregator.raw import LEAVE, Raw, hello, report
 from tests.support.services import Service, pool_file, until
@@ -17,6 +17,10 @@ OTHER_POOLS = """
 [pools.slow]
 kind = "supply"
 step_interval = "1h"
+resources.x = { capacity = 100 }
+[pools.site]
+kind = "supply"
+handover = "1s"
 resources.x = { capacity = 100 }
 [pools.small]
 kind = "supply"
@@ -89,6 +93,7 @@ def test_a_bad_report_ends_its_stream_with_a_fitting_code(address, messages, cod
         ([hello("a", session="")], "INVALID_ARGUMENT", "session"),
         ([hello("a", "slw")], "NOT_FOUND", 'did you mean "slow"'),
         ([hello("a", profile=minimum(101))], "FAILED_PRECONDITION", "past its capacity"),
+        ([hello("a", "site")], "FAILED_PRECONDITION", "does not implement FEATURE_HANDOVER"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -96,6 +101,15 @@ def test_a_bad_start_is_refused_with_a_fitting_code(address, first, code, cause)
     with Raw(address, *first) as member:
         ended, details = member.ending()
     assert (ended, cause in details) == (code, True), details
+
+
+def test_a_member_does_not_follow_an_aggregator_that_would_ignore_its_devices(address):
+    with Raw(address, hello(next(names), "slow")) as member:
+        response = member.receive()
+    assert decode_response(response.SerializeToString()).state.params.resources == ("x",)
+    response.welcome.state.offers.remove(pb.FEATURE_PINNED)
+    with pytest.raises(ValueError, match=r"older than 0\.2\.0; upgrade"):
+        decode_response(response.SerializeToString())
 
 
 def test_a_full_pool_refuses_newcomers_and_takes_its_members_back(address):

@@ -36,6 +36,7 @@ _RULES: dict[RuleName, pb.Rule.ValueType] = {
     "allowance": pb.RULE_ALLOWANCE_V1,
 }
 _FEATURES = {feature: pb.Feature.Value(f"FEATURE_{feature.upper()}") for feature in FEATURES}
+_RELIED_ON = {pb.FEATURE_SWITCHING, pb.FEATURE_PINNED, pb.FEATURE_PRIORITY}  # our members use these unasked
 _KIND_NAMES = {number: name for name, number in _KINDS.items()}
 _RULE_NAMES = {number: name for name, number in _RULES.items()}
 
@@ -170,7 +171,7 @@ def decode_leave(leave: pb.Leave) -> Leave:
 
 
 def decode_response(data: bytes) -> Response | None:
-    """None for a message from a later release. Raises ValueError for a pool that we cannot follow."""
+    """None for a message of an unknown kind. Raises ValueError for a pool that we cannot follow."""
     return _decode_short(data) if len(data) <= _SHORT else _decode_response(data)
 
 
@@ -186,6 +187,8 @@ def _decode_response(data: bytes) -> Response | None:
         return Answer(answer.bits, state, tuple(answer.progress), answer.may_save, left)
     if kind == "welcome":
         welcome = response.welcome
+        if not _RELIED_ON.issubset(welcome.state.offers):
+            raise ValueError("it, or the aggregator above it, is older than 0.2.0; upgrade that first")
         return Welcome(_decode_state(welcome.state), welcome.max_share, tuple(welcome.reserve))
     cut = response.cut
     return (

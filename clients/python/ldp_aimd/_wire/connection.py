@@ -45,7 +45,7 @@ _OUTCOMES: dict[grpc.StatusCode, Outcome] = {
     grpc.StatusCode.CANCELLED: "silent",
     grpc.StatusCode.ALREADY_EXISTS: "name in use",
 }
-# Aggregators of every release turn a member away with these words when they do not lead.
+# An aggregator turns a member away with these words when it does not lead.
 STANDBY = "this aggregator is a standby, and another leads or is about to"
 _LEAVE_SECONDS = 2.0
 _MOST_REASONS_LOGGED = 10
