@@ -7,6 +7,7 @@ from typing import Any
 import grpc
 
 from ldp_aimd._llm.forecast import Recent
+from ldp_aimd._once import Once
 from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.agent import envoy_pb2 as pb
@@ -15,15 +16,12 @@ from ldp_aimd_services.agent.grpc_api import guarded
 from ldp_aimd_services.agent.guard import Guard
 from ldp_aimd_services.agent.served import ServedAgents
 
-log = logging.getLogger("ldp_aimd")
-
 SERVICE = "envoy.service.ratelimit.v3.RateLimitService"
 
 # A call may wait for half of the time that Envoy gives its answer, and for this long if it sets no limit.
 _DEFAULT_WAIT = 0.1
 _UNITS = {1.0: 1, 60.0: 2, 3600.0: 3, 86400.0: 4}  # Envoy's numbers for these periods
 _UINT32 = 2**32 - 1
-_MOST_LOGGED = 20
 
 
 class EnvoyApi:
@@ -34,7 +32,7 @@ class EnvoyApi:
         # Envoy Gateway asks with 0 hits, and later charges the same descriptor with nothing to show that
         # the call is over. This counts, by descriptor, the calls whose charge is still to come.
         self._uncharged: Recent[int] = Recent()
-        self._logged: set[str] = set()
+        self._errors = Once(logging.ERROR)
 
     def handler(self) -> grpc.GenericRpcHandler:
         method: Any = grpc.unary_unary_rpc_method_handler(
@@ -52,7 +50,8 @@ class EnvoyApi:
                 resources = [_resource(each, known) for each in request.descriptors] if known else []
                 refusal = await self._take(calls, request, resources, context)
             except InputError as error:
-                self._log(error)
+                # Envoy turns our error into a bare 500, or lets the call pass, so the cause is logged here.
+                self._errors.log(f"a call from Envoy cannot be counted: {error}")
                 raise
         if refusal is not None and refusal.reason == "no_aggregator":
             # That is no verdict on the call, so Envoy's `failure_mode_deny` decides.
@@ -111,12 +110,6 @@ class EnvoyApi:
         for key in charged_later:
             self._uncharged.put(key, (self._uncharged.get(key) or 0) + 1)
         return None
-
-    def _log(self, error: InputError) -> None:
-        """Envoy turns our error into a bare 500, or lets the call pass, so the cause is logged here."""
-        if str(error) not in self._logged and len(self._logged) < _MOST_LOGGED:
-            self._logged.add(str(error))
-            log.error("a call from Envoy cannot be counted: %s", error)
 
 
 def _resource(descriptor: pb.Descriptor, resources: Sequence[str]) -> str:

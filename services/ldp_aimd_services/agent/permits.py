@@ -1,16 +1,14 @@
 """Keeps the permits that callers in other processes hold, each under a random id."""
 
 import asyncio
-import logging
 import re
 import secrets
 from collections import OrderedDict
 
 from ldp_aimd._gate.permits import Amounts, Permit
 from ldp_aimd._llm.forecast import Recent
+from ldp_aimd._once import Once
 from ldp_aimd_core.model.errors import Error
-
-log = logging.getLogger("ldp_aimd")
 
 # Callers need not settle, so the oldest permits are forgotten. Each then took what it reserved.
 MOST_OPEN = 100_000
@@ -34,7 +32,7 @@ class OpenPermits:
         self._open: OrderedDict[str, Permit] = OrderedDict()
         self._holding: dict[str, tuple[Permit, asyncio.TimerHandle]] = {}
         self._settled: Recent[bool] = Recent()  # so that a release may follow a settlement
-        self._expired = 0
+        self._warnings = Once()
 
     @property
     def holding(self) -> int:
@@ -76,11 +74,7 @@ class OpenPermits:
 
     def _expire(self, key: str, after: float) -> None:
         self.release(key)
-        self._expired += 1
-        if self._expired.bit_count() == 1:  # the 1st, 2nd, 4th and so on
-            log.warning(
-                "a permit was not released within %g s, so its slots were taken back (%d so far); release "
-                "each permit, or raise release_after",
-                after,
-                self._expired,
-            )
+        self._warnings.log(
+            f"a permit was not released within {after:g} s, so its slots were taken back; release each "
+            "permit, or raise release_after"
+        )

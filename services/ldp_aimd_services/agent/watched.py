@@ -1,13 +1,14 @@
 """Reloads tokens and certificates, whose files may be replaced at any time."""
 
+import logging
 import os
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Generic, TypeVar
 
+from ldp_aimd._once import Once
 from ldp_aimd_core.model.errors import InputError
-from ldp_aimd_services.serving.listening import log
 
 T = TypeVar("T")
 
@@ -21,17 +22,16 @@ class Watched(Generic[T]):
     def __init__(self, read: Callable[[], T], paths: Sequence[Path], what: str) -> None:
         self._read, self._paths, self._what = read, list(map(str, paths)), what
         self._stamps, self._value = self._file_stamps(), read()
-        self._failing = False
+        self._errors = Once(logging.ERROR)
 
     def value(self) -> T:
         if (stamps := self._file_stamps()) is None or stamps != self._stamps:
             self._stamps = stamps
             try:
-                self._value, self._failing = self._read(), False
+                self._value = self._read()
+                self._errors.clear()
             except InputError as error:
-                if not self._failing:
-                    log.error("the earlier %s stay in force: %s", self._what, error)
-                self._failing = True
+                self._errors.log(f"the earlier {self._what} stay in force: {error}")
         return self._value
 
     def _file_stamps(self) -> list[tuple[int, float]] | None:

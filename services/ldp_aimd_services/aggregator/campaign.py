@@ -6,6 +6,7 @@ import math
 import socket
 from collections.abc import Callable
 
+from ldp_aimd._once import Once
 from ldp_aimd._session.host import THIS_PROCESS, Host
 from ldp_aimd_core.protocol.election import Election
 from ldp_aimd_services.serving.listening import log
@@ -27,6 +28,7 @@ class Campaign:
         self._serving = False
         self._holds_lock = False  # the last write succeeded, so a renewal needs no read first
         self._reached_at, self._last_error = -math.inf, "it has not answered yet"
+        self._troubles = Once()
         self._stopping = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
 
@@ -54,12 +56,12 @@ class Campaign:
         began = self._clock()
         try:
             self._holds_lock = await self._acquire_or_renew()
-            if self._last_error and self._reached_at > -math.inf:
+            if self._troubles.clear() and self._reached_at > -math.inf:
                 log.info("the election's store answers again")
             self._reached_at, self._last_error = self._clock(), ""
         except StoreError as error:
-            if str(error) != self._last_error and self._clock() > self._reached_at + POLL_SECONDS * 2:
-                log.warning("the election's store can't be used: %s", error)
+            if self._clock() > self._reached_at + POLL_SECONDS * 2:
+                self._troubles.log(f"the election's store can't be used: {error}")
                 self._last_error = str(error)
             self._holds_lock = False
         self._step_down_if_expired()

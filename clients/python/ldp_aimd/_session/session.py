@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar, get_args
 
 from ldp_aimd._ledger.checkpointer import Checkpointer
+from ldp_aimd._once import Once
 from ldp_aimd._session import process
 from ldp_aimd._session.grants import Grants
 from ldp_aimd._session.host import THIS_PROCESS, Host
@@ -43,7 +44,7 @@ if TYPE_CHECKING:
 _FIRST_ATTEMPT_SECONDS = 7.0
 # `start` waits this long for prefetched tokens, so that a first `try_acquire` passes unless the pool is busy.
 _FIRST_PREFETCH_SECONDS = 0.25
-_MOST_WARNINGS, _NOISE_REVIEW_STEPS = 10, 100
+_NOISE_REVIEW_STEPS = 100
 T = TypeVar("T")
 
 
@@ -102,7 +103,7 @@ class Session:
         self._attempted, self._prefetched = threading.Event(), threading.Event()
         self._send: Send | None = None  # while there is a stream and no report is outstanding
         self._leave = Leave()
-        self._warned: set[str] = set()
+        self._warnings = Once()
         self._noise_review = _NOISE_REVIEW_STEPS
 
     # What callers do, on any thread.
@@ -353,9 +354,7 @@ class Session:
 
     def warn(self, warning: str) -> None:
         """Log a warning once."""
-        if warning not in self._warned and len(self._warned) < _MOST_WARNINGS:
-            self._warned.add(warning)
-            log.warning("pool %s: %s", self.pool, warning)
+        self._warnings.log(f"pool {self.pool}: {warning}")
 
     def _publish(self, member: PoolMember) -> None:
         resources, reserve = member.params.resources, member.fallback()

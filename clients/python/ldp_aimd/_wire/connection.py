@@ -17,6 +17,7 @@ from typing import Any, Protocol
 import grpc
 from google.protobuf.message import DecodeError
 
+from ldp_aimd._once import Once
 from ldp_aimd._wire import codec
 from ldp_aimd._wire.credentials import (
     FilePath,
@@ -48,7 +49,6 @@ _OUTCOMES: dict[grpc.StatusCode, Outcome] = {
 # An aggregator turns a member away with these words when it does not lead.
 STANDBY = "this aggregator is a standby, and another leads or is about to"
 _LEAVE_SECONDS = 2.0
-_MOST_REASONS_LOGGED = 10
 
 Send = Callable[[Report], None]
 # A message; empty, to have the peer polled; a last message; or the end.
@@ -121,7 +121,7 @@ class Connection:
         self._redial = Redial(address, random.SystemRandom())
         self._token_file, self._tls = token_file, tls
         self._peer, self._who, self._keep_trying = peer, who, keep_trying
-        self._logged: set[str] = set()  # reasons, since the last answer
+        self._troubles = Once()  # since the last answer
         self._stopping = threading.Event()
         self._outbox: queue.SimpleQueue[_Outgoing] = queue.SimpleQueue()
         self._call: Any = None
@@ -158,10 +158,8 @@ class Connection:
                 if redial.lease is not None or not redial.mid_round:
                     self._peer.lost(reason, redial.waits_its_turn)
                 # The first loss is often a proxy recycling the stream, and the next attempt works.
-                new = reason not in self._logged and len(self._logged) < _MOST_REASONS_LOGGED
-                if new and not redial.mid_round and (redial.failures > 1 or redial.lease is None):
-                    log.warning("%s: %s; trying again until it works", self._who, reason)
-                    self._logged.add(reason)
+                if not redial.mid_round and (redial.failures > 1 or redial.lease is None):
+                    self._troubles.log(f"{self._who}: {reason}; trying again until it works")
                 self._stopping.wait(pause)
         except Exception as error:
             self._peer.failed(error)
@@ -250,10 +248,9 @@ class Connection:
             raise RefusedError(f"cannot follow the aggregator at {self._redial.address}: {error}") from None
         if isinstance(message, Welcome) and self._redial.lease is None:
             log.info("%s: joined at %s", self._who, self._redial.address)
-            self._logged.clear()
-        elif self._logged and isinstance(message, Answer):
+            self._troubles.clear()
+        elif isinstance(message, Answer) and self._troubles.clear():
             log.info("%s: reconnected to %s", self._who, self._redial.address)
-            self._logged.clear()
         if message is not None:
             self._redial.heard(message, time.monotonic())
         return message
