@@ -4,17 +4,19 @@ import re
 import numpy as np
 import pytest
 
-from ldp_aimd_core.agents.checks import check_agent, check_name
+from ldp_aimd_core.agents.checks import check_agent, check_in_pool, check_name
+from ldp_aimd_core.agents.describe import new_spec
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.batch import Gradient
-from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.model import limits
 from ldp_aimd_core.model.errors import InputError
+from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.privacy.budget import Budget
 
 
 def check(cost, **fields):
-    check_agent(AgentSpec("a", parse(cost), **fields), ["x", "y"])
+    spec = new_spec("a", cost=cost, **fields)
+    check_in_pool(spec, PoolParams("supply", "adaptive", ("x", "y"), (100.0, 100.0)))
 
 
 @pytest.mark.parametrize(

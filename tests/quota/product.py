@@ -7,8 +7,8 @@ drivers. Only gRPC, threads and time are simulated, by the classes of the fault 
 import math
 
 from ldp_aimd._gate.gate import Gate, throttle
-from ldp_aimd._session.arguments import new_spec
 from ldp_aimd._session.session import Session
+from ldp_aimd_core.agents.describe import new_spec
 from ldp_aimd_services.config.pools import pools_of
 from ldp_aimd_services.config.section import Section
 from tests.faults.simulated.link import Link
@@ -117,9 +117,7 @@ class _MemberNode(Process):
     def add(self, member):
         share = member.share
         low, high = _percents(share.floors), _percents(share.caps)
-        self.session.add(
-            new_spec(member.name, None, share.weight, "none", low, high, None, False, None, "refuse", None, 0)
-        )
+        self.session.add(new_spec(member.name, weight=share.weight, min=low, max=high))
         self.gates[member.name] = Gate(self.session, member.name)
 
     def leave(self):

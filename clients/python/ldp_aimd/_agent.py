@@ -13,12 +13,13 @@ from ldp_aimd._gate.limiter import AsyncLimiter, Limiter
 from ldp_aimd._gate.permits import Amounts, Permit
 from ldp_aimd._gate.rates import RateGate, check_resource
 from ldp_aimd._gate.slots import SlotTimeout
-from ldp_aimd._session.arguments import BelowMin, Bounds, CostLike, Privacy, changed_spec, duration, new_spec
+from ldp_aimd._session.arguments import Privacy, duration, live_budget
 from ldp_aimd._session.factory import new_session
 from ldp_aimd._session.grants import clock
 from ldp_aimd._session.process import leave_on_sigterm
 from ldp_aimd._session.waiting import async_events, events, no_grant
 from ldp_aimd._wire.credentials import FilePath, Tls
+from ldp_aimd_core.agents.describe import BelowMin, Bounds, CostLike, changed_spec, new_spec
 from ldp_aimd_core.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -107,7 +108,18 @@ class _BaseAgent(Generic[L]):
             privacy = "none" if privacy is None else privacy
             weight = 1 if weight is None and cost is None else weight
         spec = new_spec(
-            name, cost, weight, privacy, min, max, resources, shadow, uses, below_min, increment, priority
+            name,
+            privacy=live_budget(privacy),
+            cost=cost,
+            weight=weight,
+            min=min,
+            max=max,
+            resources=resources,
+            shadow=shadow,
+            uses=uses,
+            below_min=below_min,
+            increment=increment,
+            priority=priority,
         )
         self._session.add(spec)
         self._gate = Gate(

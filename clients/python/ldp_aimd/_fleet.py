@@ -6,19 +6,11 @@ from typing import TYPE_CHECKING, Self
 from ldp_aimd._gate.gate import Gate, throttle
 from ldp_aimd._gate.permits import Amounts, Permit
 from ldp_aimd._gate.slots import SlotTimeout
-from ldp_aimd._session.arguments import (
-    BelowMin,
-    Bounds,
-    CostLike,
-    Privacy,
-    changed_spec,
-    duration,
-    live_budget,
-    new_spec,
-)
+from ldp_aimd._session.arguments import Privacy, duration, live_budget
 from ldp_aimd._session.factory import new_session
 from ldp_aimd._session.waiting import events, no_grant
 from ldp_aimd._wire.credentials import FilePath, Tls
+from ldp_aimd_core.agents.describe import BelowMin, Bounds, CostLike, changed_spec, new_spec
 from ldp_aimd_core.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -125,7 +117,18 @@ class Fleet:
             privacy = "none"
         self._agents.add(
             new_spec(
-                name, cost, weight, privacy, min, max, resources, shadow, uses, below_min, increment, priority
+                name,
+                privacy=live_budget(privacy),
+                cost=cost,
+                weight=weight,
+                min=min,
+                max=max,
+                resources=resources,
+                shadow=shadow,
+                uses=uses,
+                below_min=below_min,
+                increment=increment,
+                priority=priority,
             )
         )
 

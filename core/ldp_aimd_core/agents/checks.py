@@ -5,21 +5,20 @@ import numbers
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ldp_aimd_core.agents.devices import check_device, check_device_in_pool, is_fixed, with_uses
+from ldp_aimd_core.agents.devices import check_device, check_device_in_pool
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.algebra import Term
-from ldp_aimd_core.costs.batch import Cost, Costs, Summed
+from ldp_aimd_core.costs.batch import Costs, Summed
 from ldp_aimd_core.costs.formula import FUNCTIONS, Formula
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.model import limits
 from ldp_aimd_core.model.error_text import at, choices, quoted
 from ldp_aimd_core.model.errors import InputError, TermError
 from ldp_aimd_core.model.params import PoolParams
-from ldp_aimd_core.model.percent import Percent, percent
+from ldp_aimd_core.model.percent import Percent
 from ldp_aimd_core.privacy.budget import Budget
 
 _PLAIN = (
@@ -96,18 +95,8 @@ def check_weight(value: object) -> float:
     return float(value)
 
 
-def read_bounds(key: str, bounds: Mapping[str, Any]) -> dict[str, float]:
-    """Return the bounds with their percentages parsed. `check_agent` validates the other values."""
-    read = dict(bounds)
-    for name, bound in bounds.items():
-        if isinstance(bound, str) and "%" in bound:
-            with at(f"{key}.{name}"):
-                read[name] = percent(bound)
-    return read
-
-
-def check_agent(spec: AgentSpec, resources: Sequence[str] | None = None) -> None:
-    """Validate an agent, against the pool's `resources` if they are known.
+def check_agent(spec: AgentSpec) -> None:
+    """Validate an agent by itself.
 
     Each error starts with the key at fault. `check_in_pool` makes the checks that need the pool's parameters.
     """
@@ -116,12 +105,12 @@ def check_agent(spec: AgentSpec, resources: Sequence[str] | None = None) -> None
         check_name("agent", f"{spec.name}-{spec.count}")
     named = spec.cost.resources
     if named or not isinstance(spec.cost, Weight):
-        _check_resources(named, resources)
+        _check_resources(named)
     if spec.uses:
-        _check_uses(spec, resources)
-    _check_bounds("min", spec.min, spec.resources)
-    _check_bounds("max", spec.max, spec.resources)
-    _check_bounds("increment", spec.increment, spec.resources)
+        _check_uses(spec)
+    check_bounds("min", spec.min, spec.resources)
+    check_bounds("max", spec.max, spec.resources)
+    check_bounds("increment", spec.increment, spec.resources)
     check_device(spec)
     spec = spec.tied()
     for name, low in spec.min.items():
@@ -184,45 +173,6 @@ def check_known(key: str, names: Iterable[str], resources: Sequence[str]) -> Non
             raise InputError(f"{key}: the pool has no resource {quoted(name)}{choices(name, resources)}")
 
 
-def changed_agent(
-    spec: AgentSpec,
-    cost: Cost | None,
-    low: Mapping[str, float],
-    high: Mapping[str, float],
-    uses: Mapping[str, float] | None = None,
-    priority: int | None = None,
-) -> AgentSpec:
-    """Return the validated spec after an update. A bound that the update does not name stays as it was.
-
-    An update that sets a min, and leaves it equal to the max, pins the agent until its bounds differ again.
-    """
-    named = spec.cost.resources
-    if uses is not None:
-        _check_parts(uses)
-        spec = with_uses(spec, uses)
-    if isinstance(cost, Weight):
-        cost = replace(cost, resources=spec.cost.resources)
-    if cost is None or cost == spec.cost:
-        cost = spec.cost
-    if cost.resources and not spec.cost.resources:
-        raise InputError("cost: this agent's weight covers all the pool's resources; give it a new weight")
-    if set(cost.resources) != set(named) and uses is None:
-        raise InputError(f"cost: must name the same resources as before ({', '.join(named)})")
-    if set(cost.resources) != set(named) and spec.privacy:
-        raise InputError(
-            f"uses: the privacy budget is spent on {', '.join(named)}, so the agent must keep that"
-        )
-    if spec.privacy and spec.privacy.factor and isinstance(cost, Weight) != isinstance(spec.cost, Weight):
-        raise InputError("cost: under a factor a weight stays a weight, and a cost a cost")
-    changed = replace(spec, cost=cost, min={**spec.min, **low}, max={**spec.max, **high})
-    _check_bounds("min", changed.min, changed.resources)
-    _check_bounds("max", changed.max, changed.resources)
-    pinned = bool(low or spec.pinned) and is_fixed(changed)
-    changed = replace(changed, pinned=pinned, priority=spec.priority if priority is None else priority)
-    check_agent(changed)
-    return changed
-
-
 def _check_privacy(spec: AgentSpec, budget: Budget) -> None:
     if budget.agent_max is not None and not isinstance(spec.cost, Summed):
         raise InputError("privacy.agent_max: it is for a fleet; for one agent give a factor")
@@ -255,7 +205,7 @@ def changes_sign(spec: AgentSpec) -> str | None:
     return names[both.argmax()] if both.any() else None
 
 
-def _check_parts(uses: Mapping[str, float]) -> None:
+def check_parts(uses: Mapping[str, float]) -> None:
     for name, part in uses.items():
         with at("uses"):
             check_name("resource", name)
@@ -263,9 +213,8 @@ def _check_parts(uses: Mapping[str, float]) -> None:
             check_weight(part)
 
 
-def _check_uses(spec: AgentSpec, known: Sequence[str] | None) -> None:
-    _check_parts(spec.uses)
-    check_known("uses", spec.uses, list(spec.uses) if known is None else known)
+def _check_uses(spec: AgentSpec) -> None:
+    check_parts(spec.uses)
     if isinstance(spec.cost, Weight) and len(spec.cost.resources) > 1:
         raise InputError("uses: it says what a weight is for, so remove resources")
     for name in spec.cost.resources:
@@ -273,23 +222,17 @@ def _check_uses(spec: AgentSpec, known: Sequence[str] | None) -> None:
             raise InputError(f"uses: the cost names {quoted(name)}, so add it here")
 
 
-def _check_resources(named: Sequence[str], known: Sequence[str] | None) -> None:
+def _check_resources(named: Sequence[str]) -> None:
     if not 0 < len(named) <= limits.RESOURCES:
         raise InputError(f"cost: must name from 1 to {limits.RESOURCES} resources, not {len(named):,}")
     for name in named:
-        if known is None or name not in known:
-            with at("cost"):
-                check_name("resource", name)
-    check_known("cost", named, named if known is None else known)
+        with at("cost"):
+            check_name("resource", name)
     if len(set(named)) < len(named):
         raise InputError("cost: a resource is listed twice")
 
 
-def _check_bounds(key: str, bounds: object, named: Sequence[str]) -> None:
-    if not isinstance(bounds, Mapping):
-        raise InputError(
-            f"{key}: must give a number for each resource, as in {{{(*named, 'tokens')[0]!r}: 10}}"
-        )
+def check_bounds(key: str, bounds: Mapping[str, float], named: Sequence[str]) -> None:
     for name, value in bounds.items():
         if named and name not in named:
             raise InputError(f"{key}: the cost does not name {quoted(name)}{choices(str(name), named)}")

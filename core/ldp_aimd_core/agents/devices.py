@@ -61,11 +61,6 @@ def check_change_in_pool(old: AgentSpec, new: AgentSpec, params: PoolParams) -> 
         raise InputError("uses: in a quota pool an agent keeps its resources, and each call names its own")
 
 
-def pinned_if_fixed(spec: AgentSpec) -> AgentSpec:
-    """Pin a new agent whose min equals its max, unless it says that it can be switched off."""
-    return replace(spec, pinned=True) if not spec.switched and is_fixed(spec) else spec
-
-
 def is_fixed(spec: AgentSpec) -> bool:
     """Return whether the agent's bounds leave it only one amount of each of its resources."""
     if not spec.max or spec.relative:

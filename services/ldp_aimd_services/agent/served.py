@@ -5,10 +5,10 @@ from contextlib import aclosing, contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ldp_aimd._session.arguments import Bounds, changed_spec
 from ldp_aimd._session.grants import clock
 from ldp_aimd._session.session import Session
 from ldp_aimd._session.waiting import async_events
+from ldp_aimd_core.agents.describe import Bounds, changed_spec
 from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import InputError, RefusedError, TermError
 from ldp_aimd_services.agent.calls import Calls

@@ -5,27 +5,22 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from ldp_aimd._wire.credentials import Tls
-from ldp_aimd_core.agents.checks import check_agent, check_weight, read_bounds
-from ldp_aimd_core.agents.devices import check_priority, pinned_if_fixed
+from ldp_aimd_core.agents.describe import SETTINGS, new_spec
 from ldp_aimd_core.agents.spec import AgentSpec
-from ldp_aimd_core.costs.batch import Cost, Gradient
-from ldp_aimd_core.costs.formula import parse
-from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.model.durations import seconds
 from ldp_aimd_core.model.error_text import at, quoted
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.protocol.follower import OnExpiry
-from ldp_aimd_services.config.section import Reader, Section, beside, flag, name, one_of, table, text, texts
+from ldp_aimd_services.config.section import Reader, Section, beside, name, one_of, text
 from ldp_aimd_services.config.toml import read_toml
 from ldp_aimd_services.config.upstreams import Upstream, pool_names, read_upstreams
 
 AGENT_KEYS = (
-    *("name", "cost", "weight", "resources", "min", "max", "privacy", "shadow", "uses", "below_min"),
-    *("increment", "priority"),
+    *("name", "privacy", *SETTINGS),
     *("pool", "aggregator", "on_expiry", "token_file", "tls", "service_token_file", "service_tls"),
     *("team", "pools", "upstreams", "release_after"),
 )
@@ -35,7 +30,6 @@ _PRIVACY_KEYS = tuple(each.name for each in dataclasses.fields(Budget))
 # In TOML a key belongs to the last [table] above it, which is easy to overlook.
 _MISPLACED = dict.fromkeys(AGENT_KEYS, "it belongs to the agent: move it above this table")
 _RELEASE_AFTER = 600.0  # the vendors' SDKs give up on a call after ten minutes
-BELOW_MIN = one_of("refuse", "off")
 _ON_EXPIRY: Reader[OnExpiry] = one_of("release", "hold", "reserved")
 
 
@@ -106,21 +100,9 @@ def _spec(file: Section, path: Path, team: str | None) -> AgentSpec:
     privacy = None if team and "privacy" not in file else _privacy(file, path)
     if team and privacy:
         raise InputError("privacy: a member of a team has no weight of its own to hide; remove this table")
-    cost = Weight(1.0, file.get("resources", texts) or ()) if team else None
-    spec = AgentSpec(
-        team if team and "name" not in file else file.need("name", name("agent"), '"search"'),
-        counted_once(cost or worth(file) or no_worth(), uses := file.get("uses", table) or {}),
-        bounds(file, "min"),
-        bounds(file, "max"),
-        privacy,
-        shadow=bool(file.get("shadow", flag)),
-        uses=uses,
-        switched=file.get("below_min", BELOW_MIN) == "off",
-        increment=bounds(file, "increment"),
-        priority=file.get("priority", check_priority) or 0,
-    )
-    check_agent(spec)
-    return pinned_if_fixed(spec)
+    title = team if team and "name" not in file else file.need("name", name("agent"), '"search"')
+    settings = {key: file.values[key] for key in SETTINGS if key in file}
+    return new_spec(title, privacy=privacy, **(settings | {"weight": 1} if team else settings))
 
 
 def _pools(file: Section, upstreams: Mapping[str, Upstream]) -> tuple[str, ...]:
@@ -129,34 +111,6 @@ def _pools(file: Section, upstreams: Mapping[str, Upstream]) -> tuple[str, ...]:
     if "pool" in file or not pools:
         pools.insert(0, file.need("pool", name("pool"), '"llm"'))
     return tuple(dict.fromkeys(pools))
-
-
-def worth(agent: Section, read: Reader[Cost] = parse) -> Cost | None:
-    """Returns the cost or the weight that the section gives, or None if it has neither."""
-    cost, weight = agent.get("cost", read), agent.get("weight", check_weight)
-    resources = agent.get("resources", texts)
-    if cost is not None and weight is not None:
-        raise agent.error("give a weight or a cost, and not both")
-    if resources and isinstance(cost, Gradient):
-        return Gradient(cost.function, resources)
-    if resources and weight is None:
-        raise InputError(
-            f"{agent.name_of('resources')}: it says what a weight is for; add weight, or remove it"
-        )
-    return cost if weight is None else Weight(weight, resources or ())
-
-
-def counted_once(cost: Cost, uses: Mapping[str, float]) -> Cost:
-    """A weight counts once, however many resources its agent uses."""
-    return (
-        Weight(cost.value, tuple(uses)[:1])
-        if isinstance(cost, Weight) and uses and not cost.resources
-        else cost
-    )
-
-
-def no_worth() -> NoReturn:
-    raise InputError('"cost" is missing; add it, as in cost = "(100 - tokens)^2", or give weight = 1')
 
 
 def server_tls(file: Section, key: str, path: Path, *more: str) -> ServerTls | None:
@@ -176,17 +130,6 @@ def client_tls(parent: Section, path: Path) -> Tls | None:
     if (cert is None) != (key is None):
         raise tls.error("give both cert and key, or neither")
     return Tls(ca=ca, cert=cert, key=key, server_name=tls.get("server_name", text))
-
-
-def bounds(agent: Section, key: str) -> dict[str, Any]:
-    """Returns the table of `min`, `max` or `increment`. `check_agent` checks its contents later."""
-    values = agent.values.get(key, {})
-    if not isinstance(values, dict):
-        raise InputError(
-            f"{agent.name_of(key)}: must give a number for each resource, as in {key} = {{ tokens = 100 }}, "
-            f"not {quoted(values)}"
-        )
-    return read_bounds(agent.name_of(key), values)
 
 
 def privacy_settings(agent: Section) -> dict[str, Any] | None:

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ldp_aimd._wire.credentials import Tls
-from ldp_aimd_core.agents.checks import check_capacity, check_known, check_name, check_quantity, read_bounds
+from ldp_aimd_core.agents.checks import check_capacity, check_known, check_name, check_quantity
+from ldp_aimd_core.agents.describe import by_resource
 from ldp_aimd_core.model import limits
 from ldp_aimd_core.model.durations import seconds
 from ldp_aimd_core.model.error_text import at, choices, quoted
@@ -242,7 +243,7 @@ def _reserves(pool: Section, spec: PoolSpec) -> dict[str, tuple[float, ...]]:
         with at(place := pool.name_of(f"reserved.{member}")):
             shares = table(given)
         check_known(place, shares, resources)
-        shares = read_bounds(place, shares)
+        shares = by_resource(place, shares)
         for resource, share in shares.items():
             with at(f"{place}.{resource}"):
                 check_quantity(share)

@@ -1,5 +1,6 @@
 """Scenarios: one pool, its agents, and what happens to them, from a TOML file or a table."""
 
+import functools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -9,18 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from ldp_aimd_core.agents.checks import (
-    check_agent,
     check_capacity,
     check_headroom,
     check_in_pool,
     check_known,
     check_quantity,
 )
-from ldp_aimd_core.agents.devices import check_priority, pinned_if_fixed
+from ldp_aimd_core.agents.describe import SETTINGS, by_resource, new_spec, worth
 from ldp_aimd_core.agents.spec import AgentSpec
-from ldp_aimd_core.costs.batch import Cost, Gradient
-from ldp_aimd_core.costs.formula import Formula, parse
-from ldp_aimd_core.costs.weight import Weight
+from ldp_aimd_core.costs.batch import Cost
+from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.model import limits
 from ldp_aimd_core.model.durations import seconds
 from ldp_aimd_core.model.error_text import at, quoted
@@ -33,19 +32,14 @@ from ldp_aimd_core.surrogate.private_fleet import PrivateFleet
 from ldp_aimd_services.config import pools
 from ldp_aimd_services.config.agent import (
     AGENT_KEYS,
-    BELOW_MIN,
     NO_PRIVACY,
-    bounds,
     budget,
-    counted_once,
-    no_worth,
     privacy_settings,
-    worth,
 )
 from ldp_aimd_services.config.calls import CallsReader
 from ldp_aimd_services.config.periods import ReplayClock, zone
 from ldp_aimd_services.config.scenario_teams import team_changes, team_of
-from ldp_aimd_services.config.section import Reader, Section, beside, name, one_of, table, text, whole
+from ldp_aimd_services.config.section import Section, beside, name, one_of, table, text, whole
 from ldp_aimd_services.config.table import read_table
 from ldp_aimd_services.config.timeline import Edit, Stay, build_scenario
 from ldp_aimd_services.config.toml import read_toml
@@ -60,6 +54,7 @@ _CHANGE_KEYS = (
 )
 _MISPLACED = dict.fromkeys(("steps", "table", "start"), "move it above the first [table]")
 _NOT_AT_TOP = dict.fromkeys(AGENT_KEYS, "in a scenario it belongs under [[agents]] or [agent_defaults]")
+_MERGED = ("min", "max", "increment")  # with the defaults, resource by resource
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls")
 
 
@@ -198,10 +193,8 @@ def _edit(step: int, place: str, change: Section, params: PoolParams) -> Edit:
             capacity = {key: section.need(key, read, "1000") for key in new}
             return Edit(place, step, capacity, valid_for=change.get("for", seconds))
         if "agent" in given and len(given) > 1 and given.isdisjoint(("capacity", "for")):
-            agent, cost = change.get("agent", name("agent")), worth(change, _function_or(parse, ()))
-            low, high = bounds(change, "min"), bounds(change, "max")
-            uses, priority = change.get("uses", table), change.get("priority", check_priority)
-            return Edit(place, step, {}, agent, cost, low, high, uses=uses, priority=priority)
+            settings = {key: change.values[key] for key in given - {"agent"}}
+            return Edit(place, step, agent=change.get("agent", name("agent")), settings=settings)
         raise InputError(
             f'give either capacity = {{ {resources[0]} = ... }}, or agent = "name" with cost, weight, '
             "min, max, uses or priority"
@@ -215,9 +208,9 @@ class _Agents:
         self, defaults: Section, resources: Sequence[str], fleets: Mapping[str, Budget | None]
     ) -> None:
         self._resources, self._fleets, self._fleet = resources, fleets, defaults.get("fleet", name("fleet"))
-        self._cost = worth(defaults, _function_or(parse, resources))
+        self._defaults = {key: defaults.values[key] for key in SETTINGS if key in defaults}
         self._count, self._join, self._leave = _schedule(defaults, 1, 0, None)
-        self._bounds = {key: bounds(defaults, key) for key in ("min", "max", "increment")}
+        self._bounds = {key: by_resource(defaults.name_of(key), defaults.values.get(key)) for key in _MERGED}
         for key, values in self._bounds.items():
             check_known(defaults.name_of(key), values, resources)
             for resource, value in values.items():
@@ -229,26 +222,18 @@ class _Agents:
         for key, value in (self._privacy or {}).items():
             if key in ("sensitivity", "range") and isinstance(value, dict):
                 check_known(defaults.name_of(f"privacy.{key}"), value, resources)
-        self._uses, self._below_min = defaults.get("uses", table) or {}, defaults.get("below_min", BELOW_MIN)
-        self._priority = defaults.get("priority", check_priority) or 0
-        self._formulas: dict[str, Formula] = {}
+        self._parse = functools.cache(parse)
         self._budgets: dict[tuple[str, tuple[str, ...]], Budget] = {}
 
     def of_entry(self, own: Section, place: str) -> Stay:
         title = own.need("name", name("agent"), '"a1"')
-        uses = own.get("uses", table) or self._uses
-        cost = counted_once(
-            worth(own, _function_or(self._parse, tuple(uses or self._resources))) or self._cost or no_worth(),
-            uses,
-        )
         fleet = self._private_fleet(own.get("fleet", name("fleet")) or self._fleet)
-        if isinstance(cost, Weight) and not cost.resources:
-            hidden = self._fleets.get(fleet)
-            cost = replace(cost, resources=tuple((hidden and hidden.agent_max) or self._resources))
+        settings = {key: own.values[key] for key in SETTINGS if key in own}
+        cost = self._worth(settings, self._fleets.get(fleet))
         check_known("cost", cost.resources, self._resources)
         if "privacy" in own:
-            settings = privacy_settings(own)
-            privacy = None if settings is None else self._budget(settings, cost)
+            stated = privacy_settings(own)
+            privacy = None if stated is None else self._budget(stated, cost)
         elif fleet:
             privacy = None
         elif self._states_privacy:
@@ -256,18 +241,7 @@ class _Agents:
         else:
             raise InputError(f"{NO_PRIVACY}, here or under [agent_defaults]")
         count, join, leave = _schedule(own, self._count, self._join, self._leave)
-        spec = self._spec(
-            title,
-            cost,
-            bounds(own, "min"),
-            bounds(own, "max"),
-            privacy,
-            count,
-            uses,
-            own.get("below_min", BELOW_MIN),
-            bounds(own, "increment"),
-            own.get("priority", check_priority),
-        )
+        spec = self._spec(title, cost, settings, privacy, count)
         return Stay(place, replace(spec, fleet=fleet), join, leave)
 
     def of_table(self, path: Path, prefix: str, columns: Mapping[str, str]) -> tuple[list[Stay], list[str]]:
@@ -279,7 +253,9 @@ class _Agents:
         for row in rows:
             low, high = ({} if bound is None else {resource: bound} for bound in (row.min, row.max))
             with at(f"line {row.line}"):
-                spec = self._spec(row.name, row.cost, low, high, privacy, self._count)
+                spec = self._spec(
+                    row.name, row.cost, {"min": low, "max": high, "uses": {}}, privacy, self._count
+                )
                 if row.origin:
                     if self._join or self._leave or (row.max is None and spec.max):
                         raise InputError(
@@ -296,35 +272,33 @@ class _Agents:
             raise InputError(f"fleet: there is no [fleets.NAME] named {quoted(title)}")
         return title if title and self._fleets[title] else ""
 
-    def _spec(
-        self,
-        title: str,
-        cost: Cost,
-        low: dict[str, Any],
-        high: dict[str, Any],
-        privacy: Budget | None,
-        count: int,
-        uses: Mapping[str, float] | None = None,
-        below_min: str | None = None,
-        increment: dict[str, Any] | None = None,
-        priority: int | None = None,
-    ) -> AgentSpec:
-        named = tuple(uses or cost.resources)
-        low, high = _only(self._bounds["min"], named) | low, _only(self._bounds["max"], named) | high
-        switched = (below_min or self._below_min) == "off" and bool(below_min or any(low.values()))
-        spec = AgentSpec(title, cost, low, high, privacy, count, uses=uses or {}, switched=switched)
-        # With `uses`, one increment of the agent's own stands for all of its resources.
-        defaults = {} if uses and increment else _only(self._bounds["increment"], named)
-        priority = self._priority * switched if priority is None else priority
-        spec = replace(spec, increment=defaults | (increment or {}), priority=priority)
-        check_agent(spec, self._resources)
-        return pinned_if_fixed(spec)
+    def _worth(self, own: dict[str, Any], fleet: Budget | None) -> Cost:
+        given = own if own.keys() & {"cost", "weight"} else self._defaults | own
+        uses = by_resource("uses", own.get("uses") or self._defaults.get("uses"))
+        if isinstance(cost := given.get("cost"), str):
+            with at("cost"):
+                cost = self._parse(cost)
+        usual = uses or (cost is None and fleet and fleet.agent_max) or self._resources
+        return worth(cost, given.get("weight"), given.get("resources"), uses, usual)
 
-    def _parse(self, text: Any) -> Formula:
-        if not (isinstance(text, str) and text in self._formulas):
-            formula = parse(text)
-            self._formulas[text] = formula
-        return self._formulas[text]
+    def _spec(
+        self, title: str, cost: Cost, own: dict[str, Any], privacy: Budget | None, count: int
+    ) -> AgentSpec:
+        """Merges the agent's `own` settings over those of the defaults that can apply to it."""
+        settings = self._defaults | own
+        settings.update(cost=cost, weight=None, resources=None, shadow=False)
+        uses = by_resource("uses", settings.get("uses"))
+        for key in _MERGED:
+            amounts = by_resource(key, own.get(key))
+            # With `uses`, one increment of the agent's own stands for all of its resources.
+            if not (key == "increment" and uses and amounts):
+                settings[key] = _only(self._bounds[key], tuple(uses or cost.resources)) | amounts
+        if "below_min" not in own and not any(settings["min"].values()):
+            settings["below_min"] = "refuse"
+        if "priority" not in own and settings.get("below_min") != "off":
+            settings["priority"] = 0
+        check_known("uses", uses, self._resources)
+        return new_spec(title, privacy=privacy, count=count, **settings)
 
     def _default_budget(self, cost: Cost) -> Budget | None:
         return None if self._privacy is None else self._budget({}, cost)
@@ -347,13 +321,8 @@ class _Agents:
         return self._budgets[key]
 
 
-def _function_or(read: Reader[Formula], resources: Sequence[str]) -> Reader[Cost]:
-    """Returns a reader of costs that also takes a function of these resources, as a dict may give."""
-    return lambda value: Gradient(value, tuple(resources)) if callable(value) else read(value)
-
-
-def _only(by_resource: Mapping[str, Any], named: Sequence[str]) -> dict[str, Any]:
-    return {resource: by_resource[resource] for resource in named if resource in by_resource}
+def _only(amounts: Mapping[str, Any], named: Sequence[str]) -> dict[str, Any]:
+    return {resource: amounts[resource] for resource in named if resource in amounts}
 
 
 def _schedule(section: Section, count: int, join: int, leave: int | None) -> tuple[int, int, int | None]:

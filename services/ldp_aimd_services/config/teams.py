@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ldp_aimd_core.agents.checks import check_known, check_quantity, check_weight, read_bounds
+from ldp_aimd_core.agents.checks import check_known, check_quantity, check_weight
+from ldp_aimd_core.agents.describe import by_resource
 from ldp_aimd_core.model import limits
 from ldp_aimd_core.model.error_text import at
 from ldp_aimd_core.model.errors import InputError
@@ -106,7 +107,7 @@ def _bounds(section: Section, key: str, resources: Sequence[str]) -> dict[str, f
     place, given = section.name_of(key), section.get(key, table) or {}
     check_known(place, given, resources)
     bounds = {}
-    for resource, bound in read_bounds(place, given).items():
+    for resource, bound in by_resource(place, given).items():
         if not (key == "max" and bound == math.inf):
             with at(f"{place}.{resource}"):
                 bounds[resource] = bound if isinstance(bound, Percent) else check_quantity(bound)

@@ -4,11 +4,12 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
-from ldp_aimd_core.agents.checks import changed_agent, check_in_pool
+from ldp_aimd_core.agents.checks import check_in_pool
+from ldp_aimd_core.agents.describe import changed_spec
 from ldp_aimd_core.agents.devices import check_change_in_pool
 from ldp_aimd_core.agents.spec import AgentSpec
-from ldp_aimd_core.costs.batch import Cost, Gradient
 from ldp_aimd_core.model import limits
 from ldp_aimd_core.model.error_text import at, quoted, suggestion
 from ldp_aimd_core.model.errors import InputError
@@ -37,12 +38,8 @@ class Edit:
     step: int
     capacity: Mapping[str, float] = field(default_factory=dict)
     agent: str | None = None
-    cost: Cost | None = None
-    min: Mapping[str, float] = field(default_factory=dict)
-    max: Mapping[str, float] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
     valid_for: float | None = None
-    uses: Mapping[str, float] | None = None
-    priority: int | None = None
 
 
 def build_scenario(
@@ -96,11 +93,8 @@ def build_scenario(
                 with at(edit.place):
                     _check_present(edit.agent, step, by_name)
                     _add_minimums(rise, specs[edit.agent], -1)
-                    cost = edit.cost
-                    if isinstance(cost, Gradient) and not cost.resources:
-                        cost = replace(cost, resources=specs[edit.agent].cost.resources)
                     old = specs[edit.agent]
-                    specs[edit.agent] = changed_agent(old, cost, edit.min, edit.max, edit.uses, edit.priority)
+                    specs[edit.agent] = changed_spec(old, **edit.settings)
                     check_change_in_pool(old, specs[edit.agent], pool.params)
                     check_in_pool(specs[edit.agent], pool.params)
                     _check_fleet(specs[edit.agent], fleets)

@@ -7,10 +7,10 @@ from pytest import approx
 
 from benchmarks.privacy.pools import AWKWARD, SHAPES, changing, equal_split, shaped, simulate, weighted
 from ldp_aimd import Budget, CostError, InputError
-from ldp_aimd_core.agents.checks import changed_agent, check_agent
+from ldp_aimd_core.agents.checks import check_agent
+from ldp_aimd_core.agents.describe import changed_spec
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.batch import Gradient
-from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.simulation.scenario import Change, Scenario
 from tests.support.scenarios import agent, pool
@@ -119,7 +119,7 @@ def test_a_marginal_cost_that_changes_sign_is_refused():
     spec = agent("a", "(100 - x)^2 / 3", max={"x": 100}, privacy=SHARP)
     check_agent(spec)
     with pytest.raises(InputError, match="changes sign"):
-        changed_agent(spec, parse("(60 - x)^2"), {}, {})
+        changed_spec(spec, "(60 - x)^2")
     function = AgentSpec("a", Gradient(lambda at: {"x": at["x"] - 20}, ("x",)), privacy=SHARP)
     with pytest.raises(CostError, match="changes sign"):
         simulate(Scenario(pool({"x": 100}), (function,)), 0, 2)

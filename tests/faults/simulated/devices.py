@@ -7,7 +7,7 @@ there. It stops only if the controller dies or loses its lease, which is what a 
 import contextlib
 from dataclasses import dataclass, replace
 
-from ldp_aimd_core.agents.checks import changed_agent
+from ldp_aimd_core.agents.describe import changed_spec
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.model.errors import RefusedError
@@ -127,7 +127,7 @@ class SiteSimulation(FaultSimulation):
         if spec.pinned or draws is None or spec.name in node.session._roster.edited:
             return False
         amounts = {name: amps for name, amps in zip(RESOURCES, draws, strict=True) if name in spec.uses}
-        node.edit("update", changed_agent(spec, None, amounts, amounts))
+        node.edit("update", changed_spec(spec, min=amounts, max=amounts))
         self.grants.silent[node, spec.name] = Silent(draws, spec)
         return True
 
@@ -139,7 +139,7 @@ class SiteSimulation(FaultSimulation):
     def change_phases(self, node, spec):
         with contextlib.suppress(RefusedError):  # its minimum does not fit there
             if not spec.pinned:
-                node.edit("update", changed_agent(spec, None, {}, {}, self.random.choice(PHASES)))
+                node.edit("update", changed_spec(spec, uses=self.random.choice(PHASES)))
                 return True
 
 

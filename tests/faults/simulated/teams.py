@@ -13,8 +13,8 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 from ldp_aimd._gate.gate import Gate
-from ldp_aimd._session.arguments import new_spec
 from ldp_aimd._session.session import Session
+from ldp_aimd_core.agents.describe import new_spec
 from ldp_aimd_core.model.errors import ExhaustedError
 from ldp_aimd_core.model.params import CLOCK_DRIFT
 from ldp_aimd_services.config.pools import pools_of
@@ -60,7 +60,7 @@ class Replica(Process):
         self.session = Session(
             ",".join(pool.roots), "p", name, single_agent=True, team=work.team, host=self.host(connect)
         )
-        self.session.add(new_spec(name, None, 1, "none", None, None, None, False, None, "refuse", None, 0))
+        self.session.add(new_spec(name, weight=1))
         self._gate = Gate(self.session, name)
         self.calls = {}  # the permits of those in flight, each with whether the lease has lapsed meanwhile
         self.session.begin()

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
-from ldp_aimd_core.agents.checks import changed_agent
+from ldp_aimd_core.agents.describe import changed_spec
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.rate import agents
@@ -139,7 +139,7 @@ def test_pins_and_priorities_pass_through_a_relay():
         car("spare", switched=True),
     ]
     pool = site([[each] for each in specs], address=RELAY)
-    pool.members["m0"].edit("update", changed_agent(specs[0], None, {"x": 13.0}, {"x": 13.0}))
+    pool.members["m0"].edit("update", changed_spec(specs[0], min={"x": 13.0}, max={"x": 13.0}))
     pool.wait(2)
     meter(pool, 20)
     pool.wait(0.1)
