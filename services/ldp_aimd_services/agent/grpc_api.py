@@ -1,6 +1,6 @@
 """Implements `AgentService` of agent.proto."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import aclosing, asynccontextmanager
 from typing import Any
 
@@ -8,11 +8,10 @@ import grpc
 
 from ldp_aimd.v1 import agent_pb2 as pb
 from ldp_aimd.v1 import agent_pb2_grpc
-from ldp_aimd_core.model.durations import seconds
-from ldp_aimd_core.model.error_text import at
 from ldp_aimd_core.model.errors import Error, InputError, RefusedError
 from ldp_aimd_services.agent.calls import Refusal
 from ldp_aimd_services.agent.guard import NO_TOKEN, Guard
+from ldp_aimd_services.agent.handlers import Handlers, Request
 from ldp_aimd_services.agent.permits import UnknownPermitError
 from ldp_aimd_services.agent.served import ServedAgents
 from ldp_aimd_services.serving.bearer import authorization_of
@@ -29,7 +28,7 @@ class GrpcApi(agent_pb2_grpc.AgentServiceServicer):
     """The agent service over gRPC."""
 
     def __init__(self, agents: ServedAgents, guard: Guard) -> None:
-        self._agents, self._guard = agents, guard
+        self._agents, self._handlers, self._guard = agents, Handlers(agents), guard
 
     async def GetGrant(self, request: pb.GetGrantRequest, context: Any) -> pb.GetGrantResponse:
         async with guarded(self._guard, context):
@@ -48,44 +47,33 @@ class GrpcApi(agent_pb2_grpc.AgentServiceServicer):
 
     async def Update(self, request: pb.UpdateRequest, context: Any) -> pb.UpdateResponse:
         async with guarded(self._guard, context):
-            cost, weight = _optional(request, "cost"), _optional(request, "weight")
-            uses, priority = request.uses or None, _optional(request, "priority")
-            self._agents.to_change(request.pool).update(
-                cost, weight, request.min, request.max, uses, priority
-            )
+            self._handlers.update(_fields(request))
         return pb.UpdateResponse()
 
     async def Acquire(self, request: pb.AcquireRequest, context: Any) -> pb.AcquireResponse:
         async with guarded(self._guard, context):
-            calls = self._agents.to_change(request.pool).calls
-            if (release_after := _optional(request, "release_after_seconds")) is not None:
-                with at("release_after_seconds"):
-                    seconds(release_after)
-            timeout, caller = _optional(request, "timeout_seconds"), request.caller or context.peer()
-            outcome = await calls.take(dict(request.amounts), timeout, request.priority, caller)
+            outcome, holds_slots, _ = await self._handlers.acquire(_fields(request), context.peer())
         if isinstance(outcome, Refusal):
             return pb.AcquireResponse(
                 reason=_reason(outcome.reason),
                 message=outcome.message,
                 retry_after_seconds=outcome.retry_after,
             )
-        holds_slots = calls.holds_slots(outcome)
-        key = self._agents.permits.add(outcome, holds_slots, release_after)
-        return pb.AcquireResponse(permit=key, holds_slots=holds_slots)
+        return pb.AcquireResponse(permit=outcome, holds_slots=holds_slots)
 
     async def Settle(self, request: pb.SettleRequest, context: Any) -> pb.SettleResponse:
         async with guarded(self._guard, context):
-            self._agents.permits.settle(request.permit, dict(request.amounts))
+            self._handlers.settle(_fields(request))
         return pb.SettleResponse()
 
     async def Release(self, request: pb.ReleaseRequest, context: Any) -> pb.ReleaseResponse:
         async with guarded(self._guard, context):
-            self._agents.permits.release(request.permit)
+            self._handlers.release(_fields(request))
         return pb.ReleaseResponse()
 
     async def Throttled(self, request: pb.ThrottledRequest, context: Any) -> pb.ThrottledResponse:
         async with guarded(self._guard, context):
-            self._agents.to_change(request.pool).calls.throttled(request.retry_after_seconds)
+            self._handlers.throttled(_fields(request))
         return pb.ThrottledResponse()
 
     async def GetStatus(self, request: pb.GetStatusRequest, context: Any) -> pb.GetStatusResponse:
@@ -114,8 +102,13 @@ async def _admit(guard: Guard, context: Any) -> None:
         await context.abort(grpc.StatusCode.UNAUTHENTICATED, NO_TOKEN)
 
 
-def _optional(request: Any, field: str) -> Any:
-    return getattr(request, field) if request.HasField(field) else None
+def _fields(request: Any) -> Request:
+    fields = {}
+    for field in request.DESCRIPTOR.fields:
+        if not field.has_presence or request.HasField(field.name):
+            value = getattr(request, field.name)
+            fields[field.name] = dict(value) if isinstance(value, Mapping) else value
+    return fields
 
 
 def _reason(reason: str | None) -> pb.WaitReason.ValueType:

@@ -5,35 +5,32 @@ A POST must be JSON, since a web page cannot send that to another site without p
 
 import contextlib
 import json
-import math
 from collections.abc import Awaitable, Callable
 from typing import Any
 
 from aiohttp import web
 
-from ldp_aimd_core.agents.checks import check_quantity
-from ldp_aimd_core.model.durations import seconds
-from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import Error, InputError, RefusedError
 from ldp_aimd_services.agent.calls import Refusal
 from ldp_aimd_services.agent.guard import NO_TOKEN, Guard
+from ldp_aimd_services.agent.handlers import Handlers, Request
 from ldp_aimd_services.agent.permits import UnknownPermitError
 from ldp_aimd_services.agent.served import ServedAgent, ServedAgents
-from ldp_aimd_services.config.section import Section, table, text
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 _NO_STORE = {"Cache-Control": "no-store"}
-_ROUTES = "GET /v1/grant, /v1/grant/watch and /v1/status, "
-"and POST /v1/update, acquire, settle, release and throttled"
-_ACQUIRE_KEYS = ("amounts", "timeout_seconds", "priority", "caller", "pool", "release_after_seconds")
+_ROUTES = (
+    "GET /v1/grant, /v1/grant/watch and /v1/status, "
+    "and POST /v1/update, acquire, settle, release and throttled"
+)
 
 
 class HttpApi:
     """Serves /v1."""
 
     def __init__(self, agents: ServedAgents, guard: Guard) -> None:
-        self._agents, self._guard = agents, guard
+        self._agents, self._handlers, self._guard = agents, Handlers(agents), guard
 
     def add_to(self, app: web.Application) -> None:
         api = web.Application(middlewares=[self._guard_and_map_errors])
@@ -42,11 +39,11 @@ class HttpApi:
                 web.get("/grant", self._grant),
                 web.get("/grant/watch", self._watch, allow_head=False),
                 web.get("/status", self._status),
-                web.post("/update", self._update),
+                web.post("/update", _posted(self._handlers.update)),
                 web.post("/acquire", self._acquire),
-                web.post("/settle", self._settle),
-                web.post("/release", self._release),
-                web.post("/throttled", self._throttled),
+                web.post("/settle", _posted(self._handlers.settle)),
+                web.post("/release", _posted(self._handlers.release)),
+                web.post("/throttled", _posted(self._handlers.throttled)),
             ]
         )
         app.add_subapp("/v1", api)
@@ -87,64 +84,29 @@ class HttpApi:
                     await response.write(f"{line}\n".encode())
         return response
 
-    async def _update(self, request: web.Request) -> web.Response:
-        body = Section(
-            await _json_body(request), ("cost", "weight", "min", "max", "uses", "priority", "pool")
-        )
-        if not isinstance(cost := body.values.get("cost"), str | None):
-            raise InputError(f"cost: must be a formula in a string, not {quoted(cost)}")
-        low, high = _bounds(body, "min", 0.0), _bounds(body, "max", math.inf)
-        weight, uses, priority = map(body.values.get, ("weight", "uses", "priority"))
-        self._to_change(body).update(cost, weight, low, high, uses, priority)
-        return web.json_response({})
-
     async def _status(self, request: web.Request) -> web.Response:
         return web.json_response(self._agents.status(request.query.get("pool")), headers=_NO_STORE)
 
     async def _acquire(self, request: web.Request) -> web.Response:
-        body = Section(_without_nulls(await _json_body(request)), _ACQUIRE_KEYS)
-        calls, release_after = self._to_change(body).calls, body.get("release_after_seconds", seconds)
-        outcome = await calls.take(
-            body.need("amounts", table, '{"tokens": 400}'),
-            body.get("timeout_seconds", check_quantity),
-            body.values.get("priority", 0),
-            body.get("caller", text) or request.remote or "",
-        )
+        outcome, _, headers = await self._handlers.acquire(await _json_body(request), request.remote or "")
         if isinstance(outcome, Refusal):
             answer = {"error": outcome.message, "reason": outcome.reason}
-            return web.json_response(answer, status=429, headers=calls.headers(outcome))
-        key = self._agents.permits.add(outcome, calls.holds_slots(outcome), release_after)
-        return web.json_response({"permit": key}, headers=calls.headers())
-
-    async def _settle(self, request: web.Request) -> web.Response:
-        body = Section(await _json_body(request), ("permit", "amounts", "pool"))
-        self._agents.permits.settle(
-            body.need("permit", text, '"..."'), body.need("amounts", table, '{"tokens": 311}')
-        )
-        return web.json_response({})
-
-    async def _release(self, request: web.Request) -> web.Response:
-        body = Section(await _json_body(request), ("permit", "pool"))  # a permit knows its pool
-        self._agents.permits.release(body.need("permit", text, '"..."'))
-        return web.json_response({})
-
-    async def _throttled(self, request: web.Request) -> web.Response:
-        body = Section(_without_nulls(await _json_body(request)), ("retry_after_seconds", "pool"))
-        self._to_change(body).calls.throttled(body.get("retry_after_seconds", check_quantity))
-        return web.json_response({})
+            return web.json_response(answer, status=429, headers=headers())
+        return web.json_response({"permit": outcome}, headers=headers())
 
     def _to_read(self, request: web.Request) -> ServedAgent:
         return self._agents.to_read(request.query.get("pool"))
-
-    def _to_change(self, body: Section) -> ServedAgent:
-        return self._agents.to_change(None if body.values.get("pool") is None else body.get("pool", text))
 
     def _admitted(self, request: web.Request) -> bool:
         return self._guard.admits(request.headers.get("Authorization", ""))
 
 
-def _without_nulls(body: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in body.items() if value is not None}
+def _posted(handle: Callable[[Request], None]) -> Handler:
+    async def answer(request: web.Request) -> web.Response:
+        handle(await _json_body(request))
+        return web.json_response({})
+
+    return answer
 
 
 async def _json_body(request: web.Request) -> dict[str, Any]:
@@ -159,15 +121,6 @@ async def _json_body(request: web.Request) -> dict[str, Any]:
     if not isinstance(body, dict):
         raise InputError('the body must be an object, as in {"max": {"tokens": 100}}')
     return body
-
-
-def _bounds(body: Section, key: str, unbounded: float) -> dict[str, Any]:
-    """JSON has no infinity, so null lifts a bound."""
-    if (bounds := body.values.get(key)) is None:
-        return {}
-    if not isinstance(bounds, dict):
-        raise InputError(f'{key}: must give a number for each resource, as in {{"tokens": 100}}')
-    return {resource: unbounded if bound is None else bound for resource, bound in bounds.items()}
 
 
 def _error(status: int, message: str, headers: dict[str, str] | None = None) -> web.Response:

@@ -1,0 +1,93 @@
+"""What the agent service does for each request, whether it came over HTTP or gRPC.
+
+A request is a dict whose keys are the fields of its message in agent.proto. None counts as absent.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+from ldp_aimd_core.agents.checks import check_quantity
+from ldp_aimd_core.agents.describe import by_resource
+from ldp_aimd_core.model.durations import seconds
+from ldp_aimd_core.model.error_text import quoted
+from ldp_aimd_core.model.errors import InputError
+from ldp_aimd_services.agent.calls import Refusal
+from ldp_aimd_services.agent.served import ServedAgent, ServedAgents
+from ldp_aimd_services.config.section import Section, table
+
+Request = Mapping[str, Any]
+
+
+class Acquired(NamedTuple):
+    """The id of a permit, or the reason for which there is none."""
+
+    outcome: str | Refusal
+    holds_slots: bool
+    headers: Callable[[], dict[str, str]]  # worked out only for a caller over HTTP
+
+
+class Handlers:
+    """Checks each request that changes something, and carries it out."""
+
+    def __init__(self, agents: ServedAgents) -> None:
+        self.agents = agents
+
+    def update(self, request: Request) -> None:
+        fields = _fields(request, "cost", "weight", "min", "max", "uses", "priority")
+        cost, weight, uses, priority = map(request.get, ("cost", "weight", "uses", "priority"))
+        low, high = _bounds(request, "min", 0.0), _bounds(request, "max", math.inf)
+        self._agent(fields).update(cost, weight, low, high, None if uses == {} else uses, priority)
+
+    async def acquire(self, request: Request, peer: str) -> Acquired:
+        fields = _fields(request, "amounts", "timeout_seconds", "priority", "caller", "release_after_seconds")
+        calls, release_after = self._agent(fields).calls, fields.get("release_after_seconds", seconds)
+        outcome = await calls.take(
+            fields.need("amounts", table, '{"tokens": 400}'),
+            fields.get("timeout_seconds", _timeout),
+            fields.values.get("priority", 0),
+            fields.get("caller", _string) or peer,
+        )
+        if isinstance(outcome, Refusal):
+            return Acquired(outcome, False, partial(calls.headers, outcome))
+        holds_slots = calls.holds_slots(outcome)
+        return Acquired(
+            self.agents.permits.add(outcome, holds_slots, release_after), holds_slots, calls.headers
+        )
+
+    def settle(self, request: Request) -> None:
+        fields = _fields(request, "permit", "amounts")
+        permit = fields.need("permit", _string, '"..."')
+        self.agents.permits.settle(permit, fields.need("amounts", table, '{"tokens": 311}'))
+
+    def release(self, request: Request) -> None:
+        self.agents.permits.release(_fields(request, "permit").need("permit", _string, '"..."'))
+
+    def throttled(self, request: Request) -> None:
+        fields = _fields(request, "retry_after_seconds")
+        self._agent(fields).calls.throttled(fields.get("retry_after_seconds", check_quantity))
+
+    def _agent(self, fields: Section) -> ServedAgent:
+        return self.agents.to_change(fields.get("pool", _string))
+
+
+def _fields(request: Request, *keys: str) -> Section:
+    """Any request may name a pool, though a permit knows its own."""
+    return Section({key: value for key, value in request.items() if value is not None}, (*keys, "pool"))
+
+
+def _string(value: object) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"must be a string, not {quoted(value)}")
+    return value
+
+
+def _timeout(value: object) -> float | None:
+    return None if value == math.inf else check_quantity(value)
+
+
+def _bounds(request: Request, key: str, unbounded: float) -> dict[str, Any]:
+    """JSON has no infinity, so null lifts a bound."""
+    bounds = by_resource(key, request.get(key))
+    return {resource: unbounded if bound is None else bound for resource, bound in bounds.items()}
