@@ -166,6 +166,20 @@ def test_an_idle_pair_makes_no_revision_in_etcd_and_a_deleted_key_makes_no_secon
         assert [each for each in candidates.services if "aggregator leads" in each.log] == [leader]
 
 
+def test_an_aggregator_says_why_it_does_not_share_an_election_with_release_0_1_0(tmp_path):
+    def put(entry):
+        etcd.call("kv/put", key=b64encode(b"ldp-aimd").decode(), value=b64encode(entry).decode())
+
+    with Etcd(tmp_path) as etcd:
+        put(b'{"holder": "old", "seconds": 3.0}')
+        with Service("serve", pool_file(tmp_path), "--election", etcd.via(etcd.address)[0]) as service:
+            until(lambda: "0.1.0 holds the key" in service.log)
+            status, cause = service.get("/readyz")
+            assert status == 503 and "stop them all" in cause
+            put(b'{"holder": "", "seconds": 3.0}')  # which it writes when it is stopped
+            until(lambda: service.metrics()("ldp_aimd_leader"), pause=0.1)
+
+
 def test_an_etcd_with_users_takes_a_password_file_and_its_refusals_are_in_its_own_words(tmp_path):
     (password := tmp_path / "password").write_text("wrong\n")
     with Etcd(tmp_path) as etcd:

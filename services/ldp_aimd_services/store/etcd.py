@@ -3,11 +3,12 @@
 etcd keeps every revision of a key until it is told to compact, so a leader that renewed its lease by writing
 would fill it up. The leader instead attaches the election's key to a lease of etcd's own and keeps that
 alive, which makes no revision. etcd removes the key when the lease runs out.
+
+The client is our own. The one that is kept up for asyncio, aetcd, has no TLS and takes a single endpoint.
 """
 
 import json
 import math
-import time
 from base64 import b64decode, b64encode
 from collections import deque
 from collections.abc import Sequence
@@ -19,12 +20,13 @@ from ldp_aimd_core.protocol.election import Entry
 from ldp_aimd_services.store.http import Json, JsonClient, failure
 from ldp_aimd_services.store.store import Lock, Record, Store, StoreError
 
-# Release 0.1.0 knows nothing of etcd's leases, and takes over from an entry that has not changed for its
-# `seconds`. So an entry that is kept alive gives its true length as `ttl`, and this as `seconds`.
+# An entry's `seconds` is how long it must stay unchanged before it may be taken over, which is never: one
+# that is kept alive does not change. Its `ttl` is the length of the lease.
 _FOREVER = 1e9
-# Such a standby then can't follow a leader that is killed. So for this long after a leader of that release
-# was seen, which should cover an upgrade, the lease is renewed by writing.
-_UPGRADE_SECONDS = 3600
+_UNLEASED_LEADER = (
+    "an aggregator of 0.1.0 holds the key, and its standbys can't follow this version; stop them all, and "
+    "delete the key if that leader was killed"
+)
 
 
 class Etcd:
@@ -105,7 +107,6 @@ class EtcdLock(Lock):
     def __init__(self, etcd: Etcd, key: str) -> None:
         self._etcd, self._key = etcd, key
         self._lease: str | None = None  # of the entry that was last read or written
-        self._upgrading_until = -math.inf
 
     def store(self) -> Store:
         return EtcdStore(self._etcd, f"{self._key}/")
@@ -125,13 +126,13 @@ class EtcdLock(Lock):
         if not 0 <= seconds < math.inf:
             raise StoreError("the key holds something other than an election; name another")
         if holder and "ttl" not in value:
-            self._upgrading_until = time.monotonic() + _UPGRADE_SECONDS
+            raise StoreError(_UNLEASED_LEADER)
         self._lease = found.get("lease")
         return Entry(found["mod_revision"], holder, seconds, timed_by_store=self._lease is not None)
 
     async def write(self, over: Entry, holder: str, seconds: float) -> str | None:
         lease = None
-        if holder and time.monotonic() >= self._upgrading_until:
+        if holder:
             lease = (await self._etcd.call("lease/grant", {"TTL": math.ceil(seconds)}))["ID"]
         value = json.dumps({"holder": holder, "seconds": _FOREVER if lease else seconds, "ttl": seconds})
         self._lease = None
@@ -140,8 +141,6 @@ class EtcdLock(Lock):
         return version
 
     async def renew(self, held: Entry) -> str | None:
-        if self._lease is None:
-            return await super().renew(held)
         # etcd answers for a lease that has run out too, but with no TTL.
         alive = "TTL" in await self._etcd.call("lease/keepalive", {"ID": self._lease})
         found = await self._etcd.get(self._key)
