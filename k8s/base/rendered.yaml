@@ -121,7 +121,7 @@ spec:
       automountServiceAccountToken: true
       containers:
         - name: aggregator
-          image: "ldp-aimd:0.2.0"
+          image: "ldp-aimd:0.3.0"
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
             allowPrivilegeEscalation: false

@@ -92,7 +92,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: relay
-          image: "ldp-aimd:0.2.0"
+          image: "ldp-aimd:0.3.0"
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
             allowPrivilegeEscalation: false

@@ -81,7 +81,7 @@ spec:
       automountServiceAccountToken: false
       initContainers:
         - name: agent
-          image: "ldp-aimd:0.2.0"
+          image: "ldp-aimd:0.3.0"
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
             allowPrivilegeEscalation: false
@@ -133,7 +133,7 @@ spec:
             value: 127.0.0.1:7073
           - name: AGENT_TOKEN_FILE
             value: /etc/ldp-aimd/service/token
-          image: ldp-aimd:0.2.0
+          image: ldp-aimd:0.3.0
           name: program
           resources:
             limits:

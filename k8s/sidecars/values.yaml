@@ -11,7 +11,7 @@ agents:
     # This stands in for your program.
     containers:
       - name: program
-        image: ldp-aimd:0.2.0
+        image: ldp-aimd:0.3.0
         command: [python3, /opt/program/program.py]
         env:
           - {name: AGENT_ADDRESS, value: "127.0.0.1:7073"}

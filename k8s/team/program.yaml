@@ -23,7 +23,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: program
-          image: ldp-aimd:0.2.0
+          image: ldp-aimd:0.3.0
           command: [python3, /opt/program/program.py]
           env:
             - {name: AGENT_ADDRESS, value: "ldp-aimd-search:7072"}

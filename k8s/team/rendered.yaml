@@ -83,7 +83,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: agent
-          image: "ldp-aimd:0.2.0"
+          image: "ldp-aimd:0.3.0"
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
             allowPrivilegeEscalation: false

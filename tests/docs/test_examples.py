@@ -12,7 +12,7 @@ from ldp_aimd_services.config import read_agent, read_pools
 from ldp_aimd_services.config.scenario import read_scenario
 from tests.docs.pages import FENCE, PAGES, TUTORIALS, blocks, run_in_a_shell
 from tests.support.programs import need
-from tests.support.scenarios import EXAMPLES
+from tests.support.scenarios import EXAMPLES, ROOT
 from tests.support.services import Service
 
 
@@ -66,7 +66,7 @@ def test_a_toml_example_is_a_valid_file(text, tmp_path):
 
 def test_every_link_leads_to_a_file_and_a_heading():
     broken = []
-    for page in *PAGES, *TUTORIALS:
+    for page in *PAGES, *TUTORIALS, ROOT / "CHANGELOG.md":
         for target in re.findall(r"\]\((?!https?:)([^)]+)\)", FENCE.sub("", page.read_text())):
             path, _, anchor = target.partition("#")
             file = page.parent / path if path else page
