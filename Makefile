@@ -4,7 +4,7 @@ BIN := .venv/bin
 STUBS ?= .
 
 .PHONY: demo test test-slow lint stubs check-stubs check-install bench figures lock image-check api-docs monitoring
-.PHONY: manifests kubernetes-tools test-cluster
+.PHONY: kubernetes-tools test-cluster
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -92,9 +92,6 @@ kubernetes-tools: $(KUBERNETES)/bin/helm
 $(KUBERNETES)/bin/helm:
 	micromamba create --quiet --yes --prefix $(CURDIR)/$(KUBERNETES) --override-channels --channel conda-forge \
 		kubernetes-server=1.34.3 kubernetes-client=1.34.3 kubernetes-helm=4.2 etcd
-
-manifests: .venv/dev
-	PATH="$(CURDIR)/$(KUBERNETES)/bin:$$PATH" $(BIN)/python -m k8s.render
 
 test-cluster: .venv/dev kubernetes-tools
 	tests/cluster/run

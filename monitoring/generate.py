@@ -1,7 +1,6 @@
-"""Write the files of k8s/ that follow from rules.yaml and dashboard.py: `make monitoring`."""
+"""Write the chart's files that follow from rules.yaml and dashboard.py: `make monitoring`."""
 
 import json
-import textwrap
 from pathlib import Path
 
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
@@ -9,16 +8,8 @@ from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from monitoring import dashboard
 
 _HERE = Path(__file__).parent
-_TARGET = _HERE.parent / "k8s" / "monitoring"
 _CHART = _HERE.parent / "k8s" / "chart" / "files"
 _NOTE = "# Written by `make monitoring` from monitoring/rules.yaml. Edit that file.\n"
-_RULE_HEAD = """\
-apiVersion: monitoring.coreos.com/v1
-kind: PrometheusRule
-metadata:
-  name: ldp-aimd
-spec:
-"""
 
 
 def files() -> dict[Path, str]:
@@ -27,8 +18,6 @@ def files() -> dict[Path, str]:
         panel["id"] = number
     rules, panels = (_HERE / "rules.yaml").read_text(), json.dumps(board, indent=2) + "\n"
     return {
-        _TARGET / "prometheus-rule.yaml": _NOTE + _RULE_HEAD + textwrap.indent(rules, "  "),
-        _TARGET / "ldp-aimd.json": panels,
         _CHART / "rules.yaml": _NOTE + rules,
         _CHART / "dashboard.json": panels,
     }

@@ -7,7 +7,6 @@ from hypothesis import HealthCheck, settings
 pytest_plugins = [
     "tests.support.llm",
     "tests.support.node",
-    "tests.support.release",
     "tests.support.shared_aggregator",
 ]
 

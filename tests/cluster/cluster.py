@@ -15,11 +15,11 @@ NODES = {f"{kind}-{letter}": {"for": kind} for kind in ("aggregators", "agents")
 
 
 class Cluster:
-    def __init__(self, folder, images):
+    def __init__(self, folder):
         network.set_up()
         self.plane = ControlPlane(folder)
         self.services = network.Services(self.plane, folder)
-        self.kubelets = Kubelets(self.plane, self.services, folder, images, NODES)
+        self.kubelets = Kubelets(self.plane, self.services, folder, NODES)
 
 
 class Namespace:

@@ -10,8 +10,8 @@ collect_ignore_glob = [] if os.environ.get("LDP_AIMD_OWN_NAMESPACES") else ["tes
 
 
 @pytest.fixture(scope="session")
-def cluster(tmp_path_factory, second_release):
-    cluster = Cluster(tmp_path_factory.mktemp("cluster"), {"ldp-aimd:0.1.0": second_release})
+def cluster(tmp_path_factory):
+    cluster = Cluster(tmp_path_factory.mktemp("cluster"))
     yield cluster
     cluster.plane.stop()
 

@@ -2,7 +2,7 @@
 
 A container has its own arguments, environment, host name and network, and its volumes at their real paths.
 Its probes and its preStop hook are run, and it is restarted and ended as a kubelet would. It has no image,
-user or limits of its own: `images` gives the environment that makes Python import the right release.
+user or limits of its own.
 """
 
 import base64
@@ -30,8 +30,8 @@ def now():
 
 
 class Kubelets:
-    def __init__(self, plane, services, folder, images, nodes):
-        self.plane, self.services, self.folder, self.images = plane, services, folder, images
+    def __init__(self, plane, services, folder, nodes):
+        self.plane, self.services, self.folder = plane, services, folder
         self.lost, self._nodes, self._pods = set(), nodes, {}
         self.objects = {kind: plane.mirror(f"/api/v1/{kind}") for kind in ("pods", "configmaps", "secrets")}
         (layers := folder / "overlays").mkdir()
@@ -96,8 +96,7 @@ class Pod:
         self.folder.mkdir(exist_ok=True)
         self._path, self._token = f"/api/v1/namespaces/{self.namespace}/pods/{self.name}", None
         self.containers = [
-            Container(self, each, kubelets.images.get(each["image"], os.environ))
-            for each in self.spec.get("initContainers", []) + self.spec["containers"]
+            Container(self, each) for each in self.spec.get("initContainers", []) + self.spec["containers"]
         ]
         threading.Thread(target=self._run, daemon=True).start()
 
@@ -172,8 +171,8 @@ class Pod:
 
 
 class Container:
-    def __init__(self, pod, spec, image):
-        self._pod, self._spec, self._image = pod, spec, image
+    def __init__(self, pod, spec):
+        self._pod, self._spec = pod, spec
         self.process, self.ready, self.starts = None, False, 0
         self._log = pod.folder / f"{spec['name']}.log"
         self._started, self._next_start = False, 0.0
@@ -244,7 +243,7 @@ class Container:
         script.append(["exec", *{"ldp-aimd": COMMAND, "python3": [sys.executable]}[program], *arguments])
         shell = "\n".join(shlex.join(map(str, line)) for line in script)
         enter = ["nsenter", f"--target={pod.sandbox.pid}", "--net", "unshare", "--mount", "--uts"]
-        environment = {name: self._image[name] for name in ("PATH", "PYTHONPATH") if name in self._image}
+        environment = {name: os.environ[name] for name in ("PATH", "PYTHONPATH") if name in os.environ}
         environment |= {"KUBERNETES_SERVICE_HOST": API_SERVICE, "KUBERNETES_SERVICE_PORT": "443"}
         environment |= {"PYTHONUNBUFFERED": "1", "OMP_NUM_THREADS": "1", **variables}
         with self._log.open("a") as log:

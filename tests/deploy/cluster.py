@@ -1,12 +1,11 @@
-"""Runs a folder's pods as local processes, with their own arguments, environment and mounted files.
+"""Runs an example's pods as local processes, with their own arguments, environment and mounted files.
 
 It changes only places: mount paths become temporary folders, and addresses become free loopback ports.
-It stands in for the user, who creates the Secrets that docs/guides/kubernetes.md names, and for cert-manager.
+It also stands in for cert-manager.
 """
 
 import base64
 import re
-import secrets
 import subprocess
 import sys
 from collections import defaultdict
@@ -14,7 +13,7 @@ from pathlib import Path
 
 import trustme
 
-from tests.deploy.manifests import ROOT, Manifests, containers, pod, ports
+from tests.deploy.manifests import Manifests, containers, pod, ports
 from tests.support.services import Metrics, free_address, get, until
 from tests.support.stores import Kubernetes
 
@@ -27,20 +26,11 @@ _ENTRY_POINT = (
 _ADDRESS = re.compile(r"(?:0\.0\.0\.0|127\.0\.0\.1):(\d+)|(ldp-aimd-[\w.-]+:\d+)")
 
 
-def documented_secrets():
-    """The keys of each Secret that the manual tells the user to create."""
-    text = (ROOT / "docs/guides/kubernetes.md").read_text().replace("\\\n", "")
-    commands = re.findall(r"create secret generic (\S+)(.*)", text)
-    return {name: re.findall(r"--from-literal=(\w+)=", rest) for name, rest in commands}
-
-
 class Cluster:
-    def __init__(self, folder, scratch):
-        self.manifests, self.scratch, self.pods = Manifests(folder), scratch, {}
+    def __init__(self, example, scratch):
+        self.manifests, self.scratch, self.pods = Manifests(example), scratch, {}
         self.addresses = defaultdict(free_address)  # by pod and port
-        self.secrets = {
-            name: {key: secrets.token_hex() for key in keys} for name, keys in documented_secrets().items()
-        }
+        self.secrets = {}
         for secret in self.manifests.of("Secret"):
             data = {key: base64.b64decode(value).decode() for key, value in secret["data"].items()}
             self.secrets[secret["metadata"]["name"]] = data
@@ -168,4 +158,4 @@ class Pod:
 def _with_server_name(text):
     """The certificate is still held to the name that the agent's file dials."""
     host = re.search(r'^aggregator = "(.+):', text, re.MULTILINE)
-    return text.replace("[tls]\n", f'[tls]\nserver_name = "{host[1]}"\n') if host else text
+    return text.replace("tls = { ", f'tls = {{ server_name = "{host[1]}", ') if host else text

@@ -1,7 +1,6 @@
-"""The folders of k8s/ as Kustomize renders them."""
+"""The chart as Helm renders it, with the values of k8s/examples and with monitoring."""
 
 import functools
-import os
 import subprocess
 from pathlib import Path
 
@@ -10,20 +9,25 @@ import yaml
 from tests.support.programs import need
 
 ROOT = Path(__file__).parents[2]
-FOLDERS = sorted(file.parent.name for file in ROOT.glob("k8s/*/kustomization.yaml"))
-WITH_PODS = [folder for folder in FOLDERS if folder != "monitoring"]
+CHART, NAMESPACE = ROOT / "k8s/chart", "ldp-aimd"
+EXAMPLES = sorted(file.stem for file in ROOT.glob("k8s/examples/*.yaml"))
+_ON_TOP_OF_SIDECARS = ("mtls", "relays")
+
+
+def values_of(example):
+    layers = ["sidecars", example] if example in _ON_TOP_OF_SIDECARS else [example]
+    return [f"--values={ROOT}/k8s/examples/{layer}.yaml" for layer in layers]
 
 
 @functools.cache
-def rendered(folder):
-    command = [need("kubectl"), "kustomize", ROOT / "k8s" / folder]
-    environment = {**os.environ, "KUBECONFIG": os.devnull}
-    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=environment).stdout
+def rendered(example):
+    flags = "--no-hooks", f"--namespace={NAMESPACE}", "--set=monitoring.enabled=true", *values_of(example)
+    return subprocess.check_output([need("helm"), "template", "ldp-aimd", CHART, *flags], text=True)
 
 
 class Manifests:
-    def __init__(self, *folders):
-        self.objects = [each for folder in folders for each in yaml.safe_load_all(rendered(folder))]
+    def __init__(self, example):
+        self.objects = [each for each in yaml.safe_load_all(rendered(example)) if each]
 
     def of(self, *kinds):
         return [each for each in self.objects if each["kind"] in kinds]
@@ -48,7 +52,7 @@ class Manifests:
         host, port = address.split(":")
         name, *domain = host.split(".")
         service = self.named("Service", name)
-        assert domain in ([], [service["metadata"]["namespace"], "svc"])
+        assert domain in ([], [NAMESPACE, "svc"])
         [workload] = self.selected(service["spec"]["selector"])
         [target] = [each["targetPort"] for each in service["spec"]["ports"] if each["port"] == int(port)]
         return workload, target if isinstance(target, int) else ports(*containers(workload))[target]

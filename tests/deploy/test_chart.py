@@ -7,14 +7,12 @@ import tomllib
 import pytest
 import yaml
 
-from k8s import render
 from ldp_aimd_services.cli.check_files import check_file
-from tests.deploy.manifests import FOLDERS, ROOT, Manifests, containers
+from tests.deploy.manifests import CHART, EXAMPLES, ROOT, Manifests, containers
 from tests.support.programs import need
 
 pytestmark = pytest.mark.slow
 
-CHART = ROOT / "k8s/chart"
 TEAMS = yaml.safe_load("""
 pools:
   llm:
@@ -43,22 +41,21 @@ def objects(values, release="ldp-aimd"):
     return by_name
 
 
-def test_the_folders_are_what_the_chart_renders_today():
-    files = render.files(need("helm"))
-    assert set(ROOT.glob("k8s/*/rendered*.yaml")) == files.keys()
-    for path, text in files.items():
-        assert path.read_text() == text, "run `make manifests`"
+@pytest.mark.parametrize("example", EXAMPLES)
+def test_the_files_of_every_example_are_valid(example, tmp_path):
+    files = [file for each in Manifests(example).of("ConfigMap") for file in each["data"].items()]
+    kinds = set()
+    for name, text in (file for file in files if file[0].endswith(".toml")):
+        (tmp_path / name).write_text(text)
+        kinds.add(check_file(tmp_path / name)[0])
+    assert kinds == {"pools file", "agent file"}
 
 
-@pytest.mark.parametrize("folder", sorted(set(FOLDERS) - {"demo", "monitoring"}))
-def test_kustomize_builds_the_charts_own_objects(folder):
-    built = Manifests(folder)
-    hashed = {each["metadata"]["name"] for each in built.of("ConfigMap")} - {"ldp-aimd-pools"}
-    for (kind, name), text in render.objects(need("helm"), render.layers_of(ROOT / "k8s" / folder)).items():
-        spec = json.dumps(built.named(kind, name).get("spec"))
-        for each in hashed:
-            spec = spec.replace(each, each.rpartition("-")[0])
-        assert json.loads(spec) == yaml.safe_load(text).get("spec")
+def test_with_ones_own_secrets_the_output_holds_none_and_is_the_same_every_time():
+    values = TEAMS | {"existingTokensSecret": "mine", "agents": {"search": {"serviceTokenSecret": "also"}}}
+    found = objects(values)
+    assert found == objects(values)
+    assert "Secret" not in {kind for kind, _ in found}
 
 
 def test_the_chart_the_packages_and_the_image_have_one_version():

@@ -1,18 +1,17 @@
-"""What must agree between the objects of a folder, which no schema can tell."""
+"""What must agree between the objects of an example, which no schema can tell."""
 
 import importlib
 import subprocess
 import tomllib
 
 import pytest
+import yaml
 
 from ldp_aimd_core.model.durations import seconds
 from ldp_aimd_core.model.params import LEASE_MARGIN
-from tests.deploy.cluster import documented_secrets
 from tests.deploy.manifests import (
-    FOLDERS,
+    EXAMPLES,
     ROOT,
-    WITH_PODS,
     Manifests,
     containers,
     flags,
@@ -21,6 +20,7 @@ from tests.deploy.manifests import (
     ports,
     rendered,
 )
+from tests.docs.pages import blocks
 from tests.support.programs import need
 
 pytestmark = pytest.mark.slow
@@ -33,9 +33,9 @@ CUSTOM = {
 SECONDS_TO_START = 10
 
 
-@pytest.fixture(params=WITH_PODS)
+@pytest.fixture(params=EXAMPLES)
 def manifests(request):
-    return Manifests(request.param, "monitoring")
+    return Manifests(request.param)
 
 
 def config(manifests, workload):
@@ -80,12 +80,12 @@ def allows(manifests, direction, workload, port, peer, namespace="ldp-aimd"):
     )
 
 
-@pytest.mark.parametrize("folder", FOLDERS)
-def test_every_folder_renders_and_validates_strictly(folder, tmp_path):
-    (file := tmp_path / "all.yaml").write_text(rendered(folder))
+@pytest.mark.parametrize("example", EXAMPLES)
+def test_every_example_renders_and_validates_strictly(example, tmp_path):
+    (file := tmp_path / "all.yaml").write_text(rendered(example))
     result = subprocess.run([need("kubernetes-validate"), "--strict", file], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
-    objects = Manifests(folder).objects
+    objects = Manifests(example).objects
     custom = [each for each in objects if each["apiVersion"] in CUSTOM]
     # It only warns of kinds that it does not know.
     assert result.stdout.count("INFO") == len(objects) - len(custom), result.stdout
@@ -122,7 +122,6 @@ def test_services_and_probes_lead_to_ports_that_are_listened_on(manifests):
 
 def test_mounts_and_volumes_match_and_every_source_exists(manifests):
     secrets = {each["metadata"]["name"] for each in manifests.of("Secret")}
-    secrets = secrets or set(documented_secrets())
     secrets |= {each["spec"]["secretName"] for each in manifests.of("Certificate")}
     for workload in manifests.workloads:
         claims = [each["metadata"]["name"] for each in workload["spec"].get("volumeClaimTemplates", [])]
@@ -163,10 +162,6 @@ def test_every_service_authenticates_and_none_skips_its_wait(manifests):
         assert config(manifests, workload).keys() & {"identities", "service_token_file"}
 
 
-def test_only_the_demo_holds_secrets():
-    assert [folder for folder in FOLDERS if Manifests(folder).of("Secret")] == ["demo"]
-
-
 def test_one_aggregator_serves_and_a_hung_one_is_back_within_the_lease(manifests):
     aggregator = manifests.named("StatefulSet", "ldp-aimd-aggregator")
     assert "--election" in flags(containers(aggregator)[0])
@@ -176,9 +171,9 @@ def test_one_aggregator_serves_and_a_hung_one_is_back_within_the_lease(manifests
     assert manifests.named("ConfigMap", "ldp-aimd-pools")  # with no hash, so an edit restarts nothing
 
 
-@pytest.mark.parametrize("folder", ["sidecars", "mtls", "relays", "demo"])
-def test_each_agent_has_its_own_name_and_a_ledger_that_lasts(folder):
-    manifests = Manifests(folder)
+@pytest.mark.parametrize("example", ["sidecars", "mtls", "relays"])
+def test_each_agent_has_its_own_name_and_a_ledger_that_lasts(example):
+    manifests = Manifests(example)
     search = manifests.named("StatefulSet", "search")
     agent, program = containers(search)
     assert flags(agent)["--name"] == "$(POD_NAME)" and agent["restartPolicy"] == "Always"
@@ -186,7 +181,7 @@ def test_each_agent_has_its_own_name_and_a_ledger_that_lasts(folder):
     [mount] = [each for each in agent["volumeMounts"] if each["name"] == claim["metadata"]["name"]]
     assert config(manifests, search)["privacy"]["ledger"].startswith(mount["mountPath"] + "/")
     assert set(search["spec"]["persistentVolumeClaimRetentionPolicy"].values()) == {"Retain"}
-    assert {each["name"] for each in program["volumeMounts"]} == {"program", "service"}
+    assert {each["name"] for each in program["volumeMounts"]} == {"service"}
 
 
 def test_the_network_lets_members_through_and_strangers_nowhere(manifests):
@@ -243,16 +238,16 @@ def test_members_keep_trying_and_sidecars_are_scraped_by_number(manifests):
 
 
 def test_a_teams_program_reaches_its_agents():
-    manifests = Manifests("team")
-    program = manifests.named("Deployment", "search")
-    environment = {each["name"]: each["value"] for each in containers(program)[0]["env"]}
-    agent, port = manifests.behind(environment["AGENT_ADDRESS"])
+    [program] = [yaml.safe_load(each.values[0]) for each in blocks("yaml", "# program.yaml")]
+    [url] = [each["value"] for each in program["spec"]["containers"][0]["env"] if "value" in each]
+    manifests = Manifests("teams")
+    agent, port = manifests.behind(url.split("/")[2])
     assert agent["spec"]["replicas"] > 1
-    assert allows(manifests, "Ingress", agent, port, pod_labels(program))
+    assert allows(manifests, "Ingress", agent, port, program["metadata"]["labels"])
 
 
 def test_standbys_are_spread_go_one_at_a_time_and_may_touch_only_their_lease_and_store():
-    manifests = Manifests("standby")
+    manifests = Manifests("teams")
     aggregator = manifests.named("StatefulSet", "ldp-aimd-aggregator")
     name = flags(containers(aggregator)[0])["--election"].removeprefix("kubernetes://")
     [role], [binding] = manifests.of("Role"), manifests.of("RoleBinding")

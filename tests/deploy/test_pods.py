@@ -1,10 +1,10 @@
-"""The manifests' own arguments and files, run for real. Each wait for grants is the pool's 30 s lease."""
+"""The examples' own arguments and files, run for real. Each wait for grants is the pool's 30 s lease."""
 
 import json
 import re
-import tomllib
 
 import pytest
+import yaml
 
 from tests.deploy.cluster import Cluster
 from tests.deploy.manifests import ROOT
@@ -12,7 +12,7 @@ from tests.support.services import until
 
 pytestmark = pytest.mark.slow
 
-CAPACITY = tomllib.loads((ROOT / "k8s/base/pools.toml").read_text())["pools"]["llm"]["resources"]
+CAPACITY = yaml.safe_load((ROOT / "k8s/examples/sidecars.yaml").read_text())["pools"]["llm"]["resources"]
 
 
 def printed_grants(pod):
@@ -24,9 +24,9 @@ def wait_for_grants(pods):
     until(lambda: all(any(printed_grants(pod)) for pod in pods), timeout=200, what="programs print a grant")
 
 
-@pytest.mark.parametrize("folder", ["sidecars", "mtls"])
-def test_an_agent_is_let_in_and_every_container_ends_cleanly(folder, tmp_path):
-    with Cluster(folder, tmp_path) as cluster:
+@pytest.mark.parametrize("example", ["sidecars", "mtls"])
+def test_an_agent_is_let_in_and_every_container_ends_cleanly(example, tmp_path):
+    with Cluster(example, tmp_path) as cluster:
         search = cluster.start("search")  # before its aggregator, as may happen in a cluster
         aggregator = cluster.start("ldp-aimd-aggregator")
         until(lambda: aggregator.metrics()("ldp_aimd_reports_total") and printed_grants(search))
@@ -37,8 +37,8 @@ def test_an_agent_is_let_in_and_every_container_ends_cleanly(folder, tmp_path):
         assert aggregator.delete() == [0]
 
 
-def test_the_demo_grants_and_keeps_grants_and_budgets_over_restarts(tmp_path):
-    with Cluster("demo", tmp_path) as cluster:
+def test_sidecars_get_grants_and_keep_grants_and_budgets_over_restarts(tmp_path):
+    with Cluster("sidecars", tmp_path) as cluster:
         aggregator = cluster.start("ldp-aimd-aggregator")
         replicas = cluster.manifests.named("StatefulSet", "search")["spec"]["replicas"]
         pods = [cluster.start("search", ordinal) for ordinal in range(replicas)]

@@ -24,7 +24,7 @@ from tests.support.traffic import Traffic
 
 pytestmark = pytest.mark.slow
 
-BOARD = json.loads((ROOT / "k8s/monitoring/ldp-aimd.json").read_text())
+BOARD = json.loads((ROOT / "k8s/chart/files/dashboard.json").read_text())
 PANELS = {panel["title"]: panel["targets"] for panel in BOARD["panels"] if panel["type"] != "row"}
 GROUPS = yaml.safe_load((ROOT / "monitoring/rules.yaml").read_text())["groups"]
 RULES = [rule for group in GROUPS for rule in group["rules"]]

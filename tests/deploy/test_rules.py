@@ -194,8 +194,9 @@ def test_every_alert_has_a_case_and_says_what_to_do():
     assert all(rule["annotations"]["action"] and rule["labels"]["severity"] for rule in ALERTS)
 
 
-def test_the_manifests_hold_todays_rules_and_dashboard():
+@pytest.mark.slow
+def test_the_chart_holds_todays_rules_and_dashboard():
     for path, text in generate.files().items():
         assert path.read_text() == text, "run `make monitoring`"
-    [rule] = Manifests("monitoring").of("PrometheusRule")
+    [rule] = Manifests("teams").of("PrometheusRule")
     assert rule["spec"]["groups"] == GROUPS

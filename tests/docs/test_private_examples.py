@@ -6,6 +6,7 @@ import tomllib
 
 import numpy as np
 import pytest
+import yaml
 
 from ldp_aimd import Budget
 from ldp_aimd_core.agents.spec import AgentSpec
@@ -40,10 +41,13 @@ def in_toml(text):
 
 
 def examples():
-    files = [*ROOT.glob("examples/*.toml"), *ROOT.glob("k8s/*/agent.toml"), *ROOT.glob("services/**/*.toml")]
+    files = [*ROOT.glob("examples/*.toml"), *ROOT.glob("services/**/*.toml")]
     found = [(each.id, in_python(each.values[0])) for each in blocks("python")]
     found += [(each.id, in_toml(each.values[0])) for each in blocks("toml")]
     found += [(str(file.relative_to(ROOT)), in_toml(file.read_text())) for file in sorted(files)]
+    for file in sorted(ROOT.glob("k8s/examples/*.yaml")):
+        agents = yaml.safe_load(file.read_text()).get("agents", {}).values()
+        found.append((str(file.relative_to(ROOT)), [agent["config"] for agent in agents]))
     return [
         pytest.param(agent, id=place)
         for place, agents in found

@@ -5,7 +5,7 @@ import trustme
 from click.testing import CliRunner
 
 from ldp_aimd_services.cli.check import command
-from tests.support.scenarios import EXAMPLES, ROOT
+from tests.support.scenarios import EXAMPLES
 from tests.support.services import cli, pool_file
 
 IDENTITIES = (
@@ -19,12 +19,17 @@ def check(*files):
 
 
 def test_every_file_that_we_ship_is_valid():
-    files = [*EXAMPLES.glob("**/*.toml"), *EXAMPLES.glob("*.csv"), *ROOT.glob("k8s/*/*.toml")]
+    files = [*EXAMPLES.glob("**/*.toml"), *EXAMPLES.glob("*.csv")]
     result = check(*files)
     assert result.exit_code == 0, result.stderr
     kinds = {line.partition(": a valid ")[2] for line in result.stdout.splitlines()}
     assert kinds == {"pools file", "agent file", "scenario", "table"}
-    assert "no folder /etc/ldp-aimd/tokens here" in result.stderr
+
+
+def test_a_file_for_another_machine_is_valid_and_its_missing_folder_is_noted(tmp_path):
+    identity = '[identities.search]\ntoken_file = "/etc/ldp-aimd/tokens/search"\npools = ["p"]\n'
+    result = check(pool_file(tmp_path, extra=identity))
+    assert result.exit_code == 0 and "no folder /etc/ldp-aimd/tokens here" in result.stderr
 
 
 @pytest.mark.slow

@@ -1,1 +1,0 @@
-relays: {enabled: true}

@@ -1,1 +1,0 @@
-aggregator: {replicas: 3}
