@@ -71,10 +71,10 @@ figures: .venv/dev .venv-litellm/ready
 bench: .venv/dev
 	$(BIN)/python -m benchmarks.speed
 
-# Keeps the versions that are locked already; `make lock UPGRADE=--upgrade` moves them all.
+# Keeps the versions that are locked already, but for the prices of models; `make lock UPGRADE=--upgrade` moves them all.
 LOCK = $(BIN)/uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11 $(UPGRADE)
 lock: .venv/dev
-	$(LOCK) pyproject.toml -o image/requirements.txt
+	$(LOCK) --upgrade-package genai-prices pyproject.toml -o image/requirements.txt
 	echo hatchling | $(LOCK) - -o image/build-requirements.txt
 
 image-check: .venv/run

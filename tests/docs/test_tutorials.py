@@ -34,7 +34,7 @@ def test_three_teams_are_refused_without_a_pool_and_share_by_weight_with_one(tmp
     reports = [[int(served) for served, _ in pooled[row : row + 3]] for row in range(0, len(pooled), 3)]
     assert reports[2] == approx([71, 24, 5], abs=8) and reports[-1] == approx([47, 47, 5], abs=8), printed
     assert re.findall(r"\} (\d{3})$", printed, re.M) == ["200", "200", "429", "200"], printed
-    assert "only 200 is left" in printed, printed
+    assert "only 1182 is left" in printed, printed
 
 
 def test_a_meter_reading_becomes_the_chargers_currents(tmp_path):

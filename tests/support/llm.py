@@ -23,6 +23,10 @@ SDKS = {
 }
 
 
+def budget(dollars):
+    return f'resources.usd = {{ capacity = {dollars}, resets = "month" }}'
+
+
 def aggregator(folder, *flags, **pools):
     """Start one with a quota pool for each keyword, whose value is the rest of the pool's table."""
     tables = [f'[pools.{name}]\nkind = "quota"\n{table}\n' for name, table in pools.items()]

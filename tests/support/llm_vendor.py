@@ -79,6 +79,7 @@ class LlmVendor(Vendor):
         super().__init__(**limits)
         self.rule, self.output, self.seconds, self.may_end = rule, output, seconds, True
         self.calls, self.requests = [], []  # what was accepted, and every request's path and headers
+        self.aliases = {}  # names in requests, with the models that answer them
         self.counts_output = "as generated"  # or "on arrival", which is stricter than any vendor can be
         self.running = self.most_running = 0
         self._buckets, self._cache = {}, set()
@@ -96,7 +97,8 @@ class LlmVendor(Vendor):
         key = next(filter(None, keys)).removeprefix("Bearer ")
         if key == NO_CREDIT:
             return _no_credit(api)
-        call, cached_prefix = self._read(key, request.match_info.get("model") or body["model"], api, body)
+        model = request.match_info.get("model") or body["model"]
+        call, cached_prefix = self._read(key, self.aliases.get(model, model), api, body)
         limit = body.get("max_tokens") or body.get("max_completion_tokens") or body.get("max_output_tokens")
         words = prose(min(self.output(), limit or math.inf), len(self.calls) + 1).split()
         early = len(words) * (self.counts_output == "on arrival")
@@ -109,7 +111,9 @@ class LlmVendor(Vendor):
             shape = {"chat/completions": _Chat, "responses": _Responses, "messages": _Messages}[api](
                 call, body
             )
-            return await self._answer(request, body.get("stream"), call, shape, words, cached_prefix)
+            answering = self._answer(request, body.get("stream"), call, shape, words, cached_prefix)
+            # A whole answer is generated and billed even if its caller hangs up.
+            return await (answering if body.get("stream") else asyncio.shield(answering))
         except ConnectionError:  # the caller has just hung up
             return web.Response()
         finally:

@@ -17,12 +17,13 @@ from ldp_aimd_services.config.upstreams import Upstream
 TOKEN_HEADER = "x-ldp-aimd-token"
 _KEY_HEADERS = ("authorization", "x-api-key", "api-key", "x-goog-api-key")
 _VENDOR_KEY_HEADERS = {"openai": "authorization", "azure": "api-key", "anthropic": "x-api-key"}
-# These describe one connection or one encoding of the body, and each side of the proxy has its own.
+# These describe one connection, and each side of the proxy has its own.
 _HOP_HEADERS = frozenset(
     {"connection", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade", "expect", "host"}
     | {"proxy-authenticate", "proxy-authorization", "proxy-connection", "alt-svc"}
-    | {"content-length", "content-encoding", "accept-encoding"}
+    | {"content-length", "accept-encoding"}
 )
+_DECODED = ("gzip", "deflate", "br", "zstd")  # aiohttp takes these off a body, and leaves any other on
 
 
 class Forwarding:
@@ -36,32 +37,40 @@ class Forwarding:
         path = upstream.api_key_file
         self._key = path and Watched(lambda: read_tokens(path)[0], [path], "API keys")
 
-    def url(self, path_and_query: str) -> URL:
+    def url(self, path: str, query: str) -> URL:
         """Append a path to the upstream's address. The result is never outside that address."""
-        if ".." in unquote(path_and_query.partition("?")[0]).replace("\\", "/").split("/"):
+        if ".." in unquote(path).replace("\\", "/").split("/"):
             raise InputError('the path must not contain ".."')
-        return URL(self._url + path_and_query, encoded=True)
+        query = "&".join(pair for pair in query.split("&") if not self._is_our_key(pair))
+        return URL(self._url + path + (query and f"?{query}"), encoded=True)
 
-    def headers(self, given: CIMultiDictProxy[str]) -> CIMultiDict[str] | None:
+    def headers(self, given: CIMultiDictProxy[str], query: str) -> CIMultiDict[str] | None:
         """Return the headers to send, or None if the caller has not shown a service token."""
         headers = passed_on(given)
         keys = [name for name in _KEY_HEADERS if name in given]
+        in_query = [key for key in map(_key_in, query.split("&")) if key]
         if self._guard.active:
             tokens = [name for name in (TOKEN_HEADER, *keys) if self._is_token(given.get(name, ""))]
-            if not tokens:
+            if not tokens and not any(map(self._is_token, in_query)):
                 return None
             for name in tokens:  # the vendor must never see our token
                 headers.popall(name, None)
         if self._key:
             for name in keys:
                 headers.popall(name, None)
-            name = _VENDOR_KEY_HEADERS.get(self._vendor or "") or next(iter(keys), "authorization")
+            callers_place = next(iter(keys), "x-goog-api-key" if in_query else "authorization")
+            name = _VENDOR_KEY_HEADERS.get(self._vendor or "", callers_place)
             headers[name] = f"Bearer {self._key.value()}" if name == "authorization" else self._key.value()
         return headers
 
     def how_to_authenticate(self) -> str:
         place = "as the API key" if self._key else f"in the header {TOKEN_HEADER}"
         return f"send a token from the agent's service_token_file {place}"
+
+    def _is_our_key(self, pair: str) -> bool:
+        """Whether a pair of the query holds our token, or a key in whose place the file's goes."""
+        key = _key_in(pair)
+        return bool(key and (self._key or (self._guard.active and self._is_token(key))))
 
     def _is_token(self, value: str) -> bool:
         return bool(value) and self._guard.admits(value if " " in value else f"Bearer {value}")
@@ -76,7 +85,13 @@ def passed_on(headers: Mapping[str, str]) -> CIMultiDict[str]:
         if (lower := name.lower()) not in _HOP_HEADERS
         and lower not in listed
         and not lower.startswith("x-ldp-aimd-")
+        and not (lower == "content-encoding" and value.lower() in _DECODED)
     )
+
+
+def _key_in(pair: str) -> str:
+    """Gemini also takes its API key in the query."""
+    return unquote(pair.removeprefix("key=")) if pair.startswith("key=") else ""
 
 
 def _outbound_proxy(url: URL) -> str | None:

@@ -3,6 +3,9 @@
 A request's body is read whole, since the model and the size of the prompt are in it. An answer is passed on
 piece by piece, and is read from the vendor only as fast as the caller takes it. No prompt, answer or key
 is logged, and none is kept after its call.
+
+Each call talks to its vendor in a task of its own, which may outlive the caller's connection: the bill is at
+the end of the answer.
 """
 
 import asyncio
@@ -10,7 +13,7 @@ import contextlib
 import functools
 import io
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 
 import aiohttp
 from aiohttp import web
@@ -22,7 +25,7 @@ from ldp_aimd._llm import vendors
 from ldp_aimd._llm.meter import PRIORITY_HEADER, Call, Meter, read_priority
 from ldp_aimd._llm.request import MAX_BODY_BYTES
 from ldp_aimd._llm.routes import Routes
-from ldp_aimd._llm.usage import Usage
+from ldp_aimd._llm.usage import Usage, library
 from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import Error, InputError
 from ldp_aimd_services.agent.forwarding import Forwarding, passed_on
@@ -31,6 +34,9 @@ from ldp_aimd_services.agent.served import ServedAgents
 from ldp_aimd_services.config.upstreams import Upstream
 
 _CONNECT_SECONDS = 10.0
+_PRICES_URL = "LDP_AIMD_PRICES_URL"
+# For the bodies of all calls that wait. Each may take half of what the others leave, so small ones still fit.
+_WAITING_BYTES = 2 * MAX_BODY_BYTES
 # The SDKs state their own timeout. A call gives up just before it, so that its caller learns the cause.
 _TIMEOUT_HEADERS, _PART_OF_TIMEOUT = ("x-stainless-read-timeout", "x-stainless-timeout"), 0.9
 _UPSTREAM_ERRORS = (aiohttp.ClientError, TimeoutError)
@@ -59,7 +65,11 @@ class Proxy:
         self._metrics = _Metrics(registry)
         self._forwarding = {name: Forwarding(upstream, guard) for name, upstream in upstreams.items()}
         self._meters = {name: self._meter(name, upstream) for name, upstream in upstreams.items()}
-        self.running = 0  # calls that have been let through and have not ended
+        self._exchanges: set[asyncio.Task[web.StreamResponse]] = set()
+        self._waiting_room = _WaitingRoom()
+        self._updates = contextlib.ExitStack()
+        if url := os.environ.get(_PRICES_URL):
+            self._updates.enter_context(library().UpdatePrices(url=url))
         self._metrics.running.set_function(lambda: self.running)
         self._client = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),  # the pools are the limit
@@ -69,10 +79,23 @@ class Proxy:
             max_field_size=2**16,
         )
 
+    @property
+    def running(self) -> int:
+        """The calls that have been let through and have not ended."""
+        return len(self._exchanges)
+
     def add_to(self, app: web.Application) -> None:
         app.router.add_route("*", "/proxy/{upstream}{path:.*}", self._handle)
 
     async def close(self) -> None:
+        """Settle every call. One that still runs is cut off, and is charged as one without an answer."""
+        self._updates.close()
+        while self._exchanges:
+            for exchange in self._exchanges:
+                exchange.cancel()
+            await asyncio.wait(self._exchanges)
+        for meter in self._meters.values():
+            meter.close()
         await self._client.close()
 
     def _meter(self, name: str, upstream: Upstream) -> Meter:
@@ -93,12 +116,14 @@ class Proxy:
                 raise _Refused(404, f"the agent's file has no upstream {quoted(name)}{known}")
             return await self._forward(request, name)
         except InputError as error:
-            refused = _Refused(400, str(error))
+            return self._refuse(name, _Refused(400, str(error)))
         except Error as error:
-            refused = _Refused(503, str(error))
-        except _Refused as error:
-            refused = error
-        if upstream:
+            return self._refuse(name, _Refused(503, str(error)))
+        except _Refused as refused:
+            return self._refuse(name, refused)
+
+    def _refuse(self, name: str, refused: _Refused) -> web.Response:
+        if upstream := self._upstreams.get(name):
             self._metrics.answered(name, "proxy", refused.status)
         vendor = (upstream and upstream.counting.vendor) or "usage"
         body = vendors.error_body(vendor, refused.status, refused.message)
@@ -106,29 +131,54 @@ class Proxy:
 
     async def _forward(self, request: web.Request, name: str) -> web.StreamResponse:
         forwarding = self._forwarding[name]
-        if (headers := forwarding.headers(request.headers)) is None:
+        path, _, query = request.rel_url.raw_path_qs.partition("?")
+        if (headers := forwarding.headers(request.headers, query)) is None:
             raise _Refused(401, forwarding.how_to_authenticate(), {"WWW-Authenticate": "Bearer"})
-        if request.headers.get("Upgrade", "").lower() == "websocket":
-            raise _Refused(400, "the proxy does not forward WebSockets")
-        path, mark, query = request.rel_url.raw_path_qs.partition("?")
-        path = "/" + "".join(path.split("/", 3)[3:])
-        url = forwarding.url(path + mark + query)
+        if request.headers.get("Upgrade", "").lower() == "websocket":  # on a 426, clients fall back to HTTP
+            raise _Refused(426, "the proxy does not forward WebSockets; use HTTP")
+        url = forwarding.url("/" + "".join(path.split("/", 3)[3:]), query)
         priority = read_priority(request.headers.get(PRIORITY_HEADER), 0)
-        call, body = self._meters[name].open(
-            request.method, forwarding.origin, url.path, request.headers, await _read_body(request)
-        )
+        with self._waiting_room.place() as make_room:
+            call, body = self._meters[name].open(
+                request.method,
+                forwarding.origin,
+                url.path,
+                request.headers,
+                await _read_body(request, make_room),
+            )
+            try:
+                await call.admit_async(
+                    _longest_wait(request, self._upstreams[name]), priority, request.remote
+                )
+            except TimeoutError:
+                raise self._over_quota(call) from None
+        sending = functools.partial(self._send, call, name, request.method, url, headers, body)
+        self._exchanges.add(exchange := asyncio.create_task(self._exchange(call, name, request, sending)))
+        exchange.add_done_callback(self._exchanges.discard)
+        exchange.add_done_callback(lambda _: call.close())  # in case it is cancelled before it starts
+        del body, sending  # a stream may stay open for minutes
         try:
-            await call.admit_async(_longest_wait(request, self._upstreams[name]), priority, request.remote)
-        except TimeoutError:
-            raise self._over_quota(call) from None
-        self.running += 1
+            return await asyncio.shield(exchange)
+        except asyncio.CancelledError:  # the caller has hung up
+            if not call.reads_on:
+                exchange.cancel()
+            raise
+
+    async def _exchange(
+        self,
+        call: Call,
+        name: str,
+        request: web.Request,
+        sending: Callable[[], Awaitable[aiohttp.ClientResponse]],
+    ) -> web.StreamResponse:
         try:
-            answer = await self._send(call, name, request.method, url, headers, body)
-            del body  # a stream may stay open for minutes
+            answer = await sending()
+            del sending
             async with answer:
                 return await self._relay(call, name, request, answer)
+        except _Refused as refused:
+            return self._refuse(name, refused)
         finally:
-            self.running -= 1
             call.close()
 
     def _over_quota(self, call: Call) -> _Refused:
@@ -167,20 +217,28 @@ class Proxy:
             return web.Response(status=answer.status, headers=headers, body=body)
         response = web.StreamResponse(status=answer.status, headers=headers)
         try:
-            await response.prepare(request)
-            while chunk := await content.readany():
-                await self._write(response, call.feed(chunk))
-            await self._write(response, call.finish())
+            listens = await self._write(request, response, b"")
+            while (listens or call.reads_on) and (chunk := await content.readany()):
+                passed = call.feed(chunk)
+                listens = listens and await self._write(request, response, passed)
+            rest = call.finish()
+            if listens:
+                await self._write(request, response, rest)
         except (*_UPSTREAM_ERRORS, ConnectionError):
-            # The status has been sent. Only a broken connection tells the caller that the rest is missing.
-            if request.transport:
-                request.transport.abort()
+            _break_off(request)
         return response
 
-    async def _write(self, response: web.StreamResponse, data: bytes) -> None:
-        if data:
+    async def _write(self, request: web.Request, response: web.StreamResponse, data: bytes) -> bool:
+        """Return whether the caller still listens."""
+        try:
             async with asyncio.timeout(self._idle_limit):
-                await response.write(data)
+                await response.prepare(request)
+                if data:
+                    await response.write(data)
+        except (ConnectionError, TimeoutError):
+            _break_off(request)
+            return False
+        return True
 
     def _no_answer(self, name: str, error: Exception) -> _Refused:
         # aiohttp's own messages may quote the URL, and its query may hold a key.
@@ -223,16 +281,47 @@ class _Metrics:
             self._usd(upstream, pattern).inc(dollars)
 
 
-async def _read_body(request: web.Request) -> bytes:
+class _WaitingRoom:
+    """Bounds the memory that the bodies of waiting calls take together."""
+
+    def __init__(self) -> None:
+        self._taken = 0
+
+    @contextlib.contextmanager
+    def place(self) -> Iterator[Callable[[int], None]]:
+        """Yield a function that makes room for more bytes of one body."""
+        own = 0
+
+        def make_room(size: int) -> None:
+            nonlocal own
+            own += size
+            self._taken += size
+            if own > _WAITING_BYTES - self._taken:
+                message = f"the bodies of waiting calls fill the proxy's {_WAITING_BYTES >> 20} MiB"
+                raise _Refused(429, message, {"Retry-After": "1"})
+
+        try:
+            yield make_room
+        finally:
+            self._taken -= own
+
+
+def _break_off(request: web.Request) -> None:
+    """The status has been sent. Only a broken connection tells the caller that the rest is missing."""
+    if request.transport:
+        request.transport.abort()
+
+
+async def _read_body(request: web.Request, make_room: Callable[[int], None]) -> bytes:
     """aiohttp's own `read` has the limit of /v1, and keeps the body for as long as the request lives."""
-    chunks: list[bytes] = []
-    size = 0
+    body = io.BytesIO()
     try:
-        while max(size, request.content_length or 0) <= MAX_BODY_BYTES:
+        while max(body.tell(), request.content_length or 0) <= MAX_BODY_BYTES:
             if not (chunk := await request.content.readany()):
-                return b"".join(chunks)
-            chunks.append(chunk)
-            size += len(chunk)
+                return body.getvalue()
+            body.write(chunk)
+            if body.tell() <= MAX_BODY_BYTES:
+                make_room(len(chunk))
     except (web.RequestPayloadError, ConnectionError):
         raise InputError("the request's body cannot be read") from None
     raise _Refused(413, f"the body is larger than the proxy's limit of {MAX_BODY_BYTES >> 20} MiB")

@@ -7,7 +7,6 @@ from contextlib import AsyncExitStack
 
 from prometheus_client import CollectorRegistry
 
-from ldp_aimd._llm.prices import load_listed_prices
 from ldp_aimd._session.metrics import export
 from ldp_aimd._session.session import Session
 from ldp_aimd._session.waiting import async_events
@@ -80,7 +79,9 @@ async def serve(
         # The sessions close before the listeners do, so that watchers are told of their grant of 0.
         for session in sessions:
             stack.push_async_callback(asyncio.to_thread, session.close)
-        running = asyncio.create_task(_run_sessions(sessions, places, proxy is not None))
+        if proxy:  # it settles its calls while the sessions are still open
+            stack.push_async_callback(proxy.close)
+        running = asyncio.create_task(_run_sessions(sessions, places))
         stack.callback(running.cancel)
         await asyncio.wait([running, done], return_when=asyncio.FIRST_COMPLETED)
         if running.done():
@@ -91,10 +92,8 @@ async def serve(
             await _drain(agents, proxy)
 
 
-async def _run_sessions(sessions: list[Session], places: list[str], proxies: bool) -> None:
+async def _run_sessions(sessions: list[Session], places: list[str]) -> None:
     await asyncio.gather(*(asyncio.to_thread(session.start) for session in sessions))
-    if proxies and any("usd" in session.resources(session.name) for session in sessions):
-        load_listed_prices()  # now, so that the first call does not wait for it
     if places:
         log.info("listening on %s", " and ".join(places))
     await asyncio.gather(*map(_until_it_fails, sessions))

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from ldp_aimd._llm.charges import Counting
 from ldp_aimd._llm.forecast import FIRST_GUESS
-from ldp_aimd._llm.meter import Counting
 from ldp_aimd._llm.prices import read_prices
 from ldp_aimd._llm.vendors import VENDORS
 from ldp_aimd_core.agents.checks import check_quantity

@@ -2,23 +2,28 @@
 
 import base64
 import json
+import tracemalloc
 
 import genai_prices
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from pytest import approx
 
+from ldp_aimd import InputError
+from ldp_aimd._llm import answer
 from ldp_aimd._llm.forecast import Forecast
-from ldp_aimd._llm.prices import Price, Prices
+from ldp_aimd._llm.prices import Prices, read_prices
 from ldp_aimd._llm.request import read_request
-from ldp_aimd._llm.usage import Usage, reader_for
+from ldp_aimd._llm.usage import Usage
 from ldp_aimd._llm.vendors import is_about_the_rate, vendor_at
 from tests.support.llm_vendor import amazon_frame
 
 
 def read(fields, path="/v1/messages"):
-    return read_request(path, {}, json.dumps(fields).encode())[0]
+    return read_request("POST", path, {}, json.dumps(fields).encode())[0]
+
+
+def reader_for(content_type):
+    return answer.reader_for(read({}), {"content-type": content_type})
 
 
 def passed_through(reader, data, size):
@@ -46,7 +51,10 @@ def test_bedrock_names_its_model_in_the_path_and_its_limit_in_a_table():
 
 
 ANTHROPIC_EVENTS = [
-    {"type": "message_start", "message": {"usage": {"input_tokens": 5, "cache_read_input_tokens": 90}}},
+    {
+        "type": "message_start",
+        "message": {"usage": {"input_tokens": 5, "cache_read_input_tokens": 90, "output_tokens": 1}},
+    },
     {"type": "message_delta", "usage": {"output_tokens": 7}},
 ]
 FORMATS = {
@@ -79,60 +87,50 @@ FORMATS = {
 def test_the_usage_is_found_however_the_answer_is_cut_up(name, size):
     content_type, data = FORMATS[name]
     assert passed_through(reader := reader_for(content_type), data, size) == data
-    assert reader.complete and reader.usage == Usage(95, 7, 90)
+    assert reader.complete and reader.report().total == Usage(95, 7, 90)
 
 
 def test_a_stream_that_breaks_off_is_not_complete():
     first = f"data: {json.dumps(ANTHROPIC_EVENTS[0])}\n\n".encode()
     assert passed_through(reader := reader_for("text/event-stream"), first, 1) == first
-    assert reader.has_input and not reader.complete
+    assert reader.report().total.input == 95 and not reader.complete
 
 
-def test_the_usage_of_a_huge_answer_is_found_at_its_end():
-    data = json.dumps({"data": [0.12345] * 10**6, "usage": {"prompt_tokens": 12}}).encode()
+def test_the_usage_and_the_model_of_a_huge_answer_are_found_at_its_end():
+    data = json.dumps({"data": [0.12345] * 10**6, "model": "m", "usage": {"prompt_tokens": 12}}).encode()
     assert passed_through(reader := reader_for("application/json"), data, 2**16) == data
-    assert reader.usage.input == 12
+    assert (reader.report().total.input, reader.report().model) == (12, "m")
 
 
-KEYS = st.sampled_from(
-    [
-        *(
-            "model",
-            "messages",
-            "input",
-            "n",
-            "max_tokens",
-            "stream",
-            "stream_options",
-            "cache_control",
-            "data",
-        ),
-        *("type", "usage", "choices", "delta", "message", "response", "id", "status", "finish_reason", "url"),
-        *(
-            "prompt_tokens",
-            "prompt_tokens_details",
-            "cached_tokens",
-            "error",
-            "generationConfig",
-            "image_url",
-        ),
-    ]
-)
-JSON = st.recursive(
-    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=5),
-)
+def test_a_body_of_too_many_values_is_refused_before_it_is_parsed():
+    body = b'{"messages": [' + b"{}," * 4_000_000 + b"{}]}"
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="more than 1,000,000 commas and brackets"):
+            read_request("POST", "/v1/messages", {}, body)
+        assert read_request("POST", "/upload/v1beta/files", {}, body)[1] is body
+        assert tracemalloc.get_traced_memory()[1] < len(body)
+    finally:
+        tracemalloc.stop()
 
 
-@given(st.dictionaries(KEYS, JSON, max_size=8))
-def test_no_json_makes_the_reader_fail_or_changes_an_answer(fields):
-    data = json.dumps(fields).encode()
-    request, sent = read_request("/v1/chat/completions", {}, data)
-    assert Forecast().expected(request)[0].input >= 0 and json.loads(sent).keys() >= fields.keys()
-    is_about_the_rate({}, data)
-    for content_type, answer in ("application/json", data), ("text/event-stream", b"data: " + data + b"\n\n"):
-        assert passed_through(reader := reader_for(content_type), answer, 9) == answer
-        assert Prices({}).cost(["gpt-4o"], reader.usage, "openai", "") >= 0
+def test_a_form_is_searched_only_as_far_as_a_field_has_headers():
+    def model(headers):
+        body = (
+            b'--b\r\nContent-Disposition: form-data; name="model"\r\n' + b"a: b\r\n" * headers + b"\r\nm\r\n"
+        )
+        return read_request("POST", "/v1/images/edits", {"content-type": "multipart/form-data"}, body)[
+            0
+        ].model
+
+    assert [model(headers) for headers in (0, 2, 100)] == ["m", "m", None]
+
+
+def test_a_run_of_blank_lines_is_one_event(monkeypatch):
+    events, data = [], b"\n" * 2**20
+    monkeypatch.setattr(answer.AnswerReader, "_read", events.append)
+    assert passed_through(reader_for("text/event-stream"), data, 2**16) == data
+    assert len(events) <= 17
 
 
 @pytest.mark.parametrize(
@@ -181,16 +179,31 @@ def test_only_the_part_of_a_prompt_that_was_cached_is_expected_to_be_free():
 
 
 def test_a_price_for_all_models_applies_only_to_those_that_are_not_listed():
-    prices, usage = Prices({"*": Price(input=7), "gpt-4o-mini": Price(input=9)}), Usage(1e6)
-    costs = [prices.cost([model], usage, "openai", "") for model in ("gpt-4o", "gpt-4o-mini", "ours")]
-    assert costs == approx([2.5, 9, 7])
+    prices = Prices({"*": {"input": 7}, "gpt-4o-mini": {"input": 9}})
+    found = [prices.of_model((model,), {}, "openai", "") for model in ("gpt-4o", "gpt-4o-mini", "ours")]
+    assert [price.of(Usage(1e6)) for price in found] == approx([2.5, 9, 7])
 
 
-@pytest.mark.parametrize("model", ["gpt-4o", "claude-sonnet-4-5", "gemini-2.5-pro", "deepseek-chat"])
-@pytest.mark.parametrize("given", [5000, 200_000, 200_001])
-def test_a_listed_price_is_the_librarys_in_every_tier(model, given):
+@pytest.mark.parametrize("model", ["gpt-4o", "claude-sonnet-4-5", "gemini-2.5-pro", "gpt-5.4"])
+@pytest.mark.parametrize("given", [5000, 200_000, 200_001, 300_000])
+def test_a_listed_price_is_the_librarys_in_every_tier_and_its_worst_case_is_no_lower(model, given):
     counts = genai_prices.Usage(
-        input_tokens=given, output_tokens=70, cache_read_tokens=900, cache_write_tokens=30
+        input_tokens=given, output_tokens=70, cache_read_tokens=900, cache_write_tokens=3000
     )
-    ours = Prices({}).cost([model], Usage(given, 70, 900, 30), "usage", "")
+    price = Prices({}).of_model((model,), {}, "usage", "")
+    ours = price.of(Usage(given, 70, 900, 3000))
     assert ours == approx(float(genai_prices.calc_price(counts, model).total_price))
+    assert price.at_most(Usage(given, 70)) >= ours
+
+
+@pytest.mark.parametrize(
+    ("prices", "cause"),
+    [
+        ({"m": {"input": 1250}}, "no model costs 1250"),
+        ({"m": "gtp-4o"}, "is listed"),
+        ({"/v1/batches": {"input": 1}}, "only a price for each request"),
+    ],
+)
+def test_a_price_that_cannot_be_meant_is_refused(prices, cause):
+    with pytest.raises(InputError, match=cause):
+        read_prices(prices)

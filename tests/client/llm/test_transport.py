@@ -16,7 +16,7 @@ from pytest import approx
 
 from ldp_aimd import Agent, AgentClient, AsyncAgent, AsyncAgentClient, InputError
 from ldp_aimd.httpx import AsyncQuotaTransport, QuotaTransport
-from tests.support.llm import HELLO, ROOMY, Proxy, aggregator, run_python
+from tests.support.llm import HELLO, ROOMY, Proxy, aggregator, budget, run_python
 from tests.support.llm_vendor import NO_CREDIT, LlmVendor, amazon_frame, prose
 from tests.support.services import free_address, until
 
@@ -146,6 +146,30 @@ def test_a_stream_that_is_left_at_its_finish_reason_is_charged_what_it_used(team
     assert team.used("tokens") == approx(CALL_TOKENS)
 
 
+@pytest.mark.parametrize("blocking", [True, False])
+async def test_a_stream_that_is_left_early_is_read_to_its_end_for_a_budget(tmp_path, vendor, blocking):
+    vendor.output, vendor.seconds = lambda: 500, 0.5
+    with (
+        aggregator(tmp_path, "--store", tmp_path / "store", p=budget(5)) as serving,
+        (team := Team(serving)).agent,
+    ):
+        if blocking:
+            with ask("chat", vendor, httpx2.Client(transport=QuotaTransport(team.agent)), True) as chunks:
+                next(chunks)
+        else:
+            http = httpx2.AsyncClient(transport=AsyncQuotaTransport(team.agent))
+            async with await ask("chat", vendor, http, True) as chunks:
+                await anext(chunks)
+        await asyncio.to_thread(until, lambda: team.used("usd") == approx(6 * 2.5e-6 + 500 * 10e-6))
+        assert team.used("usd") == approx(vendor.calls[0].dollars)
+
+
+def test_a_model_without_a_price_is_refused_with_the_cause(team, vendor):
+    with pytest.raises(openai.BadRequestError, match="has no known price"):
+        chat(sdk(vendor, QuotaTransport(team.agent)), "ours")
+    assert not vendor.requests
+
+
 def test_the_vendors_rule_can_be_named(team, vendor):
     chat(sdk(vendor, QuotaTransport(team.agent, vendor="openai")))
     assert team.used("tokens") == 4096
@@ -173,19 +197,20 @@ def test_a_429_pauses_the_pool_only_if_it_is_about_the_rate(tmp_path):
 def test_a_request_that_never_left_or_calls_no_model_takes_nothing(team, vendor):
     with httpx2.Client(transport=QuotaTransport(team.agent)) as http:
         with pytest.raises(httpx2.ConnectError):
-            http.post(f"http://{free_address()}/v1/messages", json={"messages": []})
+            http.post(f"http://{free_address()}/v1/messages", json={"model": "gpt-4o"})
         http.get(f"http://{vendor.address}/v1/models")
         http.post(f"http://{vendor.address}/v1/messages/count_tokens", json={"messages": []})
         assert (team.used("tokens"), team.used("requests")) == (0, 0)
 
 
 def test_calls_that_generate_no_text_are_a_request_and_their_input(team, vendor):
-    client, text = sdk(vendor, QuotaTransport(team.agent)), "twelve chars"
+    transport = QuotaTransport(team.agent, prices={"dall-e-2": {"request": 0.02}})
+    client, text = sdk(vendor, transport), "twelve chars"
     client.moderations.create(input=text)
     client.audio.speech.create(model="tts-1", voice="alloy", input=text)
     client.images.generate(model="dall-e-2", prompt=text, n=4)
     assert (team.used("requests"), team.used("tokens")) == (3, 9)
-    assert team.used("usd") == approx(len(text) * 15e-6)
+    assert team.used("usd") == approx(len(text) * 15e-6 + 4 * 0.02)
 
 
 def test_forms_gemini_and_stored_conversations_are_counted_and_routed(llm, team, vendor):
@@ -220,7 +245,7 @@ def test_bedrock_holds_the_limit_and_is_settled_from_its_event_stream(team):
         return httpx2.Response(200, headers=headers, content=amazon_frame({"usage": usage}))
 
     transport = QuotaTransport(team.agent, httpx2.MockTransport(bedrock), vendor="bedrock", output_weight=5)
-    url = "http://bedrock.invalid/model/m/converse-stream"
+    url = "http://bedrock.invalid/model/amazon.nova-pro-v1:0/converse-stream"
     httpx2.Client(transport=transport).post(url, json={"inferenceConfig": {"maxTokens": 4000}})
     assert team.used("tokens") == approx(10 + 5 * 20)
 
@@ -234,7 +259,7 @@ def test_a_signed_request_is_left_alone(team):
 
     http = httpx2.Client(transport=QuotaTransport(team.agent, httpx2.MockTransport(bedrock)))
     body, signed = (
-        b'{"messages": [], "stream": true}',
+        b'{"model": "gpt-4o", "stream": true}',
         {"x-amz-date": "20260101T000000Z", "x-ldp-aimd-priority": "1"},
     )
     http.post("http://bedrock.invalid/openai/v1/chat/completions", content=body, headers=signed)
@@ -298,8 +323,6 @@ def test_an_agent_service_that_is_down_gives_a_clear_error_soon(vendor):
 
 OLD_SDKS = """
 import asyncio, sys, anthropic, httpx, openai
-if sys.argv[3] == "without httpx2":
-    sys.modules["httpx2"] = None
 from ldp_aimd import AgentClient
 from ldp_aimd.httpx import AsyncQuotaTransport, QuotaTransport
 
@@ -315,15 +338,12 @@ with AgentClient(sys.argv[1]) as agent:
 """
 
 
-@pytest.mark.parametrize("installed", ["with httpx2", "without httpx2"])
-def test_sdks_of_a_year_ago_work(sdks, tmp_path, vendor, installed):
+def test_sdks_of_a_year_ago_work(sdks, tmp_path, vendor):
     with (
         aggregator(tmp_path, p="resources.tokens.capacity = 1e6") as serving,
         Proxy(serving, vendor) as service,
     ):
-        printed = run_python(
-            OLD_SDKS, sdks("a year old"), service.address, f"http://{vendor.address}", installed
-        )
+        printed = run_python(OLD_SDKS, sdks("a year old"), service.address, f"http://{vendor.address}")
         assert printed.splitlines() == [prose(50, 1), prose(50, 2)]
         assert service.used("tokens") == approx(2 * CALL_TOKENS)
 

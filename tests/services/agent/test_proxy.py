@@ -2,10 +2,13 @@
 
 import asyncio
 import contextlib
+import gzip
 import http.client
+import importlib
 import json
 import os
 import socket
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,12 +17,14 @@ import pytest
 from aiohttp import web
 from pytest import approx
 
-from tests.support.llm import ROOMY, Proxy, aggregator, chat_request
+from tests.support.llm import Proxy, aggregator, chat_request
 from tests.support.llm_vendor import LlmVendor
 from tests.support.services import cli, free_address, until
 
 pytestmark = pytest.mark.slow
 
+NO_DOLLARS = """resources.tokens = { capacity = 1e9, per = "1s" }
+resources.requests = { capacity = 1e6, per = "1s" }"""
 ONE_A_MINUTE = 'resources.requests = { capacity = 1, per = "1m", burst = 1 }'
 
 
@@ -64,7 +69,7 @@ def vendor():
 
 @pytest.fixture
 def serving(tmp_path):
-    with aggregator(tmp_path, p=ROOMY, slow=ONE_A_MINUTE) as service:
+    with aggregator(tmp_path, p=NO_DOLLARS, slow=ONE_A_MINUTE) as service:
         yield service
 
 
@@ -72,6 +77,10 @@ def serving(tmp_path):
 def proxy(serving, vendor):
     with Proxy(serving, vendor) as proxy:
         yield proxy
+
+
+def megabytes(proxy):
+    return int(Path(f"/proc/{proxy.process.pid}/statm").read_text().split()[1]) / 256
 
 
 def message(answer):
@@ -143,6 +152,65 @@ def test_a_caller_with_its_own_key_sends_the_service_token_beside_it(serving, ve
     assert vendor.calls[0].key == "key" and "our-token" not in str(vendor.requests)
 
 
+@pytest.mark.parametrize("key_file", [False, True])
+def test_a_token_in_geminis_query_is_accepted_and_taken_out(serving, vendor, tmp_path, key_file):
+    (tmp_path / "tokens").write_text("our-token\n")
+    (tmp_path / "key").write_text("vendor-key\n")
+    more = 'api_key_file = "key"' * key_file
+    with Proxy(serving, vendor, top='service_token_file = "tokens"', more=more) as proxy:
+        assert proxy.ask("/proxy/v/x?key=wrong", {}, {"Authorization": None}).status == 401
+        for headers in {}, {"x-ldp-aimd-token": "our-token"}:
+            answer = proxy.ask("/proxy/v/x?alt=sse&key=our%2Dtoken", {}, {"Authorization": None} | headers)
+            path, seen = vendor.requests.pop()
+            assert (answer.status, path) == (200, "/x?alt=sse")
+            assert seen.get("x-goog-api-key") == ("vendor-key" if key_file else None)
+        proxy.ask("/proxy/v/x?key=theirs", {}, {"x-ldp-aimd-token": "our-token"})
+        assert vendor.requests.pop()[0] == ("/x" if key_file else "/x?key=theirs")
+
+
+def test_a_compressed_request_is_read_or_keeps_its_header_and_a_websocket_is_told_to_use_http(proxy, vendor):
+    path, body = chat_request()
+    zstd = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
+    for name, module in ("gzip", "gzip"), ("br", "brotli"), ("zstd", zstd):
+        library = importlib.import_module(module)
+        assert (
+            proxy.ask(path, library.compress(json.dumps(body).encode()), {"Content-Encoding": name}).status
+            == 200
+        )
+    until(lambda: proxy.used("tokens") == approx(3 * 56))
+    packed = gzip.compress(b"{}")
+    assert proxy.ask("/proxy/v/x", packed, {"Content-Encoding": "x-gzip"}).data == packed
+    assert vendor.requests[-1][1]["Content-Encoding"] == "x-gzip"
+    assert (
+        proxy.ask("/proxy/v/v1/responses", None, {"Upgrade": "websocket", "Connection": "Upgrade"}).status
+        == 426
+    )
+
+
+def test_a_listing_passes_while_the_slots_are_full(tmp_path, vendor):
+    vendor.may_end = False
+    with (
+        aggregator(tmp_path, p="resources.calls = { capacity = 1, in_flight = true }") as serving,
+        Proxy(serving, vendor, more='max_wait = "2s"') as proxy,
+        contextlib.closing(proxy.send(*chat_request())),
+    ):
+        until(lambda: vendor.running)
+        assert (proxy.ask("/proxy/v/v1/models").status, proxy.chat().status) == (200, 429)
+
+
+def test_waiting_bodies_have_a_total_and_their_memory_is_freed_when_they_are_refused(serving, vendor):
+    path, body = chat_request(messages=[{"role": "user", "content": "x" * 20 * 2**20}])
+    body = json.dumps(body).encode()
+    with Proxy(serving, vendor, models='{ "*" = ["slow"] }', more='max_wait = "8s"') as proxy:
+        proxy.chat()
+        before = megabytes(proxy)
+        with ThreadPoolExecutor(20) as threads:
+            causes = [message(answer) for answer in threads.map(lambda _: proxy.ask(path, body), range(20))]
+        waited = sum("pool slow" in cause for cause in causes)
+        assert 1 <= waited <= 12 and sum("256 MiB" in cause for cause in causes) == 20 - waited
+        until(lambda: megabytes(proxy) < before + 100)
+
+
 def test_a_vendor_that_is_down_costs_nothing_and_no_secret_is_logged(serving):
     with Proxy(serving, f"http://{free_address()}") as proxy:
         path, body = chat_request(messages=[{"role": "user", "content": "secret prompt"}])
@@ -192,20 +260,17 @@ def test_a_higher_priority_goes_ahead_of_calls_that_wait(tmp_path, vendor):
 
 
 def test_a_stream_that_is_not_read_is_not_buffered(proxy, vendor):
-    def megabytes():
-        return int(Path(f"/proc/{proxy.process.pid}/statm").read_text().split()[1]) / 256
-
     def stalled():
         before = vendor.flooded
         time.sleep(1)
         return vendor.flooded == before > 0
 
     proxy.chat()
-    before = megabytes()
+    before = megabytes(proxy)
     with contextlib.closing(proxy.send("/proxy/v/flood", {})) as connection:
         answer = connection.getresponse()
         until(stalled)
-        assert vendor.flooded < 2**26 and megabytes() < before + 10
+        assert vendor.flooded < 2**26 and megabytes(proxy) < before + 10
         assert len(answer.read(2**26)) == 2**26
 
 

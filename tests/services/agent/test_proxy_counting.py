@@ -117,14 +117,14 @@ def test_a_model_without_a_pool_is_refused_with_the_cause(serving):
     assert answer.status == 400 and "o3" in json.loads(answer.data)["error"]["message"] and not vendor.calls
 
 
-def test_the_file_prices_a_model_that_is_not_listed_and_an_unpriced_one_is_warned_of(serving):
-    prices = 'prices."ours-*" = { input = 1000, output = 2000, request = 0.5 }'
+def test_the_file_prices_a_model_that_is_not_listed_and_an_unpriced_one_is_refused(serving):
+    prices = 'prices."ours-*" = { input = 100, output = 200, request = 0.5 }'
     with LlmVendor() as vendor, Proxy(serving, vendor, more=prices) as proxy:
         proxy.chat(model="ours-7b")
-        proxy.chat(model="theirs")
+        refused = proxy.chat(model="theirs")
         settled(proxy)
-        assert proxy.used("usd") == approx(0.5 + vendor.calls[0].input / 1000 + 50 / 500)
-        assert proxy.log.count("no known price") == 1 and "theirs" in proxy.log
+        assert proxy.used("usd") == approx(0.5 + vendor.calls[0].input / 1e4 + 50 / 5000)
+        assert refused.status == 400 and b"has no known price" in refused.data and len(vendor.calls) == 1
 
 
 def test_a_limit_that_calls_are_never_charged_is_warned_of_once(tmp_path):

@@ -1,8 +1,8 @@
 """Predicts what a call will use from what like calls have used.
 
 A limit such as `max_tokens` is often fifty times the use, and a cached prompt is free at some vendors, so
-reserving what a request states would leave most of a quota idle. Every call is settled at its true usage.
-A forecast therefore only has to be right on average.
+reserving what a request states would leave most of a rate idle. Every call is settled at its true usage.
+A forecast therefore only has to be right on average. Budgets do not rely on it.
 """
 
 import time
@@ -10,7 +10,7 @@ from collections.abc import Hashable
 from typing import Generic, TypeVar
 
 from ldp_aimd._llm.request import ModelRequest
-from ldp_aimd._llm.usage import Usage, UsageReader
+from ldp_aimd._llm.usage import Usage
 
 T = TypeVar("T")
 
@@ -18,6 +18,9 @@ T = TypeVar("T")
 # a guess only delays them, so it is about twice the mean of the Azure conversation trace.
 FIRST_GUESS = 512
 _SAMPLES_IN_MEAN = 20
+# A sample counts for at most this many times the mean so far, or the first guess if that is more. One odd
+# call could otherwise make later ones too large to pass, and then no answer would ever correct the mean.
+_LARGEST_STEP = 4
 _LONG_PROMPT = 2048
 _CACHE_SECONDS = 300.0  # the shortest time for which Anthropic keeps a prompt after its last use
 
@@ -54,6 +57,8 @@ class Forecast:
         """Return the usage to expect, and whether it is a guess that the next answers will correct."""
         scale = self._mean(*_input_key(request))
         given, seen = request.prompt_tokens * (1.0 if scale is None else scale), self.seen_share(request)
+        if not request.has_unseen_input:
+            given = min(given, request.most_prompt_tokens)
         hit_rate = self._mean(*_cache_key(request, seen))
         if hit_rate is None:
             hit_rate = float(seen > 0 and (request.marks_cache or caches_unasked))
@@ -83,14 +88,16 @@ class Forecast:
             if prefix.marked if marks else prefix.tokens + 1 >= seen * request.prompt_tokens:
                 self._cached_until.put((request.model, prefix.digest), until)
 
-    def learn_output(self, request: ModelRequest, reader: UsageReader, output: float) -> None:
-        self._add(output / request.choices, *_output_key(request))
-        if reader.complete and reader.streamed_tokens:
-            self._add(output / reader.streamed_tokens, "stream", request.model)
+    def learn_output(self, request: ModelRequest, output: float) -> None:
+        self._add(output / request.choices, *_output_key(request), first_guess=self._first_guess)
 
-    def streamed_output(self, request: ModelRequest, reader: UsageReader) -> float:
-        """Estimate the output of a stream that ended before it reported its usage."""
-        return reader.streamed_tokens * (self._mean("stream", request.model) or 1.0)
+    def learn_text(self, request: ModelRequest, text_tokens: int, output: float) -> None:
+        """`text_tokens` is what the answer's text suggested, and `output` is what it then reported."""
+        self._add(output / text_tokens, "text", request.model)
+
+    def output_of_text(self, request: ModelRequest, text_tokens: int) -> float:
+        """Estimate the output of an answer that ended before it reported its usage."""
+        return text_tokens * (self._mean("text", request.model) or 1.0)
 
     def seen_share(self, request: ModelRequest) -> float:
         """Return the share of the prompt that the vendor has lately been sent, and so may have cached."""
@@ -103,8 +110,9 @@ class Forecast:
         found = self._means.get(key)
         return None if found is None else found[0]
 
-    def _add(self, sample: float, *key: Hashable) -> None:
+    def _add(self, sample: float, *key: Hashable, first_guess: float = 1.0) -> None:
         mean, samples = self._means.get(key) or (0.0, 0)
+        sample = min(sample, _LARGEST_STEP * max(mean, first_guess))
         samples = min(samples + 1, _SAMPLES_IN_MEAN)
         self._means.put(key, (mean + (sample - mean) / samples, samples))
 
@@ -114,7 +122,9 @@ def _output_key(request: ModelRequest) -> tuple[Hashable, ...]:
 
 
 def _input_key(request: ModelRequest) -> tuple[Hashable, ...]:
-    """Long prompts differ from our estimate only by the tokenizer. To a short one the vendor may add much."""
+    """Long texts differ from our estimate only by the tokenizer. To a short one the vendor may add much."""
+    if request.has_unseen_input:
+        return "unseen input", request.model, request.has_file, _size_class(request.prompt_tokens)
     return "input", request.model, _size_class(min(request.prompt_tokens, _LONG_PROMPT))
 
 

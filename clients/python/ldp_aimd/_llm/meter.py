@@ -4,24 +4,29 @@ The proxy and the transport drive a `Call` in the same way:
 
 1. `Meter.open` reads the request, and `admit` waits for a permit from each of the model's pools.
 2. The request is sent. If it never left, `unsent` gives everything back.
-3. `answered` takes the status and headers. The body goes through `feed`, and then `finish`.
+3. `answered` takes the status and headers. The body goes through `feed`, and then `finish`. If the caller
+   hangs up and the call `reads_on`, the rest of the body still does.
 4. `close` settles, however the call ended.
 """
 
 import contextlib
+import json
 import logging
 import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from ldp_aimd._gate.gate import Revise
 from ldp_aimd._gate.permits import Amounts, Permit
 from ldp_aimd._llm import vendors
-from ldp_aimd._llm.forecast import FIRST_GUESS, Forecast, Recent
-from ldp_aimd._llm.prices import Price, Prices
-from ldp_aimd._llm.request import CHARACTERS_PER_TOKEN, ModelRequest, only_counts_tokens, read_request
-from ldp_aimd._llm.routes import RESOURCES, Pool, Routes
-from ldp_aimd._llm.usage import Usage, UsageReader, reader_for
+from ldp_aimd._llm.answer import AnswerReader, reader_for
+from ldp_aimd._llm.charges import Charge, Counting, Tariff
+from ldp_aimd._llm.endpoints import Kind
+from ldp_aimd._llm.forecast import Forecast, Recent
+from ldp_aimd._llm.prices import Prices
+from ldp_aimd._llm.request import ModelRequest, read_request
+from ldp_aimd._llm.routes import RESOURCES, Pool, Routes, budgets_of
+from ldp_aimd._llm.usage import Report, Usage
 from ldp_aimd._llm.vendors import Vendor
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError
@@ -31,19 +36,10 @@ log = logging.getLogger("ldp_aimd")
 PRIORITY_HEADER = "x-ldp-aimd-priority"
 # A vendor refuses these before it counts the request.
 _UNCOUNTED_STATUSES = (401, 402, 403, 404, 413)
+_NOTHING = dict.fromkeys(RESOURCES, 0.0)
 _ERROR_BYTES = 2**14
 _MOST_WARNINGS = 100
-
-
-@dataclass(frozen=True, slots=True)
-class Counting:
-    """The user's settings for how calls are counted."""
-
-    vendor: Vendor | None = None  # None tells it from each request's address
-    expected_output: float = FIRST_GUESS
-    output_weight: float = 1.0  # how many `tokens` an output token counts for at Bedrock
-    stream_usage: bool = True  # whether to ask a stream for its usage
-    prices: Mapping[str, Price] = field(default_factory=dict)
+_BACKGROUND_SECONDS = 3600.0  # how long a background response may go unfetched before it is charged in full
 
 
 class Meter:
@@ -55,24 +51,30 @@ class Meter:
         """`record` is given the route, the usage and the dollars of each call that the vendor served."""
         self.routes, self.counting, self.record = routes, counting, record
         self.forecast, self.prices = Forecast(counting.expected_output), Prices(counting.prices)
-        self.in_background: Recent[Call] = Recent()  # by the id of their response
+        self.answering_models: Recent[str] = Recent()  # by the name in the request
+        self._in_background: dict[str, tuple[float, Call]] = {}  # by the response's id, oldest first
         self._warned: set[str] = set()
 
     def open(
         self, method: str, origin: str, path: str, headers: Mapping[str, str], body: bytes
     ) -> tuple["Call", bytes]:
         """Return the call, and the body to send. `origin` is the vendor's scheme and host."""
+        self._give_up_on_background(time.monotonic() - _BACKGROUND_SECONDS)
         vendor = self.counting.vendor or vendors.vendor_at(origin.partition("://")[2], path)
-        request = ModelRequest()
-        if method == "POST" and not only_counts_tokens(path):
-            request, body = read_request(path, headers, body, self.counting.stream_usage)
-        call = Call(self, request, vendor, origin, self.routes.pattern_for(request.model))
-        call.polled_id = path.partition("/responses/")[2].partition("/")[0]
-        call.reports_own_usage = (
-            method == "POST" and not only_counts_tokens(path) and not path.endswith("/cancel")
-        )
-        call.free = only_counts_tokens(path)
-        return call, body
+        request, body = read_request(method, path, headers, body, self.counting.stream_usage)
+        return Call(self, request, vendor, origin, self.routes.pattern_for(request.model)), body
+
+    def close(self) -> None:
+        self._give_up_on_background(time.monotonic())
+
+    def settle_later(self, response_id: str, call: "Call") -> None:
+        self.fetched(response_id, None)  # a server may use an id twice
+        self._in_background[response_id] = time.monotonic(), call
+
+    def fetched(self, response_id: str, reader: AnswerReader | None) -> None:
+        """Settle a background response from its result, or without one at its reservation."""
+        if pending := self._in_background.pop(response_id, None):
+            pending[1].served(reader or AnswerReader(pending[1].request))
 
     def warn_once(self, message: str) -> None:
         if message not in self._warned and len(self._warned) < _MOST_WARNINGS:
@@ -89,6 +91,12 @@ class Meter:
                         f"headers give a limit of {limit:,} for the models {quoted(pattern)}"
                     )
 
+    def _give_up_on_background(self, begun_by: float) -> None:
+        for response_id, (began, _) in self._in_background.copy().items():  # other threads may change it
+            if began > begun_by:
+                return
+            self.fetched(response_id, None)
+
 
 class Call:
     """One request, with its permits."""
@@ -97,19 +105,32 @@ class Call:
         self, meter: Meter, request: ModelRequest, vendor: Vendor, origin: str, pattern: str
     ) -> None:
         self.request, self.vendor, self.pattern = request, vendor, pattern
-        self.free = False
-        # A request that fetches a stored answer gets that answer's usage again, and must not pay for it.
-        self.reports_own_usage = True
-        self.polled_id = ""
+        self.free = request.kind is Kind.COUNT
         self.waits_for: tuple[Pool, Amounts] | None = None
-        self._meter, self._origin = meter, origin
-        self._permits: list[Permit] = []
+        self._meter, self._tariff = meter, Tariff(request, vendor, origin, meter.counting, meter.prices)
+        self.label = request.model or ""  # the call's line in the bill
+        # Whether the worst case is only the most that the model can take. Such a call may run alone on what
+        # is left of a budget.
+        self.unbounded = self._tariff.unbounded
+        self.estimated = False  # whether the settlement is an estimate. It is set before permits are settled.
+        self._permits: list[tuple[Pool, Permit]] = []
+        self._priced = self._budgeted = self._closed = self._learned_input = False
         self._seen = 0.0
         self._status: int | None = None
         self._headers: Mapping[str, str] = {}
-        self._reader = UsageReader()
+        self._reader = AnswerReader(request)
         self._error = b""
-        self._learned_input = False
+
+    @property
+    def reads_on(self) -> bool:
+        """Whether to read the rest of the answer if the caller hangs up, since only its end has the bill.
+
+        A vendor finishes and bills a whole answer anyway. It stops a stream that is broken off, so that one
+        is read on only for a budget, which has to be exact.
+        """
+        if self._closed or self._reader.complete or not self.request.kind.calls_a_model:
+            return False
+        return self._budgeted or (self._priced and not self._reader.streams)
 
     def admit(self, timeout: float | None, priority: float) -> None:
         """Wait for a permit from each pool. After an error nothing has been taken."""
@@ -118,7 +139,7 @@ class Call:
             for pool in self._unreached():
                 pool.reach(left())
             for pool, amounts, revise in self._reservations():
-                self._permits.append(pool.acquire(amounts, left(), priority, revise))
+                self._permits.append((pool, pool.acquire(amounts, left(), priority, revise)))
 
     async def admit_async(self, timeout: float | None, priority: float, caller: str | None = None) -> None:
         left = _countdown(timeout)
@@ -126,23 +147,28 @@ class Call:
             for pool in self._unreached():
                 await pool.reach_async(left())
             for pool, amounts, revise in self._reservations():
-                self._permits.append(await pool.acquire_async(amounts, left(), priority, revise, caller))
+                permit = await pool.acquire_async(amounts, left(), priority, revise, caller)
+                self._permits.append((pool, permit))
 
     def unsent(self) -> None:
-        self._settle(dict.fromkeys(RESOURCES, 0.0))
+        self._closed = True
+        self._settle(Charge(_NOTHING, _NOTHING))
 
     def answered(self, status: int, headers: Mapping[str, str]) -> None:
         self._status, self._headers = status, headers
-        self._reader = reader_for(headers.get("content-type", ""), self.request.hides_usage)
-        self._meter.compare_limits(self.pattern, headers)
+        self._reader = reader_for(self.request, headers)
+        if not vendors.has_its_own_limit(self.request):
+            self._meter.compare_limits(self.pattern, headers)
 
     def feed(self, chunk: bytes) -> bytes:
         """Read a piece of the answer's body, and return what to pass on."""
         if not self._succeeded:
             self._error = (self._error + chunk)[:_ERROR_BYTES]
             return chunk
-        passed = self._reader.feed(chunk)
-        self._learn_input()  # Anthropic's first event has it, long before the stream ends
+        reader = self._reader
+        passed = reader.feed(chunk)
+        if reader.has_counts and not (reader.complete or self._learned_input):
+            self._learn_input(reader.report())  # Anthropic's first event has it, long before the stream ends
         return passed
 
     def finish(self) -> bytes:
@@ -151,32 +177,61 @@ class Call:
 
     def close(self) -> None:
         """Settle. A call that got no answer may have been served, so it keeps its reservation."""
-        status, self._status = self._status, None
-        reader, meter = self._reader, self._meter
-        if status is None:
-            self._settle({})
-        elif not 200 <= status < 300:
-            self._failed(status)
-        elif not self.reports_own_usage:
-            self._settle({})
-            if reader.complete and (polled := meter.in_background.pop(self.polled_id)):
-                polled._served(reader)
-        elif self.request.background and not reader.complete and reader.response_id:
-            for permit in self._permits:
+        if self._closed:
+            return
+        self._closed = True
+        request, reader, meter = self.request, self._reader, self._meter
+        if self._status is None:
+            self.estimated = True
+            self._settle(Charge({}, {}))
+        elif not self._succeeded:
+            self._failed(self._status, self._error)
+        elif not request.kind.calls_a_model:
+            dollars = self._tariff.likely_dollars(Usage()) if self._priced else 0.0
+            self.estimated = dollars > 0  # it is the user's price for the path
+            self._settle(Charge({}, {}))
+            self._record(Usage(), dollars)
+            if reader.complete:  # it has fetched or cancelled a response, whose own call pays for it
+                meter.fetched(reader.response_id or "", reader)
+        elif reader.error and not (reader.has_counts or reader.text_tokens):
+            self._failed(vendors.status_of(reader.error), json.dumps(reader.error).encode())
+        elif request.background and not reader.complete and reader.response_id:
+            for _, permit in self._permits:
                 permit.release()
-            meter.in_background.put(reader.response_id, self._without_answer())
+            self._reader = AnswerReader(request)
+            meter.settle_later(reader.response_id, self)
         else:
-            self._served(reader)
+            if reader.error:
+                self._slow_down(vendors.status_of(reader.error), json.dumps(reader.error).encode())
+            self.served(reader)
+
+    def served(self, reader: AnswerReader) -> None:
+        """Settle a call that the vendor has served, from its answer."""
+        meter, request, tariff = self._meter, self.request, self._tariff
+        report = reader.report()
+        dollars = tariff.dollars(report) if report and self._priced else 0.0
+        if report and not tariff.is_believable(report.total, dollars or 0.0):
+            meter.warn_once(f"an answer of {quoted(self.label)} reports more than its request can have used")
+            report = None
+        self._learn_input(report)
+        # An error before any output leaves nothing more to report.
+        is_final = reader.complete or (reader.error and not reader.text_tokens)
+        if report is None or dollars is None or not is_final:
+            self._estimate(reader, report)
+            return
+        usage = report.total
+        if request.generates_text and reader.complete:
+            meter.forecast.learn_output(request, usage.output)
+            if reader.streams and reader.text_tokens:
+                meter.forecast.learn_text(request, reader.text_tokens, usage.output)
+        if report.model:
+            meter.answering_models.put(request.model, report.model)
+        self._settle(tariff.counted(usage, dollars))
+        self._record(usage, dollars)
 
     @property
     def _succeeded(self) -> bool:
         return self._status is not None and 200 <= self._status < 300
-
-    def _without_answer(self) -> "Call":
-        """Hand the permits to a call that holds nothing of the answer, and can be settled later."""
-        later = Call(self._meter, self.request, self.vendor, self._origin, self.pattern)
-        later._permits, self._permits = self._permits, []
-        return later
 
     @contextlib.contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -198,31 +253,48 @@ class Call:
 
     def _reservations(self) -> Iterator[tuple[Pool, Amounts, Revise | None]]:
         for pool in self._pools():
-            if pool.rates() and pool.rates().keys().isdisjoint(RESOURCES):
-                raise InputError(
-                    f"pool {pool.name} has none of the resources of a model: {', '.join(RESOURCES)}"
-                )
-            for name in pool.rates().keys() - RESOURCES:
-                self._meter.warn_once(
-                    f"pool {pool.name}: calls to a model are never charged {name}, so that limit does not "
-                    f"hold them back; they are charged only {', '.join(RESOURCES)}"
-                )
+            self._check(pool)
+        for pool in self._pools():
             amounts, guessed = self._reservation(pool)
-            self.waits_for = pool, amounts
-            yield pool, amounts, self._reviser(pool) if guessed else None
+            if amounts or not pool.rates():
+                self.waits_for = pool, amounts
+                yield pool, amounts, self._reviser(pool) if guessed else None
+
+    def _check(self, pool: Pool) -> None:
+        """Refuse a call that the pool could not count, and note what the pool needs to know of it."""
+        request, resources = self.request, pool.rates()
+        if resources and resources.keys().isdisjoint(RESOURCES):
+            raise InputError(f"pool {pool.name} has none of the resources of a model: {', '.join(RESOURCES)}")
+        for name in resources.keys() - RESOURCES:
+            self._meter.warn_once(
+                f"pool {pool.name}: calls to a model are never charged {name}, so that limit does not "
+                f"hold them back; they are charged only {', '.join(RESOURCES)}"
+            )
+        budgeted = bool(budgets_of(pool) - {"requests"})
+        if self._tariff.price is None and ("usd" in resources or (budgeted and request.kind is Kind.OTHER)):
+            raise InputError(f"pool {pool.name}: {self._tariff.how_to_price()}")
+        if budgeted and request.background and request.max_output is None:
+            raise InputError(
+                f"pool {pool.name}: a background response is charged its worst case unless its result is "
+                "fetched, so it must state max_output_tokens"
+            )
+        self._budgeted |= budgeted
+        self._priced |= "usd" in resources
 
     def _reservation(self, pool: Pool) -> tuple[Amounts, bool]:
-        meter, request, resources = self._meter, self.request, pool.rates()
-        usage, guessed = meter.forecast.expected(request, self.vendor in vendors.CACHE_UNASKED)
-        if self.vendor == "bedrock" and request.max_output:  # it holds the limit until the call ends
-            held = max(usage.output, request.max_output / meter.counting.output_weight)
-            amounts = self._amounts(usage) | {"tokens": self._amounts(replace(usage, output=held))["tokens"]}
-        else:
-            amounts = self._amounts(usage)
-        amounts["calls"] = 1
-        if "usd" in resources and request.model:
-            amounts["usd"] = meter.prices.cost([request.model], usage, self.vendor, self._origin) or 0.0
-        return {name: amounts.get(name, 0.0) for name in RESOURCES if name in resources}, guessed
+        request, tariff, resources, budgets = self.request, self._tariff, pool.rates(), budgets_of(pool)
+        if request.kind is Kind.FREE:  # it needs no slot, and it passes a budget of money that is spent
+            return {"requests": 1.0} if "requests" in resources else {}, False
+        usage, guessed = self._expected()
+        dollars = tariff.likely_dollars(usage) if "usd" in resources.keys() - budgets else 0.0
+        amounts = {**tariff.counted(usage, dollars).rates, "tokens": tariff.held_tokens(usage), "calls": 1}
+        if budgets:
+            worst = tariff.worst_case(usage.input, self._meter.answering_models.get(request.model))
+            amounts |= {name: worst[name] for name in budgets}
+        return {name: amounts[name] for name in RESOURCES if name in resources}, guessed
+
+    def _expected(self) -> tuple[Usage, bool]:
+        return self._meter.forecast.expected(self.request, self.vendor in vendors.CACHE_UNASKED)
 
     def _reviser(self, pool: Pool) -> Revise:
         """A call that waits with a guess takes the forecast as soon as the first answers have made one."""
@@ -238,66 +310,63 @@ class Call:
 
         return revise
 
-    def _amounts(self, usage: Usage) -> dict[str, float]:
-        counting = self._meter.counting
-        amounts = vendors.counted_tokens(self.vendor, self.request, usage, counting.expected_output)
-        amounts["tokens"] += (counting.output_weight - 1) * usage.output
-        return amounts | {"requests": 1}
-
-    def _learn_input(self) -> None:
-        if self._reader.has_input and self.reports_own_usage and not self._learned_input:
+    def _learn_input(self, report: Report | None) -> None:
+        if report and report.total.input and self.request.kind.calls_a_model and not self._learned_input:
             self._learned_input = True
-            self._meter.forecast.learn_input(self.request, self._reader.usage, self._seen)
+            self._meter.forecast.learn_input(self.request, report.total, self._seen)
 
-    def _failed(self, status: int) -> None:
-        meter = self._meter
-        limited = status == 429 and vendors.is_about_the_rate(self._headers, self._error)
-        if limited:
-            for pool in meter.routes.own_pools(self.pattern):
-                pool.throttled(vendors.retry_after(self._headers))
-        used = dict.fromkeys(RESOURCES, 0.0)
-        if limited:
+    def _slow_down(self, status: int, error: bytes) -> bool:
+        """Return whether an error says that the vendor's rate is reached, and if so tell the pools."""
+        limited = status == 429 and vendors.is_about_the_rate(self._headers, error)
+        if limited and not vendors.has_its_own_limit(self.request):
+            for pool in self._meter.routes.own_pools(self.pattern):
+                pool.throttled(vendors.retry_after(self._headers, error))
+        return limited
+
+    def _failed(self, status: int, error: bytes) -> None:
+        used = dict(_NOTHING)
+        if self._slow_down(status, error):
             used["requests"] = 1
-        elif status not in (429, *_UNCOUNTED_STATUSES) and not vendors.is_turned_away(self._error):
+        elif status not in (429, *_UNCOUNTED_STATUSES) and not vendors.is_turned_away(error):
             used["requests"] = 1
             if self.vendor in vendors.COUNT_ON_ARRIVAL:
                 del used["tokens"]
-        self._settle(used)
+        self._settle(Charge(used, _NOTHING | {"requests": used["requests"]}))
 
-    def _served(self, reader: UsageReader) -> None:
-        meter, request, self._reader = self._meter, self.request, reader
-        self._learn_input()
-        usage = reader.usage
-        if not reader.complete:
-            expected = meter.forecast.expected(request, self.vendor in vendors.CACHE_UNASKED)[0]
-            output = meter.forecast.streamed_output(request, reader) if reader.streams else expected.output
-            meter.forecast.remember_prompt(request, self._seen)
-            usage = replace(usage if reader.has_input else expected, output=output)
-        if request.generates_text and (reader.complete or reader.streamed_tokens):
-            meter.forecast.learn_output(request, reader, usage.output)
-        if request.speech:
-            usage = replace(usage, details={"input_characters": request.prompt_tokens * CHARACTERS_PER_TOKEN})
-        priced = any("usd" in permit.amounts for permit in self._permits)
-        dollars = self._dollars(usage, reader.model) if priced else 0.0
-        self._settle(self._amounts(usage) | {"usd": dollars})
-        if meter.record:
-            meter.record(self.pattern, usage, dollars)
+    def _estimate(self, reader: AnswerReader, report: Report | None) -> None:
+        """Settle without a final count. Rates take what is likely, and budgets keep their worst case."""
+        forecast, request, tariff = self._meter.forecast, self.request, self._tariff
+        expected, reported = self._expected()[0], report.total if report else Usage()
+        output = reported.output
+        if request.generates_text and (reader.streams or not output):
+            passed = forecast.output_of_text(request, reader.text_tokens)
+            output = max(output, passed if passed or reader.streams else expected.output)
+            if passed:
+                forecast.learn_output(request, output)
+        forecast.remember_prompt(request, self._seen)
+        usage = replace(reported if reported.input else expected, output=output)
+        rates = tariff.counted(usage, tariff.likely_dollars(usage) if self._priced else 0.0).rates
+        budgets: dict[str, float] = {}  # a part of an answer may already show more than was reserved
+        for pool, permit in self._permits:
+            budgets |= {name: permit.amounts[name] for name in budgets_of(pool) & permit.amounts.keys()}
+        shown = tariff.counted(reported, tariff.likely_dollars(reported) if self._priced else 0.0).budgets
+        budgets = {name: max(amount, shown[name]) for name, amount in budgets.items()}
+        self.estimated = True
+        self._settle(Charge(rates, budgets))
+        self._record(usage, budgets.get("usd", rates["usd"]))
 
-    def _dollars(self, usage: Usage, answering_model: str | None) -> float:
-        # The answer's name comes first, since an Azure deployment may be named after another model.
-        models = [model for model in (answering_model, self.request.model) if model]
-        dollars = self._meter.prices.cost(models, usage, self.vendor, self._origin) if models else 0.0
-        if dollars is None:
-            self._meter.warn_once(
-                f"the model {quoted(models[-1])} has no known price, so its calls are charged no usd; "
-                "give it one under prices"
-            )
-        return dollars or 0.0
+    def _record(self, usage: Usage, dollars: float) -> None:
+        if self._meter.record:
+            self._meter.record(self.pattern, usage, dollars)
 
-    def _settle(self, used: Amounts) -> None:
+    def _settle(self, charge: Charge) -> None:
+        """A resource that the charge leaves out took what was reserved."""
         permits, self._permits = self._permits, []
-        for permit in permits:
-            permit.settle({name: used[name] for name in permit.amounts if name in used})
+        for pool, permit in permits:
+            budgets, used = budgets_of(pool), {}
+            for name, reserved in permit.amounts.items():
+                used[name] = (charge.budgets if name in budgets else charge.rates).get(name, reserved)
+            permit.settle(used)
 
 
 def read_priority(header: str | None, default: float) -> float:

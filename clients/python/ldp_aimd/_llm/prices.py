@@ -1,42 +1,80 @@
-"""Turns usage into dollars, with the user's prices or else those that are bundled with genai-prices."""
+"""Turns usage into dollars, with the user's prices or else those that genai-prices lists."""
 
-import contextlib
+from __future__ import annotations
+
 import functools
-import math
+import re
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from decimal import Decimal
+from typing import TYPE_CHECKING
 
-from ldp_aimd._extras import require
 from ldp_aimd._llm.routes import best_match
-from ldp_aimd._llm.usage import Usage
+from ldp_aimd._llm.usage import Usage, library
 from ldp_aimd_core.agents.checks import check_quantity
 from ldp_aimd_core.model.error_text import at, choices, quoted
 from ldp_aimd_core.model.errors import InputError
 
-_MILLION = 1e6
+if TYPE_CHECKING:
+    from genai_prices.types import ModelInfo, ModelPrice
+
+_KEYS = ("input", "output", "cache_read", "cache_write", "request")
+_HIGHEST_PRICE = 1000  # dollars for a million tokens; the dearest listed model takes 600
+_DEARER_TIERS = ("priority", "fast", "ultrafast")
+_REGIONAL_SURCHARGE = 1.1  # Anthropic's, for `inference_geo = "us"`, which genai-prices does not list
+
+# Amounts by the keys above, or the name of a listed model whose price applies.
+OwnPrice = Mapping[str, float] | str
 
 
 @dataclass(frozen=True, slots=True)
 class Price:
-    """Dollars for a million tokens, and for one request. Cached tokens cost as much as input by default."""
+    """What one model costs in one tier of service."""
 
-    input: float = 0.0
-    output: float = 0.0
-    cache_read: float | None = None
-    cache_write: float | None = None
-    request: float = 0.0
+    rates: ModelPrice | None = None
+    factor: float = 1.0  # of the rates for tokens
+    request: float = 0.0  # dollars for each call, or for each picture
+    context_window: int | None = None
+    own: bool = False  # the user has stated it
 
-    def of(self, usage: Usage) -> float:
-        dollars = usage.input * self.input + usage.output * self.output
-        for tokens, price in (usage.cache_read, self.cache_read), (usage.cache_write, self.cache_write):
-            if price is not None:
-                dollars += tokens * (price - self.input)
-        return max(dollars, 0.0) / _MILLION + self.request
+    def of(self, usage: Usage, requests: int = 1) -> float:
+        totals = {"input_tokens": usage.input, "output_tokens": usage.output}
+        cache = {"cache_read_tokens": usage.cache_read, "cache_write_tokens": usage.cache_write}
+        parts = {unit: count for unit, count in usage.details.items() if unit.endswith("_tokens")}
+        try:
+            tokens = self._ask(totals | cache | parts)
+        except ValueError:  # the library refuses parts that overlap or exceed their total
+            return self.at_most(usage, requests)
+        return self._with_the_rest(tokens, usage, requests)
+
+    def at_most(self, usage: Usage, requests: int = 1, impossible: tuple[str, ...] = ()) -> float:
+        """Price each token as the dearest kind of its direction, but for kinds that start as `impossible`."""
+        given = generated = 0.0
+        for key, rate in vars(self.rates).items() if self.rates else ():
+            if key.endswith("_mtok") and rate is not None and not key.startswith(impossible):
+                reached = [tier.price for tier in getattr(rate, "tiers", ()) if usage.input > tier.start]
+                dearest = float(max([getattr(rate, "base", rate), *reached]))
+                if key.startswith("output"):
+                    generated = max(generated, dearest)
+                else:
+                    given = max(given, dearest)
+        tokens = (usage.input * given + usage.output * generated) / 1e6
+        return self._with_the_rest(tokens + self._ask({}), usage, requests)
+
+    def _with_the_rest(self, tokens: float, usage: Usage, requests: int) -> float:
+        """Add searches, seconds and the like. Each sum from the library includes any fee for a call."""
+        others = {unit: count for unit, count in usage.details.items() if not unit.endswith("_tokens")}
+        rest = self._ask(others) - self._ask({}) if others else 0.0
+        return tokens * self.factor + rest + self.request * requests
+
+    def _ask(self, counts: Mapping[str, float]) -> float:
+        usage = library().Usage(**{unit: count for unit, count in counts.items() if count})
+        return float(self.rates.calc_price(usage)["total_price"]) if self.rates else 0.0
 
 
-def read_prices(table: object) -> dict[str, Price]:
+def read_prices(table: object) -> dict[str, OwnPrice]:
     if not isinstance(table, Mapping):
         raise InputError(
             'must give a price for each model, as in { "my-model" = { input = 2.5, output = 10 } }'
@@ -45,93 +83,111 @@ def read_prices(table: object) -> dict[str, Price]:
     for pattern, price in table.items():
         with at(quoted(pattern)):
             prices[str(pattern)] = _read_price(price)
+            if str(pattern).startswith("/") and list(price) != ["request"]:
+                raise InputError("a path has only a price for each request, as in { request = 5 }")
     return prices
 
 
-def _read_price(table: object) -> Price:
-    keys = [each.name for each in fields(Price)]
+def _read_price(table: object) -> OwnPrice:
+    if isinstance(table, str):
+        if not any(seller.find_model(table) for seller in library().data_snapshot.get_snapshot().providers):
+            raise InputError(f"no model {quoted(table)} is listed; give dollars, as in {{ input = 2.5 }}")
+        return table
     if not isinstance(table, Mapping) or not table:
         raise InputError("must give dollars for a million tokens, as in { input = 2.5, output = 10 }")
     amounts = {}
     for key, value in table.items():
-        if key not in keys:
-            raise InputError(f"unknown key {quoted(key)}{choices(str(key), keys)}")
+        if key not in _KEYS:
+            raise InputError(f"unknown key {quoted(key)}{choices(str(key), _KEYS)}")
         with at(key):
             amounts[key] = check_quantity(value)
-    return Price(**amounts)
+            if key != "request" and amounts[key] > _HIGHEST_PRICE:
+                raise InputError(
+                    f"is dollars for a million tokens, and no model costs {value:g}; the most is "
+                    f"{_HIGHEST_PRICE}"
+                )
+    return amounts
 
 
 class Prices:
-    """The user's prices come first, except that the pattern "*" is only for models that nobody lists."""
+    """The user's prices come first, except that the pattern "*" is only for models that nobody lists.
 
-    def __init__(self, own: Mapping[str, Price]) -> None:
-        self._own = {pattern: price for pattern, price in own.items() if pattern != "*"}
-        self._fallback = own.get("*")
-
-    def cost(self, models: list[str], usage: Usage, vendor: str, url: str) -> float | None:
-        """Price a call by the first of its names that has a price. Return None if none has."""
-        for model in models:
-            if price := self._own_price(model):
-                return price.of(usage)
-        for model in models:
-            if listed := _listed(model, vendor, url, int(time.time() / 60)):
-                return listed.cost(usage)
-        return self._fallback.of(usage) if self._fallback else None
-
-    def _own_price(self, model: str) -> Price | None:
-        return self._own.get(best_match(self._own, model) or "") if self._own else None
-
-
-@functools.cache
-def load_listed_prices() -> Any:
-    """Import genai-prices, which takes 16 MB and 0.2 s. Only a pool with `usd` needs it."""
-    require("prices")
-    import genai_prices
-
-    genai_prices.data_snapshot.get_snapshot()
-    return genai_prices
-
-
-class _ListedModel:
-    """A model that genai-prices lists.
-
-    The library takes about as long to price a call as the proxy takes to forward it. It is therefore asked
-    once for the price of each kind of token, and again only for a call that has other units or reaches a
-    higher tier.
+    A pattern that starts with a slash is for paths, and prices requests that call no model at once.
     """
 
-    def __init__(self, model: str, found: Any) -> None:
-        self._model, self._provider = model, found.provider.id
-        tiers = [tier for price in vars(found.model_price).values() for tier in getattr(price, "tiers", ())]
-        self._first_tier = min((tier.start for tier in tiers), default=math.inf)
-        request = self._ask(Usage())
-        probes = Usage(input=1), Usage(output=1), Usage(input=1, cache_read=1), Usage(input=1, cache_write=1)
-        given, generated, read, written = ((self._ask(each) - request) * _MILLION for each in probes)
-        self._base = Price(given, generated, read, written, request)
+    def __init__(self, own: Mapping[str, OwnPrice]) -> None:
+        self._paths = {key: price for key, price in own.items() if key.startswith("/")}
+        self._models = {key: price for key, price in own.items() if key != "*" and key not in self._paths}
+        self._fallback = own.get("*")
+        self._find = functools.lru_cache(1024)(self._look_up)
+        library()  # now, so that the first call does not wait for it
 
-    def cost(self, usage: Usage) -> float:
-        return self._ask(usage) if usage.details or usage.input > self._first_tier else self._base.of(usage)
+    def of_path(self, path: str) -> Price | None:
+        own = self._paths.get(best_match(self._paths, path) or "")
+        return Price(request=own.get("request", 0.0), own=True) if isinstance(own, Mapping) else None
 
-    def _ask(self, usage: Usage) -> float:
-        library = load_listed_prices()
-        totals = {"input_tokens": usage.input, "output_tokens": usage.output}
-        cache = {"cache_read_tokens": usage.cache_read, "cache_write_tokens": usage.cache_write}
-        # The library refuses parts that overlap or exceed their total. The totals alone always have a price.
-        for counts in totals | cache | usage.details, totals | cache, totals:
-            with contextlib.suppress(ValueError):
-                whole = library.Usage(**{name: round(count) for name, count in counts.items()})
-                return float(library.calc_price(whole, self._model, provider_id=self._provider).total_price)
-        return 0.0
+    def of_model(
+        self, names: tuple[str, ...], tier: Mapping[str, str], vendor: str, url: str
+    ) -> Price | None:
+        """Find the price of the first of a model's names that has one."""
+        return self._find(names, tuple(tier.items()), vendor, url, int(time.time() / 60))
+
+    def _look_up(
+        self, names: tuple[str, ...], tier: tuple[tuple[str, str], ...], vendor: str, url: str, minute: int
+    ) -> Price | None:
+        """`minute` only ages the cache, because prices change with the time of day and with newer data."""
+        patterns = filter(None, (best_match(self._models, name) for name in names))
+        own = self._models.get(next(patterns, ""))
+        if not isinstance(own, Mapping):
+            if model := _listed([*names, own] if own else list(names), vendor, url):
+                return _listed_price(model, dict(tier))
+            own = own or self._fallback
+        if isinstance(own, str):
+            model = _listed([own], vendor, url, any_seller=True)
+            return _listed_price(model, dict(tier)) if model else None
+        return _own_price(own, _listed(list(names), vendor, url), dict(tier)) if own else None
 
 
-@functools.lru_cache(1024)
-def _listed(model: str, vendor: str, url: str, minute: int) -> _ListedModel | None:
+def _listed(names: list[str], vendor: str, url: str, any_seller: bool = False) -> ModelInfo | None:
     """Find who sells the model: by the address, else by the vendor's name, else by the model's name.
 
-    `minute` only ages the cache, because some prices change with the date or the time of day.
+    The library's own search remembers every name that it is asked for, and these come from callers.
     """
-    library = load_listed_prices()
-    for hint in {"provider_api_url": url}, {"provider_id": {"bedrock": "aws"}.get(vendor, vendor)}, {}:
-        with contextlib.suppress(LookupError):
-            return _ListedModel(model, library.calc_price(library.Usage(), model, **hint))
+    everyone = library().data_snapshot.get_snapshot().providers
+    sellers = [each for each in everyone if re.match(each.api_pattern, url)]
+    sellers += [each for each in everyone if each.id == {"bedrock": "aws"}.get(vendor, vendor)]
+    for full_name in names:
+        for name in dict.fromkeys([full_name, full_name.rpartition("/")[2]]):  # as in an ARN
+            makers = [each for each in everyone if each.model_match and each.model_match.is_match(name)]
+            for seller in (*sellers, *makers, *(everyone if any_seller else ())):
+                if model := seller.find_model(name, all_providers=everyone):
+                    return model
     return None
+
+
+def _listed_price(model: ModelInfo, tier: dict[str, str]) -> Price | None:
+    """Return None for a dearer tier whose price is not listed."""
+    now = datetime.now(UTC)
+    rates = model.get_prices(now, tier)
+    if any(name in _DEARER_TIERS for name in tier.values()) and rates == model.get_prices(now):
+        return None
+    factor = _REGIONAL_SURCHARGE if tier.get("inference_geo") == "us" else 1.0
+    return Price(rates, factor, context_window=model.context_window)
+
+
+def _own_price(own: Mapping[str, float], model: ModelInfo | None, tier: dict[str, str]) -> Price:
+    """The list still gives the price of searches, and by how much a tier differs from the standard one."""
+    amounts = {"input": 0.0, "output": 0.0, **own}
+    request, factor = amounts.pop("request", 0.0), 1.0
+    rates = {f"{key}_mtok": Decimal(str(amount)) for key, amount in amounts.items()}
+    if model and (standard := _listed_price(model, {})):
+        rates |= {key: rate for key, rate in vars(standard.rates).items() if "searches" in key}
+        if (listed := _listed_price(model, tier)) and (usual := standard.of(Usage(1, 1))):
+            factor = listed.of(Usage(1, 1)) / usual
+    return Price(
+        library().types.ModelPrice(**rates),
+        factor,
+        request,
+        model.context_window if model else None,
+        own=True,
+    )

@@ -3,40 +3,50 @@
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
-from urllib.parse import unquote
+
+from ldp_aimd._llm.endpoints import Kind, kind_of
+from ldp_aimd_core.model.errors import InputError
 
 MAX_BODY_BYTES = 128 * 2**20  # Anthropic takes 32 MB
+# Parsing costs about 60 bytes for each value, and other calls wait meanwhile.
+_MOST_VALUES = 10**6
 CHARACTERS_PER_TOKEN = 4
-# The estimate for a picture, a sound or a file, whose length in base64 says nothing about its tokens.
+# The estimate for a picture, a sound or a file, whose length in base64 says little about its tokens.
 _ATTACHMENT_TOKENS = 1500
-_ATTACHMENT_KEYS = frozenset({"data", "file_data", "bytes", "image_url", "file_id", "file_url", "fileUri"})
+# What a budget sets aside for each thing whose size a request does not show. It covers Claude's largest
+# picture, and the instructions that vendors add for tools.
+_UNSEEN_TOKENS = 5000
+_ATTACHMENT_KEYS = frozenset(
+    {"data", "file_data", "bytes", "image_url", "file_id", "file_url", "fileUri", "url"}
+)
+# With these the vendor adds to the prompt: a stored conversation, or what its tools need and find.
+_UNSEEN_KEYS = (
+    *("previous_response_id", "previous_interaction_id", "conversation", "cachedContent", "thread"),
+    *("tools", "toolConfig", "mcp_servers", "web_search_options"),
+)
 # These describe a part of a prompt, and the model does not read them as text.
 _LABEL_KEYS = frozenset({"role", "type", "cache_control", "cachePoint", "media_type", "mimeType", "detail"})
 # In the order in which vendors cache them.
 _PROMPT_KEYS = (
     *("tools", "toolConfig", "system", "systemInstruction", "instructions"),
-    *("messages", "contents", "input", "prompt"),
+    *("messages", "contents", "input", "prompt", "inputText", "content", "requests"),
 )
+_SETTINGS_KEYS = ("generationConfig", "generation_config", "inferenceConfig", "options")
 _OUTPUT_LIMIT_KEYS = (
-    "max_completion_tokens",
-    "max_output_tokens",
-    "max_tokens",
-    "maxOutputTokens",
-    "maxTokens",
+    *("max_completion_tokens", "max_output_tokens", "max_tokens", "maxOutputTokens", "maxTokens"),
+    *("n_predict", "num_predict", "max_gen_len"),
 )
-_GENERATES_TEXT = re.compile(
-    r"/(completions|responses(/compact)?|messages|converse(-stream)?"
-    r"|invoke(-with-response-stream)?)$|:(stream)?(GenerateContent|RawPredict)$",
-    re.IGNORECASE,
-)
-_COUNTS_TOKENS = ("/count_tokens", "/input_tokens", "/count-tokens", ":countTokens")
-# Azure, Gemini and Bedrock name the model in the path.
-_MODEL_IN_PATH = re.compile(r"/deployments/([^/]+)/|/models/([^/:]+):|/model/([^/]+)/")
-_MODEL_IN_FORM = re.compile(rb'; name="model"\r\n(?:[^\r\n]+\r\n)*\r\n([^\r\n]{1,256})\r\n')
+_CHOICES_KEYS = ("n", "best_of", "candidateCount", "candidate_count", "n_cmpl")
+# Azure, Gemini and Bedrock name the model in the path. Bedrock's may be an ARN, which has a slash.
+_MODEL_IN_PATH = re.compile(r"/deployments/([^/]+)/|/models/([^/:]+):|/model/(.{1,256})/")
+_FORM_FIELD = re.compile(rb'; name="(model|n)"\r\n(?:[^\r\n]{1,256}\r\n){0,4}\r\n([^\r\n]{1,256})\r\n')
+_PICTURE = re.compile(r"data:image/|iVBOR|/9j/|_9j_|R0lGOD|UklGR.{7}XRUJQ")  # PNG, JPEG, GIF, WebP in base64
+_OBJECT = re.compile(rb"(\xef\xbb\xbf)?\s*\{")
 _SIGNATURE_HEADERS = ("x-amz-date", "content-digest", "digest", "content-md5")
-_LONGEST_MODEL_NAME = 256
+_LONGEST_NAME = 256
+_LONGEST_REFERENCE = 2048  # a longer attachment is the file itself, and not its address
 _SHORTEST_CACHED = 1024  # tokens; vendors do not cache a shorter prompt
 
 
@@ -52,83 +62,125 @@ class Prefix(NamedTuple):
 class ModelRequest:
     """What is known of a call before it is sent. It holds no text of the prompt."""
 
+    method: str
+    path: str
+    kind: Kind
     model: str | None = None
+    image_model: str = "gpt-image-1"  # of OpenAI's tool for pictures
+    tier: dict[str, str] = field(default_factory=dict)  # the settings that change the price
     prompt_tokens: float = 0.0  # an estimate
-    generates_text: bool = False
+    most_prompt_tokens: int = 0  # a bound, since no token is shorter than a byte
+    has_unseen_input: bool = False  # then that bound is an estimate too
+    has_file: bool = False  # a document or a sound is in the body, so that the bound is far too high
     max_output: int | None = None  # for all its choices together
     choices: int = 1
     background: bool = False  # the usage comes with a later request that polls for the result
-    speech: bool = False  # it is priced by the character
     prefixes: tuple[Prefix, ...] = ()  # those that a vendor may cache, shortest first
+    marks_cache: bool = False  # Anthropic caches only what is marked. OpenAI caches any long prompt.
     hides_usage: bool = False  # the caller did not ask for the stream's usage chunk, and must not get it
 
     @property
-    def marks_cache(self) -> bool:
-        """Anthropic caches only what a request marks. OpenAI caches any long prompt by itself."""
-        return any(prefix.marked for prefix in self.prefixes)
-
-
-def only_counts_tokens(path: str) -> bool:
-    """Vendors count a prompt's tokens for free, under a limit that is not the model's."""
-    return path.endswith(_COUNTS_TOKENS)
+    def generates_text(self) -> bool:
+        return self.kind is Kind.TEXT
 
 
 def read_request(
-    path: str, headers: Mapping[str, str], body: bytes, ask_for_usage: bool = True
+    method: str, path: str, headers: Mapping[str, str], body: bytes, ask_for_usage: bool = True
 ) -> tuple[ModelRequest, bytes]:
-    """Read a POST, and return it with the body to send. A body that is not understood is sent as it is."""
-    content_type = headers.get("content-type", "")
-    fields = {} if content_type.startswith("multipart/") else as_object(body)
-    request = ModelRequest(_model(path, fields, body if "multipart/" in content_type else b""))
-    if not fields:
+    """Return a request with the body to send. A body that is not understood is sent as it is."""
+    request = ModelRequest(method, path, kind_of(method, path))
+    if method != "POST" or request.kind is Kind.COUNT:
         return request, body
-    prompt = _Prompt(track_prefixes=len(body) >= _SHORTEST_CACHED)
-    prompt.read([fields[key] for key in _PROMPT_KEYS if key in fields])
-    if fields.get("cache_control"):  # at the top level, it stands for the whole prompt
-        prompt.end_block(marked=True)
-    request.prompt_tokens, request.prefixes = prompt.tokens, tuple(prompt.prefixes)
-    request.speech = path.endswith("/audio/speech")
-    if _GENERATES_TEXT.search(path) and "/threads/" not in path:
-        _read_output_limit(request, fields)
-        request.background = fields.get("background") is True
+    is_form = headers.get("content-type", "").startswith("multipart/")
+    fields = _form_fields(body) if is_form else _json_fields(body, request.kind)
+    found = _MODEL_IN_PATH.search(path)
+    request.model = as_name(found[found.lastindex or 0] if found else fields.get("model"))
+    if not request.kind.calls_a_model:
+        return request, body
+    if request.generates_text and "embed" in (request.model or ""):  # Bedrock has one path for all models
+        request.kind = Kind.INPUT
+    _read_prompt(request, fields, len(body))
+    _read_settings(request, fields)
+    request.has_file |= is_form
     if ask_for_usage and _lacks_usage(path, fields) and not any(key in headers for key in _SIGNATURE_HEADERS):
         request.hides_usage, body = True, _with_usage(body, fields)
     return request, body
 
 
+def read_tier(fields: Mapping[str, Any]) -> dict[str, str]:
+    """Return the settings of a request or an answer that choose among a model's prices."""
+    tier = fields.get("service_tier") or fields.get("serviceTier") or fields.get("trafficType")
+    settings = {
+        "service_tier": tier.get("type") if isinstance(tier, dict) else tier,
+        "speed": fields.get("speed"),
+        "inference_geo": fields.get("inference_geo"),
+    }
+    names = {key: as_name(value) for key, value in settings.items()}
+    return {key: name.lower().removeprefix("on_demand_") for key, name in names.items() if name}
+
+
 def as_object(data: bytes | bytearray) -> dict[str, Any]:
     """Parse a JSON object. Anything else reads as an empty one."""
     try:
-        value = json.loads(data)
+        return json.loads(data) if _OBJECT.match(data) else {}
     except (ValueError, RecursionError):
         return {}
-    return value if isinstance(value, dict) else {}
 
 
-def is_count(value: object) -> bool:
-    return type(value) is int and 0 <= value < 10**9
+def as_name(value: object) -> str | None:
+    """Names go on to logs and the bill, so they are short and can be encoded."""
+    return (value[:_LONGEST_NAME].encode(errors="replace").decode() or None) if type(value) is str else None
 
 
-def _model(path: str, fields: dict[str, Any], form: bytes) -> str | None:
-    if found := _MODEL_IN_PATH.search(path):
-        return unquote(found[found.lastindex or 0])[:_LONGEST_MODEL_NAME]
-    if found_in_form := _MODEL_IN_FORM.search(form):
-        return found_in_form[1].decode(errors="replace")
-    model = fields.get("model")
-    return model[:_LONGEST_MODEL_NAME] if isinstance(model, str) else None
+def objects_in(value: object) -> list[dict[str, Any]]:
+    return [each for each in value if type(each) is dict] if type(value) is list else []
 
 
-def _read_output_limit(request: ModelRequest, fields: dict[str, Any]) -> None:
-    settings = fields.get("generationConfig") or fields.get("inferenceConfig")
-    if not isinstance(settings, dict):
-        settings = fields
-    request.generates_text = True
-    counts = [settings[key] for key in ("n", "best_of", "candidateCount") if is_count(settings.get(key))]
-    request.choices = min(max([1, *counts]), 128)
-    for key in _OUTPUT_LIMIT_KEYS:
-        if is_count(settings.get(key)):
-            request.max_output = settings[key] * request.choices
-            return
+def _is_count(value: Any) -> bool:
+    return type(value) in (int, float) and 0 <= value < 10**9
+
+
+def _form_fields(body: bytes) -> dict[str, Any]:
+    fields = {found[1].decode(): found[2].decode(errors="replace") for found in _FORM_FIELD.finditer(body)}
+    return fields | {"n": int(fields["n"])} if fields.get("n", "").isdecimal() else fields
+
+
+def _json_fields(body: bytes, kind: Kind) -> dict[str, Any]:
+    if len(body) <= _MOST_VALUES or sum(map(body.count, b",[{")) <= _MOST_VALUES:
+        return as_object(body)
+    if kind.calls_a_model and _OBJECT.match(body):
+        raise InputError(f"the body has more than {_MOST_VALUES:,} commas and brackets; split the request")
+    return {}
+
+
+def _read_prompt(request: ModelRequest, fields: dict[str, Any], size: int) -> None:
+    prompt = _Prompt(track_prefixes=size >= _SHORTEST_CACHED)
+    prompt.read([fields[key] for key in _PROMPT_KEYS if key in fields])
+    if fields.get("cache_control"):  # at the top level, it stands for the whole prompt
+        prompt.end_block(marked=True)
+    request.prompt_tokens, request.prefixes = prompt.tokens, tuple(prompt.prefixes)
+    request.marks_cache = any(prefix.marked for prefix in prompt.prefixes)
+    unseen = prompt.attachments + sum(bool(fields.get(key)) for key in _UNSEEN_KEYS)
+    unseen += isinstance(fields.get("prompt"), dict)  # a stored template
+    request.most_prompt_tokens = size - prompt.picture_bytes + unseen * _UNSEEN_TOKENS
+    request.has_unseen_input, request.has_file = unseen > 0, prompt.has_file
+
+
+def _read_settings(request: ModelRequest, fields: dict[str, Any]) -> None:
+    tables = [fields, *objects_in([fields.get(key) for key in _SETTINGS_KEYS])]
+
+    def counts(keys: tuple[str, ...]) -> list[int]:
+        return [int(table[key]) for table in tables for key in keys if _is_count(table.get(key))]
+
+    request.choices = max([1, *counts(_CHOICES_KEYS)])
+    if isinstance(prompts := fields.get("prompt"), list):  # each is answered, unless they are token ids
+        request.choices *= max(sum(type(each) is not int for each in prompts), 1)
+    if request.generates_text and (limits := counts(_OUTPUT_LIMIT_KEYS)):
+        request.max_output = max(limits) * request.choices
+    request.background, request.tier = fields.get("background") is True, read_tier(fields)
+    for tool in objects_in(fields.get("tools")):
+        if tool.get("type") == "image_generation":
+            request.image_model = as_name(tool.get("model")) or request.image_model
 
 
 def _lacks_usage(path: str, fields: dict[str, Any]) -> bool:
@@ -151,6 +203,7 @@ class _Prompt:
     def __init__(self, track_prefixes: bool) -> None:
         self.tokens = 0.0
         self.prefixes: list[Prefix] = []
+        self.attachments, self.picture_bytes, self.has_file = 0, 0, False
         self._track_prefixes, self._digest = track_prefixes, 0
 
     def read(self, parts: list[Any]) -> None:
@@ -158,20 +211,22 @@ class _Prompt:
         stack = parts[::-1]
         while stack:
             part = stack.pop()
+            if not part:
+                continue
             if type(part) is str:
-                attached = part.startswith("data:") and ";base64," in part[:100]
-                self._add(part, _ATTACHMENT_TOKENS if attached else len(part) / CHARACTERS_PER_TOKEN)
+                self._add(part, len(part) / CHARACTERS_PER_TOKEN)
             elif type(part) is dict:
                 self._read_block(part, stack)
+            elif type(part) is list and type(part[0]) is int:  # a prompt may be given as token ids
+                self.tokens += len(part)
             elif type(part) is list:
                 stack += reversed(part)
-            elif type(part) is int:  # a prompt may be given as token ids
-                self._add(part, 1)
             elif type(part) is tuple:
                 self.end_block(*part)
 
     def end_block(self, marked: bool) -> None:
-        if self._track_prefixes and (marked or self.tokens >= _SHORTEST_CACHED):
+        is_new = not self.prefixes or self.prefixes[-1].digest != self._digest
+        if self._track_prefixes and (marked or (is_new and self.tokens >= _SHORTEST_CACHED)):
             self.prefixes.append(Prefix(self._digest, self.tokens, marked))
 
     def _read_block(self, block: dict[str, Any], stack: list[Any]) -> None:
@@ -179,12 +234,22 @@ class _Prompt:
             stack.append((bool(block.get("cache_control") or block.get("cachePoint")),))
         is_text = block.get("type") == "text"  # Anthropic's text documents also have a `data`
         for key, value in reversed(block.items()):
-            if key in _ATTACHMENT_KEYS and value and not is_text:
-                self._add(value.get("url") if type(value) is dict else value, _ATTACHMENT_TOKENS)
+            if key in _ATTACHMENT_KEYS and type(value) is str and not is_text:
+                self._attach(value)
+            elif key == "images" and type(value) is list:  # Ollama's
+                stack += [{"data": each} for each in value]
             elif key not in _LABEL_KEYS:
                 stack.append(value)
 
-    def _add(self, part: object, tokens: float) -> None:
+    def _attach(self, data: str) -> None:
+        self._add(data, _ATTACHMENT_TOKENS)
+        self.attachments += 1
+        if _PICTURE.match(data):
+            self.picture_bytes += len(data)
+        elif len(data) > _LONGEST_REFERENCE:
+            self.has_file = True
+
+    def _add(self, part: str, tokens: float) -> None:
         self.tokens += tokens
-        if self._track_prefixes and isinstance(part, str | int):
+        if self._track_prefixes:
             self._digest = hash((self._digest, part))

@@ -103,6 +103,13 @@ class Routes:
         return plan
 
 
+def budgets_of(pool: Pool) -> set[str]:
+    """Return the resources of a model that are budgets in this pool: they neither refill nor are slots."""
+    return {
+        name for name, rate in pool.rates().items() if rate == 0 and name in RESOURCES and name != "calls"
+    }
+
+
 def best_match(patterns: Iterable[str], model: str) -> str | None:
     matches = [pattern for pattern in patterns if pattern == model or fnmatchcase(model, pattern)]
     return max(matches, key=lambda pattern: (len(pattern.replace("*", "")), "*" not in pattern), default=None)

@@ -25,11 +25,16 @@ _HOSTS: dict[Vendor, re.Pattern[str]] = {
 }
 # An error with one of these is about credit, one request or the vendor's own load. The words of a message
 # are matched apart from its codes, because OpenAI's message about the rate links to its billing page.
-_OTHER_CODES = re.compile(r"insufficient|spend|billing|credit|budget|too_large|overloaded", re.IGNORECASE)
+_OTHER_CODES = re.compile(
+    r"insufficient|spend|billing|credit|budget|too_large|overloaded|resource_unavailable", re.IGNORECASE
+)
 _OTHER_WORDS = re.compile(
     r"request too large|spend(ing)? (limit|cap)|usage limit|credit balance|insufficient|overloaded",
     re.IGNORECASE,
 )
+_RATE_CODES = re.compile(r"rate_limit|too_many_requests|resource_exhausted|throttling|\b429\b", re.IGNORECASE)
+# Gemini states a pause only in the body, and so does OpenAI inside a stream.
+_PAUSE = re.compile(rb'(?:"retryDelay"\s*:\s*"|try again in )(\d{1,9}(?:\.\d{1,9})?)(m?s)')
 _LIMIT_HEADERS = {
     "x-ratelimit-limit-requests": "requests",
     "x-ratelimit-limit-tokens": "tokens",
@@ -75,6 +80,17 @@ def counted_tokens(
     return {"tokens": total, "input_tokens": given, "output_tokens": generated}
 
 
+def has_its_own_limit(request: ModelRequest) -> bool:
+    """Whether a call's tier has capacity of its own, so that its 429 says nothing about standard calls."""
+    return request.tier.get("service_tier") == "flex" or request.tier.get("speed") == "fast"
+
+
+def status_of(error: Mapping[str, Any]) -> int:
+    """Return the status that an error inside a stream would have had, had it come in time."""
+    codes = " ".join(str(error.get(key)) for key in ("code", "type", "status"))
+    return 429 if _RATE_CODES.search(codes) else 500
+
+
 def is_about_the_rate(headers: Mapping[str, str], body: bytes) -> bool:
     """Whether a 429 says that the model's rate limit is reached, which concerns everyone who shares it."""
     return headers.get("x-should-retry") != "false" and not is_turned_away(body)
@@ -89,13 +105,15 @@ def is_turned_away(body: bytes) -> bool:
     return bool(_OTHER_CODES.search(codes) or _OTHER_WORDS.search(words))
 
 
-def retry_after(headers: Mapping[str, str]) -> float | None:
+def retry_after(headers: Mapping[str, str], body: bytes) -> float | None:
     for name, unit in ("retry-after-ms", 0.001), ("retry-after", 1):
         with contextlib.suppress(KeyError, ValueError):
             if 0 <= (seconds := float(headers[name]) * unit) < math.inf:
                 return min(seconds, 1e9)
     with contextlib.suppress(KeyError, ValueError, OverflowError):
         return min(max(parsedate_to_datetime(headers["retry-after"]).timestamp() - time.time(), 0.0), 1e9)
+    if pause := _PAUSE.search(body):
+        return float(pause[1]) / (1000 if pause[2] == b"ms" else 1)
     return None
 
 

@@ -18,10 +18,6 @@ _CONNECTIONS, _IDLE_CONNECTIONS = 1000, 100
 _covered: "weakref.WeakSet[type]" = weakref.WeakSet()
 
 
-def newest() -> Any:
-    return importlib.import_module(next(name for name in _NAMES if find_spec(name)))
-
-
 def library_of(request: object) -> Any:
     names = (kind.__module__.partition(".")[0] for kind in type(request).__mro__)
     return sys.modules[next(name for name in names if name in _NAMES)]

@@ -1,33 +1,32 @@
 """Transports that reserve for each request, pass it on, and settle from its answer."""
 
+import asyncio
 import contextlib
 import copy
 import functools
 import math
 import threading
 from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, ClassVar, Self
+
+import httpx2
 
 from ldp_aimd._agent import Agent, AsyncAgent
 from ldp_aimd._client import AgentClient, AsyncAgentClient
 from ldp_aimd._gate.permits import check_wait
 from ldp_aimd._llm import vendors
+from ldp_aimd._llm.charges import Counting
 from ldp_aimd._llm.forecast import FIRST_GUESS
-from ldp_aimd._llm.meter import PRIORITY_HEADER, Call, Counting, Meter, read_priority
+from ldp_aimd._llm.meter import PRIORITY_HEADER, Call, Meter, read_priority
 from ldp_aimd._llm.pools import EmbeddedPool, RemotePool
 from ldp_aimd._llm.prices import read_prices
 from ldp_aimd._llm.request import MAX_BODY_BYTES
 from ldp_aimd._llm.routes import Pool, Routes
 from ldp_aimd._llm.vendors import Vendor
-from ldp_aimd.httpx._libraries import cover_proxies, default_client, library_of, newest
+from ldp_aimd.httpx._libraries import cover_proxies, default_client, library_of
 from ldp_aimd_core.agents.checks import check_quantity
 from ldp_aimd_core.model.error_text import at, choices, quoted
 from ldp_aimd_core.model.errors import InputError
-
-if TYPE_CHECKING:
-    import httpx2
-else:
-    httpx2 = newest()
 
 AnyAgent = Agent | AgentClient | AsyncAgent | AsyncAgentClient
 Agents = AnyAgent | Sequence[AnyAgent]
@@ -46,7 +45,7 @@ class _BaseTransport:
         max_tokens: int = FIRST_GUESS,
         vendor: Vendor | None = None,
         priority: float = 0,
-        prices: Mapping[str, Mapping[str, float]] | None = None,
+        prices: Mapping[str, Mapping[str, float] | str] | None = None,
         output_weight: float = 1,
     ) -> None:
         """Wrap a transport.
@@ -60,7 +59,8 @@ class _BaseTransport:
             vendor: How calls are counted: "openai", "azure", "anthropic", "bedrock" or "usage". By default
                 it is told from each request's address, and is "usage" for an unknown one.
             priority: The priority of calls that have no header `x-ldp-aimd-priority`.
-            prices: Dollars for a million tokens, by pattern, as in {"my-*": {"input": 1, "output": 4}}.
+            prices: Dollars for a million tokens, by pattern, as in {"my-*": {"input": 1, "output": 4}}, or
+                the name of a listed model whose price applies.
             output_weight: How many `tokens` an output token counts for, as some models of Bedrock require.
         """
         check_wait(None, priority)
@@ -151,7 +151,7 @@ class QuotaTransport(_BaseTransport, httpx2.BaseTransport):
             return _own_answer(request, 400, str(error))
         try:
             exchange.call.admit(exchange.timeout, exchange.priority)
-        except (TimeoutError, ConnectionError) as error:
+        except (TimeoutError, ConnectionError, InputError) as error:
             return exchange.refused(error)
         with exchange.sending():
             response = self._sender(request).handle_request(exchange.request)
@@ -160,6 +160,7 @@ class QuotaTransport(_BaseTransport, httpx2.BaseTransport):
             return exchange.answered(response)
 
     def close(self) -> None:
+        self._meter.close()
         for each in filter(None, [self._transport, *self._defaults.values()]):
             each.close()
         self._defaults.clear()
@@ -177,7 +178,7 @@ class AsyncQuotaTransport(_BaseTransport, httpx2.AsyncBaseTransport):
             return _own_answer(request, 400, str(error))
         try:
             await exchange.call.admit_async(exchange.timeout, exchange.priority)
-        except (TimeoutError, ConnectionError) as error:
+        except (TimeoutError, ConnectionError, InputError) as error:
             return exchange.refused(error)
         with exchange.sending():
             response = await self._sender(request).handle_async_request(exchange.request)
@@ -186,6 +187,7 @@ class AsyncQuotaTransport(_BaseTransport, httpx2.AsyncBaseTransport):
             return exchange.answered(response)
 
     async def aclose(self) -> None:
+        self._meter.close()
         for each in filter(None, [self._transport, *self._defaults.values()]):
             await each.aclose()
         self._defaults.clear()
@@ -200,6 +202,8 @@ class _Exchange:
         self._library = library_of(request)
 
     def refused(self, error: Exception) -> Any:
+        if isinstance(error, InputError):
+            return _own_answer(self.request, 400, str(error), self.call.vendor)
         if not isinstance(error, TimeoutError) or self.call.waits_for is None:
             return _own_answer(self.request, 503, str(error), self.call.vendor)
         pool, amounts = self.call.waits_for
@@ -239,31 +243,81 @@ class _Exchange:
 
 
 class _Body:
-    """An answer's body, which is read for its usage on the way."""
+    """An answer's body, which is read for its usage on the way.
+
+    If the caller closes it early and the call reads on, a thread or a task reads the rest.
+    """
+
+    _tasks: ClassVar[set[asyncio.Task[None]]] = set()  # an event loop does not keep its tasks alive
 
     def __init__(self, response: Any, call: Call) -> None:
         self._response, self._call = response, call
+        self._chunks: Any = None  # a response can be iterated only once
+        self._closed = False
 
     def __iter__(self) -> Iterator[bytes]:
-        try:
-            yield from map(self._call.feed, self._response.iter_bytes())
-            yield self._call.finish()
-        finally:
-            self._call.close()
+        self._chunks = self._chunks or self._response.iter_bytes()
+        with self._settling():
+            yield from map(self._call.feed, self._chunks)
+            rest = self._call.finish()
+        yield rest
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
-        try:
-            async for chunk in self._response.aiter_bytes():
+        self._chunks = self._chunks or self._response.aiter_bytes()
+        with self._settling():
+            async for chunk in self._chunks:
                 yield self._call.feed(chunk)
-            yield self._call.finish()
-        finally:
-            self._call.close()
+            rest = self._call.finish()
+        yield rest
 
     def close(self) -> None:
+        if self._is_first_close():
+            if self._call.reads_on:
+                threading.Thread(target=self._finish, name="ldp-aimd answer", daemon=True).start()
+            else:
+                self._finish()
+
+    async def aclose(self) -> None:
+        if self._is_first_close():
+            if self._call.reads_on:
+                self._tasks.add(task := asyncio.create_task(self._finish_async()))
+                task.add_done_callback(self._tasks.discard)
+            else:
+                await self._finish_async()
+
+    def __del__(self) -> None:
+        """A caller may drop an answer without closing it, and its slot must not stay taken."""
+        self._call.close()
+
+    def _is_first_close(self) -> bool:
+        was_closed, self._closed = self._closed, True
+        return not was_closed
+
+    @contextlib.contextmanager
+    def _settling(self) -> Iterator[None]:
+        """Settle when the answer ends or breaks, but leave one that the caller has left to `close`."""
+        try:
+            yield
+        except GeneratorExit:
+            raise
+        except BaseException:
+            self._call.close()
+            raise
+        self._call.close()
+
+    def _finish(self) -> None:
+        if self._call.reads_on:
+            with contextlib.suppress(Exception):  # nobody is left to tell, and the call has been settled
+                for _ in self:
+                    pass
         self._call.close()
         self._response.close()
 
-    async def aclose(self) -> None:
+    async def _finish_async(self) -> None:
+        if self._call.reads_on:
+            with contextlib.suppress(Exception):
+                async for _ in self:
+                    pass
         self._call.close()
         await self._response.aclose()
 
