@@ -116,6 +116,26 @@ def test_a_new_token_is_used_and_the_servers_errors_are_passed_on(kubernetes, mo
     using(kubernetes, monkeypatch, work)
 
 
+def test_an_api_server_that_is_silent_gone_or_no_api_server_gives_a_store_error(kubernetes, monkeypatch):
+    async def work(client):
+        for answer, cause in ({}, "is not a"), ([], "no answer from the API server"):
+            kubernetes.failing = 200, answer
+            for call in client.read(), client.store().read("key"), client.store().write("key", "", None):
+                with pytest.raises(StoreError, match=cause):
+                    await call
+        with kubernetes._lock, pytest.raises(StoreError, match="does not answer"):
+            await client.read()
+
+    async def refused(client):
+        with pytest.raises(StoreError, match="ConnectError"):
+            await client.read()
+
+    monkeypatch.setenv("HTTPS_PROXY", f"http://{free_address()}")  # which must not be used
+    using(kubernetes, monkeypatch, work)
+    kubernetes.address = free_address()
+    using(kubernetes, monkeypatch, refused)
+
+
 def test_an_aggregator_that_never_reaches_its_store_is_not_ready_and_says_why(tmp_path):
     with Service("serve", pool_file(tmp_path), "--election", f"etcd://{free_address()}/key") as service:
         until(lambda: "Cannot connect" in service.get("/readyz")[1] and "can't be used" in service.log)

@@ -30,7 +30,7 @@ class Source:
     """The files behind the settings.
 
     Changes are detected by content, because Kubernetes updates a ConfigMap by swapping a symlink, which
-    modification times do not show.
+    modification times do not show. A library for watching files would only say when to compare them.
     """
 
     def __init__(self, path: Path) -> None:

@@ -11,7 +11,6 @@ from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.config.section import Section
 from ldp_aimd_services.store.etcd import Etcd, EtcdLock, read_password
 from ldp_aimd_services.store.http import JsonClient, client_context
-from ldp_aimd_services.store.kubernetes import ACCOUNT, Kubernetes, LeaseLock
 from ldp_aimd_services.store.store import Lock
 
 # A lost leader is replaced after this time. One that can't reach the store for as long steps down.
@@ -42,8 +41,10 @@ def open_store(url: str) -> tuple[Lock, float]:
         if etcd:
             return EtcdLock(_etcd(etcd[1].split(","), options.values, lease), etcd[2]), lease
         assert kubernetes is not None
-        api = Kubernetes(Path(options.values.get("account") or ACCOUNT), lease)
-        return LeaseLock(api, kubernetes[1]), lease
+        # Only an aggregator in a cluster pays for importing Kubernetes' models.
+        from ldp_aimd_services.store.kubernetes import LeaseLock, connect
+
+        return LeaseLock(connect(options.values.get("account"), lease), kubernetes[1]), lease
 
 
 def _duration(written: str) -> float:

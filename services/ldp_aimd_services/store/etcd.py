@@ -17,8 +17,8 @@ from pathlib import Path
 from ldp_aimd._wire.credentials import read_secret
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.protocol.election import Entry
-from ldp_aimd_services.store.http import Json, JsonClient, failure
-from ldp_aimd_services.store.store import Lock, Record, Store, StoreError
+from ldp_aimd_services.store.http import Json, JsonClient
+from ldp_aimd_services.store.store import Lock, Record, Store, StoreError, failure
 
 # An entry's `seconds` is how long it must stay unchanged before it may be taken over, which is never: one
 # that is kept alive does not change. Its `ttl` is the length of the lease.
@@ -56,14 +56,14 @@ class Etcd:
         try:
             if self._login and not self._headers:
                 await self._log_in(base, *self._login)
-            status, answer = await self._client.request("POST", f"{base}/{method}", body, self._headers)
+            status, answer = await self._client.post(f"{base}/{method}", body, self._headers)
             if self._login and status == 401:  # the token has expired
                 await self._log_in(base, *self._login)
-                status, answer = await self._client.request("POST", f"{base}/{method}", body, self._headers)
+                status, answer = await self._client.post(f"{base}/{method}", body, self._headers)
             answer = answer.get("result", answer)  # as a streaming method wraps it
             if status != 200 or "header" not in answer:
                 self._headers = {}  # a change of users or roles outdates the token
-                raise failure(f"{base}/{method}", status, answer)
+                raise failure(f"{base}/{method}", status, _cause(answer))
         except StoreError:
             if self._endpoints[0] == endpoint:
                 self._endpoints.rotate(-1)
@@ -75,9 +75,9 @@ class Etcd:
             body = {"name": user, "password": read_password(password_file)}
         except InputError as error:
             raise StoreError(str(error)) from None
-        status, answer = await self._client.request("POST", url := f"{base}/auth/authenticate", body, {})
+        status, answer = await self._client.post(url := f"{base}/auth/authenticate", body, {})
         if "token" not in answer:
-            raise failure(url, status, answer)
+            raise failure(url, status, _cause(answer))
         self._headers = {"Authorization": answer["token"]}
 
 
@@ -152,6 +152,10 @@ class EtcdLock(Lock):
 
 def read_password(file: Path) -> str:
     return read_secret(file).decode("utf-8-sig", errors="replace").rstrip("\r\n")
+
+
+def _cause(answer: Json) -> str:
+    return str(answer.get("message") or answer.get("error", ""))
 
 
 def _encoded(text: str) -> str:

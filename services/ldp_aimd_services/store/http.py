@@ -1,4 +1,4 @@
-"""JSON over HTTP, which both etcd and the Kubernetes API speak."""
+"""JSON over HTTP, as etcd's gateway speaks it."""
 
 import contextlib
 import json
@@ -22,13 +22,13 @@ class JsonClient:
         self._timeout = aiohttp.ClientTimeout(total=timeout, ceil_threshold=math.inf)
         self._session: aiohttp.ClientSession | None = None
 
-    async def request(self, method: str, url: str, body: object, headers: dict[str, str]) -> tuple[int, Json]:
+    async def post(self, url: str, body: object, headers: dict[str, str]) -> tuple[int, Json]:
         """Return the answer's status and body. A body that is no JSON object comes back as its `message`."""
         if self._session is None:
             self._session = aiohttp.ClientSession(timeout=self._timeout)
         try:
-            async with self._session.request(
-                method, url, json=body, headers=headers, ssl=self._context or True, allow_redirects=False
+            async with self._session.post(
+                url, json=body, headers=headers, ssl=self._context or True, allow_redirects=False
             ) as response:
                 status, data = response.status, await response.read()
         except TimeoutError:
@@ -43,12 +43,6 @@ class JsonClient:
     async def close(self) -> None:
         if self._session is not None:
             await self._session.close()
-
-
-def failure(url: str, status: int, answer: Json) -> StoreError:
-    return StoreError(
-        printable(f"{url} answers {status}: {answer.get('message') or answer.get('error', '')}"[:500])
-    )
 
 
 def client_context(ca: str | None, cert: str | None = None, key: str | None = None) -> ssl.SSLContext:

@@ -6,101 +6,104 @@ created in a way that a Role can limit to its name, which it can't do for a POST
 
 import asyncio
 import math
-import os
 import re
 import secrets
+from collections.abc import Awaitable
 from datetime import UTC, datetime
-from pathlib import Path
+from typing import TypeVar
 
-from ldp_aimd._wire.credentials import bearer, read_secret
+import httpx2
+from lightkube import ApiError, AsyncClient, ConfigError, KubeConfig
+from lightkube.models.coordination_v1 import LeaseSpec
+from lightkube.models.meta_v1 import ObjectMeta
+from lightkube.resources.coordination_v1 import Lease
+from lightkube.resources.core_v1 import ConfigMap
+
 from ldp_aimd_core.model.error_text import quoted
-from ldp_aimd_core.model.errors import InputError
+from ldp_aimd_core.model.errors import InputError, printable
 from ldp_aimd_core.protocol.election import Entry
-from ldp_aimd_services.serving.listening import Address
-from ldp_aimd_services.store.http import Json, JsonClient, client_context, failure
-from ldp_aimd_services.store.store import Lock, Record, Store, StoreError
+from ldp_aimd_services.store.store import Lock, Record, Store, StoreError, failure
 
-ACCOUNT = "/var/run/secrets/kubernetes.io/serviceaccount"
+T = TypeVar("T")
+
+_ACCOUNT = "/var/run/secrets/kubernetes.io/serviceaccount"
 _FORMAT, _FORMAT_KEY = "1", "ldp-aimd/store-format"
 _WRITE_ATTEMPTS = 5
 
 
-class Kubernetes:
-    """Calls the API server as the pod's service account."""
+def connect(account: str | None, timeout: float) -> AsyncClient:
+    """Return a client that calls the API server as the pod's service account, and never through a proxy."""
+    try:
+        config = KubeConfig.from_service_account(account or _ACCOUNT).get()
+        assert config is not None
+        return AsyncClient(config, (config.namespace or "").strip(), httpx2.Timeout(timeout), trust_env=False)
+    except (ConfigError, KeyError, httpx2.InvalidURL):
+        raise InputError(
+            "kubernetes:// works only in a pod that has its service account's token "
+            "(automountServiceAccountToken: true)"
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"cannot use the token and ca.crt in {account or _ACCOUNT}: {error.strerror}"
+        ) from None
 
-    def __init__(self, account: Path, timeout: float) -> None:
-        host, port = (os.environ.get(f"KUBERNETES_SERVICE_{part}", "") for part in ("HOST", "PORT"))
-        if not (host and port.isdigit() and (account / "token").exists()):
-            raise InputError(
-                "kubernetes:// works only in a pod that has its service account's token "
-                "(automountServiceAccountToken: true)"
-            )
-        self.namespace = read_secret(account / "namespace").decode().strip()
-        self._server, self._token = f"https://{Address(host, int(port))}", account / "token"
-        self._client = JsonClient(client_context(str(account / "ca.crt")), timeout)
-        self.close = self._client.close
 
-    async def call(self, method: str, path: str, body: object, *expected: int) -> Json | None:
-        """Return the object that the server answers with, or None if its status is one of `expected`."""
-        try:
-            headers = dict(bearer(self._token))  # the kubelet rotates it
-        except InputError as error:
-            raise StoreError(str(error)) from None
-        if method == "PATCH":
-            headers["Content-Type"] = "application/apply-patch+yaml"
-        status, answer = await self._client.request(method, self._server + path, body, headers)
-        if status in expected:
+async def _answer(request: Awaitable[T], *expected: int) -> T | None:
+    """Return the object that the server answers with, or None if its status is one of `expected`."""
+    try:
+        return await request
+    except ApiError as error:
+        if error.response.status_code in expected:
             return None
-        if status not in (200, 201) or "resourceVersion" not in answer.get("metadata", ()):
-            raise failure(self._server + path, status, answer)
-        return answer
+        raise failure(str(error.request.url), error.response.status_code, str(error)) from None
+    except httpx2.TimeoutException as error:
+        raise StoreError(f"{error.request.url} does not answer within the election's lease") from None
+    except (httpx2.HTTPError, ConfigError, OSError, ValueError) as error:
+        raise StoreError(printable(f"no answer from the API server: {error!r}")) from None
 
 
 class LeaseLock(Lock):
     """The entry's version is the Lease's resourceVersion, which the API server checks on each write."""
 
-    def __init__(self, api: Kubernetes, name: str) -> None:
+    def __init__(self, api: AsyncClient, name: str) -> None:
         self._api, self._name = api, name
-        self._leases = f"/apis/coordination.k8s.io/v1/namespaces/{api.namespace}/leases"
-        self._metadata: Json = {}  # others' labels and annotations, which a write must keep
+        self._metadata = ObjectMeta(name=name)  # with others' labels and annotations, which a write must keep
 
     def store(self) -> Store:
         return ConfigMapStore(self._api, f"{self._name}-store")
 
     async def read(self) -> Entry:
-        if (lease := await self._api.call("GET", f"{self._leases}/{self._name}", None, 404)) is None:
+        if (lease := await _answer(self._api.get(Lease, self._name), 404)) is None:
             return Entry(None)
-        spec = lease.get("spec") or {}
-        holder, seconds = spec.get("holderIdentity") or "", float(spec.get("leaseDurationSeconds") or 0)
-        return Entry(self._version(lease), holder, seconds)
+        spec = lease.spec or LeaseSpec()
+        return Entry(self._version(lease), spec.holderIdentity or "", spec.leaseDurationSeconds or 0)
 
     async def write(self, over: Entry, holder: str, seconds: float) -> str | None:
-        metadata = {**self._metadata, "resourceVersion": over.version} if over.version else {}
         # The time is for people to read. It also makes each write differ, and so gives it a new version.
-        now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-        body = {
-            "apiVersion": "coordination.k8s.io/v1",
-            "kind": "Lease",
-            "metadata": metadata | {"name": self._name},
-            "spec": {"holderIdentity": holder, "leaseDurationSeconds": math.ceil(seconds), "renewTime": now},
-        }
-        path = f"{self._leases}/{self._name}"
+        # The server insists on a fraction of a second, which lightkube leaves out if it is 0.
+        now = datetime.now(UTC)
+        now = now.replace(microsecond=now.microsecond or 1)
+        spec = LeaseSpec(holderIdentity=holder, leaseDurationSeconds=math.ceil(seconds), renewTime=now)
         if over.version:
-            lease = await self._api.call("PUT", path, body, 404, 409)
+            self._metadata.resourceVersion = over.version
+            written = await _answer(self._api.replace(Lease(metadata=self._metadata, spec=spec)), 404, 409)
         else:
             # A Role that names the Lease forbids the POST, and allows a PUT without a version. That creates
             # the Lease too, and gets 422 if another candidate has just done so.
-            lease = await self._api.call("POST", self._leases, body, 403, 409)
-            lease = lease or await self._api.call("PUT", path, body, 409, 422)
-        return None if lease is None else self._version(lease)
+            new = Lease(metadata=ObjectMeta(name=self._name), spec=spec)
+            written = await _answer(self._api.create(new), 403, 409)
+            written = written or await _answer(self._api.replace(new), 409, 422)
+        return None if written is None else self._version(written)
 
     async def close(self) -> None:
         await self._api.close()
 
-    def _version(self, lease: Json) -> str:
+    def _version(self, lease: Lease) -> str:
+        if not (lease.metadata and lease.metadata.resourceVersion):
+            raise StoreError("the API server's answer is not a Lease")
         # With its uid, a write can't bring back a Lease that has been deleted.
-        self._metadata = {key: value for key, value in lease["metadata"].items() if key != "managedFields"}
-        return str(lease["metadata"]["resourceVersion"])
+        self._metadata, lease.metadata.managedFields = lease.metadata, None
+        return lease.metadata.resourceVersion
 
 
 class ConfigMapStore(Store):
@@ -111,46 +114,52 @@ class ConfigMapStore(Store):
     character but a letter, a digit or a hyphen is written as "_" and two hex digits for each of its bytes.
     """
 
-    def __init__(self, api: Kubernetes, name: str) -> None:
+    def __init__(self, api: AsyncClient, name: str) -> None:
         self._api, self._name = api, name
-        self._path = f"/api/v1/namespaces/{api.namespace}/configmaps/{name}"
         self._writing = asyncio.Lock()  # writes of two keys at once would conflict
 
     def __str__(self) -> str:
         return f"the ConfigMap {self._api.namespace}/{self._name}"
 
     async def read(self, key: str) -> Record:
-        return self._record(await self._api.call("GET", self._path, None, 404) or {}, key)
+        found = await self._get()
+        return Record() if found is None else self._record(found, key)
 
     async def write(self, key: str, value: str, version: str | None) -> str | None:
         async with self._writing:
             # A conflict may be over another key, or over somebody's label, so the record is compared again.
             for _ in range(_WRITE_ATTEMPTS):
-                found = await self._api.call("GET", self._path, None, 404) or await self._create()
+                found = await self._get() or await self._create()
                 if self._record(found, key).version != version:
                     return None
-                written = secrets.token_hex(8)
-                found.setdefault("data", {})[_escaped(key)] = f"{written}\n{value}"
-                found["metadata"].setdefault("annotations", {})[_FORMAT_KEY] = _FORMAT
-                if await self._api.call("PUT", self._path, found, 404, 409):
+                written, metadata = secrets.token_hex(8), found.metadata
+                assert metadata is not None
+                found.data = {**(found.data or {}), _escaped(key): f"{written}\n{value}"}
+                metadata.annotations = {**(metadata.annotations or {}), _FORMAT_KEY: _FORMAT}
+                if await _answer(self._api.replace(found), 404, 409):
                     return written
         raise StoreError(f"{self} keeps changing under each write")
 
     async def close(self) -> None:
         await self._api.close()
 
-    async def _create(self) -> Json:
-        """Apply an empty ConfigMap, which leaves one that exists as it is."""
-        empty = {"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": self._name}}
-        return await self._api.call("PATCH", f"{self._path}?fieldManager=ldp-aimd-create", empty) or {}
+    async def _get(self) -> ConfigMap | None:
+        return await _answer(self._api.get(ConfigMap, self._name), 404)
 
-    def _record(self, found: Json, key: str) -> Record:
-        written_as = found.get("metadata", {}).get("annotations", {}).get(_FORMAT_KEY)
-        if written_as is None and (found.get("data") or found.get("binaryData")):
+    async def _create(self) -> ConfigMap:
+        """Apply an empty ConfigMap, which leaves one that exists as it is."""
+        empty = ConfigMap(metadata=ObjectMeta(name=self._name))
+        return await _answer(self._api.apply(empty, field_manager="ldp-aimd-create")) or empty
+
+    def _record(self, found: ConfigMap, key: str) -> Record:
+        if not (found.metadata and found.metadata.resourceVersion):
+            raise StoreError("the API server's answer is not a ConfigMap")
+        written_as = (found.metadata.annotations or {}).get(_FORMAT_KEY)
+        if written_as is None and (found.data or found.binaryData):
             raise StoreError(f"{self} is not an aggregator's store; give the election another name")
         if written_as not in (None, _FORMAT):
             raise StoreError(f"a newer release wrote {self} (format {quoted(written_as)}); run that release")
-        if (text := found.get("data", {}).get(_escaped(key))) is None:
+        if (text := (found.data or {}).get(_escaped(key))) is None:
             return Record()
         if not re.match(r"[0-9a-f]{16}\n", text):
             raise StoreError(f"{self} is damaged: {_escaped(key)} has no version; restore it from a backup")

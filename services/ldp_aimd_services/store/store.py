@@ -3,11 +3,16 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+from ldp_aimd_core.model.errors import printable
 from ldp_aimd_core.protocol.election import Entry
 
 
 class StoreError(Exception):
     """The store gave no usable answer. A write may have happened all the same."""
+
+
+def failure(url: str, status: int, cause: str) -> StoreError:
+    return StoreError(printable(f"{url} answers {status}: {cause}"[:500]))
 
 
 @dataclass(frozen=True, slots=True)
