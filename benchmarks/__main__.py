@@ -34,6 +34,8 @@ LIVE = {
     "proxy-langchain": "python -m benchmarks.proxy rules --case azure --sdk langchain",
     "proxy-node": "python -m benchmarks.proxy rules --case openai --sdk node",
     "proxy-credit": "python -m benchmarks.proxy credit",
+    "proxy-bodies": "python -m benchmarks.proxy bodies",
+    "proxy-llama": "python -m benchmarks.proxy llama",
     "proxy-streams": "python -m benchmarks.proxy streams",
     "sites-live": "python -m benchmarks.site --only live",
     "sites-ocpp": "python -m benchmarks.site --only ocpp",

@@ -1,19 +1,20 @@
-"""python -m benchmarks.proxy rules|credit|speed|streams"""
+"""python -m benchmarks.proxy rules|credit|speed|streams|bodies|llama"""
 
 import argparse
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
-from benchmarks.proxy import rules, speed
+from benchmarks.proxy import bodies, llama, rules, speed
 from tests.support.llm import SDKS, sdk_environment
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("part", choices=["rules", "credit", "speed", "streams"])
+parser.add_argument("part", choices=["rules", "credit", "speed", "streams", "bodies", "llama"])
 parser.add_argument("--case", action="append", choices=rules.CASES, help="by default, all")
 parser.add_argument("--burst", type=float, default=10, help="the vendor's bucket, in seconds of its rate")
 parser.add_argument("--sdk", choices=[*SDKS, "node"], default="current")
 parser.add_argument("--jobs", type=int, default=1, help="how many cases to run at once")
 parser.add_argument("--litellm", metavar="PROGRAM", help="`litellm`, from an environment of its own")
+parser.add_argument("--folder", default="build/llama", help="where to keep llama.cpp and its model")
 arguments = parser.parse_args()
 
 if arguments.part == "rules":
@@ -31,5 +32,9 @@ elif arguments.part == "credit":
     print(f"a team is served {alone} calls alone, and {beside} beside a team without credit")
 elif arguments.part == "speed":
     speed.compare(arguments.litellm)
+elif arguments.part == "bodies":
+    bodies.compare()
+elif arguments.part == "llama":
+    raise SystemExit(not llama.compare(arguments.folder))
 else:
     speed.open_streams(1000)

@@ -128,6 +128,14 @@ SHAPES = [
         {"text": "x", "usage": COUNTS | {"input_token_details": {"audio_tokens": 1000}}},
         0.007,
     ),
+    shape(
+        "a drawing that a model wrote",
+        "/v1/images/generations",
+        {"model": "gpt-image-1.5"},
+        {"usage": PICTURE, "svg_usage": COUNTS | {"model": "gpt-5"}},
+        0.03237 + 0.00225,
+    ),
+    shape("cohere", "/v2/chat", {"model": "command-a-03-2025"}, {"usage": {"billed_units": COUNTS}}, 0.0035),
     shape("a translation", "/v1/audio/translations", {"model": "whisper-1"}, {"duration": 60.0}, 0.006),
     shape("xai's ticks", CHAT, {"model": "grok-4"}, chat_answer(cost_in_usd_ticks=5 * 10**8), 0.05),
     shape(
@@ -209,6 +217,7 @@ def test_a_call_without_a_limit_or_with_a_document_is_unbounded_but_one_with_a_p
         ("/v1/threads/t/runs", {"model": "gpt-4o"}, "no answer reports"),
         ("/v1/fine_tuning/jobs", {"model": "gpt-4o"}, "no answer reports"),
         ("/v1/realtime/client_secrets", {}, "no answer reports"),
+        ("/v1/conversations", {"model": "mistral-large", "inputs": "x"}, "no answer reports"),
         ("/v1/videos", {"model": "sora-2"}, "no answer reports"),
     ],
 )
@@ -226,6 +235,21 @@ def test_the_prices_that_a_refusal_advises_are_charged():
     pool.call("/v1/images/generations", {"model": "dall-e-3", "n": 3}, {"data": []})
     assert pool.used["usd"] == approx(0.12)
     assert pool.call("/v1/batches", {}, {"id": "b"}).estimated and pool.used["usd"] == 5
+
+
+@pytest.mark.parametrize(
+    ("model", "prices", "output_price"),
+    [
+        ("gpt-4o-mini", {"gpt-4o-mini": "gpt-4o"}, 10),
+        ("embedded-help", {"embedded-*": "gpt-4o"}, 10),
+        ("prod", {"prod": "gpt-4o", "gpt-4o": {"output": 30}}, 30),
+        ("prod", {"*": "claude-haiku-4-5"}, 5),
+        ("prod", {"prod": "amazon.nova-pro-v1:0"}, 3.2),
+    ],
+)
+def test_an_alias_reserves_at_the_price_of_the_model_that_it_names(model, prices, output_price):
+    (pool := Metered(vendor="azure", prices=prices)).admit(CHAT, GPT | {"model": model})
+    assert pool.reserved["usd"] == approx(0.016 * output_price, rel=0.01)
 
 
 def test_a_batch_does_not_pass_a_budget_of_tokens():
@@ -254,6 +278,7 @@ def test_a_deployment_that_is_named_after_a_cheaper_model_reserves_the_price_of_
         ("<html>", None),
         ({"usage": {"spent": 3}}, None),
         (chat_answer(0, 0), None),
+        ({"usage": None, "tool_usage": {"web_search": {"num_requests": 2}}}, None),
         ({"choices": [{"message": {"content": "Nile"}}], "usage": {"total_tokens": 30}}, None),
         (chat_answer(999_999_999), None),
         (chat_answer(10, 5_000_000), None),
@@ -269,6 +294,12 @@ def test_an_answer_that_is_unreadable_cut_short_or_absurd_is_charged_its_worst_c
     pool = Metered()
     assert pool.call(CHAT, GPT, answer, headers).estimated
     assert pool.used == pool.reserved and 0.16 < pool.used["usd"] < 0.161
+
+
+def test_sound_that_is_counted_in_another_unit_than_its_price_is_not_free():
+    pool = Metered()
+    call = pool.call("/v1/audio/transcriptions", {"model": "gpt-4o-transcribe"}, {"usage": {"seconds": 60}})
+    assert call.estimated and pool.used["usd"] == pool.reserved["usd"] > 0
 
 
 def test_a_background_response_is_charged_its_usage_if_it_is_fetched_and_else_its_worst_case(monkeypatch):
@@ -344,6 +375,7 @@ GEMINI_LIMITED = {"code": 429, "status": "RESOURCE_EXHAUSTED", "details": [{"ret
         ({}, 429, {"error": GEMINI_LIMITED}, [34]),
         ({}, 200, events({"type": "error"} | LIMITED), [1.5]),
         ({}, 200, events({"type": "response.failed", "response": {"error": LIMITED}}), [1.5]),
+        ({}, 200, events({"response": {"error": LIMITED, "tool_usage": {}, "usage": None}}), [1.5]),
         ({}, 200, events({"type": "error", "error": {"type": "rate_limit_error"}}), [None]),
         ({}, 200, events({"type": "error", "error": {"type": "overloaded_error"}}), []),
     ],

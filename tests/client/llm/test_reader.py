@@ -3,6 +3,7 @@
 import base64
 import json
 import tracemalloc
+from datetime import UTC, datetime
 
 import genai_prices
 import pytest
@@ -11,7 +12,7 @@ from pytest import approx
 from ldp_aimd import InputError
 from ldp_aimd._llm import answer
 from ldp_aimd._llm.forecast import Forecast
-from ldp_aimd._llm.prices import Prices, read_prices
+from ldp_aimd._llm.prices import Price, Prices, read_prices
 from ldp_aimd._llm.request import read_request
 from ldp_aimd._llm.usage import Usage
 from ldp_aimd._llm.vendors import is_about_the_rate, vendor_at
@@ -194,6 +195,21 @@ def test_a_listed_price_is_the_librarys_in_every_tier_and_its_worst_case_is_no_l
     ours = price.of(Usage(given, 70, 900, 3000))
     assert ours == approx(float(genai_prices.calc_price(counts, model).total_price))
     assert price.at_most(Usage(given, 70)) >= ours
+
+
+def test_every_listed_model_costs_what_the_library_says():
+    counts = {
+        "input_tokens": 250_000,
+        "output_tokens": 70,
+        "cache_read_tokens": 900,
+        "cache_write_tokens": 30,
+    }
+    for seller in genai_prices.data_snapshot.get_snapshot().providers:
+        for model in seller.models:
+            rates = model.get_prices(datetime.now(UTC))
+            theirs = float(rates.calc_price(genai_prices.Usage(**counts))["total_price"])
+            assert Price(rates).of(Usage(*counts.values())) == approx(theirs), model.id
+            assert Price(rates).at_most(Usage(250_000, 70)) >= theirs * (1 - 1e-9), model.id
 
 
 @pytest.mark.parametrize(

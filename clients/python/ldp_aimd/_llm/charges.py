@@ -134,6 +134,8 @@ class Tariff:
             if price is None:
                 return None
             total += price.of(usage, 0)
+        if not total and request.kind in (Kind.SPEECH, Kind.TRANSCRIPTION):
+            return None  # sound is priced by the token, the second or the character, and this was another
         return total + (own.request * self._requests if own else 0.0)
 
     def is_believable(self, usage: Usage, dollars: float) -> bool:

@@ -165,9 +165,9 @@ class Call:
         if not self._succeeded:
             self._error = (self._error + chunk)[:_ERROR_BYTES]
             return chunk
-        reader = self._reader
+        reader, had_counts = self._reader, self._reader.has_counts
         passed = reader.feed(chunk)
-        if reader.has_counts and not (reader.complete or self._learned_input):
+        if reader.has_counts and not (had_counts or reader.complete):
             self._learn_input(reader.report())  # Anthropic's first event has it, long before the stream ends
         return passed
 
@@ -193,7 +193,7 @@ class Call:
             self._record(Usage(), dollars)
             if reader.complete:  # it has fetched or cancelled a response, whose own call pays for it
                 meter.fetched(reader.response_id or "", reader)
-        elif reader.error and not (reader.has_counts or reader.text_tokens):
+        elif reader.error and not (reader.text_tokens or reader.report()):
             self._failed(vendors.status_of(reader.error), json.dumps(reader.error).encode())
         elif request.background and not reader.complete and reader.response_id:
             for _, permit in self._permits:

@@ -29,7 +29,7 @@ _REGIONAL_SURCHARGE = 1.1  # Anthropic's, for `inference_geo = "us"`, which gena
 OwnPrice = Mapping[str, float] | str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Price:
     """What one model costs in one tier of service."""
 
@@ -40,34 +40,52 @@ class Price:
     own: bool = False  # the user has stated it
 
     def of(self, usage: Usage, requests: int = 1) -> float:
-        totals = {"input_tokens": usage.input, "output_tokens": usage.output}
+        rates = self._token_rates(usage.input)
         cache = {"cache_read_tokens": usage.cache_read, "cache_write_tokens": usage.cache_write}
         parts = {unit: count for unit, count in usage.details.items() if unit.endswith("_tokens")}
-        try:
-            tokens = self._ask(totals | cache | parts)
-        except ValueError:  # the library refuses parts that overlap or exceed their total
-            return self.at_most(usage, requests)
-        return self._with_the_rest(tokens, usage, requests)
+        if parts.keys() & rates.keys():
+            try:
+                tokens = self._ask(
+                    {"input_tokens": usage.input, "output_tokens": usage.output} | cache | parts
+                )
+            except ValueError:  # the library refuses parts that overlap or exceed their total
+                return self.at_most(usage, requests)
+            return self._with_the_rest(tokens - self._fee, usage, requests)
+        # Plain text is added up here, since the library takes half as long as forwarding a call does.
+        plain = rates.get("input_tokens", 0.0)
+        tokens = usage.input * plain + usage.output * rates.get("output_tokens", 0.0)
+        tokens += sum(count * (rates.get(unit, plain) - plain) for unit, count in cache.items())
+        return self._with_the_rest(max(tokens, 0.0), usage, requests)
 
     def at_most(self, usage: Usage, requests: int = 1, impossible: tuple[str, ...] = ()) -> float:
         """Price each token as the dearest kind of its direction, but for kinds that start as `impossible`."""
         given = generated = 0.0
+        for unit, rate in self._token_rates(usage.input).items():
+            if unit.startswith("output"):
+                generated = max(generated, rate)
+            elif not unit.startswith(impossible):
+                given = max(given, rate)
+        return self._with_the_rest(usage.input * given + usage.output * generated, usage, requests)
+
+    def _token_rates(self, prompt: float) -> dict[str, float]:
+        """Return the dollars for one token of each unit, which may depend on the length of the prompt."""
+        rates = {}
         for key, rate in vars(self.rates).items() if self.rates else ():
-            if key.endswith("_mtok") and rate is not None and not key.startswith(impossible):
-                reached = [tier.price for tier in getattr(rate, "tiers", ()) if usage.input > tier.start]
-                dearest = float(max([getattr(rate, "base", rate), *reached]))
-                if key.startswith("output"):
-                    generated = max(generated, dearest)
-                else:
-                    given = max(given, dearest)
-        tokens = (usage.input * given + usage.output * generated) / 1e6
-        return self._with_the_rest(tokens + self._ask({}), usage, requests)
+            if key.endswith("_mtok") and rate is not None:
+                reached = [tier.price for tier in getattr(rate, "tiers", ()) if prompt > tier.start]
+                amount = reached[-1] if reached else getattr(rate, "base", rate)
+                rates[key.replace("_mtok", "_tokens")] = float(amount) / 1e6
+        return rates
 
     def _with_the_rest(self, tokens: float, usage: Usage, requests: int) -> float:
-        """Add searches, seconds and the like. Each sum from the library includes any fee for a call."""
+        """Add searches, seconds and the like, and the fees for the call."""
         others = {unit: count for unit, count in usage.details.items() if not unit.endswith("_tokens")}
-        rest = self._ask(others) - self._ask({}) if others else 0.0
-        return tokens * self.factor + rest + self.request * requests
+        return tokens * self.factor + (self._ask(others) if others else self._fee) + self.request * requests
+
+    @functools.cached_property
+    def _fee(self) -> float:
+        """What the list charges for any call. Each sum from the library includes it."""
+        return self._ask({})
 
     def _ask(self, counts: Mapping[str, float]) -> float:
         usage = library().Usage(**{unit: count for unit, count in counts.items() if count})
@@ -119,6 +137,7 @@ class Prices:
         self._paths = {key: price for key, price in own.items() if key.startswith("/")}
         self._models = {key: price for key, price in own.items() if key != "*" and key not in self._paths}
         self._fallback = own.get("*")
+        self._aliased = {price for price in own.values() if isinstance(price, str)}
         self._find = functools.lru_cache(1024)(self._look_up)
         library()  # now, so that the first call does not wait for it
 
@@ -136,22 +155,27 @@ class Prices:
         self, names: tuple[str, ...], tier: tuple[tuple[str, str], ...], vendor: str, url: str, minute: int
     ) -> Price | None:
         """`minute` only ages the cache, because prices change with the time of day and with newer data."""
-        patterns = filter(None, (best_match(self._models, name) for name in names))
-        own = self._models.get(next(patterns, ""))
-        if not isinstance(own, Mapping):
-            if model := _listed([*names, own] if own else list(names), vendor, url):
-                return _listed_price(model, dict(tier))
-            own = own or self._fallback
-        if isinstance(own, str):
-            model = _listed([own], vendor, url, any_seller=True)
-            return _listed_price(model, dict(tier)) if model else None
-        return _own_price(own, _listed(list(names), vendor, url), dict(tier)) if own else None
+        meant = [alias if isinstance(alias := self._own(name), str) else name for name in names]
+        own = next((price for price in map(self._own, meant) if isinstance(price, Mapping)), None)
+        model = _listed(meant, self._aliased, vendor, url)
+        if own is None and model is None:
+            if isinstance(self._fallback, str):
+                model = _listed([self._fallback], self._aliased, vendor, url)
+            else:
+                own = self._fallback
+        if own is not None:
+            return _own_price(own, model, dict(tier))
+        return _listed_price(model, dict(tier)) if model else None
+
+    def _own(self, name: str) -> OwnPrice | None:
+        return self._models.get(best_match(self._models, name) or "")
 
 
-def _listed(names: list[str], vendor: str, url: str, any_seller: bool = False) -> ModelInfo | None:
+def _listed(names: list[str], aliased: set[str], vendor: str, url: str) -> ModelInfo | None:
     """Find who sells the model: by the address, else by the vendor's name, else by the model's name.
 
-    The library's own search remembers every name that it is asked for, and these come from callers.
+    A model that the user has named as an alias may be anyone's. The library's own search is of no use here,
+    since it remembers every name that it is asked for, and these come from callers.
     """
     everyone = library().data_snapshot.get_snapshot().providers
     sellers = [each for each in everyone if re.match(each.api_pattern, url)]
@@ -159,7 +183,7 @@ def _listed(names: list[str], vendor: str, url: str, any_seller: bool = False) -
     for full_name in names:
         for name in dict.fromkeys([full_name, full_name.rpartition("/")[2]]):  # as in an ARN
             makers = [each for each in everyone if each.model_match and each.model_match.is_match(name)]
-            for seller in (*sellers, *makers, *(everyone if any_seller else ())):
+            for seller in (*sellers, *makers, *(everyone if full_name in aliased else ())):
                 if model := seller.find_model(name, all_providers=everyone):
                     return model
     return None

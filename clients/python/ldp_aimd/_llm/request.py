@@ -24,7 +24,7 @@ _ATTACHMENT_KEYS = frozenset(
 # With these the vendor adds to the prompt: a stored conversation, or what its tools need and find.
 _UNSEEN_KEYS = (
     *("previous_response_id", "previous_interaction_id", "conversation", "cachedContent", "thread"),
-    *("tools", "toolConfig", "mcp_servers", "web_search_options"),
+    *("tools", "toolConfig", "mcp_servers", "web_search_options", "context_management"),
 )
 # These describe a part of a prompt, and the model does not read them as text.
 _LABEL_KEYS = frozenset({"role", "type", "cache_control", "cachePoint", "media_type", "mimeType", "detail"})
@@ -48,6 +48,7 @@ _SIGNATURE_HEADERS = ("x-amz-date", "content-digest", "digest", "content-md5")
 _LONGEST_NAME = 256
 _LONGEST_REFERENCE = 2048  # a longer attachment is the file itself, and not its address
 _SHORTEST_CACHED = 1024  # tokens; vendors do not cache a shorter prompt
+_MOST_PREFIXES = 4096  # as many as the forecast remembers
 
 
 class Prefix(NamedTuple):
@@ -95,9 +96,11 @@ def read_request(
     fields = _form_fields(body) if is_form else _json_fields(body, request.kind)
     found = _MODEL_IN_PATH.search(path)
     request.model = as_name(found[found.lastindex or 0] if found else fields.get("model"))
+    if request.kind is Kind.FREE and "inputs" in fields:  # Mistral's conversations run a model
+        request.kind = Kind.OTHER
     if not request.kind.calls_a_model:
         return request, body
-    if request.generates_text and "embed" in (request.model or ""):  # Bedrock has one path for all models
+    if path.endswith("/invoke") and "embed" in (request.model or ""):  # Bedrock has one path for all models
         request.kind = Kind.INPUT
     _read_prompt(request, fields, len(body))
     _read_settings(request, fields)
@@ -225,8 +228,8 @@ class _Prompt:
                 self.end_block(*part)
 
     def end_block(self, marked: bool) -> None:
-        is_new = not self.prefixes or self.prefixes[-1].digest != self._digest
-        if self._track_prefixes and (marked or (is_new and self.tokens >= _SHORTEST_CACHED)):
+        is_listed = self.tokens >= _SHORTEST_CACHED and len(self.prefixes) < _MOST_PREFIXES
+        if self._track_prefixes and (marked or is_listed):
             self.prefixes.append(Prefix(self._digest, self.tokens, marked))
 
     def _read_block(self, block: dict[str, Any], stack: list[Any]) -> None:

@@ -98,7 +98,7 @@ def library() -> Any:
 
 def read_report(request: ModelRequest, fields: dict[str, Any], tool_calls: Counter[str]) -> Report | None:
     """`fields` has an answer's `USAGE_KEYS`, and `tool_calls` the tools that its output shows, by unit."""
-    if not (counts := _counts(fields)):
+    if (counts := _counts(fields)).keys() <= {"web_searches"}:
         return None
     counts = {**tool_calls, **counts}
     parts = list(_side_parts(request, fields))
