@@ -63,7 +63,7 @@ class Sum:
 
     constant: float
     linear: dict[str, float]
-    # (power, offset, weights) -> (scale, the token at which the term starts)
+    # (power, offset, weights) -> (scale, the place in the text at which the term starts)
     terms: dict[tuple[float, float, Weights], tuple[float, int]]
 
     def weights(self) -> Weights:
@@ -82,9 +82,9 @@ def add(left: Value, right: Value) -> Value:
     left.constant += right.constant
     for name, weight in right.linear.items():
         left.linear[name] = left.linear.get(name, 0.0) + weight
-    for key, (factor, token) in right.terms.items():
-        before, token = left.terms.get(key, (0.0, token))
-        left.terms[key] = (before + factor, token)
+    for key, (factor, place) in right.terms.items():
+        before, place = left.terms.get(key, (0.0, place))
+        left.terms[key] = (before + factor, place)
     return left
 
 
@@ -95,12 +95,12 @@ def scale(value: Value, factor: float) -> Value:
         value.constant *= factor
         for name in value.linear:
             value.linear[name] *= factor
-        for key, (before, token) in value.terms.items():
-            value.terms[key] = (before * factor, token)
+        for key, (before, place) in value.terms.items():
+            value.terms[key] = (before * factor, place)
     return value
 
 
-def multiply(left: Value, right: Value, token: int) -> Value:
+def multiply(left: Value, right: Value, place: int) -> Value:
     if not isinstance(left, Sum):
         return scale(right, left)
     if not isinstance(right, Sum):
@@ -110,16 +110,16 @@ def multiply(left: Value, right: Value, token: int) -> Value:
         return scale(left, right.constant) if a.weights else scale(right, left.constant)
     if a and b and LOG not in (a.power, b.power):
         if (a.offset, a.weights) == (b.offset, b.weights):
-            return _sum(a._replace(scale=a.scale * b.scale, power=a.power + b.power), token)
+            return _sum(a._replace(scale=a.scale * b.scale, power=a.power + b.power), place)
         ratio = b.weights[0][1] / a.weights[0][1]
         if a.power == b.power == 1 and tuple((name, w * ratio) for name, w in a.weights) == b.weights:
             # With u for the left side, the right is ratio*u + rest.
             rest = b.offset - ratio * a.offset
-            return add(_sum(a._replace(scale=ratio, power=2.0), token), scale(left, rest))
+            return add(_sum(a._replace(scale=ratio, power=2.0), place), scale(left, rest))
     raise InputError(f"both sides name a resource, and {_FORM}; couple resources as in (x + y)^2")
 
 
-def power(value: Value, exponent: float, token: int) -> Value:
+def power(value: Value, exponent: float, place: int) -> Value:
     if not isinstance(value, Sum):
         return _raised(value, exponent)
     term = _single(value)
@@ -127,14 +127,14 @@ def power(value: Value, exponent: float, token: int) -> Value:
         raise InputError(f"only a linear expression can be raised to a power or divided by: {_FORM}")
     if not term.weights:
         return Sum(_raised(term.offset, exponent), {}, {})
-    return _sum(Term(_raised(term.scale, exponent), term.power * exponent, term.offset, term.weights), token)
+    return _sum(Term(_raised(term.scale, exponent), term.power * exponent, term.offset, term.weights), place)
 
 
-def sqrt(value: Value, token: int) -> Value:
-    return power(value, 0.5, token)
+def sqrt(value: Value, place: int) -> Value:
+    return power(value, 0.5, place)
 
 
-def log(value: Value, token: int) -> Value:
+def log(value: Value, place: int) -> Value:
     if not isinstance(value, Sum):
         if not value > 0:
             raise InputError(f"log({value:g}) is not defined")
@@ -142,11 +142,11 @@ def log(value: Value, token: int) -> Value:
     if value.terms:
         raise InputError(f"only a linear expression can stand inside log: {_FORM}")
     if weights := value.weights():
-        return Sum(0.0, {}, {(LOG, value.constant, weights): (1.0, token)})
-    return add(Sum(0.0, {}, {}), log(value.constant, token))
+        return Sum(0.0, {}, {(LOG, value.constant, weights): (1.0, place)})
+    return add(Sum(0.0, {}, {}), log(value.constant, place))
 
 
-def maximum(values: Sequence[Value], token: int) -> Value:
+def maximum(values: Sequence[Value], place: int) -> Value:
     """Write the maximum of linear terms as its first piece, plus a hinge where each later one takes over."""
     sums = [value if isinstance(value, Sum) else Sum(value, {}, {}) for value in values]
     names = {name for each in sums for name, _ in each.weights()}
@@ -166,14 +166,14 @@ def maximum(values: Sequence[Value], token: int) -> Value:
             start = -math.inf
         pieces.append((start, slope, constant))
     terms: dict[tuple[float, float, Weights], tuple[float, int]] = {
-        (HINGE, -start, ((name, 1.0),)): (slope - before, token)
+        (HINGE, -start, ((name, 1.0),)): (slope - before, place)
         for (_, before, _), (start, slope, _) in itertools.pairwise(pieces)
     }
     return Sum(pieces[0][2], {name: pieces[0][1]}, terms)
 
 
-def minimum(values: Sequence[Value], token: int) -> Value:
-    return scale(maximum([scale(value, -1.0) for value in values], token), -1.0)
+def minimum(values: Sequence[Value], place: int) -> Value:
+    return scale(maximum([scale(value, -1.0) for value in values], place), -1.0)
 
 
 def convex(term: Term) -> Term:
@@ -214,14 +214,14 @@ def _single(value: Sum) -> Term | None:
     return None if key[0] == HINGE else Term(factor, *key)
 
 
-def _sum(term: Term, token: int) -> Value:
+def _sum(term: Term, place: int) -> Value:
     if not abs(term.power) <= limits.POWER:
         raise InputError(f"the power {term.power:g} is out of range; the limit is {limits.POWER}")
     if term.power == 0:
         return Sum(term.scale, {}, {})
     if term.power == 1:
         return scale(Sum(term.offset, dict(term.weights), {}), term.scale)
-    return Sum(0.0, {}, {(term.power, term.offset, term.weights): (term.scale, token)})
+    return Sum(0.0, {}, {(term.power, term.offset, term.weights): (term.scale, place)})
 
 
 def _raised(number: float, exponent: float) -> float:

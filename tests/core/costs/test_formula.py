@@ -58,6 +58,10 @@ def test_resources_are_listed_once_in_order_of_appearance():
     assert parse("b^2 + a + 0*c + b").resources == ("b", "a", "c")
 
 
+def test_a_resource_may_be_named_like_one_of_pythons_keywords():
+    assert parse("in^2 + max(lambda, 1) + None + In").resources == ("in", "lambda", "None", "In")
+
+
 def test_equal_formulas_are_one_key():
     assert len({parse("x^2 + x"), parse("x**2+x"), parse("x^2")}) == 2
 
@@ -83,16 +87,21 @@ def test_a_formulas_repr_keeps_its_numbers_secret():
         ("sqrt(x^2)", "only a linear expression"),
         ("-log(x^2)", "only a linear expression"),
         ("2^x", "an exponent must be a number"),
-        ("2x", 'column 2: an operator is missing before "x"'),
+        ("2x", 'column 1: an operator or a number is missing; write products with "*"'),
         ("0,5*x", "write decimals with a point"),
         ("x\u00b2", "write powers as in x^2"),
         ("(x + 1", 'column 1: this "(" is never closed'),
         ("x + 1)", 'column 6: this ")" closes nothing'),
-        ("x +", "column 4: the formula ends"),
-        ("x + * 2", 'column 5: expected a number, a resource or "(", found "*"'),
+        ("x +", "column 3: an operator or a number is missing"),
+        ("x + * 2", "column 5: an operator or a number is missing"),
         ("-sqr(x)", 'unknown function "sqr" (did you mean "sqrt"?)'),
-        ("__import__('os')", "unknown function"),
-        ("-log x", "log needs brackets"),
+        ("__import__(os)", "unknown function"),
+        ("x^2 + 'os'", "column 7: unexpected"),
+        ("x.real", "an operator or a number is missing"),
+        ("007*x", "remove the zeros"),
+        ("-log(1,5*x)", 'column 7: unexpected ","'),
+        ("-log x", "brackets as in log(x)"),
+        ("-log * x", "log needs brackets"),
         ("x/0", "division by zero"),
         ("x/(y - y)", "is not defined"),
         ("x + log(0)", "log(0) is not defined"),
@@ -119,12 +128,13 @@ def test_formulas_are_read_up_to_the_limits_and_refused_past_them():
     def wide(count):
         return "+".join(f"r{i}^2" for i in range(count))
 
-    assert parse(nested(limits.FORMULA_NESTING)) == parse("x".ljust(limits.FORMULA_LENGTH))
+    assert parse(nested(100)) == parse("x".ljust(limits.FORMULA_LENGTH))
     assert len(parse(wide(limits.RESOURCES)).terms) == limits.RESOURCES
-    assert parse("-" * 10_000 + "x") == parse("x")
+    assert parse("+".join("x" * 2000)) == parse("2000*x")
     for text, message in [
-        (nested(limits.FORMULA_NESTING + 1), "nest more than"),
-        ("x" + "^1" * 10_000, "nest more than"),
+        (nested(1000), "nest too deeply"),
+        ("x" + "^1" * 10_000, "nests too deeply"),
+        ("-" * 10_000 + "x", "nests too deeply"),
         ("x".ljust(limits.FORMULA_LENGTH + 1), "the limit is"),
         (wide(limits.RESOURCES + 1), "the limit is"),
     ]:

@@ -80,7 +80,7 @@ def test_a_cut_may_go_below_the_minimums(save):
         ("count = 3", f"count = {limits.AGENTS}", "the limit is 2,000,000"),
         ("count = 3", 'pool = "q"', 'pool: must be "p"'),
         ("2*x^2", "2*z^2", 'agent "many": cost: the pool has no resource "z" (known: x, y)'),
-        ("2*x^2", "2*x^", 'agent "many": cost: column 5: '),
+        ("2*x^2", "2*x^", 'agent "many": cost: column 4: '),
         ("join = 100", "join = 100\nleave = 100", "leave (100) must come after join (100)"),
         ('"none"', "false", 'privacy: must be "none" or a table'),
         ("privacy = { epsilon = 1", "# ", 'agent "Zürich": privacy is not stated'),
