@@ -1,9 +1,13 @@
-"""Parses durations such as "100ms" and "7d"."""
+"""Parses durations such as "100ms" and "7d".
+
+The standard library has no parser for them, and one pattern is not worth another dependency of the client.
+"""
 
 import math
 import re
 from numbers import Real
 
+from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError
 
 _UNITS = {"ms": 0.001, "s": 1.0, "m": 60.0, "h": 3600.0, "d": 86400.0}
@@ -20,6 +24,6 @@ def seconds(value: str | float) -> float:
         length = float(value)
     if not length > 0:
         raise InputError(
-            f'{value!r:.40} is not a positive duration (write it like "100ms", "10s", "5m", "24h" or "7d")'
+            f'{quoted(value)} is not a positive duration (write it like "100ms", "10s", "5m", "24h" or "7d")'
         )
     return length

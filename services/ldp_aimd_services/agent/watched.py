@@ -1,4 +1,8 @@
-"""Reloads tokens and certificates, whose files may be replaced at any time."""
+"""Reloads tokens and certificates, whose files may be replaced at any time.
+
+It looks at the files whenever their value is used, so a revoked token fails on the very next call. Libraries
+that watch files report a change only some time later, from a thread of their own.
+"""
 
 import logging
 import os

@@ -1,4 +1,8 @@
-"""CSV as spreadsheets and people save it: finding the header and the separator, and reading the rows."""
+"""CSV as spreadsheets and people save it: finding the header and the separator, and reading the rows.
+
+The separator is the one that splits a line into titles that we know, so it comes with the search for the
+header. A sniffer would not spare that search, and `csv.Sniffer` fails on a file with notes above its header.
+"""
 
 import csv
 import io

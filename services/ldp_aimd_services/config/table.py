@@ -12,7 +12,7 @@ from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.config import columns
 from ldp_aimd_services.config.numbers import Numbers
 from ldp_aimd_services.config.sheet import LINES_ABOVE_HEADER, Sheet, word
-from ldp_aimd_services.config.text import UNKNOWN_ENCODING, UNREADABLE, read_text
+from ldp_aimd_services.config.text import read_text
 
 _STATES = ("in_service", "out_of_service")
 _YES = ("true", "yes", "y", "on", "in", "inservice", "online", "active", "available", "operating", "op", "x")
@@ -79,8 +79,6 @@ def _row(line: int, cells: dict[str, str], numbers: Numbers, resource: str) -> R
     values: dict[str, float] = {}
     name, column, running = " ".join(cells["name"].split()), "name", True
     try:
-        if UNREADABLE in name:
-            raise InputError(f"{quoted(name)} {UNKNOWN_ENCODING}")
         for column, cell in cells.items():
             if not cell and column in ("c2", "c1"):
                 raise InputError("the cell is empty; write 0 if the cost has no such term")

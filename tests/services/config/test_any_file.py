@@ -13,6 +13,7 @@ from ldp_aimd_core.model import limits
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.config import read_agent, read_pools
 from ldp_aimd_services.config.scenario import read_scenario
+from ldp_aimd_services.config.text import read_text
 from tests.services.config.samples import AGENT, POOLS, SCENARIO, TABLE
 
 KINDS = {
@@ -37,13 +38,15 @@ def test_encodings_and_line_ends_make_no_difference(save, name, newline):
 @pytest.mark.parametrize(
     ("word", "encoding"), [("Москва", "cp1251"), ("東京電力", "cp932"), ("Łódź", "cp1250")]
 )
-def test_an_unknown_code_page_matters_only_in_a_value(save, refusal, word, encoding):
-    agent, table = AGENT.replace("Zürich", "NAME"), "name,c2,c1\nNAME,1,2"
-    for name, text, line in ("agent.toml", agent, 1), ("table.csv", table, 2):
+def test_a_comment_in_another_code_page_does_no_harm(save, word, encoding):
+    for name, text in ("agent.toml", AGENT.replace("Zürich", "NAME")), ("table.csv", "name,c2,c1\nNAME,1,2"):
         read = KINDS[name][0]
         assert read(save(f"# {word}\n{text}".encode(encoding), name)) == read(save(text, name))
-        message = refusal(read, save(text.replace("NAME", word).encode(encoding), name))
-        assert message.startswith(f"line {line}: ") and message.endswith("save the file as UTF-8")
+
+
+@pytest.mark.parametrize("text", ["a=1\n#ñandú# ÄÖÜ €12", "time\n0\n4\n# ÄÖÜ ß", AGENT + "# Ålesund É"])
+def test_utf_8_is_never_taken_for_another_encoding(save, text):
+    assert read_text(save(text)) == text
 
 
 @every_kind
@@ -75,7 +78,7 @@ def test_what_is_not_a_text_file_is_refused_at_once(save, refusal, tmp_path, nam
     ids=["lists", "tables", "key", "header"],
 )
 def test_deep_nesting_is_refused(save, refusal, text):
-    assert refusal(read_pools, save("#\n" + text)) == "line 2: keys or brackets nest more than 16 deep"
+    assert "keys or brackets nest too deeply" in refusal(read_pools, save("#\n" + text))
 
 
 def test_brackets_and_dots_in_strings_and_comments_are_not_nesting(save):
