@@ -13,6 +13,7 @@ from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.model import limits
 from ldp_aimd_core.model.error_text import at, quoted, suggestion
 from ldp_aimd_core.model.errors import InputError
+from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.percent import Percent
 from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_core.privacy.budget import Budget
@@ -50,79 +51,122 @@ def build_scenario(
     fleets: Mapping[str, Budget],
 ) -> Scenario:
     """Within a step agents leave, then join, and then the edits apply in the file's order."""
-    resources = pool.params.resources
-    _check_size(sum(stay.spec.count for stay in stays), len(resources))
+    _check_size(sum(stay.spec.count for stay in stays), pool)
     by_name = _by_name(stays)
-    if pool.params.quota and sum(stay.spec.count for stay in stays) > pool.max_members:
-        raise InputError(f"in a quota pool each agent is a member, and max_members is {pool.max_members:,}")
+    moments: dict[int, _Moment] = defaultdict(_Moment, {0: _Moment()})
     for stay in stays:
         check_in_pool(stay.spec, pool.params)
         with at(stay.place):
             _check_fleet(stay.spec, fleets)
-    joins, leaves, edited = defaultdict(list), defaultdict(list), defaultdict(list)
-    for name, stay in by_name.items():
-        joins[stay.join].append(name)
+        moments[stay.join].joins.append(stay.spec.name)
         if stay.leave is not None:
-            leaves[stay.leave].append(name)
-    pool, edits = _expand_overrides(pool, edits)
-    if shift := -sum(stay.spec.origin * stay.spec.count for stay in stays):
-        # Shares are counted from the negative minimums, and so is the load.
-        pool = pool.with_capacity((pool.params.capacity[0] + shift,))
-        edits = [
-            replace(edit, capacity={key: each + shift for key, each in edit.capacity.items()})
-            for edit in edits
-        ]
+            moments[stay.leave].leaves.append(stay.spec.name)
+    pool, edits = _from_origins(*_expand_overrides(pool, edits), stays)
     for edit in edits:
-        edited[edit.step].append(edit)
+        moments[edit.step].edits.append(edit)
+    rehearsal = _Rehearsal(pool.params, by_name, fleets)
+    first, *later = (rehearsal.play(step, moments[step]) for step in sorted(moments))
+    return Scenario(pool, first.join, tuple(later), steps, fleets=fleets)
 
-    specs = {name: stay.spec for name, stay in by_name.items()}
-    capacity = dict(zip(resources, pool.params.capacity, strict=True))
-    # By resource, and whether it is a percentage.
-    minimums: dict[tuple[str, bool], float] = defaultdict(float)
-    changes = []
-    for step in sorted({0, *joins, *leaves, *edited}):
-        rise: dict[tuple[str, bool], float] = defaultdict(float)
-        for name in leaves[step]:
-            _add_minimums(rise, specs[name], -1)
-        for name in joins[step]:
-            _add_minimums(rise, specs[name], +1)
-        updated: dict[str, None] = {}
-        for edit in edited[step]:
-            capacity.update(edit.capacity)
+
+@dataclass(slots=True)
+class _Moment:
+    """What the file gives for one step."""
+
+    leaves: list[str] = field(default_factory=list)
+    joins: list[str] = field(default_factory=list)
+    edits: list[Edit] = field(default_factory=list)
+
+
+class _Minimums:
+    """A sum of agents' minimums. Percentages are kept apart, because the capacity may change."""
+
+    def __init__(self) -> None:
+        self._amounts: dict[str, float] = defaultdict(float)
+        self._percents: dict[str, float] = defaultdict(float)
+
+    def add(self, spec: AgentSpec, sign: int) -> None:
+        if not (spec.switched or spec.fleet):
+            for resource, low in spec.tied().min.items():
+                sums = self._percents if isinstance(low, Percent) else self._amounts
+                sums[resource] += sign * spec.count * low
+
+    @property
+    def resources(self) -> list[str]:
+        return list(self._amounts | self._percents)
+
+    def of(self, resource: str, capacity: float) -> float:
+        return self._amounts[resource] + self._percents[resource] * capacity / 100
+
+
+class _Rehearsal:
+    """Follows the agents and the capacities from step to step, and refuses what a live pool would."""
+
+    def __init__(self, params: PoolParams, stays: Mapping[str, Stay], fleets: Mapping[str, Budget]) -> None:
+        self._params, self._stays, self._fleets = params, stays, fleets
+        self._specs = {name: stay.spec for name, stay in stays.items()}
+        self._capacity = dict(zip(params.resources, params.capacity, strict=True))
+        self._minimums, self._rise = _Minimums(), _Minimums()  # in all, and what this step adds
+
+    def play(self, step: int, moment: _Moment) -> Change:
+        self._rise = _Minimums()
+        for name in moment.leaves:
+            self._count(self._specs[name], -1)
+        for name in moment.joins:
+            self._count(self._specs[name], +1)
+        for edit in moment.edits:
+            self._capacity.update(edit.capacity)
             if edit.agent is not None:
                 with at(edit.place):
-                    _check_present(edit.agent, step, by_name)
-                    _add_minimums(rise, specs[edit.agent], -1)
-                    old = specs[edit.agent]
-                    specs[edit.agent] = changed_spec(old, **edit.settings)
-                    check_change_in_pool(old, specs[edit.agent], pool.params)
-                    check_in_pool(specs[edit.agent], pool.params)
-                    _check_fleet(specs[edit.agent], fleets)
-                    # A device that is pinned draws its min whether or not that fits, so it is never refused.
-                    draws = specs[edit.agent].pinned and pool.params.kind == "supply"
-                    _add_minimums(minimums if draws else rise, specs[edit.agent], +1)
-                if by_name[edit.agent].join < step:
-                    updated[edit.agent] = None
-        for key, more in rise.items():
-            minimums[key] += more
-        for resource in {resource: None for resource, _ in rise}:
-            more, least = (
-                sums.get((resource, False), 0.0) + sums.get((resource, True), 0.0) * capacity[resource] / 100
-                for sums in (rise, minimums)
-            )
-            # A cut may go below the minimums, as it can in a live pool. Nobody may then add to them.
-            if more > 0 and least > capacity[resource] * (1 + 1e-9):
+                    self._update(edit.agent, edit)
+        self._check_minimums(step)
+        # An edit at the step of joining is part of the join.
+        updated = {
+            edit.agent: None for edit in moment.edits if edit.agent and self._stays[edit.agent].join < step
+        }
+        join, update, leave = (
+            tuple(self._specs[name] for name in names) for names in (moment.joins, updated, moment.leaves)
+        )
+        resized = any(edit.capacity for edit in moment.edits)
+        return Change(step, join, update, leave, tuple(self._capacity.values()) if resized else None)
+
+    def _update(self, name: str, edit: Edit) -> None:
+        _check_present(name, edit.step, self._stays)
+        old = self._specs[name]
+        self._specs[name] = new = changed_spec(old, **edit.settings)
+        check_change_in_pool(old, new, self._params)
+        check_in_pool(new, self._params)
+        _check_fleet(new, self._fleets)
+        self._count(old, -1)
+        if new.pinned and self._params.kind == "supply":
+            self._minimums.add(new, +1)  # it draws its min whether or not that fits, so it is never refused
+        else:
+            self._count(new, +1)
+
+    def _count(self, spec: AgentSpec, sign: int) -> None:
+        self._minimums.add(spec, sign)
+        self._rise.add(spec, sign)
+
+    def _check_minimums(self, step: int) -> None:
+        """A cut may go below the minimums, as it can in a live pool. Nobody may then add to them."""
+        for resource in self._rise.resources:
+            capacity = self._capacity[resource]
+            least = self._minimums.of(resource, capacity)
+            if self._rise.of(resource, capacity) > 0 and least > capacity * (1 + 1e-9):
                 raise InputError(
                     f"{f'at step {step} ' if step else ''}the minimums of {resource} add up to "
-                    f"{least:.12g}, past its capacity of {capacity[resource]:.12g}; "
+                    f"{least:.12g}, past its capacity of {capacity:.12g}; "
                     'lower them, raise the capacity, or let agents take turns with below_min = "off"'
                 )
-        join, update, leave = (
-            tuple(specs[name] for name in names) for names in (joins[step], updated, leaves[step])
-        )
-        resized = tuple(capacity.values()) if any(edit.capacity for edit in edited[step]) else None
-        changes.append(Change(step, join, update, leave, resized))
-    return Scenario(pool, changes[0].join, tuple(changes[1:]), steps, fleets=fleets)
+
+
+def _from_origins(pool: PoolSpec, edits: list[Edit], stays: Sequence[Stay]) -> tuple[PoolSpec, list[Edit]]:
+    """Shares are counted from the negative minimums, and so the load must be too."""
+    if not (shift := -sum(stay.spec.origin * stay.spec.count for stay in stays)):
+        return pool, edits
+    return pool.with_capacity((pool.params.capacity[0] + shift,)), [
+        replace(edit, capacity={key: each + shift for key, each in edit.capacity.items()}) for edit in edits
+    ]
 
 
 def _expand_overrides(pool: PoolSpec, edits: Sequence[Edit]) -> tuple[PoolSpec, list[Edit]]:
@@ -157,7 +201,8 @@ def _check_fleet(spec: AgentSpec, fleets: Mapping[str, Budget]) -> None:
         in_fleet(spec, fleets[spec.fleet])
 
 
-def _check_size(agents: int, resources: int) -> None:
+def _check_size(agents: int, pool: PoolSpec) -> None:
+    resources = len(pool.params.resources)
     if not agents:
         raise InputError('there is no agent; add [[agents]] tables, or table = "agents.csv" at the top')
     if agents > limits.AGENTS:
@@ -166,6 +211,8 @@ def _check_size(agents: int, resources: int) -> None:
         raise InputError(
             f"{agents:,} agents times {resources:,} resources is past the limit of {limits.CELLS:,}"
         )
+    if pool.params.quota and agents > pool.max_members:
+        raise InputError(f"in a quota pool each agent is a member, and max_members is {pool.max_members:,}")
 
 
 def _by_name(stays: Sequence[Stay]) -> dict[str, Stay]:
@@ -203,8 +250,3 @@ def _check_present(name: str, step: int, by_name: Mapping[str, Stay]) -> None:
         raise InputError(f"{quoted(name)} is absent at step {step}: it joins at step {stay.join}")
     if stay.leave is not None and step >= stay.leave:
         raise InputError(f"{quoted(name)} is absent at step {step}: it leaves at step {stay.leave}")
-
-
-def _add_minimums(minimums: dict[tuple[str, bool], float], spec: AgentSpec, sign: int) -> None:
-    for resource, low in () if spec.switched or spec.fleet else spec.tied().min.items():
-        minimums[resource, isinstance(low, Percent)] += sign * spec.count * low
