@@ -4,6 +4,7 @@ FILE_BYTES = 32 * 2**20
 FILE_NESTING = 16
 TABLE_COLUMNS = 20_000
 AGENTS = 2_000_000
+CALLS = 5_000_000  # in one log
 RESOURCES = 1024
 TEAMS = 2000
 # Agents times resources in a scenario: the size of each of the simulator's arrays.

@@ -1,8 +1,7 @@
 """Finds when each call of a log arrived: which column holds the time, and in which unit.
 
 A wrong choice gives a result that looks plausible. So a choice needs evidence from the header or the values,
-and where they allow two readings the user is asked. The one assumption is that small numbers without a unit
-are seconds, and it comes with a warning.
+and where they allow two readings the user is asked.
 """
 
 import math
@@ -15,6 +14,7 @@ from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.config.dates import DAY, Dates, has_clock, has_date, is_clock
 from ldp_aimd_services.config.log import Log
+from ldp_aimd_services.config.numbers import is_number
 from ldp_aimd_services.config.sheet import word
 
 # By the symbol that a scenario gives: the unit's length in seconds, and the words for it in a header.
@@ -37,7 +37,6 @@ _SOUNDS_LIKE_A_TIME = re.compile(r"time|date|stamp|epoch|at$")
 _EPOCH = 1e9, 4.1e9
 # Spreadsheets count days since 1899. These are the years 2000 to 2049, and the day on which 1970 began.
 _SERIAL, _SERIAL_1970 = (36_526, 54_789), 25_569
-_MOST_ASSUMED = 1e8  # three years, in seconds
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,76 +45,83 @@ class Arrivals:
 
     times: list[float]  # in seconds, counted from 1970 if `dated`
     column: str
-    unit: str
+    unit: str  # empty if nothing shows it
     dated: bool
-    assumed: bool = False  # nothing showed the unit
 
 
 def unit_in(title: str) -> str | None:
     """Returns the unit that a title such as "Time (ms)", "ts_ms" or "timestampMillis" states."""
-    return next((_UNIT_OF[part] for part in reversed(_parts(title)) if part in _UNIT_OF), None)
-
-
-def unit_name(symbol: str) -> str:
-    return UNITS[symbol][1].split()[0]
+    return next((_UNIT_OF[part] for part in reversed(title_parts(title)) if part in _UNIT_OF), None)
 
 
 def read_arrivals(log: Log, title: str | None, unit: str | None, day_first: bool | None) -> Arrivals:
     """`title`, `unit` and `day_first` are what the scenario says, if anything."""
-
-    def read(column: int) -> Arrivals:
-        if has_date(log.first(column)) or is_clock(log.first(column)):
-            return _from_dates(log, column, day_first)
-        return _from_numbers(log, column, unit)
-
-    if title is not None:
-        return read(log.find(title))
-    columns = _candidates(log)
+    columns = _candidates(log) if title is None else [log.find(title)]
     if not columns:
         raise log.error(
             'no column says when the calls arrived; add a column "seconds" or "timestamp", or name one of '
             f'{", ".join(map(quoted, log.titles[:12]))}, as in calls = {{ file = "...", time = "TITLE" }}'
         )
-    if len(columns) == 1:
-        return read(columns[0])
+    readings = [_read(log, column, unit, day_first) for column in columns]
     # A log is written in order of time, which tells an arrival from a latency.
-    ordered = [each for each in map(read, columns) if in_order(each.times)]
-    if ordered and all(each.times == ordered[0].times for each in ordered):
-        return ordered[0]
-    titles = [quoted(log.titles[column]) for column in columns]
-    raise log.error(
-        f"{' or '.join(titles)} may be when a call arrived; say which, as in "
-        f'calls = {{ file = "...", time = {titles[0]} }}'
-    )
+    best = [each for each in readings if len(readings) == 1 or _in_order(each.times)]
+    if not best or any(each.times != best[0].times for each in best):
+        titles = [quoted(log.titles[column]) for column in columns]
+        raise log.error(
+            f"{' or '.join(titles)} may be when a call arrived; say which, as in "
+            f'calls = {{ file = "...", time = {titles[0]} }}'
+        )
+    if not best[0].unit:
+        raise _ask_for_unit(log, best[0].column, "has no unit that shows in its title or its size")
+    return best[0]
 
 
-def in_order(times: list[float]) -> bool:
-    return times[0] != times[-1] and sorted(times, reverse=times[0] > times[-1]) == times
-
-
-def _parts(title: str) -> list[str]:
+def title_parts(title: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", title[:200]))
     return re.findall(r"[^\W_]+", spaced.casefold())
 
 
 def _candidates(log: Log) -> list[int]:
-    """Returns the columns that have the best claim to be the arrival."""
-    ranks: dict[int, int] = {}
-    for column, title in enumerate(log.titles):
-        cell = log.first(column)
-        bare = "".join(part for part in _parts(title) if part not in _UNIT_OF)
-        named = not TIME_TITLES.isdisjoint((word(title), bare)) or (not bare and unit_in(title) == "ms")
-        if has_date(cell) and not has_clock(cell):
-            if named:
-                ranks[column] = 2
-        elif has_date(cell) or is_clock(cell):
-            ranks[column] = 0 if named else 1
-        elif log.numbers.is_number(cell) and _epoch_unit(log.numbers.read(cell)):
-            if named or _SOUNDS_LIKE_A_TIME.search(bare):
-                ranks[column] = 0 if named else 1
-        elif named:
-            ranks[column] = 1 if re.match(r"[-+.,]?\d", cell) else 3
-    return [column for column, rank in ranks.items() if rank == min(ranks.values())]
+    """Returns the columns that have the best claim to be the arrival, by their titles and first cells."""
+    firsts = {column: log.first(column) for column in range(len(log.titles))}
+    named = {column for column in firsts if _names_a_time(log.titles[column])}
+    dates = {column for column, cell in firsts.items() if has_date(cell)}
+    numbers = {column for column, cell in firsts.items() if is_number(cell)}
+    clocks = {column for column, cell in firsts.items() if is_clock(cell)}
+    moments = clocks | {column for column in dates if has_clock(firsts[column])}
+    timely = {column for column in numbers if _SOUNDS_LIKE_A_TIME.search(_without_unit(log.titles[column]))}
+    moments |= {column for column in timely | (named & numbers) if _is_epoch(log, firsts[column])}
+    return sorted((named & moments) or (moments | (named & numbers)) or (named & dates) or named)
+
+
+def _names_a_time(title: str) -> bool:
+    bare = _without_unit(title)
+    return word(title) in TIME_TITLES or bare in TIME_TITLES or (not bare and unit_in(title) == "ms")
+
+
+def _without_unit(title: str) -> str:
+    return "".join(part for part in title_parts(title) if part not in _UNIT_OF)
+
+
+def _is_epoch(log: Log, cell: str) -> bool:
+    try:
+        return _epoch_unit(log.numbers.read(cell)) is not None
+    except InputError:  # a number that can be read in two ways is small in both
+        return False
+
+
+def _in_order(times: list[float]) -> bool:
+    return times[0] != times[-1] and sorted(times, reverse=times[0] > times[-1]) == times
+
+
+def _read(log: Log, column: int, unit: str | None, day_first: bool | None) -> Arrivals:
+    if has_date(log.titles[column]):
+        raise log.error(
+            "this line is a call and not a header; add a line above it with a title for each column"
+        )
+    if has_date(log.first(column)) or ":" in log.first(column):
+        return _from_dates(log, column, day_first)
+    return _from_numbers(log, column, unit)
 
 
 def _from_dates(log: Log, column: int, day_first: bool | None) -> Arrivals:
@@ -128,8 +134,8 @@ def _from_dates(log: Log, column: int, day_first: bool | None) -> Arrivals:
         day, clock = (column if column in some else some[0] for some in (days, clocks))
         title = f"{log.titles[day]} and {log.titles[clock]}"
         cells = [all(pair) * " ".join(pair) for pair in zip(log.cells(day), log.cells(clock), strict=True)]
-    times = log.read(cells, Dates(cells, day_first).read, title)
-    if not is_clock(cells[0]):
+    times = log.read(cells, (dates := Dates(cells, day_first)).read, title)
+    if dates.dated:
         return Arrivals(times, title, "dates", dated=True)
     # A clock that jumps by more than half a day has passed midnight.
     unwrapped = times[:1]
@@ -143,25 +149,24 @@ def _from_numbers(log: Log, column: int, given: str | None) -> Arrivals:
     values = log.read(log.cells(column), lambda cell: _finite(log.numbers.read(cell), cell), title)
     first, last = min(values), max(values)
     unit = given or unit_in(title) or _epoch_unit(first)
-    doubt = ""
-    if unit is None and _SERIAL[0] <= first <= last <= _SERIAL[1]:
-        doubt = "may be seconds, or a spreadsheet's days"
-    elif unit is None and last > _MOST_ASSUMED:
-        doubt = "has no unit that shows in its title or its size"
-    elif max(last, -first) * UNITS[unit or "s"][0] > _EPOCH[1]:
-        doubt = f"can't be in {unit_name(unit or 's')}, since it reaches {max(last, first, key=abs):.6g}"
-    if doubt:
-        raise log.error(
-            f"the time in {quoted(title)} {doubt}; give the unit, as in "
-            f'calls = {{ file = "...", time_unit = "ms" }}, with one of {", ".join(UNITS)}'
+    if unit is None:
+        return Arrivals(values, title, "", dated=False)
+    length, name = UNITS[unit][0], UNITS[unit][1].split()[0]
+    if max(last, -first) * length > _EPOCH[1]:
+        raise _ask_for_unit(
+            log, title, f"can't be in {name}, since it reaches {max(last, first, key=abs):.6g}"
         )
     if unit == "d" and _SERIAL[0] <= first <= _SERIAL[1]:
         times = [round((value - _SERIAL_1970) * DAY, 3) for value in values]
         return Arrivals(times, title, "a spreadsheet's days", dated=True)
-    length, name = UNITS[unit or "s"][0], unit_name(unit or "s")
     dated = _EPOCH[0] <= first * length <= _EPOCH[1]
-    return Arrivals(
-        [value * length for value in values], title, name + " since 1970" * dated, dated, not unit
+    return Arrivals([value * length for value in values], title, name + " since 1970" * dated, dated)
+
+
+def _ask_for_unit(log: Log, title: str, doubt: str) -> InputError:
+    return log.error(
+        f"the time in {quoted(title)} {doubt}; give the unit, as in "
+        f'calls = {{ file = "...", time_unit = "ms" }}, with one of {", ".join(UNITS)}'
     )
 
 

@@ -1,6 +1,7 @@
 """Works out what each column of a table of generators means."""
 
 import difflib
+import math
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -28,6 +29,32 @@ _NAMES = {
     "max_pu": ["pmaxpu"],
     "in_service": ["status genstatus inservice", "active online available enabled"],
     "out_of_service": ["outofservice offline outage disabled"],
+    "sign": ["sign"],
+    # These are in `BEYOND`.
+    "committable": ["committable commitable"],
+    "controllable": ["controllable dispatchable"],
+    "p_set": ["pset"],
+    "e_sum_min": ["esummin"],
+    "e_sum_max": ["esummax"],
+    "c3": ["c3 cubiccost"],
+    "valve_point": ["e ei valvepoint"],
+    "scaling": ["scaling"],
+    "penalty_factor": ["penaltyfactor lossfactor"],
+    "count": ["count quantity nunits numunits numberofunits"],
+}
+# Columns that change the best split in a way that we don't model. Each has the values that change nothing,
+# and what any other value says.
+BEYOND = {
+    "committable": ((0,), "the unit may be switched off to save its min and c0"),
+    "controllable": ((1,), "the unit's output is fixed; give that as its min and its max"),
+    "p_set": ((0,), "the unit's output is fixed; give that as its min and its max"),
+    "e_sum_min": ((0, -math.inf), "its energy over time has a bound"),
+    "e_sum_max": ((math.inf,), "its energy over time has a bound"),
+    "c3": ((0,), "the cost is cubic; write it as a formula in a scenario"),
+    "valve_point": ((0,), "the cost has valve points, and so is not convex"),
+    "scaling": ((1,), "the output is scaled; work that into the other columns"),
+    "penalty_factor": ((1,), "the network has losses"),
+    "count": ((1,), "the row stands for several units; give each a row"),
 }
 _BY_WORD = {
     each: (column, rank)
@@ -38,11 +65,12 @@ _BY_WORD = {
 # Books write a + bP + cP^2 as often as aP^2 + bP + c, so only a unit tells these apart.
 _LETTERS = ("a", "b", "c", "alpha", "beta", "gamma", "ai", "bi", "ci")
 _UNITS = {"c2": r"w\)?\^?2", "c1": r"/\(?[kmg]w", "c0": r"/h"}
-# Columns of those same programs that resemble ours and mean something else: bounds on investment, on energy,
-# on reactive power and on voltage, and the times and ramps of unit commitment.
+# Columns of those same programs that have no bearing on one moment's split, though some resemble ours:
+# bounds on investment, on storage, on reactive power and on voltage, the times and ramps of unit commitment,
+# and a unit's place.
 _UNRELATED = re.compile(
-    r"[pes]nom(min|max)|esum(min|max)|(min|max)?(q|qg|qc[12]|vm?)(min|max)?(mvar|pu)?|pc[12]|(min|max)emwh"
-    r"|.*(uptime|downtime|ramp|hours|growth).*"
+    r"[pes]nom(min|max)|(min|max)?(q|qg|qc[12]|vm?)(min|max)?(mvar|pu)?|pc[12]|(min|max)emwh"
+    r"|.*(uptime|downtime|ramp|hours|growth).*|(gen)?bus(id)?|node|zone|area|index|(build)?year"
 )
 _NOT_IGNORED = ("c2", "c1", "c0", "min", "max", "name")
 
@@ -71,14 +99,22 @@ def find(header: Sequence[str], named: Mapping[str, str]) -> dict[str, int]:
         if column not in ranks:
             found[column], ranks[column] = place, rank
         elif ranks[column] == rank and not (rank and column == "name"):
-            raise InputError(f'two columns are named "{column}"; remove or rename one, or {_how(column)}')
-    others = {
-        each: title
-        for place, (each, title) in enumerate(zip(words, header, strict=True))
-        if place not in found.values() and each not in _BY_WORD and not _UNRELATED.fullmatch(each)
-    }
+            raise InputError(
+                f'two columns are named "{column}"; remove or rename one, or {how_to_name(column)}'
+            )
+    others = {words[place]: header[place] for place in unknown(header, found)}
     _check_missing([column for column in _NOT_IGNORED if column not in ranks], others, found, words)
     return found
+
+
+def unknown(header: Sequence[str], found: Mapping[str, int]) -> list[int]:
+    """Returns the columns that have a title of which we know nothing."""
+    words = {place: word(title) for place, title in enumerate(header) if place not in found.values()}
+    return [
+        place
+        for place, each in words.items()
+        if each and each not in _BY_WORD and not _UNRELATED.fullmatch(each)
+    ]
 
 
 def _meaning(title: str) -> tuple[str, int] | None:
@@ -106,16 +142,18 @@ def _check_missing(
         if close:
             raise InputError(
                 f'there is no column "{column}", but there is {quoted(others[close[0]])}; rename that, or '
-                f'add a column "{column}", or {_how(column)}'
+                f'add a column "{column}", or {how_to_name(column)}'
             )
         if column in ("name", "c1") or (column == "c2" and "c1" in words):
             raise InputError(
-                f'there is no column "{column}"; a table needs name, c2, c1. Add it, or {_how(column)}'
+                f'there is no column "{column}"; a table needs name, c2, c1. Add it, or {how_to_name(column)}'
             )
     for column in "min_pu", "max_pu":
         if column in found and "max" not in found:
-            raise InputError(f"there is a {column}, but no rating for it to be a part of; {_how('max')}")
+            raise InputError(
+                f"there is a {column}, but no rating for it to be a part of; {how_to_name('max')}"
+            )
 
 
-def _how(column: str) -> str:
+def how_to_name(column: str) -> str:
     return f"say which it is with --column {column}=TITLE (no TITLE for none)"

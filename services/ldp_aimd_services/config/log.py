@@ -1,23 +1,30 @@
-"""Reads a log of calls, which is CSV or JSON Lines, into columns of text."""
+"""Reads a log of calls, which is CSV, JSON or a server's access log, into columns of text."""
 
 import json
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ldp_aimd_core.model import limits
 from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import InputError
-from ldp_aimd_services.config.numbers import Numbers
+from ldp_aimd_services.config.dates import has_clock, has_date
+from ldp_aimd_services.config.numbers import Numbers, is_number
 from ldp_aimd_services.config.sheet import Sheet, word
 from ldp_aimd_services.config.text import read_text
 
 T = TypeVar("T")
 
 _COMMENT = re.compile(r"^[ \t]*(#|//).*", re.MULTILINE)
-_NOT_NUMERIC = re.compile(r"[a-df-zA-DF-Z:/]|\d-")
+# A field of an access log may have a key, and is in brackets, in quotes or without spaces.
+_FIELD = re.compile(r'(?:([\w.]++)=)?(?:\[([^][]*+)\]|"((?:[^"\\]++|\\.)*+)"|(\S+))')
+_COMMON_LOG = ("client", "identity", "user", "time", "request", "status", "bytes", "referer", "user_agent")
+_W3C_TITLES = re.compile(r"^#Fields: (.*)", re.MULTILINE)
+
+_Record = tuple[int, dict[str, str]]  # a line's number, and its cells by title
 
 
 class Log:
@@ -27,8 +34,11 @@ class Log:
         """`expected` has words that the header is likely to hold, to tell it from the lines above it."""
         text = read_text(path)
         self._separator, self._header_line = ",", 1
-        if "".join(_COMMENT.sub("", text[:10_000]).split()).startswith(('{"', '[{"')):
-            self.titles, self._rows = _from_json(_COMMENT.sub("", text))
+        opening = _COMMENT.sub("", text[:10_000])
+        if "".join(opening.split()).startswith(('{"', '[{"')):
+            self.titles, self._rows = _aligned(_from_json(_COMMENT.sub("", text)))
+        elif titles := _access_log_titles(text[:10_000], opening):
+            self.titles, self._rows = _aligned(_from_access_log(_COMMENT.sub("", text), titles))
         else:
 
             def score(words: set[str]) -> int:
@@ -77,35 +87,73 @@ class Log:
                 )
         return [row[column] for _, row in self._rows]
 
+    def distinct(self, column: int) -> list[str]:
+        return list(dict.fromkeys(row[column] for _, row in self._rows if row[column:]))
+
+    def keep(self, column: int, wanted: Collection[str]) -> None:
+        """Drops the rows that have anything else in this column."""
+        self._rows = [row for row, cell in zip(self._rows, self.cells(column), strict=True) if cell in wanted]
+
     @cached_property
     def numbers(self) -> Numbers:
         """The reader of its numbers. Every numeric column helps to show which mark is the decimal one."""
-        numeric = [each for each in range(len(self.titles)) if not _NOT_NUMERIC.search(self.first(each))]
+        firsts = (self.first(each) or "0" for each in range(len(self.titles)))
+        # An IP address may look like a number with grouped digits.
+        numeric = [each for each, cell in enumerate(firsts) if is_number(cell) and cell.count(".") < 3]
         return Numbers(
             (row[each] for _, row in self._rows for each in numeric if row[each:]), self._separator
         )
 
-    def read(self, cells: Sequence[str], read: Callable[[str], T], title: str) -> list[T]:
+    def read(
+        self, cells: Sequence[str], read: Callable[[str], T], title: str, if_empty: str = "remove the line"
+    ) -> list[T]:
         """Reads a column's cells, and names the line of one that is refused."""
         values: list[T] = []
         try:
             values.extend(map(read, cells))
         except InputError as error:
-            cause = error if cells[len(values)] else "the cell is empty; fill it in or remove the line"
+            cause = error if cells[len(values)] else f"the cell is empty; fill it in or {if_empty}"
             raise InputError(f"line {self._rows[len(values)][0]}: {cause} (column {quoted(title)})") from None
         return values
 
 
-def _from_json(text: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """Reads JSON Lines or one JSON list. Nested keys become columns such as "usage.total_tokens"."""
-    records = [(line, dict(_flatten(record, ""))) for line, record in _objects(text)]
+def _aligned(given: Iterable[_Record]) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    """Returns every title that a record has, and each record as a row under them."""
+    records = list(given)
     titles = list({title: None for _, record in records for title in record})
     if len(titles) * len(records) > limits.CELLS:
         raise InputError(f"{len(records):,} calls with {len(titles):,} different keys are too many to read")
     return titles, [(line, [record.get(title, "") for title in titles]) for line, record in records]
 
 
-def _objects(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
+def _access_log_titles(start: str, without_comments: str) -> Sequence[str]:
+    """Returns the titles of an access log's first fields, or none if the text is no access log.
+
+    Such a log has no header: each of its lines has a time among fields that are set apart by spaces.
+    """
+    if w3c := _W3C_TITLES.search(start):
+        return w3c[1].split()
+    times = [
+        [n for n, cell in enumerate(record.values()) if has_clock(cell) and has_date(cell)]
+        for _, record in islice(_from_access_log(without_comments, ()), 5)
+    ]
+    if not (times and all(times)):
+        return ()
+    return _COMMON_LOG if times[0] == [_COMMON_LOG.index("time")] else ("field 1",)
+
+
+def _from_access_log(text: str, titles: Sequence[str]) -> Iterator[_Record]:
+    for number, line in enumerate(text.split("\n"), 1):
+        record = {}
+        for place, (key, *forms) in enumerate(_FIELD.findall(line)):
+            title = key or (titles[place] if place < len(titles) else f"field {place + 1}")
+            record[title] = "" if (cell := "".join(forms)) == "-" else cell
+        if record:
+            yield number, record
+
+
+def _from_json(text: str) -> Iterator[_Record]:
+    """Reads JSON Lines or one JSON list. Nested keys become columns such as "usage.total_tokens"."""
     # Numbers stay text, so that they are read as those of a CSV are.
     decoder, position, line = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str), 0, 1
     while position < len(text):
@@ -119,7 +167,7 @@ def _objects(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
                 raise InputError(f"line {line}: not valid JSON: {cause}") from None
             if not isinstance(record, dict):
                 raise InputError(f"line {line}: each call must be a JSON object")
-            yield line, record
+            yield line, dict(_flatten(record, ""))
         line += text.count("\n", position, end)
         position = end
 
@@ -128,5 +176,7 @@ def _flatten(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, str]]:
     for key, value in record.items():
         if isinstance(value, str):
             yield prefix + key, value.strip()
+        elif isinstance(value, bool):
+            yield prefix + key, quoted(value)
         elif isinstance(value, dict) and prefix.count(".") < limits.FILE_NESTING:
             yield from _flatten(value, f"{prefix}{key}.")

@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets write them: with a decimal point or comma, and perhaps grouped digits.
+"""Numbers as spreadsheets write them: with a decimal point or comma, grouped digits, and a currency.
 
 "1,234" and "1.234" can each be read two ways. The file's other numbers settle which, or else it is refused.
 """
@@ -11,6 +11,17 @@ from ldp_aimd_core.model.errors import InputError
 
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")
 _TWO_WAYS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_CURRENCIES = {
+    "US$": "$",
+    "USD": "$",
+    "$": "$",
+    "EUR": "\u20ac",
+    "\u20ac": "\u20ac",
+    "GBP": "\xa3",
+    "\xa3": "\xa3",
+}
+_SIGNS = "|".join(map(re.escape, _CURRENCIES))
+_CURRENCY = re.compile(rf"(?:^|(?<=^[-+]))({_SIGNS}) ?| ?({_SIGNS})$")
 _OTHER = {".": ",", ",": "."}
 _WRITTEN = {
     mark: re.compile(
@@ -26,31 +37,27 @@ class Numbers:
     """Reads the numbers of one file, with the decimal mark that they show together."""
 
     def __init__(self, cells: Iterable[str], separator: str) -> None:
-        self._values: dict[str, float] = {}
-        marks = set()
-        for cell in set(cells):
-            plain = _plain(cell)
-            if _TWO_WAYS.fullmatch(plain):
-                continue
-            fitting = [mark for mark, pattern in _WRITTEN.items() if pattern.fullmatch(plain)]
-            if fitting:
-                self._values[cell] = float(plain.translate(_TO_PYTHON[fitting[0]]))
-            if len(fitting) == 1:
-                marks.add(fitting[0])
+        shown = (
+            _marks(_plain(cell)) for cell in set(cells) if not (cell.isdigit() or _TWO_WAYS.fullmatch(cell))
+        )
+        marks = {each for each in shown if len(each) == 1}
         self._mark = marks.pop() if len(marks) == 1 else None
         # Spreadsheets use semicolons where the comma is the decimal mark, so only there is a point in doubt.
         self._point_by_default = not marks and separator != ";"
-
-    def is_number(self, cell: str) -> bool:
-        """Returns whether the cell is a number that can be read in only one way."""
-        return cell in self._values
+        self._currency = ""
 
     def read(self, cell: str) -> float:
-        if cell in self._values:
-            return self._values[cell]
-        plain = _plain(cell)
-        if not _TWO_WAYS.fullmatch(plain):
+        if cell.isascii() and cell.isdigit():
+            return float(cell)
+        if not (marks := _marks(plain := _plain(cell))):
             raise InputError(f"{quoted(cell)} is not a number; write digits only, without a unit")
+        if plain != cell and (sign := _CURRENCY.search(cell)):
+            currency = _CURRENCIES[sign[1] or sign[2]]
+            if (first := self._currency or currency) != currency:
+                raise InputError(f"{quoted(cell)} is not in {first}, as an earlier amount is; convert it")
+            self._currency = currency
+        if not _TWO_WAYS.fullmatch(plain):
+            return float(plain.translate(_TO_PYTHON[marks[0]]))
         mark = self._mark or ("." if self._point_by_default and "." in plain else None)
         if mark is None:
             raise InputError(
@@ -60,5 +67,16 @@ class Numbers:
         return float(plain.translate(_TO_PYTHON[mark]))
 
 
+def is_number(cell: str) -> bool:
+    return bool(_marks(_plain(cell)))
+
+
 def _plain(cell: str) -> str:
-    return cell if cell.isascii() else cell.translate(_TYPOGRAPHY)
+    if cell.isascii() and cell[:1].isdigit() and cell[-1].isdigit():
+        return cell
+    return _CURRENCY.sub("", cell if cell.isascii() else cell.translate(_TYPOGRAPHY), count=1)
+
+
+def _marks(plain: str) -> str:
+    """Returns each decimal mark with which the text is a number."""
+    return "".join(mark for mark, pattern in _WRITTEN.items() if pattern.fullmatch(plain))

@@ -101,8 +101,9 @@ def from_values(given: dict[str, Any], path: Path) -> Scenario:
     # The operator sets a team's weight, so its agents need no weight and have nothing to hide.
     usual = {"weight": 1, "privacy": "none"} if pool.teams and "cost" not in defaults else {}
     agents = _Agents(Section(usual | defaults.values, _AGENT_KEYS, defaults.place), resources, fleets)
-    read_calls = CallsReader(path, pool, file.get("start", lambda value: _moment(value, pool.timezone)))
-    stays, calls, teams = list[Stay](), {}, dict[str, str]()
+    entries, start = _entries(file, "agents"), file.get("start", lambda value: _moment(value, pool.timezone))
+    read_calls = CallsReader(path, pool, start, (str(values.get("name")) for values in entries))
+    stays, teams = list[Stay](), dict[str, str]()
     notes: list[str] = []
     if source := file.get("table", beside(path)):
         if len(resources) > 1:
@@ -111,7 +112,6 @@ def from_values(given: dict[str, Any], path: Path) -> Scenario:
         with at(place):
             named = {key: str(title) for key, title in (file.get("columns", table) or {}).items()}
             stays, notes = agents.of_table(source, f"{place}, ", named)
-    entries = _entries(file, "agents")
     for number, values in enumerate(entries or [{"name": team, "team": team} for team in pool.teams], 1):
         title = values.get("name")
         place = f"agent {quoted(title)}" if isinstance(title, str) and title else f"agent {number}"
@@ -121,7 +121,7 @@ def from_values(given: dict[str, Any], path: Path) -> Scenario:
             team = team_of(own, defaults, pool)
             stays.append(agents.of_entry(own, place))
             spec = stays[-1].spec
-            calls.update(read_calls.of(own if "calls" in own else defaults, spec, team, implied=not entries))
+            read_calls.add(own if "calls" in own else defaults, spec, team, implied=not entries)
             teams.update(dict.fromkeys(spec.names if team else (), team))
     changes = [_change(values, f"change {n}", pool) for n, values in enumerate(_entries(file, "changes"), 1)]
     edits = [_edit(*change, pool.params) for change in changes if "team" not in change[2]]
@@ -131,9 +131,9 @@ def from_values(given: dict[str, Any], path: Path) -> Scenario:
     return replace(
         scenario,
         changes=tuple(sorted((*scenario.changes, *reloads), key=lambda change: change.step)),
-        calls=calls,
+        calls=read_calls.calls(),
         logs=tuple(read_calls.logs()),
-        notes=(*pool.notes, *notes, *read_calls.notes()),
+        notes=(*pool.notes, *notes),
         teams=teams,
         clock=scenario.clock if read_calls.start is None else ReplayClock(read_calls.start),
     )

@@ -49,7 +49,7 @@ def test_agents_without_calls_always_have_work(tmp_path):
 @pytest.mark.parametrize(
     ("calls", "keys"),
     [
-        ("seconds,tokens,agent\n7,10,a\n5,20,a\n6,99,b\n", ""),
+        ("seconds,tokens,agent\n7,10,a\n5,20,a\n6,99,b\n", ', where.agent = "a"'),
         ("Calls of March\nTime;Tokens (all)\n2026-03-01T12:00:00Z;20,0\n2026-03-01 12:00:02;10\n", ""),
         ("seconds,in,out\n0,15,5\n2,1,9\n", ', amounts = { tokens = ["in", "out"], requests = 1 }'),
     ],
@@ -86,10 +86,29 @@ def test_a_cost_that_rises_in_a_supply_gets_a_warning(tmp_path):
     assert done.returncode == 0 and 'warning: the cost of "a" rises with x' in done.stderr
 
 
-def test_calls_of_a_team_that_no_agent_replays_earn_a_warning(tmp_path):
+def test_calls_that_no_agent_replays_are_refused(tmp_path):
     agents = '[[agents]]\nname = "caf\u00e9"\ncalls = "calls.csv"\n'
-    read = read_scenario(scenario(tmp_path, agents, "seconds,tokens,team\n0,1,cafe\u0301\n1,1,Search\n"))
-    assert read.notes == ('calls.csv: 1 of 2 calls are left out, since no agent replays "Search"',)
+    with pytest.raises(InputError, match=r'replays the 1 of 2 calls that are for "Search".*where = { "team"'):
+        read_scenario(scenario(tmp_path, agents, "seconds,tokens,team\n0,1,cafe\u0301\n1,1,Search\n"))
+
+
+@pytest.mark.parametrize(
+    ("names", "times"), [(["search"], [[0, 1, 2]]), (["search", "Search", "SEARCH"], [[0], [1], [2]])]
+)
+def test_a_name_in_a_log_may_be_in_another_case_unless_that_tells_agents_apart(tmp_path, names, times):
+    agents = "".join(f'[[agents]]\nname = "{name}"\ncalls = "calls.csv"\n' for name in names)
+    read = read_scenario(
+        scenario(tmp_path, agents, "seconds,tokens,team\n0,1,search\n1,1,Search\n2,1,SEARCH")
+    )
+    assert [read.calls[name].times for name in names] == times
+
+
+def test_agents_that_pick_rows_of_one_log_stay_in_step(tmp_path):
+    agents = "".join(
+        f'[[agents]]\nname = "{x}"\ncalls = {{ file = "calls.csv", where.x = "{x}" }}\n' for x in "ab"
+    )
+    read = read_scenario(scenario(tmp_path, agents, "seconds,tokens,x\n5,1,a\n9,1,b\n"))
+    assert [read.calls[name].times for name in "ab"] == [[0], [4]]
 
 
 def test_idle_time_is_skipped_and_the_log_is_described(tmp_path):

@@ -9,6 +9,7 @@ from pytest import approx
 
 from ldp_aimd import InputError
 from ldp_aimd.simulation import simulate
+from ldp_aimd_services.config.scenario import read_scenario
 from tests.support.scenarios import EXAMPLES, run_json
 from tests.support.services import cli
 
@@ -112,10 +113,19 @@ def test_dated_logs_keep_in_step_from_a_start(write, tmp_path):
     (tmp_path / "late.csv").write_text("time,tokens\n2026-03-01T00:00:09Z,1\n")
     agents = ALONE + 'calls = "calls.csv"\n' + ALONE.replace('"a"', '"b"') + 'calls = "late.csv"\n'
     log = "time,tokens\n2026-03-01T00:00:02Z,1\n"
-    with pytest.warns(UserWarning, match="put start = 2026-03-01T00:00:02[+]00:00"):
+    with pytest.raises(InputError, match=r"put start = 2026-03-01T00:00:02[+]00:00"):
         simulate(write(TOKENS, agents, log))
     result = simulate(write(TOKENS + 'step_interval = "100ms"\n', agents, log, "start = 2026-03-01"))
     assert result.grants[:, :, 0].argmax(axis=0) / 10 == approx([2, 9], abs=0.3)
+
+
+@pytest.mark.parametrize(("keys", "late"), [("", [7]), (", keep_dates = false", [0])])
+def test_dated_logs_that_overlap_keep_in_step_by_default(write, tmp_path, keys, late):
+    (tmp_path / "late.csv").write_text("time,tokens\n2026-03-01T00:00:09Z,1\n")
+    agents = ALONE + 'calls = "calls.csv"\n' + ALONE.replace('"a"', '"b"')
+    log = "time,tokens\n2026-03-01T00:00:02Z,1\n2026-03-01T00:00:12Z,1\n"
+    calls = read_scenario(write(TOKENS, f'{agents}calls = {{ file = "late.csv"{keys} }}\n', log)).calls
+    assert (calls["a"].times, calls["b"].times) == ([0, 10], late)
 
 
 @pytest.mark.slow

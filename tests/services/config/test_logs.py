@@ -2,6 +2,7 @@
 
 import json
 from datetime import UTC, datetime
+from pathlib import Path
 
 import pytest
 from hypothesis import given, seed, settings
@@ -20,6 +21,7 @@ name = "a"
 weight = 1
 privacy = "none"
 """
+CASES = Path(__file__).parents[1] / "cli" / "cases"
 NOON = "2026-03-14T12:00:00+00:00"
 EPOCH = int(datetime.fromisoformat(NOON).timestamp())
 
@@ -92,16 +94,17 @@ def test_the_time_comes_from_the_right_column_in_the_right_unit(read, log, keys,
 
 
 @pytest.mark.parametrize("log", ["arrived_at,tokens\n0,10\n4,30\n", '{"timestamp": 0}\n{"timestamp": 4}\n'])
-def test_seconds_are_assumed_only_with_a_warning(read, log):
-    scenario = read(log)
-    assert scenario.calls["a"].times == [0, 4]
-    assert "in seconds, which makes the log 4 s long" in scenario.notes[0]
+def test_bare_numbers_are_times_only_in_a_stated_unit(read, log):
+    with pytest.raises(InputError, match=r"has no unit that shows .* time_unit"):
+        read(log)
+    assert read(log, 'time_unit = "s"').calls["a"].times == [0, 4]
+    assert read(log, 'time_unit = "ms"').calls["a"].times == [0, 0.004]
 
 
 @pytest.mark.parametrize(
     ("log", "keys", "message"),
     [
-        ("time\n46095.5\n46095.6\n", "", "may be seconds, or a spreadsheet's days; give the unit"),
+        ("time\n46095.5\n46095.6\n", "", "no unit that shows"),
         ("time\n639090864000000000\n", "", "no unit that shows"),
         (f"seconds\n{EPOCH}000\n", "", "can't be in seconds"),
         ("timestamp,time\n0,0.1\n10,0.2\n", "", '"timestamp" or "time" may be when a call arrived'),
@@ -115,6 +118,11 @@ def test_seconds_are_assumed_only_with_a_warning(read, log):
         (f"time\n0\n{EPOCH}\n", 'time_unit = "d"', "can't be in days"),
         ("time\n00:05.2\n", "", "line 2: "),
         ("time,x\n0,1\n,1\n", "", "line 3: the cell is empty"),
+        (
+            "2026-03-14T12:00:00Z,a,5\n2026-03-14T12:00:04Z,a,5\n",
+            "",
+            "line 1: this line is a call and not a header",
+        ),
         ("x,y\n0,1\n", "", 'name one of "x", "y"'),
         ("time\n0\n", 'time = "tme"', 'no column "tme" .did you mean "time"'),
         ("time\n0\n", 'time_unit = "sec"', 'time_unit: must be "s" or "ms"'),
@@ -135,10 +143,134 @@ def test_amounts_come_from_nested_keys_and_may_have_prices(read):
     assert read(json.dumps(record), keys).calls["a"].amounts == [[3]]
 
 
-def test_a_call_that_logged_no_usage_takes_nothing_and_earns_a_warning(read):
-    scenario = read('{"seconds": 0, "n": null}\n{"seconds": 1, "n": 5}', 'amounts.requests = "n"')
-    assert scenario.calls["a"].amounts == [[0], [5]]
-    assert scenario.notes == ('log.csv: 1 of 2 calls have nothing in "n", which counts as 0',)
+def test_a_call_that_logged_no_usage_takes_what_the_scenario_says(read):
+    log = '{"seconds": 0, "n": null}\n{"seconds": 1, "n": 5}'
+    with pytest.raises(InputError, match=r"line 1: the cell is empty; .* empty = 0"):
+        read(log, 'amounts.requests = "n"')
+    assert read(log, 'amounts.requests = "n", empty = 0').calls["a"].amounts == [[0], [5]]
+    assert read(log, 'amounts.requests = "n", empty = 7').calls["a"].amounts == [[7], [5]]
+
+
+@pytest.mark.parametrize("cell", ["$0.125", "$ 0.125", "US$0.125", "0.125 USD", "0,125 \u20ac", "\xa3.125"])
+def test_an_amount_may_have_its_currency(read, cell):
+    assert read(f'seconds,cost\n0,"{cell}"\n', 'amounts.requests = "cost"').calls["a"].amounts == [[0.125]]
+
+
+def test_two_currencies_are_not_added_up(read):
+    with pytest.raises(InputError, match=r"line 3: .* is not in \$"):
+        read("seconds,cost\n0,$1\n1,\u20ac1\n", 'amounts.requests = "cost"')
+
+
+def test_an_address_does_not_show_the_decimal_mark(read):
+    assert read("seconds,ip\n0,192.168.100.200\n4.315,192.168.100.200\n").calls["a"].times == [0, 4.315]
+
+
+@pytest.mark.parametrize(
+    ("header", "line", "title"),
+    [
+        ("", '192.0.2.1 - - [14/Mar/2026:13:00:0{} +0100] "GET /a,b HTTP/1.1" 200 {}', "bytes"),
+        ("", '::1 - ann [14/Mar/2026:12:00:0{} +0000] "GET /\\" HTTP/2" 200 {} "-" "A (b; c)" 0.1', "bytes"),
+        ("", 'a.example:443 192.0.2.1 - - [14/Mar/2026:12:00:0{} +0000] "GET / HTTP/1.1" 200 {}', "field 8"),
+        ("", '[2026-03-14T12:00:0{}.000Z] "POST /v1/chat HTTP/2" 200 - {} 0 226', "field 5"),
+        ("", 'https 2026-03-14T12:00:0{}.000000Z app/lb 192.0.2.1:2817 {} "GET / HTTP/1.1"', "field 5"),
+        ("", 'time=2026-03-14T12:00:0{}Z msg="a call" tokens={}', "tokens"),
+        ("#Version: 1.0\n#Fields: date time cs-method sc-bytes\n", "2026-03-14 12:00:0{} GET {}", "sc-bytes"),
+    ],
+    ids=["common", "combined", "with a host", "Envoy", "load balancer", "logfmt", "W3C"],
+)
+def test_an_access_log_is_read(read, header, line, title):
+    scenario = read(f"{header}{line.format(0, 12)}\n{line.format(4, 30)}\n", f'amounts.requests = "{title}"')
+    assert (scenario.calls["a"].times, scenario.calls["a"].amounts) == ([0, 4], [[12], [30]])
+    assert scenario.logs[0]["first_call"] == NOON
+
+
+def test_an_access_log_needs_no_keys_and_its_rows_can_be_picked(read):
+    log = (CASES / "access.log").read_text()
+    assert read(log).calls["a"][:2] == ([0, 1, 2], [[1]] * 3)
+    log = log.replace("GET /a", "POST /v1/chat", 2)
+    assert read(log, 'where = { request = "post /v1/*", status = [200, 429] }').calls["a"].times == [0, 1]
+
+
+def test_rows_of_metrics_are_refused_until_the_calls_are_picked(read):
+    with pytest.raises(InputError, match=r'not one call each.*where = { "metric_name" = "http_reqs" }'):
+        read_scenario(CASES / "metric-rows.toml")
+    scenario = read((CASES / "metric-rows.csv").read_text(), 'where.metric_name = "http_reqs"')
+    assert scenario.calls["a"].times == list(range(10))
+
+
+K6 = """{"type": "Metric", "metric": "http_reqs", "data": {"name": "http_reqs"}}
+{"type": "Point", "metric": "http_reqs", "data": {"time": "2026-03-14T12:00:00Z", "value": 1}}
+{"type": "Point", "metric": "vus", "data": {"time": "2026-03-14T12:00:01Z", "value": 5}}
+{"type": "Point", "metric": "http_reqs", "data": {"time": "2026-03-14T12:00:04Z", "value": 1}}"""
+LOCUST = f"""Timestamp,User Count,Name,Requests/s,Total Request Count
+{EPOCH},0,Aggregated,0.0,0
+{EPOCH + 1},5,/a,2.0,2
+{EPOCH + 1},5,Aggregated,2.0,2
+{EPOCH + 2},5,Aggregated,1.0,3"""
+
+
+@pytest.mark.parametrize(
+    ("log", "keys", "times"),
+    [
+        (K6, 'where = { metric = "http_reqs", type = "Point" }', [0, 4]),
+        ("seconds,name,value\n0,hit,1\n0,ms,80\n4,hit,1\n4,ms,70\n", 'where.name = "hit"', [0, 4]),
+        (LOCUST, 'where.name = "Aggregated", count = "Requests/s"', [0, 0.5, 1]),
+        ("seconds,count\n0,2\n1,0\n2,1\n", 'count = "count"', [0, 0.5, 2]),
+        ("seconds,requests\n0,2\n10,1\n20,2\n", 'count = "requests"', [0, 5, 10, 20, 25]),
+        ("seconds,value\n0,2\n10,1\n20,1\n", 'count = "value"', [0, 5, 10, 20]),
+        (
+            "seconds,num_model_requests\n0,2\n60,1\n600,2\n",
+            'count = "num_model_requests"',
+            [0, 30, 60, 600, 630],
+        ),
+        ("seconds,rps\n0,0.2\n10,0.1\n", 'count = "rps"', [0, 5, 10]),
+        ("seconds,req/min\n0,20\n1,20\n2,20\n3,20\n4,20\n5,20\n", 'count = "req/min"', [0, 3]),
+        ("seconds,count\n0,7\n4,9\n", "count = 1", [0, 4]),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_rows_that_are_not_calls_are_refused_until_the_scenario_says_what_they_are(read, log, keys, times):
+    with pytest.raises(InputError, match="the rows are not one call each"):
+        read(log)
+    assert read(log, keys).calls["a"][:2] == (times, [[1]] * len(times))
+
+
+@pytest.mark.parametrize(
+    "log",
+    [
+        "seconds,SampleCount,token_count,retry_count\n0,1,500,2\n1,1,80,0\n2,1,70,0\n",
+        "seconds,name,request,n\n0,a,17,2\n1,b,18,4\n5,c,19,1\n",
+        "seconds,requests\n0,1\n0.3,2\n5,1\n",
+    ],
+)
+def test_a_log_that_only_resembles_a_summary_has_a_call_in_each_row(read, log):
+    assert len(read(log).calls["a"].times) == 3
+
+
+def test_a_rows_calls_share_its_amounts_unless_they_are_means(read):
+    log = "seconds,count,tokens,avg_tokens\n0,2,100,50\n1,0,0,0\n2,1,30,30\n"
+    for title in "tokens", "avg_tokens":
+        assert read(log, f'count = "count", amounts.requests = "{title}"').calls["a"].amounts == [
+            [50],
+            [50],
+            [30],
+        ]
+
+
+@pytest.mark.parametrize(
+    ("log", "keys", "message"),
+    [
+        (LOCUST, 'where.name = "Aggregated"', '"Requests/s" has 0.0'),
+        (LOCUST, 'where.name = "Aggregated", count = "Total Request Count"', "may be a running total"),
+        (LOCUST, 'where.name = "Agregated"', 'no row has "Agregated" in "name" .did you mean'),
+        ("seconds,count\n0,0\n1,0\n", 'count = "count"', "it counts 0 calls"),
+        ("seconds,count\n0,1e12\n", 'count = "count"', "may have from 1 to 5,000,000"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_a_count_that_could_be_misread_is_refused_with_the_cause(read, log, keys, message):
+    with pytest.raises(InputError, match=message):
+        read(log, keys)
 
 
 FORMATS = ["%Y/%m/%d %H:%M:%S", "%b %d, %Y %I:%M:%S %p", "%d-%b-%Y %H:%M:%S.%f", "%d.%m.%Y %H:%M:%S", "%c"]

@@ -1,0 +1,173 @@
+"""Reads one log into calls: when each arrived, whose it is, and what it takes."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ldp_aimd_core.agents.checks import check_quantity
+from ldp_aimd_core.model import limits
+from ldp_aimd_core.model.arrays import Floats, Ints
+from ldp_aimd_core.model.durations import seconds
+from ldp_aimd_core.model.error_text import at, quoted
+from ldp_aimd_core.model.errors import InputError
+from ldp_aimd_services.config import rows
+from ldp_aimd_services.config.arrivals import (
+    TIME_TITLES,
+    UNITS,
+    Arrivals,
+    read_arrivals,
+    title_parts,
+    unit_in,
+)
+from ldp_aimd_services.config.log import Log
+from ldp_aimd_services.config.section import Section, flag, one_of, table, text, texts
+from ldp_aimd_services.config.sheet import word
+
+_UNIT = one_of(*UNITS)
+_MEANS = {"avg", "average", "mean", "median"}
+_NAME_COLUMNS = (
+    "; name the columns that a resource adds up, as in "
+    'calls = { file = "...", amounts.tokens = ["in", "out"] }'
+)
+_IF_EMPTY = 'say what it stands for, as in calls = { file = "...", empty = 0 }'
+
+# What a call takes of a resource: a fixed amount, or a sum of columns that each have a factor.
+Source = float | dict[str, float]
+
+
+@dataclass(frozen=True, slots=True)
+class CallLog:
+    """The calls of one log, in order of arrival."""
+
+    path: Path
+    arrivals: Arrivals
+    times: Floats  # in seconds, from the same origin as `arrivals`
+    amounts: Floats  # calls by resources
+    reserved: Floats | None
+    durations: Floats | None
+    by: str | None  # the title of the column that says whose each call is
+    owners: list[str] | None
+
+
+def read_source(value: Any) -> Source:
+    if isinstance(value, dict) and value:
+        return {text(title): check_quantity(factor) for title, factor in value.items()}
+    if isinstance(value, str | list):
+        titles = texts(value if isinstance(value, list) else [value])
+        return {title: float(titles.count(title)) for title in titles}
+    return check_quantity(value)
+
+
+def read_call_log(
+    path: Path,
+    keys: Section,
+    ones: Mapping[str, bool],
+    given: Mapping[str, Source],
+    reserve: Mapping[str, Source],
+    owner_titles: Sequence[str],
+) -> CallLog:
+    """`ones` says for each resource whether a call takes 1 of it when the log has no column of that name."""
+    time, by, count = keys.get("time", text), keys.get("by", text), keys.get("count", read_source)
+    named = [title for source in given.values() if isinstance(source, dict) for title in source]
+    log = Log(path, {*TIME_TITLES, *owner_titles, *map(word, (time or "", by or "", *named, *ones))} - {""})
+    rows.pick_rows(log, where := keys.get("where", _patterns) or {})
+    if count != 1:
+        rows.refuse_metrics(log, where)
+    arrivals = read_arrivals(log, time, keys.get("time_unit", _UNIT), keys.get("day_first", flag))
+    times, columns = np.array(arrivals.times), _Columns(log, keys.get("empty", check_quantity))
+    if count is None:
+        rows.refuse_summary(log, times, ones, named)
+    counts = columns.total(1.0 if count is None else count)
+    if isinstance(title := keys.values.get("count"), str):
+        counts = rows.counted(log, title, counts, times)
+    by = by or next(filter(log.has, owner_titles), None)
+    owners = log.cells(log.find(by)) if by else None
+    row, times = _spread(times, counts, owners)
+
+    def by_resource(sources: Mapping[str, Source]) -> Floats:
+        return np.column_stack([columns.total(source, counts)[row] for source in sources.values()])
+
+    usual: dict[str, Source] = {
+        name: 1.0 if one and not log.has(name) else {name: 1.0} for name, one in ones.items()
+    }
+    return CallLog(
+        path,
+        arrivals,
+        times,
+        by_resource({**usual, **given}),
+        by_resource({**usual, **given, **reserve}) if reserve else None,
+        columns.total(_duration(log, keys))[row] if "duration" in keys else None,
+        by,
+        owners and [owners[each] for each in row.tolist()],
+    )
+
+
+class _Columns:
+    """Reads a log's columns of amounts, each only once."""
+
+    def __init__(self, log: Log, empty: float | None) -> None:
+        self._log, self._empty = log, empty
+        self._values = functools.cache(self._read)
+
+    def total(self, source: Source, calls: Floats | float = 1.0) -> Floats:
+        """Returns the amount of one call of each row. A row's `calls` share a cell, unless it is a mean."""
+        if not isinstance(source, dict):
+            return np.full(len(self._log), source)
+        total = np.zeros(len(self._log))
+        for title, factor in source.items():
+            sharing = np.where(calls, calls, 1.0) if _MEANS.isdisjoint(title_parts(title)) else 1.0
+            total += factor * self._values(title) / sharing
+        return total
+
+    def _read(self, title: str) -> Floats:
+        log = self._log
+        if not any(cells := log.cells(log.find(title, _NAME_COLUMNS))):
+            raise log.error(f"the column {quoted(title)} is empty")
+
+        @functools.cache
+        def amount(cell: str) -> float:
+            return check_quantity(log.numbers.read(cell)) if cell or self._empty is None else self._empty
+
+        return np.array(log.read(cells, amount, title, _IF_EMPTY))
+
+
+def _spread(times: Floats, counts: Floats, owners: Sequence[str] | None) -> tuple[Ints, Floats]:
+    """Returns the row and the time of each call, in order. A row's calls are spread evenly over its span."""
+    if not 0.5 < (total := counts.sum()) <= limits.CALLS:
+        raise InputError(f"it counts {total:,.0f} calls, and a log may have from 1 to {limits.CALLS:,}")
+    # Fractions of a call carry over to the same owner's next row.
+    order = np.array(sorted(range(len(times)), key=owners.__getitem__)) if owners else np.arange(len(times))
+    ends = np.cumsum(counts[order]).round().astype(np.intp)
+    whole = np.diff(ends, prepend=0)
+    row = np.repeat(order, whole)
+    part = (np.arange(len(row)) - np.repeat(ends - whole, whole)) / np.repeat(whole, whole)
+    spread = times[row] + part * rows.spans(times)[row]
+    by_time = np.lexsort((row, spread))
+    return row[by_time], spread[by_time]
+
+
+def _patterns(value: object) -> dict[str, list[str]]:
+    """Reads `where`. A number or a boolean stands for the text that a log has for it."""
+    patterns = {}
+    for title, given in table(value).items():
+        with at(title):
+            values = given if isinstance(given, list) and given else [given]
+            patterns[title] = [
+                quoted(each) if isinstance(each, int | float) else text(each) for each in values
+            ]
+    return patterns
+
+
+def _duration(log: Log, keys: Section) -> Source:
+    """Reads `duration`, which is a length of time or the title of a column."""
+    given = keys.values["duration"]
+    if not isinstance(given, str) or (given[:1].isdigit() and not log.has(given)):
+        return keys.need("duration", seconds, '"5s"')
+    unit = keys.get("duration_unit", _UNIT) or unit_in(log.titles[log.find(given)])
+    if unit is None:
+        raise log.error(f'the title {quoted(given)} states no unit; give it, as in duration_unit = "ms"')
+    return {given: UNITS[unit][0]}
