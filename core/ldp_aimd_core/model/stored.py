@@ -39,12 +39,21 @@ class StoredOverride:
 
 
 @dataclass(frozen=True, slots=True)
+class StoredSettlement:
+    """The number of the last of one process's settlements that is counted, and when it came."""
+
+    sequence: float
+    at: float
+
+
+@dataclass(frozen=True, slots=True)
 class StoredPool:
-    """One pool's record. Each mapping is by resource name, so the pools file's order does not matter."""
+    """One pool's record. Its limits are by resource name, so the pools file's order does not matter."""
 
     calendars: Mapping[str, StoredCalendar] = field(default_factory=dict)
     buckets: Mapping[str, StoredBucket] = field(default_factory=dict)
     overrides: Mapping[str, StoredOverride] = field(default_factory=dict)
+    settled: Mapping[str, StoredSettlement] = field(default_factory=dict)  # by session
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,12 +3,14 @@
 Users' stores hold this format, so every later release must read it. Any change to what is written needs a
 new VERSION, a migration in `decode`, and a fixture in tests/services/aggregator/state.
 
-    {"format": "ldp-aimd-state", "version": 1, "writer": "...", "crc32": 123, "pools": {POOL: {
+    {"format": "ldp-aimd-state", "version": 2, "writer": "...", "crc32": 123, "pools": {POOL: {
         "calendars": {RESOURCE: {"period", "timezone", "ends_at", "spent", "teams": {TEAM: spent}}},
         "buckets": {RESOURCE: {"level", "at", "ahead"}},
-        "overrides": {RESOURCE: {"capacity", "at", "seconds"}}}}}
+        "overrides": {RESOURCE: {"capacity", "at", "seconds"}},
+        "settled": {SESSION: {"sequence", "at"}}}}}
 
 `crc32` covers `pools` as compact JSON with sorted keys. `writer` names the process that wrote the record.
+Version 1 has no `settled`.
 """
 
 import json
@@ -19,10 +21,16 @@ from dataclasses import asdict
 from typing import Any
 
 from ldp_aimd_core.model.errors import InputError
-from ldp_aimd_core.model.stored import StoredBucket, StoredCalendar, StoredOverride, StoredPool
+from ldp_aimd_core.model.stored import (
+    StoredBucket,
+    StoredCalendar,
+    StoredOverride,
+    StoredPool,
+    StoredSettlement,
+)
 
 KEY = "state"
-FORMAT, VERSION = "ldp-aimd-state", 1
+FORMAT, VERSION = "ldp-aimd-state", 2
 _DAMAGED = (
     "its record is damaged, and has been left as it is; restore it from a backup, or remove it to start "
     "every limit from 0"
@@ -59,6 +67,7 @@ def _pool(pool: dict[str, Any]) -> StoredPool:
         {name: _calendar(**each) for name, each in pool["calendars"].items()},
         {name: StoredBucket(**_numbers(each)) for name, each in pool["buckets"].items()},
         {name: StoredOverride(**_numbers(each)) for name, each in pool["overrides"].items()},
+        {name: StoredSettlement(**_numbers(each)) for name, each in pool.get("settled", {}).items()},
     )
 
 

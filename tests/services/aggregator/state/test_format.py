@@ -1,11 +1,18 @@
 """The aggregator's stored record. Every fixture here must open in every later release."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from ldp_aimd_core.model.errors import InputError
-from ldp_aimd_core.model.stored import StoredBucket, StoredCalendar, StoredOverride, StoredPool
+from ldp_aimd_core.model.stored import (
+    StoredBucket,
+    StoredCalendar,
+    StoredOverride,
+    StoredPool,
+    StoredSettlement,
+)
 from ldp_aimd_services.aggregator.state_format import VERSION, decode, encode
 
 HERE = Path(__file__).parent
@@ -17,6 +24,13 @@ POOLS = {
     ),
     "site": StoredPool(overrides={"amps": StoredOverride(20.0, 4102000000.0, 3600.0)}),
 }
+SECOND = POOLS | {
+    "llm": replace(POOLS["llm"], settled={"fedcba9876543210": StoredSettlement(17, 4102000000.0)})
+}
+
+
+def test_a_record_of_version_2_opens_whole():
+    assert decode((HERE / "state_v2.json").read_text()) == (SECOND, "0123456789abcdef")
 
 
 def test_a_record_of_version_1_opens_whole():
@@ -24,12 +38,12 @@ def test_a_record_of_version_1_opens_whole():
 
 
 def test_what_is_written_today_is_the_fixture_of_todays_version():
-    assert encode(POOLS, "0123456789abcdef") == (HERE / f"state_v{VERSION}.json").read_text().strip()
+    assert encode(SECOND, "0123456789abcdef") == (HERE / f"state_v{VERSION}.json").read_text().strip()
 
 
 def test_a_newer_record_is_refused_as_newer():
-    with pytest.raises(InputError, match="format version 2, and this release reads up to 1"):
-        decode('{"format": "ldp-aimd-state", "version": 2, "anything": []}')
+    with pytest.raises(InputError, match="format version 3, and this release reads up to 2"):
+        decode('{"format": "ldp-aimd-state", "version": 3, "anything": []}')
 
 
 def test_no_changed_character_and_no_cut_changes_what_is_read():
