@@ -4,7 +4,4 @@ lint:
     - STANDARD
 breaking:
   use:
-    - FILE
-  except:
-    # The releases had no go_package, so no Go code can have depended on one.
-    - FILE_SAME_GO_PACKAGE
+    - WIRE_JSON

@@ -85,6 +85,9 @@ message GetStatusResponse {
 message ResourceLimit {
   double capacity = 1;
   double per_seconds = 2;
+  double burst = 3;
+  bool in_flight = 4;
+  string resets = 5;
 }
 enum WaitReason {
   WAIT_REASON_UNSPECIFIED = 0;

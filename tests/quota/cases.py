@@ -1,4 +1,4 @@
-"""A case: a quota pool, its members and their callers, described without any of the product's code."""
+"""A case: quota pools, their members and their callers, described without any of the product's code."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,6 +14,7 @@ class Resource:
     capacity: float
     burst: float
     per: float = 1.0
+    pool: str = "p"
 
     @property
     def rate(self):
@@ -27,6 +28,12 @@ class Share:
     weight: float = 1.0
     floors: Amounts = field(default_factory=dict)
     caps: Amounts = field(default_factory=dict)
+    weights: Amounts = field(default_factory=dict)  # by pool, where it differs
+    cost: str = ""  # in place of a weight, which the reference does not know of, like `privacy`
+    privacy: object = None
+
+    def weight_in(self, pool):
+        return self.weights.get(pool, self.weight)
 
 
 @dataclass(frozen=True)
@@ -51,8 +58,7 @@ class Member:
     name: str
     callers: Callers = Callers()
     share: Share = Share()
-    round_trip: float = 0.0  # to the aggregator, or to the relay if it is `relayed`
-    relayed: bool = False
+    round_trip: float = 0.0
     starts: float = 0.0  # when its callers do
     team: str | None = None
     on_expiry: str = "release"
@@ -64,12 +70,16 @@ class Case:
     resources: Mapping[str, Resource]
     members: Sequence[Member]
     teams: Mapping[str, Share] = field(default_factory=dict)
-    relay_round_trip: float = 0.0
     restarts: Sequence[float] = ()  # the times at which the aggregator is killed and started again
     settings: Mapping[str, object] = field(default_factory=dict)  # more keys for the pools file
 
-    def round_trip(self, member):
-        return member.round_trip + member.relayed * self.relay_round_trip
+    @property
+    def pools(self):
+        """The resources by pool. No two pools have a resource of the same name."""
+        pools = {} if self.resources else {"p": {}}
+        for name, resource in self.resources.items():
+            pools.setdefault(resource.pool, {})[name] = resource
+        return pools
 
 
 def busy(name, amounts, *, depth=32, duration=0.0, uses=1.0, **settings):

@@ -10,19 +10,21 @@ from tests.quota.trial import Trial
 WARM_UP, END = 8.0, 28.0
 # A refund counts from when it reaches the bucket, which takes at most a round trip and this many seconds.
 _REFUND_DELAY = 0.5
+_JITTER = 2e-4  # of the network, by which the time of a grant is uncertain
 
 
 def peak(trial, name):
     """Return the most that any window let through beyond rate x window, in bursts. The guarantee is 1.
 
-    Calls count as they were reserved, less their refunds. A window may also hold the excess over the burst of
-    the largest call, since one such call at a time is saved up for.
+    Calls count from the moment of their grant, as they were reserved, less their refunds. A window may also
+    hold the excess over the burst of the largest call.
     """
     case, resource = trial.case, trial.case.resources[name]
-    calls = sorted(trial.served(), key=lambda call: call.served)
+    way_back = {member.name: member.round_trip / 2 for member in case.members}
+    calls = sorted(trial.served(), key=lambda call: call.served - way_back.get(call.member, 0.0))
     if not calls:
         return 0.0
-    times = np.array([call.served for call in calls])
+    times = np.array([call.served - way_back.get(call.member, 0.0) for call in calls])
     amounts = np.array([call.amounts.get(name, 0.0) for call in calls])
     refunds = sorted(
         (call.settled, amount - (call.used[name] if resource.per else 0.0))
@@ -35,12 +37,12 @@ def peak(trial, name):
     at_end = taken - refunded[np.searchsorted(refund_times, times, "right")] - resource.rate * times
     if not resource.per:
         return at_end.max() / resource.capacity
-    delay = _REFUND_DELAY + max(map(case.round_trip, case.members))
+    delay = _REFUND_DELAY + max(member.round_trip for member in case.members)
     at_start = (
         taken - amounts - refunded[np.searchsorted(refund_times, times - delay)] - resource.rate * times
     )
     largest = max(call.amounts.get(name, 0.0) for call in trial.records)
-    oversized = largest if largest > resource.burst else 0.0
+    oversized = max(largest - resource.burst, 0.0) + _JITTER * resource.rate
     return ((at_end - np.minimum.accumulate(at_start)).max() - oversized) / resource.burst
 
 
@@ -125,7 +127,7 @@ def _waste(case, ours, its, tolerance):
     (name,) = its.limiter.ever_scarce
     resource, got, due = case.resources[name], ours.used(name), its.used(name)
     # The bucket stays full, and so loses its refill, while the first calls and their answers travel.
-    late = 2 * max(map(case.round_trip, case.members)) * resource.rate
+    late = 2 * max(member.round_trip for member in case.members) * resource.rate
     slack = late + 2 * max(call.amounts.get(name, 0.0) for call in ours.records)
     wasted = resource.per and got < (1 - tolerance) * due - slack
     return [f"waste: {got / due:.0%} of the reference's {name}"] if wasted else []

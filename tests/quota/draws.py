@@ -15,21 +15,17 @@ def draw(seed, teams=False):
     resources = {name: _resource(rng) for name in "xyz"[: rng.choice([1, 1, 2, 3])]}
     count = rng.choice([2, 2, 3, 4, 6])
     shares = _shares(rng, count, resources)
-    far, relay, together = rng.random() < 0.6, not teams and rng.random() < 0.3, rng.random() < 0.6
-    relay_round_trip = rng.choice([0.0, 0.02, 0.1, 0.25]) if relay and far else 0.0
+    far, together = rng.random() < 0.6, rng.random() < 0.6
     weights, members = sum(share.weight for share in shares), []
     for number, share in enumerate(shares):
         kind = rng.choice(_KINDS) if number else "busy"
         replicas = rng.choice([1, 1, 2, 4]) if teams else 1
         for replica in range(replicas):
-            relayed = relay and rng.random() < 0.6
-            longest = 0.5 - relayed * relay_round_trip
             member = Member(
                 f"{kind}{number}",
                 _callers(rng, kind, resources, share.weight / weights / replicas, oversized=not replica),
                 share,
-                round_trip=rng.choice([0.0, rng.uniform(0, longest), longest]) if far else 0.0,
-                relayed=relayed,
+                round_trip=rng.choice([0.0, rng.uniform(0, 0.5), 0.5]) if far else 0.0,
                 starts=0.0 if together else rng.uniform(0, WARM_UP / 4),
             )
             if teams:
@@ -42,9 +38,9 @@ def draw(seed, teams=False):
     names = dict.fromkeys(member.team for member in members if member.team)
     restarts = [rng.uniform(1, WARM_UP / 2)] if rng.random() < 0.2 else []
     if not teams and count > 2 and rng.random() < 0.3:
-        place = {"fleet": "fleet", "round_trip": members[1].round_trip, "relayed": members[1].relayed}
+        place = {"fleet": "fleet", "round_trip": members[1].round_trip}
         members[1:count] = [replace(member, **place) for member in members[1:count]]
-    return Case(resources, members, dict(zip(names, shares, strict=False)), relay_round_trip, restarts)
+    return Case(resources, members, dict(zip(names, shares, strict=False)), restarts)
 
 
 def draw_slots(seed, teams=False):

@@ -38,7 +38,7 @@ class Record:
     amounts: Amounts
     arrived: float
     served: float = math.inf
-    refused: bool = False
+    refused: Exception | None = None
     used: Amounts | None = None
     settled: float = math.inf
 
@@ -74,8 +74,8 @@ class Trial:
         self.records.append(record := Record(member, amounts, self.world.now))
 
         def done(permit):
-            if permit is None:
-                record.refused = True
+            if isinstance(permit, Exception):
+                record.refused, permit = permit, None
             else:
                 record.served = self.world.now
             then(permit)

@@ -8,11 +8,12 @@ from contextlib import aclosing
 from copy import copy
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
-from ldp_aimd._gate.gate import Gate, throttle
+from ldp_aimd._gate.gate import Gate
 from ldp_aimd._gate.limiter import AsyncLimiter, Limiter
 from ldp_aimd._gate.permits import Amounts, Permit
+from ldp_aimd._gate.pool import Options
 from ldp_aimd._gate.rates import RateGate, check_resource
-from ldp_aimd._gate.slots import SlotTimeout
+from ldp_aimd._joined import Blocking, Joined
 from ldp_aimd._session.arguments import Privacy, duration, live_budget
 from ldp_aimd._session.factory import new_session
 from ldp_aimd._session.grants import clock
@@ -31,7 +32,7 @@ log = logging.getLogger("ldp_aimd")
 L = TypeVar("L", Limiter, AsyncLimiter)
 
 
-class _BaseAgent(Generic[L]):
+class _BaseAgent(Joined, Generic[L]):
     """What `Agent` and `AsyncAgent` have in common: all that does not wait."""
 
     _limiter_type: type[L]
@@ -122,22 +123,10 @@ class _BaseAgent(Generic[L]):
             priority=priority,
         )
         self._session.add(spec)
-        self._gate = Gate(
-            self._session, name, SlotTimeout(self._session, duration("release_after", release_after))
-        )
+        self._gate = Gate(self._session, name, duration("release_after", release_after))
         self._rates = RateGate(self._session, self._gate)
         self._limiters: dict[str, tuple[L, dict[str, float]]] = {}
         self._opening = threading.Lock()
-
-    @property
-    def connected(self) -> bool:
-        """Whether the agent has a stream to the aggregator now."""
-        return self._session.connected
-
-    @property
-    def error(self) -> Exception | None:
-        """The error that has stopped the agent for good, or None. Every wait raises it."""
-        return self._session.error
 
     @property
     def grant(self) -> dict[str, float]:
@@ -166,12 +155,11 @@ class _BaseAgent(Generic[L]):
         self._rates.update(lambda spec: changed_spec(spec, cost, weight, min, max, uses, priority))
 
     def try_acquire(self, amounts: Amounts) -> Permit | None:
-        """Return a permit if prefetched tokens cover the call and nobody waits, or else None."""
-        return self._gate.try_acquire(amounts)
+        """Return a permit if the call can go now, or else None. It may take a round trip to the aggregator.
 
-    def throttled(self, retry_after: float | None = None) -> None:
-        """Report a vendor's 429. The pool pauses for `retry_after` seconds, slows down, and recovers."""
-        throttle(self._session, retry_after)
+        On an event loop, `await acquire(amounts, timeout=0)` does the same without holding the loop up.
+        """
+        return self._gate.try_acquire(amounts)
 
     def limiter(
         self,
@@ -210,25 +198,10 @@ class _BaseAgent(Generic[L]):
         return limiter
 
 
-class Agent(_BaseAgent[Limiter]):
+class Agent(_BaseAgent[Limiter], Blocking):
     """One party's share of a pool, kept up to date by a thread of its own. Safe to use from any thread."""
 
     _limiter_type = Limiter
-
-    def start(self) -> Self:
-        """Join the pool. A refusal raises; an aggregator that can't be reached is tried until it can."""
-        self._session.start()
-        return self
-
-    def close(self) -> None:
-        """Give up the grant and leave."""
-        self._session.close()
-
-    def __enter__(self) -> Self:
-        return self.start()
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def acquire(self, amounts: Amounts, timeout: float | None = None, *, priority: float = 0) -> Permit:
         """In a quota pool: wait until all the amounts can be taken. After a TimeoutError none has been.
@@ -298,7 +271,7 @@ class AsyncAgent(_BaseAgent[AsyncLimiter]):
 
     async def acquire(self, amounts: Amounts, timeout: float | None = None, *, priority: float = 0) -> Permit:
         """Wait as `Agent.acquire` does. A call that is cancelled takes nothing."""
-        return await self._gate.acquire_async(amounts, timeout, priority)
+        return await self._gate.acquire_async(amounts, Options(timeout, priority))
 
     async def wait_for_grant(self, timeout: float | None = None) -> dict[str, float]:
         """Wait for a grant of any resource, and return it. A TimeoutError says why there is none."""

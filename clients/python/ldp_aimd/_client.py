@@ -1,9 +1,12 @@
 """Clients of `ldp-aimd agent`, through which a team's replicas share one agent."""
 
 import asyncio
+from concurrent.futures import Future
 from typing import Self
 
-from ldp_aimd._gate.permits import Amounts, Permit
+from ldp_aimd._gate.permits import Amounts, Permit, check_wait, give_back
+from ldp_aimd._gate.pool import Options
+from ldp_aimd._session.waiting import result, result_async
 from ldp_aimd._wire.credentials import FilePath, Tls
 
 
@@ -34,16 +37,20 @@ class _BaseClient:
         """As `Agent.throttled`."""
         self._stub.throttled(retry_after)
 
+    def _ask(self, amounts: Amounts, timeout: float | None, priority: float) -> Future[list[Permit]]:
+        check_wait(timeout, priority)
+        return self._stub.ask([(self._stub, amounts)], Options(timeout, priority))
+
 
 class AgentClient(_BaseClient):
     """`Agent`'s calls in a quota pool, made through an agent service. Safe to use from any thread."""
 
     def acquire(self, amounts: Amounts, timeout: float | None = None, *, priority: float = 0) -> Permit:
         """As `Agent.acquire`. While the service is away it keeps trying, until the timeout."""
-        return self._stub.acquire(amounts, timeout, priority)
+        return result(self._ask(amounts, timeout, priority), give_back)[0]
 
     def try_acquire(self, amounts: Amounts) -> Permit | None:
-        """Return a permit if prefetched tokens cover the call and nobody waits, or else None."""
+        """As `Agent.try_acquire`."""
         try:
             return self.acquire(amounts, 0)
         except TimeoutError:
@@ -65,7 +72,7 @@ class AsyncAgentClient(_BaseClient):
 
     async def acquire(self, amounts: Amounts, timeout: float | None = None, *, priority: float = 0) -> Permit:
         """As `AgentClient.acquire`. A call that is cancelled takes nothing."""
-        return await self._stub.acquire_async(amounts, timeout, priority)
+        return (await result_async(self._ask(amounts, timeout, priority), give_back))[0]
 
     async def try_acquire(self, amounts: Amounts) -> Permit | None:
         """As `AgentClient.try_acquire`."""

@@ -1,11 +1,11 @@
 """Many agents on one stream."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
-from ldp_aimd._gate.gate import Gate, throttle
+from ldp_aimd._gate.gate import Gate
 from ldp_aimd._gate.permits import Amounts, Permit
-from ldp_aimd._gate.slots import SlotTimeout
+from ldp_aimd._joined import Blocking
 from ldp_aimd._session.arguments import Privacy, duration, live_budget
 from ldp_aimd._session.factory import new_session
 from ldp_aimd._session.waiting import events, no_grant
@@ -21,11 +21,12 @@ if TYPE_CHECKING:
     from ldp_aimd_core.protocol.follower import OnExpiry
 
 
-class Fleet:
+class Fleet(Blocking):
     """Agents that share a process, a stream and a lease, each with its own cost, bounds, grant and budget.
 
-    The aggregator sees only their sum. Arguments mean what they do for `Agent`. Only `start`, `close`,
-    `acquire`, `wait_for_grant` and `steps` wait; the rest can be called from an event loop.
+    In a rate pool the aggregator sees only their sum. Arguments mean what they do for `Agent`. Only `start`,
+    `close`, `acquire`, `try_acquire`, `wait_for_grant` and `steps` wait; the rest can be called from an event
+    loop.
 
     A fleet with a budget of its own, which has `agent_max`, is a private fleet. It hides even whether any one
     agent is there.
@@ -58,7 +59,7 @@ class Fleet:
             token_file=token_file,
             tls=tls,
         )
-        self._slot_timeout = SlotTimeout(self._session, duration("release_after", release_after))
+        self._release_after = duration("release_after", release_after)
         self._gates: dict[str, Gate] = {}
         self._agents: Session | HiddenAgents = self._session
         if budget is not None:
@@ -67,31 +68,6 @@ class Fleet:
             )
 
             self._agents = _hidden.HiddenAgents(self._session, budget)
-
-    @property
-    def connected(self) -> bool:
-        """Whether the fleet has a stream to the aggregator now."""
-        return self._session.connected
-
-    @property
-    def error(self) -> Exception | None:
-        """The error that has stopped the fleet for good, or None. Every wait raises it."""
-        return self._session.error
-
-    def start(self) -> Self:
-        """Join the pool. A refusal raises; an aggregator that can't be reached is tried until it can."""
-        self._session.start()
-        return self
-
-    def close(self) -> None:
-        """Give up the grant and leave."""
-        self._session.close()
-
-    def __enter__(self) -> Self:
-        return self.start()
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def add(
         self,
@@ -170,10 +146,6 @@ class Fleet:
         """Return a permit for one agent's call or else None, as `Agent.try_acquire` does."""
         return self._gate(name).try_acquire(amounts)
 
-    def throttled(self, retry_after: float | None = None) -> None:
-        """Report a vendor's 429, as `Agent.throttled` does."""
-        throttle(self._session, retry_after)
-
     def wait_for_grant(self, timeout: float | None = None) -> None:
         """Wait until some agent has a grant. Raises TimeoutError with the reason none has."""
         for _ in events(self._session, timeout if self._session.started else 0):
@@ -195,5 +167,5 @@ class Fleet:
                     "a private fleet shares a rate, and gives no permits: its agents' calls would show who "
                     "is there; read `grant`, or give each agent its own budget in a fleet that has none"
                 )
-            gate = self._gates[name] = Gate(self._session, name, self._slot_timeout)
+            gate = self._gates[name] = Gate(self._session, name, self._release_after)
         return gate

@@ -176,7 +176,7 @@ def simulate(
     if rule is not None:
         run = CustomSimulation(played, source, partial(CustomDemands, new_rule=rule))
     else:
-        run = (QuotaSimulation if played.pool.params.quota else Simulation)(played, source)
+        run = (QuotaSimulation if played.pool.limits else Simulation)(played, source)
     result = Result(run, length or played.length, accounted=noise is None)
     for warning in run.warnings:
         warnings.warn(warning, stacklevel=2)

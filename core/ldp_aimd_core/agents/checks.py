@@ -143,13 +143,15 @@ def check_in_pool(spec: AgentSpec, params: PoolParams) -> AgentSpec:
             )
         if isinstance(spec.cost, Weight) and params.kind == "load":
             raise InputError("weight: a load pool splits a burden by its cost; give a cost formula")
-        if isinstance(spec.cost, Summed) and (params.quota or params.handover or params.rule == "paper"):
+        if isinstance(spec.cost, Summed) and (
+            params.kind == "quota" or params.handover or params.rule == "paper"
+        ):
             raise InputError(
                 "privacy.agent_max: a private fleet needs a supply or a load under the adaptive rule, "
                 "with no handover"
             )
         check_device_in_pool(spec, params)
-        if spec.uses and params.quota:  # each call has its own proportions
+        if spec.uses and params.kind == "quota":  # each call has its own proportions
             cost = (
                 replace(spec.cost, resources=spec.resources) if isinstance(spec.cost, Weight) else spec.cost
             )

@@ -52,12 +52,12 @@ def check_device_in_pool(spec: AgentSpec, params: PoolParams) -> None:
     if spec.uses and (params.kind == "load" or params.rule == "paper"):
         raise InputError("uses: it is for a supply under the adaptive rule, or a quota")
     for key, given in ("below_min", spec.switched), ("increment", spec.increment):
-        if given and params.quota:
+        if given and params.kind == "quota":
             raise InputError(f"{key}: in a quota pool a call is never part-served; remove it")
 
 
 def check_change_in_pool(old: AgentSpec, new: AgentSpec, params: PoolParams) -> None:
-    if params.quota and old.uses.keys() != new.uses.keys():
+    if params.kind == "quota" and old.uses.keys() != new.uses.keys():
         raise InputError("uses: in a quota pool an agent keeps its resources, and each call names its own")
 
 

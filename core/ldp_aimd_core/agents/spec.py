@@ -48,6 +48,10 @@ class AgentSpec:
         """Whether any bound is a percentage, and so changes with the capacity."""
         return any(isinstance(bound, Percent) for bounds in (self.min, self.max) for bound in bounds.values())
 
+    def singly(self) -> list[Self]:
+        """Return a spec for each of its agents."""
+        return [replace(self, name=name, count=1) for name in self.names]
+
     def tied(self) -> Self:
         """Extend each bound to all the resources in `uses`, in their fixed proportions.
 

@@ -49,12 +49,25 @@ class RefusedError(Error):
     """The aggregator turned the agent away, and trying again would not help."""
 
 
-class ExhaustedError(Error, TimeoutError):
-    """A limit by day, week or month has too little left for the call. It resets in `retry_after` seconds."""
+class NoPermitError(TimeoutError):
+    """A call got no permit in its time. Another try is worth it in `retry_after` seconds."""
 
-    def __init__(self, message: str, retry_after: float = 0.0) -> None:
+    def __init__(
+        self,
+        message: str,
+        retry_after: float = 0.0,
+        reason: str = "pool_full",
+        cause: str = "",
+        pool: str = "",
+        resource: str = "",
+    ) -> None:
         super().__init__(message)
-        self.retry_after = retry_after
+        self.retry_after, self.reason, self.cause = retry_after, reason, cause  # the last is that in words
+        self.pool, self.resource = pool, resource  # of the limit that it met, if that is known
+
+
+class ExhaustedError(Error, NoPermitError):
+    """A limit by day, week or month has too little left for the call. It resets in `retry_after` seconds."""
 
 
 def printable(text: str) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+from ldp_aimd_core.model.limit import Limit
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.teams import TeamSpec
 
@@ -26,9 +27,13 @@ class PoolSpec:
     reserved: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # by member name
     turn: float = 900.0  # how long an agent with `below_min = "off"` stays on while others wait
     restart_delay: float | None = None  # how long room must last before it comes on again; None backs off
+    limits: tuple[Limit, ...] = ()  # of a quota pool, one for each resource; empty in any other
     teams: Mapping[str, TeamSpec] = field(default_factory=dict)  # by name; empty in a pool without teams
     timezone: str = "UTC"  # the IANA zone whose midnights start the periods of resources that reset
     notes: tuple[str, ...] = field(default=(), compare=False)  # warnings about how the file was read
 
     def with_capacity(self, capacity: tuple[float, ...]) -> Self:
-        return replace(self, params=replace(self.params, capacity=capacity))
+        limits = tuple(
+            replace(limit, capacity=each) for limit, each in zip(self.limits, capacity, strict=False)
+        )
+        return replace(self, params=replace(self.params, capacity=capacity), limits=limits)

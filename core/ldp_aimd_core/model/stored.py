@@ -60,6 +60,6 @@ class StoredPool:
 class Storage:
     """What a new root is told of its store. By default it has none, and its counts end with it."""
 
-    found: StoredPool = field(default_factory=StoredPool)  # what the last root left
-    durable: bool = False  # the driver stores each `Output.store`, and then sends a `Written` event
+    found: Mapping[str, StoredPool] | None = None  # what the last root left, by pool, if the store was read
+    durable: bool = False  # the driver stores each `Output.store`, and then calls `written`
     clock: WallClock = field(default_factory=SimulatedClock)

@@ -1,14 +1,11 @@
-"""What every pool shares: its messages, leases, admission and election.
+"""What the members and servers of a rate pool share: its messages, leases, admission and election.
 
 Theory of operation
 -------------------
 A pool runs in steps. In each step every member sends a Report of its demand for each resource. The root adds
 the demands up, and answers everyone with one bit for each resource: 1 if the sum did not fit. A relay may
-stand between them. It is a server to its own members, and one member to the server above it.
-
-There are two kinds of pool. In a rate pool (`rate`) a grant is a rate that a member may use until further
-notice. In a quota pool (`quota`) a grant is an amount that it may spend once. Each of those packages opens
-with the argument for why its pools never exceed their capacity. Both rest on what follows.
+stand between them. It is a server to its own members, and one member to the server above it. The package
+`rate` opens with the argument for why such a pool never exceeds its capacity, which rests on what follows.
 
 A root or a relay is a `PoolServer` (server.py). It has no socket and no clock: a driver passes it events and
 the time, and carries out the `Output` that comes back (events.py). Every server has a `Roster`, which joins

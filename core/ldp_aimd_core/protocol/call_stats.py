@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections import defaultdict
+from collections.abc import Mapping
 
 WAIT_BUCKETS = (0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
 
@@ -18,11 +19,15 @@ class CallStats:
         self.taken: defaultdict[str, float] = defaultdict(float)
         self.refunded: defaultdict[str, float] = defaultdict(float)
 
-    def served(self, resources: tuple[str, ...], amounts: list[float], wait: float | None) -> None:
+    @property
+    def served_by_wait(self) -> list[int]:
+        """All served calls, by the buckets of `WAIT_BUCKETS`."""
+        return [self.immediate + self.waits[0], *self.waits[1:]]
+
+    def served(self, wait: float | None, amounts: Mapping[str, float] | None = None) -> None:
         """`wait` is None for a call that was served at once."""
-        taken = self.taken
-        for resource, amount in zip(resources, amounts, strict=True):
-            taken[resource] += amount
+        for resource, amount in amounts.items() if amounts else ():
+            self.taken[resource] += amount
         if wait is None:
             self.immediate += 1
         else:
@@ -30,12 +35,10 @@ class CallStats:
             self.waits[bisect_left(WAIT_BUCKETS, wait)] += 1
             self.waited += wait
 
-    def settled(self, resources: tuple[str, ...], refunds: list[float]) -> None:
-        for resource, refund in zip(resources, refunds, strict=True):
+    def settled(self, reserved: Mapping[str, float], used: Mapping[str, float]) -> None:
+        for resource, amount in used.items():
+            refund = reserved.get(resource, 0.0) - amount
             (self.refunded if refund > 0 else self.taken)[resource] += abs(refund)
 
     def refuse(self) -> None:
         self.refused += 1
-
-    def queued(self, change: int) -> None:
-        self.waiting += change

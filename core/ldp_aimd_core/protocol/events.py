@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ldp_aimd_core.model.pool_spec import PoolSpec
-from ldp_aimd_core.model.stored import StoredPool
 from ldp_aimd_core.protocol.leases import NO_LIMITS, Fault, Limits, MemberRecord
-from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Leave, Report, Welcome
+from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Report, Welcome
 
 
 class Joined(NamedTuple):
@@ -29,7 +28,6 @@ class Left(NamedTuple):
     """A member has given up its grant and is gone."""
 
     record: MemberRecord
-    leave: Leave = Leave()
 
 
 class Disconnected(NamedTuple):
@@ -60,25 +58,19 @@ class CapacitySet(NamedTuple):
     until: float
 
 
-class Written(NamedTuple):
-    """The store has the record that the last `Output.store` gave."""
-
-
 class FromAbove(NamedTuple):
     """A relay has received a message from the aggregator above it, or None if that stream has ended."""
 
     message: Welcome | Answer | Cut | None
 
 
-Event = Joined | Reported | Left | Disconnected | Tick | Reconfigured | CapacitySet | Written | FromAbove
+Event = Joined | Reported | Left | Disconnected | Tick | Reconfigured | CapacitySet | FromAbove
 
 
 @dataclass(slots=True)
 class Output:
     """What the driver must do after an event, in the order of these fields."""
 
-    # A record to store, after which a Written event must follow. Nothing in `send` depends on it.
-    store: StoredPool | None = None
     # Messages for members, in order. One whose record is None goes to every connected member.
     send: list[tuple[MemberRecord | None, Welcome | Answer | Cut]] = field(default_factory=list)
     # Streams to end, each with the cause and a sentence for the member.

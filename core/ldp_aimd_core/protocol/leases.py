@@ -24,6 +24,9 @@ class Fault(Enum):
     NAME_IN_USE = auto()
     LACKS_FEATURE = auto()
     TEAM = auto()
+    DENIED = auto()  # its identity may not join this pool, or under this name
+    NO_POOL = auto()
+    OTHER_KIND = auto()  # a quota pool and a rate pool each have a stream of their own
     REPLACED = auto()  # by a newer stream of the same member
     EXPIRED = auto()
     RESTATED = auto()  # what it was told in its welcome has changed, so it must join again
@@ -83,7 +86,6 @@ class MemberRecord:
     slowest: float = 0.0  # how long its last report took, if that was late
     connected: bool = True
     outstanding: bool = False  # a report awaits its answer; the record does not expire meanwhile
-    idle: bool = False  # its last report asked for nothing, so no step waits for it
     late: bool = False  # it missed a deadline, so steps do not wait for it
 
     def take_over(self, old: "MemberRecord") -> None:
@@ -92,7 +94,7 @@ class MemberRecord:
 
     def sent_state(self, params: PoolParams, step: int, version: int) -> None:
         self.known_capacity, self.step, self.version = params.capacity, step, version
-        self.max_report = [each * self.limits.max_share for each in params.report_scale]
+        self.max_report = [each * self.limits.max_share for each in params.capacity]
 
     def is_silent(self, now: float, patience: float) -> bool:
         """Whether the member seems gone. One that is often slow gets longer, or it would never see a 0."""
@@ -163,13 +165,13 @@ class LeaseTable:
         self.agents += profile.agents - record.profile.agents
         record.profile = profile
 
-    def enter(self, record: MemberRecord, report: Report, now: float, deadline: float, idle: bool) -> None:
+    def enter(self, record: MemberRecord, report: Report, now: float, deadline: float) -> None:
         """Enter a report for the open step."""
         record.demand, record.outstanding = report.demand, True
         record.reports += 1
-        record.idle, record.reported_at = idle, now
+        record.reported_at = now
         if record.late:
-            record.late = not idle and now - record.answered_at > deadline
+            record.late = now - record.answered_at > deadline
             record.slowest = (now - record.answered_at) * record.late
         self.awaited.discard(record)
         self.waiting.append(record)
@@ -202,7 +204,7 @@ class LeaseTable:
                 continue
             if expires > record.expires:
                 record.expires = expires
-            if not (record.late or record.idle) and record.profile.agents:
+            if not record.late and record.profile.agents:
                 self.awaited.add(record)
         self.next_expiry = min(self.next_expiry, expires)
 

@@ -1,4 +1,7 @@
-"""What members and the aggregator say to each other. protos/ldp_aimd/v1 is the same on the wire."""
+"""What the members of a rate pool and the aggregator say to each other.
+
+aggregator.proto is the same on the wire.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -44,7 +47,6 @@ class Hello(NamedTuple):
     memory: PoolState | None = None  # what a returning member last knew
     understands: frozenset[Feature] = FEATURES
     relay: bool = False
-    team: str = ""  # the team that it asks to join, in a pool with teams
 
 
 class Welcome(NamedTuple):
@@ -55,66 +57,18 @@ class Welcome(NamedTuple):
     reserve: tuple[float, ...] = ()
 
 
-class Usage(NamedTuple):
-    """What a member's calls have used and waited since the last usage that was answered."""
-
-    sequence: int  # how many have been answered
-    used: tuple[float, ...]  # by resource
-    waits: tuple[int, ...]  # served calls, by the buckets of `WAIT_BUCKETS`
-    waited: float
-    refused: int
-    waiting: int  # at the moment
-
-
-class Remainder(NamedTuple):
-    """What a member's team, or its pool, may still spend of a limit that resets."""
-
-    column: int
-    amount: float
-    resets_in: float
-
-
-@dataclass(slots=True)
-class QuotaReport:
-    """What a report says besides the demand in a quota pool, by resource."""
-
-    held: Sequence[float]  # its prefetched tokens, and the slots of its calls in flight
-    returned: Sequence[float]  # given back since the last report; negative for a debt that is passed on
-    limited: Sequence[bool]  # a larger allowance would have raised the demand
-    throttled: float | None = None  # the vendor said 429, and to wait so many seconds
-    lease_left: float = 0.0
-    saving: bool = False  # it wants to save for a call that is larger than the burst, or does
-    separable: bool = False  # the demand is for calls that need different resources
-    in_use: Sequence[
-        float
-    ] = ()  # the part of `held` that calls in flight use; empty if the pool has no slots
-    expected: Sequence[float] = ()  # from a relay: what its far members are expected to ask for
-    age: float = 0.0  # from a relay: the most seconds that the way through it adds to any of these demands
-    usage: Usage | None = None
-
-
 @dataclass(slots=True)
 class Report:
     """One step's demand for each resource, summed over the member's agents."""
 
     demand: Sequence[float]
     profile: Profile | None = None
-    quota: QuotaReport | None = None
     # At least the grant. It is sent when the server can't know: first on a stream, and from a relay.
     holds: Sequence[float] = ()
-
-    @property
-    def asks(self) -> bool:
-        """In a quota pool, whether it takes part in a step. If not, it only renews the lease."""
-        return any(self.demand) or (self.quota is not None and any(self.quota.limited))
 
 
 class Leave(NamedTuple):
     """The member has dropped its grant and is gone."""
-
-    returned: Sequence[float] = ()  # in a quota pool, as in a report
-    usage: Usage | None = None
-    unanswered: bool = False  # it has not taken in the answer to its last report, nor what that grants
 
 
 class Answer(NamedTuple):
@@ -125,14 +79,10 @@ class Answer(NamedTuple):
 
     bits: bytes
     state: PoolState | None = None
-    # In a quota pool, with a state: how far the virtual clock has moved since the member's last answer.
-    progress: tuple[float, ...] = ()
-    may_save: bool = False  # it is this member's turn to save for a call that is larger than the burst
-    left: tuple[Remainder, ...] = ()  # one for each resource that resets
 
 
 class Cut(NamedTuple):
-    """The capacity has fallen, or a quota pool recalls prefetched tokens. It waits for no report."""
+    """The capacity has fallen. It waits for no report."""
 
     capacity: tuple[float, ...]
     # By resource, what to multiply a grant by: its part up to the agent's min, and the rest.

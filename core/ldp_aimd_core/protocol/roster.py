@@ -1,4 +1,4 @@
-"""The side of a server that faces its members, which roots and relays of both kinds of pool have."""
+"""The side of a server that faces its members, which roots and relays have."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -64,15 +64,15 @@ class Roster:
         self.broadcast.mark_current(record)
         output.send.append((record, Welcome(self.broadcast.state(), record.limits.max_share, reserve)))
 
-    def enter(self, record: MemberRecord, report: Report, now: float, idle: bool = False) -> None:
-        """Check a report and enter it for the open step. No later step waits for a member that is `idle`."""
+    def enter(self, record: MemberRecord, report: Report, now: float) -> None:
+        """Check a report and enter it for the open step."""
         record.check(report)
         if report.profile is not None:
             params = self.broadcast.params
             profile = admission.checked_profile(report.profile, record.profile.agents, record.limits, params)
             self.leases.set_profile(record, profile)
             self._note_change(profile.changed)
-        self.leases.enter(record, report, now, self.spec.step_deadline, idle)
+        self.leases.enter(record, report, now, self.spec.step_deadline)
 
     def lapses_before_step(self, record: MemberRecord, now: float) -> bool:
         """Whether its lease may end before the step does, as when steps have just been made longer."""

@@ -4,13 +4,9 @@ from abc import ABC, abstractmethod
 
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.pool_spec import PoolSpec
-from ldp_aimd_core.model.stored import StoredPool
 from ldp_aimd_core.protocol.events import Event, Output
-from ldp_aimd_core.protocol.messages import Leave
 from ldp_aimd_core.protocol.roster import Roster
 from ldp_aimd_core.protocol.snapshot import Snapshot
-from ldp_aimd_core.protocol.terms import Terms
-from ldp_aimd_core.protocol.uplink import Uplink
 
 
 class PoolServer(ABC):
@@ -37,31 +33,6 @@ class PoolServer(ABC):
     @property
     def steps(self) -> int:
         return self.roster.broadcast.steps
-
-
-class PoolRoot(PoolServer):
-    """The server at the top of a pool, which decides the bits."""
-
-    terms: Terms
-    paused_until: float  # until then it only renews leases
-
-    def held_until(self) -> float:
-        """Return when every grant that members may hold now will have ended."""
-        return max([self.paused_until, *(record.expires for record in self.roster.leases.records.values())])
-
-    def final_record(self, now: float) -> StoredPool:
-        """Return the exact state of the pool's limits. The root must not be used afterwards."""
-        return StoredPool()
-
-
-class PoolRelay(PoolServer):
-    """A server that is one member of the aggregator above it, on behalf of all its own members."""
-
-    uplink: Uplink
-
-    def farewell(self) -> Leave:
-        """Return what to tell the aggregator above on leaving."""
-        return Leave()
 
 
 def unexpected(event: Event, server: PoolServer) -> TypeError:

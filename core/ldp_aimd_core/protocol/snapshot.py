@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+from ldp_aimd_core.model.limit import Limit
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.teams import TeamSpec
 
@@ -25,16 +26,19 @@ class MemberSnapshot:
 
 
 @dataclass(frozen=True, slots=True)
-class QuotaSnapshot:
-    """The figures that only a quota pool has. A relay has no bucket, so it leaves the last few out."""
+class LimitSnapshot:
+    """One resource of a quota pool."""
 
-    granted: Sequence[float]
-    returned: Sequence[float]
-    used: Sequence[float]  # lately, in the unit of the capacity
-    throttles: int | None = None
-    rate: Sequence[float] = ()  # what the bucket gains in a second
-    available: Sequence[float] = ()
-    resets_at: Mapping[int, float] = field(default_factory=dict)  # by column, on the wall clock
+    limit: Limit
+    granted: float
+    returned: float
+    used: (
+        float  # its recent rate in the unit of the capacity, the slots in use, or the spending in this period
+    )
+    available: float
+    rate: float  # what its bucket gains in a second
+    slowed: bool  # that is below the stated rate, after a vendor's 429
+    resets_at: float | None  # on the wall clock
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,11 +47,10 @@ class TeamSnapshot:
 
     spec: TeamSpec
     members: int
-    # Its recent rate in the unit of the capacity, the slots that it holds, or its spending in this period.
-    gets: Sequence[float]
-    left: Mapping[int, float]  # by column, of the limits that reset
-    # The rest is what its members have reported.
-    used: Sequence[float]
+    # These three are by resource.
+    gets: Mapping[str, float]  # as `LimitSnapshot.used`
+    left: Mapping[str, float]  # of the budgets
+    used: Mapping[str, float]  # by its calls, since the start
     waits: Sequence[int]  # served calls, by the buckets of `WAIT_BUCKETS`
     waited: float
     refused: int
@@ -69,5 +72,7 @@ class Snapshot:
     demand: Sequence[float]  # the sum at the last step
     pause: Pause | None = None
     resumes_at: float = math.inf  # when the pause ends, if that is known
-    quota: QuotaSnapshot | None = None
+    # The rest is for a quota pool.
+    limits: Mapping[str, LimitSnapshot] = field(default_factory=dict)
+    throttles: int = 0
     teams: Mapping[str, TeamSnapshot] = field(default_factory=dict)

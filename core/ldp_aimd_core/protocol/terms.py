@@ -144,7 +144,7 @@ class Terms:
         for column, recalled in enumerate(() if known else self._recalled_pinned):
             if recalled > drawn[column]:
                 drawn[column], reserved[column] = recalled, reserved[column] - drawn[column] + recalled
-        followed = not params.quota and all(record.profile.floors for record in records.values())
+        followed = all(record.profile.floors for record in records.values())
         params = replace(
             params,
             agents=self.roster.leases.agents,

@@ -1,4 +1,4 @@
-"""A relay's side of its stream to the aggregator above, in either kind of pool."""
+"""A relay's side of its stream to the aggregator above."""
 
 from ldp_aimd_core.model.errors import RefusedError
 from ldp_aimd_core.protocol.leases import MemberRecord
@@ -47,10 +47,10 @@ class Uplink:
         self.in_flight = roster.leases.close_step()
         return self.in_flight, roster.profile() if roster.profiles_changed else None
 
-    def answer(self, answer: Answer, asked: bool, now: float) -> tuple[list[MemberRecord], bool]:
+    def answer(self, answer: Answer, now: float) -> tuple[list[MemberRecord], bool]:
         """Returns the records that the answer is for, and whether a capacity has fallen."""
         records, self.in_flight, self._roster.opened_at = self.in_flight or [], None, now
-        self._paused = asked and not answer.bits
+        self._paused = not answer.bits
         broadcast = self._roster.broadcast
         for bits in unpack(answer.bits, len(broadcast.events)):
             broadcast.add_step(bits)

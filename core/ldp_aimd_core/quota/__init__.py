@@ -1,41 +1,36 @@
-"""Quota pools: limits at the root, granted to whole calls on the same one bit a step.
+"""Quota pools: every call waits in one fair queue at the aggregator, and the paper's rule sets the weights.
 
 Theory of operation
 -------------------
-A demand is an amount, not a rate. A 0 says that the demand was within the root's limits (limits.py) and has
-been granted. A 1 says that it was not. An agent spends its grants on its waiting calls (calls.py), and
-prefetches a few tokens for the next ones (prefetch.py). A member that asks for nothing is idle: no step waits
-for it, and it only renews its lease.
+A member asks for each call, the root grants or refuses it, and the member settles it (messages.py). One
+stream carries the calls of a whole process, which has a seat in each of its pools.
 
-There are two schedulers. Without teams, the bits are one broadcast that drives a virtual clock (clock.py),
-and each agent asks for the calls that are due by its own weight (pacer.py). With teams, the root knows the
-weights, runs a fair queue itself, and sends each member its own bits (team_queue.py).
+Which call goes next. Each resource (resources.py) has a line, which is a start-time fair queue: first among
+teams, if the pool has them, and then among agents (shares.py). A call stands in the line of every resource
+that it needs, in all its pools, and is granted in all of them at one instant. It may pass a call that is
+ahead of it only if it leaves that call's amounts in the bucket (queue.py). So it holds nothing while it
+waits.
+
+Who is due how much. With teams, the pools file says. Without them, the members whose calls wait take part in
+an ordinary supply pool, on its one broadcast bit, and an agent's demand there is its weight in the lines
+(supply.py). That supply grants nothing, so it needs no leases. Floors and caps belong to the lines.
 
 Why it is safe
 --------------
-The guarantee is that in any window of time, all agents together let through at most rate x window + burst.
+The guarantee is that in any window of time, the root grants at most rate x window + burst of a resource.
 
-A member asks only for whole calls, so it never saves tokens up outside the root's count. Each report says how
-much the member holds, and a grant adds to that (accounts.py). The bucket holds no more than the burst less
-all that is held. So at the start of any window, the bucket and the members together have at most the burst.
-What is counted stays counted until the member reports less, leaves, or its lease ends, and by then the member
-has dropped it. A grant whose answer is lost is lost: it was taken from the bucket, and nobody spends it.
+A grant is taken from one token bucket at the moment when it is made. Two things are taken before they are
+used: a block that a member spends on many small calls, and what is kept for a caller that cannot wait. Until
+they are used or given back, the bucket is shallower by as much. A call that is larger than the burst passes
+on a full bucket and leaves a debt, so a window can hold the excess of one such call besides. A member hands
+back a grant that has been long on its way (member/calls.py).
 
-Slots for calls in flight are the same count with no refill: the root grants the capacity less all that is
-held.
+Slots are counted until their call ends, or until its member has been silent for a lease. A budget is charged
+at the grant, and that grant is sent only once the store covers it (journal.py).
 
-A call that is larger than the burst is the one exception. It is paid in parts that are not counted, by one
-member at a time (saving.py), so a window can hold one such call besides.
-
-Refunds. A call counts at what it reserved until it gives some back (refunds.py). What it takes beyond its
-reservation is a debt, which its agent pays before its next call. If the agent leaves first, the pool pays the
-debt out of the part of its rate that no floor needs.
-
-Restarts. A new root does not know what is held. But an agent may spend its tokens only within `spend_within`
-of a report that was answered, apart from its share of a tenth of the burst. So the new root grants nothing
-for that time, and then fills only half of its bucket for one lease. The k-th member to be answered knew of at
-least k, so n members that are cut off hold at most 1 + 1/2 + ... + 1/n tenths of the burst. The other half
-covers that up to n = 82. A single call that needs more than half does not wait for that lease, so it can
-share a window with those members' tokens. Of the slots, a new root grants only those that returning members
-have reported, until every earlier lease has ended.
+Restarts. A new root starts with empty buckets, apart from those that it finds in the store. Its members ask
+again for the calls that wait, under new ids, so that none is granted twice. They list the calls that run, and
+until all have done so, the root grants only the slots that it has heard of (census.py). They also repeat each
+settlement until it is safely counted. The store has the number of each member's last settlement, so none
+counts twice.
 """

@@ -7,7 +7,6 @@ slowly while it is near the limit that it found, and fast once that has plainly 
 
 import math
 from collections.abc import Sequence
-from itertools import zip_longest
 
 # The cut when there is no last 429 to measure from, and the bounds on a measured cut.
 _FIRST_CUT, _DEEPEST_CUT, _LEAST_CUT = 0.7, 0.5, 0.9
@@ -23,22 +22,24 @@ class Backoff:
     def __init__(self) -> None:
         self.events = 0
         self._start, self._since = 1.0, -math.inf
-        self._paid: list[float] = []  # by resource, since `_since`, in seconds of the stated rate
 
     def part(self, now: float) -> float:
         if self._start == 1:
             return 1.0
         return min(self._start * (1 + (max(now - self._since, 0.0) / _DOUBLING_SECONDS) ** 3), 1.0)
 
-    def paid(self, seconds: Sequence[float]) -> None:
-        self._paid = [old + new for old, new in zip_longest(self._paid, seconds, fillvalue=0.0)]
+    def throttled(self, now: float, pause: float, floor: float, paid: Sequence[float]) -> bool:
+        """Take in a 429, and return whether it is a new event.
 
-    def throttled(self, now: float, pause: float, floor: float) -> None:
-        if now >= self._since + _SAME_EVENT_SECONDS:
-            part = self.part(now)
-            # The resource that was closest to its rate. One that went past it was drawing on a deep bucket.
-            parts = [seconds / (now - self._since) for seconds in self._paid]
-            measured = max((each for each in parts if each <= 1), default=1.0) if part < 1 else _FIRST_CUT
-            self._start = max(min(max(measured, _DEEPEST_CUT * part), _LEAST_CUT * part), floor)
-            self._since, self._paid = now + pause, []
-            self.events += 1
+        `paid` is what has been granted of each rate since the last event, in seconds of the stated rate.
+        """
+        if now < self._since + _SAME_EVENT_SECONDS:
+            return False
+        part = self.part(now)
+        # The resource that was closest to its rate. One that went past it was drawing on a deep bucket.
+        parts = [seconds / (now - self._since) for seconds in paid]
+        measured = max((each for each in parts if each <= 1), default=1.0) if part < 1 else _FIRST_CUT
+        self._start = max(min(max(measured, _DEEPEST_CUT * part), _LEAST_CUT * part), floor)
+        self._since = now + pause
+        self.events += 1
+        return True

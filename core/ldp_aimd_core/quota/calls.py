@@ -1,381 +1,309 @@
-"""One agent's tokens, and the calls that spend them. Amounts are in the order of the pool's resources."""
+"""The life of a call at the root: asked for, granted or refused, and then settled."""
 
-from __future__ import annotations
+from collections.abc import Callable, Sequence
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from operator import add, sub
-
-from ldp_aimd_core.protocol.call_stats import CallStats
-from ldp_aimd_core.quota.prefetch import Prefetch
-from ldp_aimd_core.quota.refunds import Refunds, RefundTerms
-from ldp_aimd_core.quota.waiting import Call, WaitingCalls
-
-__all__ = ["Call", "CallQueue", "Shared"]
-
-ROUNDING = 1 - 1e-9
+from ldp_aimd_core.model.error_text import choices, quoted
+from ldp_aimd_core.protocol.leases import Fault, MemberError
+from ldp_aimd_core.quota import messages as m
+from ldp_aimd_core.quota.journal import Journal, is_written
+from ldp_aimd_core.quota.queue import Call, Queue
+from ldp_aimd_core.quota.refusals import explain, never_fits
+from ldp_aimd_core.quota.seats import Flow, Process, Seat
+from ldp_aimd_core.quota.shares import Share
 
 
-@dataclass(slots=True)
-class Shared:
-    """What all the queues of one member go by. The member changes it once, however many agents it has."""
+class Calls:
+    """Turns members' requests into calls of the queue, and its decisions into replies.
 
-    resources: tuple[str, ...]
-    rates: Sequence[float]
-    slots: Sequence[int]  # the columns of the resources that limit calls in flight
-    stats: CallStats
-    # The queues that the next report must look at, as an ordered set.
-    active: dict[CallQueue, None] = field(default_factory=dict)
-    spend_within: float = 0.0
-    # Until `spend_by` an agent may spend all that it holds, then only `when_stale`, and from `expires`
-    # nothing.
-    spend_by: float = -math.inf
-    expires: float = -math.inf
-    when_stale: Sequence[float] = ()
-    holds_on: bool = False  # the member has `on_expiry = "hold"`
-    refunds: RefundTerms = field(default_factory=RefundTerms)
-    # By column, for the limits that reset: what the root last said is left, and when that limit resets.
-    left: dict[int, tuple[float, float]] = field(default_factory=dict)
+    The `owner` of a call has its agent in each pool, by the number of the seat.
+    """
 
+    def __init__(
+        self,
+        queue: Queue,
+        journal: Journal,
+        send: Callable[[Process, m.Reply], None],
+        note_wait: Callable[[Seat, float], None],
+    ) -> None:
+        self._queue, self._journal, self._send, self._note_wait = queue, journal, send, note_wait
+        self._new: list[Call] = []  # those that have had to wait since the queue was last served
 
-class CallQueue:
-    """Serves each call in all its resources or not at all, from the tokens that the pool has granted."""
-
-    def __init__(self, shared: Shared, now: float) -> None:
-        self.resources, self.stats, self._shared = shared.resources, shared.stats, shared
-        self._none = [0.0] * len(shared.resources)
-        self.waiting, self.prefetch = WaitingCalls(shared.rates), Prefetch(len(self._none))
-        self.dirty = False  # something has happened that the pool should hear of
-        # Invariant: the root counts `spendable`, `_stale` and `in_use` as held, while the lease lasts.
-        self.spendable = self._none  # what calls may spend now; negative for a debt
-        self._stale = self._none  # what may be spent again once the root has answered in time
-        self.in_use = self._none  # the slots of the calls in flight
-        self._counted = self._none  # the most that the root is known to count, of which slots can be reused
-        self._returned = self._none  # for the next report
-        self.refunds = Refunds(len(self._none), now)
-        # The call larger than the burst that is being paid in parts, and those parts. They are not counted.
-        self.saving_for: Call | None = None
-        self.saved = self._none
-        self._check_at = self._staled_at = self._dropped_at = -math.inf
-        # What it gains a second with no aggregator, how much of that it can keep, and up to when it has.
-        self._reserve, self._reserve_depths, self._reserve_at = self._none, self._none, -math.inf
-        self._unanswered_since = math.inf  # since when calls have needed an answer
-
-    # What callers do.
-
-    def take(self, amounts: list[float], now: float) -> bool:
-        """Serve a call at once, if the tokens cover it and no waiting call needs them."""
-        if now >= self._check_at:
-            self.lapse(now)
-        if self.prefetch.hurried is not self._none and any(self.prefetch.hurried):
-            self.prefetch.expect(self._none, now)
-        if (self.waiting and self.waiting.share_a_resource(amounts)) or not self._spend(amounts, now):
-            return False
-        self.stats.served(self.resources, amounts, None)
-        return True
-
-    def try_take(self, amounts: list[float], now: float) -> bool:
-        """Do as `take`, for a caller that does not wait. Tokens are then fetched for its next try."""
-        if taken := self.take(amounts, now):
-            if not all(map(float.__le__, amounts, self.prefetch.hurried)):
-                self.expect(amounts, now)
-        else:
-            self._give_up(amounts, now)
-        return taken
-
-    def expect(self, amounts: list[float], now: float) -> None:
-        """Fetch tokens for a call whose caller will not be able to wait for them."""
-        self.prefetch.expect(amounts, now)
-        if not self.covers(amounts):
-            self._unanswered_since = min(self._unanswered_since, now)
-            self._check_at = -math.inf
-            self._mark_dirty()
-
-    def wait(self, call: Call) -> None:
-        self.waiting.add(call)
-        self.stats.queued(1)
-        self.prefetch.active_at = call.arrived
-        self._unanswered_since = min(self._unanswered_since, call.arrived)
-        self._mark_dirty()
-        self.serve(call.arrived)
-
-    def cancel(self, call: Call, now: float) -> None:
-        """Withdraw a call. It takes nothing, even if it has been served meanwhile."""
-        if call.served:
-            self.settle(call.amounts, now)
-        elif call.served is None:
-            self._finish(call, False, now)
-            self.serve(now)
-        call.served = False
-
-    def amend(self, call: Call, amounts: list[float], now: float) -> None:
-        """A call that still waits turns out to need other amounts."""
-        if call is self.saving_for:
-            self.stop_saving()
-        self.waiting.amend(call, amounts)
-        self._mark_dirty()
-        self.serve(now)
-
-    def settle(self, refunds: list[float], now: float, age: float = 0.0) -> None:
-        """Take back what a call that was served `age` seconds ago did not use, or the slots that it held.
-
-        A negative refund is a debt, which the agent pays before its next call.
-        """
-        if not any(refunds):
+    def ask(self, process: Process, ask: m.Ask, now: float) -> None:
+        """An ask for a seat that has just been taken gets no answer, since its member asks again."""
+        if ask.id in process.calls or not ask.needs:
+            raise MemberError(Fault.MALFORMED, "an ask needs a new id, and amounts in at least one pool")
+        if (flows := _flows(process, ask.needs, now)) is None:
             return
-        self.lapse(now)
-        self.stats.settled(self.resources, refunds)
-        if slots := self._shared.slots:
-            self.in_use, refunds = list(self.in_use), list(refunds)
-            for column in slots:
-                self.in_use[column], refunds[column] = max(self.in_use[column] - refunds[column], 0.0), 0.0
-        kept, returned = self.refunds.split(refunds, age, self._shared.refunds, now)
-        self.spendable, self._returned = (
-            list(map(add, self.spendable, kept)),
-            list(map(add, self._returned, returned)),
-        )
-        if self._shared.spend_by <= now < self._offline_from():  # it may not spend more than it had
-            self._staled_at = self._check_at = -math.inf
-        self._mark_dirty()
-        self.serve(now)
+        replaced = process.calls.get(ask.replaces) if ask.replaces else None
+        if isinstance(call := self._new_call(process, ask, flows, replaced, now), m.Refusal):
+            self._send(process, call)
+        else:
+            process.calls[ask.id] = call
+            for flow in flows.values():
+                flow.seat.waiting[call] = None
+                if not flow.has_bid and not flow.seat.team:
+                    flow.seat.pool.set_weights(flow, None, now)
+            self._queue.ask(call, now)
+            if call.waits:
+                self._new.append(call)
+        if replaced is not None:
+            self.cancel(process, ask.replaces, now)
 
-    def draw_on_reserve(self, now: float) -> float:
-        """With no answers to serve the waiting calls, their callers do. Returns when to do so again."""
-        if not (any(self._reserve) or self._shared.slots):
-            return math.inf
-        if now < (offline_from := self._offline_from()):
-            return offline_from
-        self.serve(now)
-        rows = zip(self._first_amounts(), self.spendable, self._reserve)
-        times = [
-            (amount - spendable) / rate if rate else math.inf
-            for amount, spendable, rate in rows
-            if amount > spendable
-        ]
-        return now + max(times, default=math.inf)
+    def ask_again(self, seat: Seat, now: float) -> None:
+        """The pool's resources have changed, so the seat's waiting calls must find their lines anew."""
+        for call in [each for each in seat.waiting if each.waits]:
+            self._withdraw(call, now)
+            self.ask(
+                seat.process, call.ask._replace(timeout=max(call.arrived + call.ask.timeout - now, 0.0)), now
+            )
 
-    def backlog(self, amounts: Sequence[float]) -> list[float]:
-        """Return what the pool has yet to grant for any debt, the waiting calls and one more."""
-        rows = zip(amounts, self.waiting.total, self.spendable)
-        return [max(bool(own) * total + own - spendable, 0.0) for own, total, spendable in rows]
+    def resume(self, process: Process, ask: m.Ask, now: float) -> None:
+        """A member lists a call that runs. What it says replaces what was known of that call."""
+        process.unlisted.discard(ask.id)
+        old = process.calls.get(ask.id)
+        if not (flows := _flows(process, ask.needs, now)):
+            return
+        if old is not None and _is_unanswered(old):
+            raise MemberError(Fault.MALFORMED, "a call that waits is listed as running")
+        call = process.calls[ask.id] = Call(ask, flows, _amounts(flows, ask.needs), (), now)
+        self._queue.resume(call)
+        if old is not None:
+            self._queue.release(old, now, settled=True)
+        for share in call.open:
+            pool = next(each.seat.pool for each in flows.values() if share in each.shares.values())
+            pool.census.listed[share.resource.limit.name] += call.amounts[share] * (old is None)
+            self._queue.review(share, now)
 
-    def exhausted(self, amounts: Sequence[float], now: float) -> dict[int, float]:
-        """Return, by column, the seconds until each limit resets that has too little left for a call."""
-        return {
-            column: resets_at - now
-            for column, (left, resets_at) in self._shared.left.items()
-            if now < resets_at and amounts[column] * ROUNDING > left + self._own(column)
-        }
+    def take_back_unlisted(self, process: Process, now: float) -> None:
+        """The member has listed and settled all that it knows of. The other grants never reached it."""
+        for number in sorted(process.unlisted & process.calls.keys()):
+            self._take_back(process.calls[number], now)
+        process.unlisted.clear()
 
-    def resets_in(self, amounts: Sequence[float], now: float) -> float | None:
-        """Return the seconds until a call can pass, if too little is left for it of a limit that resets."""
-        return max(self.exhausted(amounts, now).values(), default=None)
+    def cancel(self, process: Process, number: int, now: float) -> None:
+        """The call will not be made. If its grant is on the way, all of it comes back."""
+        self._answer(now)
+        if (call := process.calls.get(number)) is None:
+            return
+        if call.waits:
+            self._count_refusal(call)
+            self._withdraw(call, now)
+        else:
+            self._take_back(call, now)
 
-    def left_until_reset(self) -> dict[str, float]:
-        """Return what the agent can still take of each limit that resets, as the root last stated it."""
-        stated = self._shared.left.items()
-        return {self.resources[column]: max(left + self._own(column), 0.0) for column, (left, _) in stated}
+    def release(self, process: Process, number: int, now: float) -> None:
+        if call := process.calls.get(number):
+            self._queue.release(call, now)
 
-    def note_exhausted(self) -> None:
-        """A call has been refused at once. The next report asks whether more is left by now."""
-        self.stats.refuse()
-        self._mark_dirty()
+    def settle(self, process: Process, settle: m.Settle, now: float) -> None:
+        """A call that is not known here is taken at its member's word."""
+        if (call := process.calls.get(settle.id)) is not None:
+            if _is_unanswered(call):
+                raise MemberError(Fault.MALFORMED, "a call is settled before it is granted")
+            del process.calls[settle.id]
+            self._queue.release(call, now, settled=True)
+        reserved = {need.seat: need.amounts for need in settle.reserved}
+        stored = []
+        for number, agent, used in settle.used:
+            if (flow := call.owner.get(number) if call else None) is None:
+                if (seat := process.seats.get(number)) is None:
+                    continue
+                flow = seat.pool.flow(seat, agent, now)
+            pool = flow.seat.pool
+            if pool.is_new_settlement(process.session, settle.sequence, now):
+                self._book(flow, call, reserved.get(number, {}), used, settle, now)
+            if pool.has_store:
+                stored.append(pool)
+        if stored:
+            self._journal.note_settlement(process, settle.sequence, stored, now)
+        else:
+            process.counted.append(settle.sequence)
 
-    # What the member does.
+    def withdraw_all(self, seat: Seat, now: float) -> None:
+        self._answer(now)
+        for call in list(seat.waiting):
+            if call.waits:
+                self._withdraw(call, now)
+            else:  # its grant waits for the store
+                self._take_back(call, now)
 
-    def refuse_exhausted(self, now: float) -> None:
-        """End the waiting calls that what is left of a limit can no longer cover."""
-        if self.waiting and self.resets_in(self.waiting.total, now) is not None:
-            for call in [each for each in self.waiting if self.resets_in(each.amounts, now) is not None]:
-                self._finish(call, False, now)
-                call.done(call)
-            self.serve(now)
-        if self.resets_in(self.prefetch.hurried, now) is not None:  # or it would be asked for at every step
-            self.prefetch.recall(now)
-
-    @property
-    def tokens(self) -> list[float]:
-        """All that the agent holds for calls to come, less any debt."""
-        return list(map(add, self.spendable, self._stale))
-
-    def covers(self, amounts: Sequence[float]) -> bool:
-        return all(amount * ROUNDING <= spendable for amount, spendable in zip(amounts, self.spendable))
-
-    def lacks(self, call: Call) -> list[float]:
-        """Return the call's amounts, less what has been saved for it."""
-        return list(map(sub, call.amounts, self.saved)) if call is self.saving_for else call.amounts
-
-    def receive(self, granted: Sequence[float], now: float) -> None:
-        """A report has been answered, and the member has moved `spend_by` and `expires` on."""
-        self.spendable, self._stale = list(map(add, self.tokens, granted)), self._none
-        self._counted = list(map(add, self._counted, granted))
-        self._unanswered_since = now if self.waiting else math.inf
-        self._staled_at = -math.inf
-        self.serve(now)
-
-    def save(self, call: Call, columns: Sequence[int]) -> None:
-        """Put the tokens of these resources toward a call that is larger than the burst."""
-        if call is not self.saving_for:
-            self.stop_saving()
-        self.saving_for, self.saved, self.spendable = call, list(self.saved), list(self.spendable)
-        for column in columns:
-            part = max(min(self.spendable[column], call.amounts[column] - self.saved[column]), 0.0)
-            self.saved[column] += part
-            self.spendable[column] -= part
-
-    def stop_saving(self) -> None:
-        self._returned = list(map(add, self._returned, self.saved))
-        self.saving_for, self.saved = None, self._none
-
-    def keep(self, most: Sequence[float]) -> None:
-        """Give back the tokens beyond these amounts."""
-        tokens = self.tokens
-        kept = list(map(min, tokens, most))
-        if kept != tokens:
-            self._returned = list(map(add, self._returned, map(sub, tokens, kept)))
-            self.spendable = list(map(min, self.spendable, kept))
-            self._stale = list(map(sub, kept, self.spendable))
-
-    def report(self, now: float) -> tuple[list[float], list[float]]:
-        """Return what is held, and what has been given back since the last report."""
-        for column in self._shared.left:  # a debt is spent money, so it is charged whether or not it fits
-            if (debt := self.spendable[column]) < 0:
-                self.spendable, self._returned = list(self.spendable), list(self._returned)
-                self.spendable[column] = 0.0
-                self._returned[column] += debt
-        rows = zip(self.tokens, self.refunds.fresh(now), self.in_use)
-        self._counted = [max(tokens - fresh, 0.0) + used for tokens, fresh, used in rows]
-        returned, self._returned, self.dirty = self._returned, self._none, False
-        return self._counted, returned
-
-    def set_reserve(self, rates: list[float], depths: list[float]) -> None:
-        self._reserve, self._reserve_depths, self._check_at = rates, depths, -math.inf
-
-    def close(self, now: float) -> list[float]:
-        """Refuse all that wait. Returns what is left, or owed."""
-        self.lapse(now)
-        self.stop_saving()
-        left = list(map(add, self.tokens, self._returned))
-        self.spendable = self._stale = self._returned = self._none
-        calls, self.waiting = list(self.waiting), WaitingCalls(self._shared.rates)
-        self.stats.queued(-len(calls))
-        for call in calls:
-            call.served = False
-            call.done(call)
-        return left
+    def end_all(self, process: Process, seat: Seat | None, now: float) -> None:
+        """A member has gone, from one pool or from all. Its running calls have used what they reserved."""
+        for number, call in list(process.calls.items()):
+            flows: list[Flow] = list(call.owner.values())
+            if _is_unanswered(call) or (seat and all(flow.seat is not seat for flow in flows)):
+                continue
+            del process.calls[number]
+            self._queue.release(call, now, settled=True)
+            for flow in flows:
+                for name, share in flow.shares.items():
+                    _note_use(flow, name, call.amounts.get(share, 0.0))
 
     def serve(self, now: float) -> None:
-        """Serve the waiting calls that the tokens cover. A call overtakes only what it leaves enough for."""
-        self.lapse(now)
-        if not self.waiting:
-            return
-        finished: list[tuple[Call, bool]] = []
-        ahead = self._none  # what the calls that could not go need
+        self._queue.serve(now)
+        self._answer(now)
+        for call in self._new:
+            if call.waits:
+                for flow in call.owner.values():
+                    self._note_wait(flow.seat, now)
+        self._new.clear()
 
-        def accept(call: Call) -> bool:
-            nonlocal ahead
-            lacks = self.lacks(call)
-            if now > call.deadline:
-                finished.append((call, False))
-            elif (
-                ahead is self._none or self.covers([own and own + other for own, other in zip(lacks, ahead)])
-            ) and self._spend(lacks, now):
-                finished.append((call, True))
+    def send_written(self, now: float) -> None:
+        """Send the grants that the store now covers."""
+        held, self._journal.held = self._journal.held, []
+        for call in held:
+            if _process_of(call).calls.get(call.ask.id) is not call:
+                continue  # it has been cancelled
+            if is_written(call, now):
+                self._send_grant(call)
             else:
-                ahead = list(map(add, ahead, lacks))
-                return False
-            return True
+                self._journal.held.append(call)
 
-        self.waiting.offer(accept)
-        for call, served in finished:
-            self._finish(call, served, now)
-        for call, _ in finished:
-            call.done(call)
+    def _new_call(
+        self, process: Process, ask: m.Ask, flows: dict[int, Flow], replaced: Call | None, now: float
+    ) -> Call | m.Refusal:
+        for number, _, amounts in ask.needs:
+            shares = flows[number].shares
+            if not amounts.keys() <= shares.keys():
+                name = min(amounts.keys() - shares.keys())
+                return m.Refusal(
+                    ask.id,
+                    "invalid",
+                    f"amounts: the agent has no resource {quoted(name)}{choices(name, shares)}",
+                )
+        if len(process.calls) >= m.MOST_OPEN:
+            return m.Refusal(
+                ask.id, "pool_full", f"this process has {m.MOST_OPEN:,} calls that wait or are not settled"
+            )
+        by_share, size = _amounts(flows, ask.needs), 0.0
+        for share, amount in by_share.items():
+            size = max(size, amount / (share.resource.limit.most or 1.0))
+        order = replaced.order if replaced else flows[ask.needs[0].seat].order(ask, size)
+        call = Call(ask, flows, by_share, order, now)
+        return (never_fits(call) if size > 1 else None) or call
 
-    def lapse(self, now: float) -> None:
-        """Apply what the passing of time does to the tokens, while no answer comes."""
-        shared = self._shared
-        if now >= shared.spend_by > self._staled_at:
-            self._staled_at, tokens = shared.spend_by, self.tokens
-            self.spendable = list(map(min, self.spendable, shared.when_stale))
-            self._stale = list(map(sub, tokens, self.spendable))
-        if now >= shared.expires > self._dropped_at:
-            self._dropped_at = shared.expires
-            self.stop_saving()
-            self.spendable = [min(tokens, 0.0) for tokens in self.tokens]
-            self._stale = self._returned = self._none
-            self._counted = self._counted if shared.holds_on else self._none
-            self._mark_dirty()
-        if now >= (offline_from := self._offline_from()):
-            self._go_on_alone(offline_from, now)
-            self._check_at = -math.inf
+    def _answer(self, now: float) -> None:
+        """Reply to the calls that the queue has decided on."""
+        queue = self._queue
+        for call in queue.granted:
+            self._granted(call, now)
+        for call in queue.refused:
+            self._refused(call, now)
+        queue.granted.clear()
+        queue.refused.clear()
+
+    def _granted(self, call: Call, now: float) -> None:
+        has_store = False
+        for flow in call.owner.values():
+            flow.turn = max(flow.turn, call.order[1])
+            if flow.seat.pool.has_store:
+                has_store = True
+                self._journal.touch(flow.seat.pool)
+        if has_store and not is_written(call, now):
+            self._journal.held.append(call)
         else:
-            self._check_at = min(offline_from, shared.spend_by if now < shared.spend_by else shared.expires)
+            self._send_grant(call)
 
-    def _own(self, column: int) -> float:
-        """Return the agent's tokens of a resource, with the refunds that the root has not heard of yet."""
-        return max(self.spendable[column] + self._stale[column], 0.0) + max(self._returned[column], 0.0)
+    def _send_grant(self, call: Call) -> None:
+        ask, granted_at = call.ask, call.granted_at
+        waited = granted_at - call.arrived
+        for flow in call.owner.values():
+            seat = flow.seat
+            del seat.waiting[call]
+            if waited:
+                seat.waited_at = granted_at
+            if seat.team and not ask.block:
+                seat.pool.teams[seat.team].stats.served(waited or None)
+        needs = [_as_granted(call, need) for need in ask.needs] if ask.unbounded else ()
+        self._send(seat.process, m.Grant(ask.id, waited, granted_at, needs))
 
-    def _offline_from(self) -> float:
-        """Return from when the aggregator counts as gone."""
-        return min(self._unanswered_since + self._shared.spend_within, self._shared.expires)
+    def _refused(self, call: Call, now: float) -> None:
+        pools = [flow.seat.pool for flow in call.owner.values()]
+        starting = any(pool.is_starting(now) for pool in pools)
+        refusal = explain(call, starting, now)
+        self._count_refusal(call)
+        self._forget(call)
+        self._send(_process_of(call), refusal)
+        if refusal.reason != "exhausted" and not call.ask.block:
+            for flow in call.owner.values():
+                self._note_wait(flow.seat, now)
 
-    def _go_on_alone(self, since: float, now: float) -> None:
-        """Reuse the slots that the root counts as this agent's, and gain tokens from the reserve."""
-        shared, spendable = self._shared, list(self.spendable)
-        since = max(since if shared.holds_on else shared.expires, self._reserve_at)
-        if any(self._reserve) and now > since > -math.inf:
-            self._reserve_at = now
-            rows = zip(spendable, self._reserve, self._reserve_depths, self._first_amounts())
-            spendable = [min(have + rate * (now - since), depth + first) for have, rate, depth, first in rows]
-            spendable = [
-                new if rate else old for new, old, rate in zip(spendable, self.spendable, self._reserve)
-            ]
-        for column in shared.slots:
-            spendable[column] = max(self._counted[column] - self.in_use[column], 0.0)
-        self.spendable = spendable
+    def _book(
+        self,
+        flow: Flow,
+        call: Call | None,
+        reserved: m.Amounts,
+        used: m.Amounts,
+        settle: m.Settle,
+        now: float,
+    ) -> None:
+        for name, share in flow.shares.items():
+            before = call.amounts[share] if call and share in call.amounts else reserved.get(name, 0.0)
+            after = used.get(name, before)
+            if after != before:
+                self._queue.correct(share, after - before, settle.age, now)
+            if flow.seat.team:
+                _note_use(flow, name, after if settle.id else after - before)
+        if settle.calls and flow.seat.team:
+            flow.seat.pool.teams[flow.seat.team].stats.immediate += settle.calls
 
-    def _first_amounts(self) -> list[float]:
-        return next(iter(self.waiting)).amounts if self.waiting else self.prefetch.hurried
+    def _take_back(self, call: Call, now: float) -> None:
+        self._forget(call)
+        self._queue.release(call, now, settled=True)
+        for share, amount in call.amounts.items():
+            self._queue.correct(share, -amount, now - call.granted_at, now)
 
-    def _spend(self, amounts: list[float], now: float) -> bool:
-        left, runs_low = [], False
-        for amount, spendable, low in zip(amounts, self.spendable, self.prefetch.low):
-            if amount * ROUNDING > spendable:
-                return False
-            spendable = spendable - amount if spendable > amount else 0.0
-            if amount and spendable <= low:
-                runs_low = True
-            left.append(spendable)
-        self.spendable = left
-        if self._shared.slots:
-            self.in_use = list(self.in_use)
-            for column in self._shared.slots:
-                self.in_use[column] += amounts[column]
-        self.prefetch.note(amounts, now)
-        self._shared.active[self] = None
-        self.dirty |= runs_low
-        return True
+    def _withdraw(self, call: Call, now: float) -> None:
+        self._queue.withdraw(call, now)
+        self._forget(call)
 
-    def _finish(self, call: Call, served: bool, now: float) -> None:
-        call.served, call.finished = served, now
-        self.waiting.remove(call)
-        self.stats.queued(-1)
-        if call is self.saving_for:
-            self.saved = self._none if served else self.saved
-            self.stop_saving()
-        if served:
-            self.stats.served(self.resources, call.amounts, now - call.arrived)
-        else:
-            self._give_up(call.amounts, now)
-            self._mark_dirty()
+    def _forget(self, call: Call) -> None:
+        del _process_of(call).calls[call.ask.id]
+        for flow in call.owner.values():
+            flow.seat.waiting.pop(call, None)
 
-    def _give_up(self, amounts: list[float], now: float) -> None:
-        self.stats.refuse()
-        self.prefetch.note(amounts, now)
-        self.expect(amounts, now)
+    def _count_refusal(self, call: Call) -> None:
+        for flow in call.owner.values():
+            if flow.seat.team and not call.ask.block:
+                flow.seat.pool.teams[flow.seat.team].stats.refuse()
 
-    def _mark_dirty(self) -> None:
-        self.dirty = True
-        self._shared.active[self] = None
+
+def _flows(process: Process, needs: Sequence[m.Need], now: float) -> dict[int, Flow] | None:
+    """Return the agent in each pool, or None if the process lacks one of the seats."""
+    flows = {}
+    for number, agent, _ in needs:
+        if (seat := process.seats.get(number)) is None or not seat.joined:
+            return None
+        flows[number] = seat.pool.flow(seat, agent, now)
+    if len(needs) > 1 and len({flow.seat.pool for flow in flows.values()}) < len(needs):
+        raise MemberError(Fault.MALFORMED, "a call names one pool twice")
+    return flows
+
+
+def _amounts(flows: dict[int, Flow], needs: Sequence[m.Need]) -> dict[Share, float]:
+    return {
+        flows[number].shares[name]: amount
+        for number, _, amounts in needs
+        for name, amount in amounts.items()
+        if amount and name in flows[number].shares
+    }
+
+
+def _as_granted(call: Call, need: m.Need) -> m.Need:
+    shares = call.owner[need.seat].shares
+    return need._replace(
+        amounts={name: call.amounts.get(shares.get(name), each) for name, each in need.amounts.items()}
+    )
+
+
+def _process_of(call: Call) -> Process:
+    return call.owner[call.ask.needs[0].seat].seat.process
+
+
+def _is_unanswered(call: Call) -> bool:
+    return call in call.owner[call.ask.needs[0].seat].seat.waiting
+
+
+def _note_use(flow: Flow, resource: str, amount: float) -> None:
+    if amount and flow.seat.team:
+        flow.seat.pool.teams[flow.seat.team].note_use(resource, amount)

@@ -1,28 +1,27 @@
-"""The rate at which something has been granted lately."""
+"""The rate at which a total has grown lately."""
 
 import math
-from collections.abc import Sequence
 
-MEMORY = 5.0  # the time constant with which amounts fade, in seconds
+MEMORY = 5.0  # the time constant with which the past fades, in seconds
 
 
 class RecentRate:
-    """An exponential moving average for each resource, which is not too low just after a start."""
+    """An exponential moving average, which is not too low just after a start.
 
-    def __init__(self, size: int) -> None:
-        self._amounts, self._at, self._since = [0.0] * size, -math.inf, -math.inf
+    It is worked out from readings of the total, so a call costs it nothing.
+    """
 
-    def add(self, amounts: Sequence[float], now: float) -> None:
-        if not self.matters(now):
-            self._since = now - 1  # a first call stands for at least a second
-        fade, self._at = math.exp((self._at - now) / MEMORY), now
-        self._amounts = [old * fade + new for old, new in zip(self._amounts, amounts)]
+    __slots__ = ("_at", "_rate", "_total", "_weight")
 
-    def matters(self, now: float) -> bool:
-        """Whether anything has been added that has not all but faded."""
-        return now < self._at + 4 * MEMORY
+    def __init__(self, now: float) -> None:
+        self._at = now
+        self._total = self._rate = self._weight = 0.0
 
-    def per_second(self, now: float) -> list[float]:
-        seconds = MEMORY * (1 - math.exp((self._since - now) / MEMORY))
-        fade = math.exp((self._at - now) / MEMORY)
-        return [max(amount, 0.0) * fade / seconds for amount in self._amounts]
+    def read(self, total: float, now: float) -> float:
+        """Take in the present total, and return its growth in a second."""
+        if now > self._at:
+            new = -math.expm1((self._at - now) / MEMORY)
+            self._rate += new * ((total - self._total) / (now - self._at) - self._rate)
+            self._weight += new * (1 - self._weight) * bool(total)  # time before the first call is left out
+            self._at, self._total = now, total
+        return max(self._rate, 0.0) / max(self._weight, 1 / MEMORY)  # a first call stands for a second

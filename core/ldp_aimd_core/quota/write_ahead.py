@@ -32,10 +32,6 @@ class WriteAhead:
         """Return whether a write is needed. Blocks are sized by `limit`, and never reach past it."""
         return self.room < self._block(limit) / 2 and self._covered < self._target(limit)
 
-    def has_surplus(self, limit: float) -> bool:
-        """Return whether refunds have left so much unused that a crash would forfeit well over a block."""
-        return self.room > 1.5 * BLOCK * limit
-
     def propose(self, limit: float) -> float:
         """Return the value to store."""
         self._proposed = self._target(limit)

@@ -13,7 +13,7 @@ from ldp_aimd_core.model.arrays import Floats, total
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.privacy.noise import Noise
 from ldp_aimd_core.protocol.follower import Follower, OnExpiry
-from ldp_aimd_core.protocol.messages import Answer, Cut, Leave, Report, Welcome
+from ldp_aimd_core.protocol.messages import Answer, Cut, Report, Welcome
 from ldp_aimd_core.rate import cuts
 from ldp_aimd_core.rate.agents import Agents
 from ldp_aimd_core.rate.rules import RULES
@@ -29,7 +29,7 @@ _ROUND_DOWN = 1 - 1e-12  # keeps a sum of scaled shares from rounding up past it
 class RateMember:
     """Reports its agents' demands at every step, and moves their grants by the two grant rules.
 
-    `name` differs between any two members of a pool. `PoolMember` describes the methods.
+    `name` differs between any two members of a pool. It has no socket and no clock.
     """
 
     def __init__(
@@ -61,13 +61,14 @@ class RateMember:
         self._set_limits()
 
     def grants(self) -> list[tuple[Mapping[str, int], Floats]]:
+        """Return a copy of what may be used now, in parts. Each part says which row is whose."""
         return [
             (batch.first_row, batch.usable(batch.handover.allowed(batch.grant)))
             for batch in self.batches.values()
         ]
 
     def fallback(self) -> list[tuple[Mapping[str, int], Floats]]:
-        """The agents share the reserve in proportion to their last demands."""
+        """Return likewise what may be used after the lease: the reserve, shared by their last demands."""
         if not (reserve := self.pool.reserve) or not self.batches:
             return []
         batches = self.batches.values()
@@ -89,15 +90,11 @@ class RateMember:
         self._after_state(old)
 
     def drop_reserve(self) -> None:
+        """Another process has taken this member's name, and with it the reserve."""
         self.pool.reserve = []
 
-    def due(self) -> float:
-        return float("-inf")
-
-    def leave(self) -> Leave:
-        return Leave()
-
     def report(self, now: float) -> Report:
+        """Return the report to send now. Only one may be outstanding."""
         self.expire(now)
         batches = self.batches.values()
         parts = [batch.wanted() for batch in batches]
@@ -114,6 +111,7 @@ class RateMember:
         return report
 
     def answer(self, answer: Answer, now: float, wall_time: float = 0.0) -> None:
+        """Act on the answer to the last report. Privacy budgets renew by `wall_time`."""
         self.expire(now)
         pool, old = self.pool, self.params
         if answer.state:

@@ -19,14 +19,14 @@ from ldp_aimd_core.protocol.events import (
 )
 from ldp_aimd_core.protocol.messages import ANY_SHARE, Answer, Cut, Report, Welcome, unpack
 from ldp_aimd_core.protocol.roster import Roster
-from ldp_aimd_core.protocol.server import PoolRelay, unexpected
+from ldp_aimd_core.protocol.server import PoolServer, unexpected
 from ldp_aimd_core.protocol.snapshot import Snapshot
 from ldp_aimd_core.protocol.uplink import REPORTS_PER_LEASE, Uplink
 from ldp_aimd_core.rate import counts, cuts
 from ldp_aimd_core.rate.rules import RULES
 
 
-class RateRelay(PoolRelay):
+class RateRelay(PoolServer):
     """Passes the sum of what it counts up, and the answers and cuts down. The pace is set from above."""
 
     def __init__(self, spec: PoolSpec, welcome: Welcome, now: float) -> None:
@@ -93,7 +93,7 @@ class RateRelay(PoolRelay):
         elif isinstance(message, Welcome):
             self._pass_on_fall(self.uplink.welcome(message), old, output)
         elif isinstance(message, Answer):
-            records, fell = self.uplink.answer(message, True, now)
+            records, fell = self.uplink.answer(message, now)
             if message.bits:
                 counts.note_grants(
                     records, unpack(message.bits, len(old.resources))[-1], self.params.capacity

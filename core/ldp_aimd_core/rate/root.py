@@ -19,7 +19,7 @@ from ldp_aimd_core.protocol.events import (
 )
 from ldp_aimd_core.protocol.leases import Limits, MemberRecord
 from ldp_aimd_core.protocol.messages import Cut, Hello, Report
-from ldp_aimd_core.protocol.server import PoolRoot, unexpected
+from ldp_aimd_core.protocol.server import PoolServer, unexpected
 from ldp_aimd_core.protocol.snapshot import Snapshot
 from ldp_aimd_core.protocol.terms import Terms
 from ldp_aimd_core.rate import counts, cuts
@@ -29,7 +29,7 @@ from ldp_aimd_core.rate.turns import Turns
 _RENEWALS_PER_LEASE = 50  # at most, during the grace period
 
 
-class RateRoot(PoolRoot):
+class RateRoot(PoolServer):
     """Answers a step with a 1 for each resource whose demands do not fit its capacity.
 
     After a start comes a grace period, in which it only renews leases and returning members bring back the
@@ -75,6 +75,10 @@ class RateRoot(PoolRoot):
                 raise unexpected(event, self)
         output.wake_at = min(self._due(now), leases.next_expiry, self.terms.overrides_end)
         return output
+
+    def held_until(self) -> float:
+        """Return when every grant that members may hold now will have ended."""
+        return max([self.paused_until, *(record.expires for record in self.roster.leases.records.values())])
 
     def snapshot(self, now: float) -> Snapshot:
         snapshot = self.roster.snapshot(self.demand, counts.grant_of)

@@ -24,7 +24,7 @@ class CustomSimulation(Simulation):
     def __init__(
         self, scenario: Scenario, seed: int | Noise, demands: Callable[[AgentBatch], AimdDemands]
     ) -> None:
-        if scenario.pool.params.quota or scenario.fleets or any(spec.uses for spec in scenario.specs):
+        if scenario.pool.limits or scenario.fleets or any(spec.uses for spec in scenario.specs):
             raise InputError(
                 "rule: a rule of your own needs a supply or load pool, with no private fleet and no `uses`"
             )

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ldp_aimd_core.model.params import PoolParams
-from ldp_aimd_core.quota.root import QuotaRoot
+from ldp_aimd_core.protocol.broadcast import Broadcast
+from ldp_aimd_core.quota.pool import QuotaPool
 from ldp_aimd_core.simulation.replay import Replay
 from ldp_aimd_core.simulation.run import Result, Run
 from ldp_aimd_core.simulation.scenario import Calls, Change, Scenario, busy_call
@@ -23,7 +24,7 @@ _STALL = 600.0
 class QuotaRunner(Run):
     """An idle pool makes no step, so here a scenario's steps are ticks of `step_interval`."""
 
-    pool: QuotaRoot
+    pool: QuotaPool
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
@@ -32,16 +33,20 @@ class QuotaRunner(Run):
         self.history: list[
             tuple[float, PoolParams]
         ] = []  # the time of each change, and the pool from then on
-        params, size = scenario.pool.params, len(scenario.pool.params.resources)
-        assert params.quota is not None
-        self.slots, self.resets = (
-            params.quota.in_flight or (False,) * size,
-            params.quota.resets or ("",) * size,
-        )
+        self.slots = [limit.in_flight for limit in scenario.pool.limits]
+        self.resets = [limit.resets for limit in scenario.pool.limits]
         # By resource, the time of each step whose bit was 1.
         self.ones = [array("d") for _ in scenario.pool.params.resources]
         self._ticks = 0
-        self._traced: dict[str, list[float]] = {}
+        self._traced: dict[str, int] = {}  # how many of each agent's calls
+
+    @property
+    def params(self) -> PoolParams:
+        return self.pool.params
+
+    @property
+    def _broadcast(self) -> Broadcast:
+        return self.pool.supply.root.roster.broadcast
 
     @property
     def ticks(self) -> int:
@@ -57,7 +62,7 @@ class QuotaRunner(Run):
         logs = [replay for replay in self.replays.values() if not replay.endless]
         if self._changes or any(replay.next_at < math.inf for replay in logs):
             return False
-        stall = max(_STALL, *self.pool.params.per)
+        stall = max(_STALL, *self.scenario.pool.params.per)
         return not any(log.waiting for log in logs) or all(
             self.seconds > log.active_at + stall for log in logs
         )
@@ -75,9 +80,9 @@ class QuotaRunner(Run):
     def granted(self) -> Iterable[tuple[str, str, float]]:
         """A grant is what was served since this was last called."""
         for name, replay in self.replays.items():
-            before, self._traced[name] = self._traced.get(name), replay.served
-            for column, resource in enumerate(self.pool.params.resources):
-                yield name, resource, replay.served[column] - (before[column] if before else 0.0)
+            rows, self._traced[name] = replay.log[self._traced.get(name, 0) :], len(replay.log)
+            for column, limit in enumerate(self.scenario.pool.limits):
+                yield name, limit.name, math.fsum(row[2 + column] for row in rows)
 
     def _run_until(self, tick: int) -> None:
         self._advance(tick * self.scenario.pool.step_interval)
@@ -99,7 +104,7 @@ class QuotaRunner(Run):
             ]
             for name in spec.names:
                 calls = self.scenario.calls.get(name, Calls((), [call], endless=True))
-                self.replays[name] = Replay(calls, self.slots, self.seconds)
+                self.replays[name] = Replay(calls, pool.limits, self.seconds)
         for spec in change.leave:
             for name in spec.names:
                 self.replays[name].stop(self.seconds)
@@ -159,7 +164,7 @@ class QuotaRunner(Run):
             if self.slots[column]:
                 used.append(usage.held_by(np.array([seconds]), column).item())
             else:
-                used.append(math.fsum(replay.served[column] for replay in replays))
+                used.append(math.fsum(usage.amounts[:, column]))
             periods = len(self.period_starts(column)) if self.resets[column] else 0
             grant.append(used[-1] / periods if periods else used[-1] * (per or 1.0) / seconds)
         figures = usage.counts() | {"used": self._by_resource(used), "grant": self._by_resource(grant)}
@@ -177,5 +182,5 @@ class QuotaRunner(Run):
         spans = np.diff([*(since for since, _ in self.history), self.seconds])
         if self.slots[column]:
             return float(spans @ [params.capacity[column] for _, params in self.history])
-        refill = float(spans @ [params.rates[column] for _, params in self.history])
-        return self.scenario.pool.params.report_scale[column] + refill
+        refill = float(spans @ [params.capacity[column] / params.per[column] for _, params in self.history])
+        return self.scenario.pool.limits[column].burst + refill

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ldp_aimd_core.agents.warnings import dominated_by_noise, stale
-from ldp_aimd_core.pools import PoolMember
-from ldp_aimd_core.protocol.server import PoolRoot
+from ldp_aimd_core.model.params import PoolParams
+from ldp_aimd_core.protocol.broadcast import Broadcast
 from ldp_aimd_core.rate.agent_batch import AgentBatch
+from ldp_aimd_core.rate.member import RateMember
 from ldp_aimd_core.simulation.scenario import Change, Scenario
 
 
@@ -30,16 +31,23 @@ class Result:
 class Run(ABC):
     """Plays a scenario's changes in order, and lets the pool work between them."""
 
-    pool: PoolRoot
-
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self._changes = deque(scenario.changes)
 
     @property
+    @abstractmethod
+    def params(self) -> PoolParams:
+        """The pool's, as they are now."""
+
+    @property
+    @abstractmethod
     def ticks(self) -> int:
         """How many of the scenario's steps have passed."""
-        return self.pool.steps
+
+    @property
+    @abstractmethod
+    def _broadcast(self) -> Broadcast: ...
 
     def run(self, ticks: int) -> None:
         end = self.ticks + ticks
@@ -113,15 +121,15 @@ class Run(ABC):
         """Passes a change to the pool and its members."""
 
     @abstractmethod
-    def _members(self) -> Iterable[PoolMember]: ...
+    def _members(self) -> Iterable[RateMember]: ...
 
     def _counts(self) -> tuple[int, int, Sequence[int]]:
         """Returns the aggregator's steps, its broadcast bits, and each resource's capacity events."""
-        broadcast = self.pool.roster.broadcast
+        broadcast = self._broadcast
         return broadcast.steps, broadcast.broadcast_bits, broadcast.events
 
     def _batches(self) -> list[AgentBatch]:
         return [batch for member in self._members() for batch in member.batches.values()]
 
     def _by_resource(self, values: Iterable[Any]) -> dict[str, Any]:
-        return dict(zip(self.pool.params.resources, values, strict=True))
+        return dict(zip(self.params.resources, values, strict=True))

@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.model.arrays import Floats, total
+from ldp_aimd_core.model.params import PoolParams
+from ldp_aimd_core.protocol.broadcast import Broadcast
 from ldp_aimd_core.rate.agent_batch import AgentBatch
-from ldp_aimd_core.rate.member import RateMember
+from ldp_aimd_core.rate.root import RateRoot
 from ldp_aimd_core.simulation.run import Result, Run
 from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_core.simulation.score import Score, Scorer
@@ -20,6 +22,8 @@ from ldp_aimd_core.surrogate.private_fleet import PrivateFleet
 
 class Runner(Run):
     """Between calls of `run` every agent has reported, so the grants are ones that the agents may use."""
+
+    pool: RateRoot
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
@@ -33,6 +37,18 @@ class Runner(Run):
         )
         self._scorer: Scorer | None = None
         self._scored_on: frozenset[int] | None = None
+
+    @property
+    def params(self) -> PoolParams:
+        return self.pool.params
+
+    @property
+    def ticks(self) -> int:
+        return self.pool.steps
+
+    @property
+    def _broadcast(self) -> Broadcast:
+        return self.pool.roster.broadcast
 
     def apply(self, change: Change) -> None:
         self._scorer = None
@@ -96,7 +112,6 @@ class Runner(Run):
 
     def _run_until(self, tick: int) -> None:
         for member in self._members():
-            assert isinstance(member, RateMember)
             member.keeps_averages = True
         self._advance(tick)
 

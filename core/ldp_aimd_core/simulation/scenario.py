@@ -27,9 +27,8 @@ class Calls(NamedTuple):
 
 
 def busy_call(pool: PoolSpec) -> list[float]:
-    """Returns the call of an agent that describes none: one step's refill, or 1 of what does not refill."""
-    pairs = zip(pool.params.rates, pool.params.per, strict=True)
-    return [rate * pool.step_interval if per else 1.0 for rate, per in pairs]
+    """Returns the call of an agent that describes none: a small part of each rate, and 1 of all else."""
+    return [min(each.rate * pool.step_interval, each.burst / 20) if each.per else 1.0 for each in pool.limits]
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,68 +3,63 @@
 import asyncio
 import json
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ldp_aimd._gate.gate import REASONS, Gate, Reason
+from ldp_aimd._gate.gate import Gate
 from ldp_aimd._gate.permits import Amounts, Permit
-from ldp_aimd._llm.pools import EmbeddedPool
+from ldp_aimd._gate.pool import Options
 from ldp_aimd._session.session import Session
 from ldp_aimd_core.model.error_text import quoted
-from ldp_aimd_core.model.errors import InputError
-
-_NOT_PREFETCHED = "the agent had too few tokens at hand, and is asking for more; try again, or give a timeout"
+from ldp_aimd_core.model.errors import InputError, NoPermitError
+from ldp_aimd_core.quota.messages import Figures
 
 
 class Refusal(NamedTuple):
     """Why a call got no permit in its time, and in how many seconds another try is worth it."""
 
-    reason: Reason
+    reason: str  # a WaitReason of agent.proto, in lower case
     message: str
     retry_after: int
-    exhausted: Mapping[str, float]  # the seconds until each limit resets that has too little left
+    resource: str  # that of the limit which it met, if that is known
+
+    @classmethod
+    def of(cls, error: NoPermitError) -> "Refusal":
+        reason = "pool_full" if error.reason == "too_large" else error.reason
+        return cls(reason, error.cause, max(math.ceil(error.retry_after), 1), error.resource)
 
 
-class Calls(EmbeddedPool):
+class Calls(Gate):
     """One agent's calls, from all of a team's replicas. It is used on one event loop."""
 
-    def __init__(self, session: Session) -> None:
-        super().__init__(session, Gate(session, session.name))
+    def __init__(self, session: Session, release_after: float) -> None:
+        super().__init__(session, session.name, release_after)
 
-    async def take(
-        self, amounts: Amounts, timeout: float | None, priority: float, caller: str
-    ) -> Permit | Refusal:
-        if timeout is not None and not timeout >= 0:
-            raise InputError(f"timeout_seconds: must be 0 or more, not {quoted(timeout)}")
-        await self._started()
+    async def permit_or_refusal(self, amounts: Amounts, options: Options) -> Permit | Refusal:
+        if options.timeout is not None and not options.timeout >= 0:
+            raise InputError(f"timeout_seconds: must be 0 or more, not {quoted(options.timeout)}")
+        await self.started()
         try:
-            if timeout != 0:
-                return await self.gate.acquire_async(amounts, timeout, priority, caller)
-            if permit := self.gate.try_acquire(amounts):
-                return permit
-        except TimeoutError:
-            return self.refusal(amounts)
-        refusal = self.refusal(amounts)
-        if refusal.reason == "pool_full" and not self.session.stats.waiting:  # the pool has not been asked
-            return refusal._replace(message=_NOT_PREFETCHED)
-        return refusal
+            return await self.acquire_async(amounts, options)
+        except NoPermitError as error:
+            return Refusal.of(error)
 
-    async def reach_async(self, timeout: float | None) -> None:
-        await self._started()
-        await super().reach_async(timeout)
-
-    def refusal(self, amounts: Amounts) -> Refusal:
-        retry_after = max(math.ceil(self.retry_after(amounts)), 1)
-        return Refusal(*self._why(amounts), retry_after, self.gate.exhausted(amounts))
+    async def started(self) -> None:
+        while not (self.session.started or self.session.closed):  # the service listens just before it joins
+            await asyncio.sleep(0.01)
 
     def holds_slots(self, permit: Permit) -> bool:
-        return any(permit.amounts.get(resource) for resource in self.gate.in_flight)
+        return any(limit.in_flight and permit.amounts.get(name) for name, limit in self.limits.items())
+
+    def figures(self) -> dict[str, Figures]:
+        """Return how the agent stands in each of its resources, as of the aggregator's last word."""
+        standing = self.session.seating and self.session.seating.seat.standing
+        figures = {each.limit.name: each for each in standing.resources} if standing else {}
+        return {name: figures[name] for name in self.limits if name in figures}
 
     def status(self) -> dict[str, Any]:
         """The keys are the fields of GetStatusResponse in agent.proto."""
-        session = self.session
-        reason, message = self._why(None) if session.stats.waiting else (None, None)
-        limits = self.gate.limits() if session.quota_member else {}
+        session, figures = self.session, self.figures()
+        reason, message = self._why_calls_wait() if session.stats.waiting else (None, None)
         return {
             "resources": session.resources(session.name),
             "waiting_calls": session.stats.waiting,
@@ -72,37 +67,44 @@ class Calls(EmbeddedPool):
             "message": message,
             "pool": session.pool,
             "limits": {
-                name: {"capacity": limit.capacity, "per_seconds": limit.per} for name, limit in limits.items()
+                name: {
+                    "capacity": limit.capacity,
+                    "per_seconds": limit.per,
+                    "burst": limit.burst,
+                    "in_flight": limit.in_flight,
+                    "resets": limit.resets,
+                }
+                for name, limit in self.limits.items()
             },
-            "left": self.gate.left() if limits else {},
+            "left": {name: each.left for name, each in figures.items()},
         }
 
     def headers(self, refusal: Refusal | None = None) -> dict[str, str]:
         """Return Retry-After for a refusal, and the IETF's RateLimit headers with one policy a resource."""
         headers = {"Retry-After": str(refusal.retry_after)} if refusal else {}
-        if limits := self.gate.limits():
-            policies, states, left = [], [], self.gate.left()
-            waits = (refusal.exhausted or dict.fromkeys(limits, refusal.retry_after)) if refusal else {}
-            for resource, limit in limits.items():
-                name, window = json.dumps(resource), max(round(limit.per), 1)
-                if resource in self.gate.in_flight:
-                    policies.append(f'{name};q={int(limit.capacity)};qu="concurrent-requests"')
-                elif limit.per:
-                    policies.append(f"{name};q={int(limit.capacity * window / limit.per)};w={window}")
-                else:
-                    policies.append(f"{name};q={int(limit.capacity)}")
-                wait = f";t={math.ceil(waits[resource])}" if resource in waits else ""
-                states.append(f"{name};r={int(left[resource])}{wait}")
+        policies, states = [], []
+        for resource, figures in self.figures().items():
+            limit, name = figures.limit, json.dumps(resource)
+            if limit.in_flight:
+                policies.append(f'{name};q={int(limit.capacity)};qu="concurrent-requests"')
+            elif limit.per:
+                window = max(round(limit.per), 1)
+                policies.append(f"{name};q={int(limit.capacity * window / limit.per)};w={window}")
+            else:
+                policies.append(f"{name};q={int(limit.capacity)}")
+            if refusal and refusal.resource in (resource, ""):
+                left = figures.left if limit.resets else 0.0  # the refusal is newer than the figures
+                states.append(f"{name};r={int(left)};t={refusal.retry_after}")
+            else:
+                states.append(f"{name};r={int(figures.left)}")
+        if policies:
             headers |= {"RateLimit-Policy": ", ".join(policies), "RateLimit": ", ".join(states)}
         return headers
 
-    async def _started(self) -> None:
-        while not (self.session.started or self.session.closed):  # the service listens just before it joins
-            await asyncio.sleep(0.01)
-
-    def _why(self, amounts: Amounts | None) -> tuple[Reason, str]:
-        reason = self.gate.reason(amounts)
-        if reason == "exhausted" and amounts:
-            return reason, self.gate.explain_exhausted(amounts)
-        unconnected = reason == "no_aggregator" and not self.session.connected
-        return reason, self.session.trouble if unconnected else REASONS[reason]
+    def _why_calls_wait(self) -> tuple[str, str]:
+        standing = self.session.seating and self.session.seating.seat.standing
+        if not (standing and self.session.connected):
+            return "no_aggregator", self.session.trouble
+        if standing.held_up is None:
+            return "pool_full", "the calls have only just begun to wait"
+        return standing.held_up.reason, standing.held_up.message

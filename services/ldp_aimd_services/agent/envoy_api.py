@@ -6,6 +6,7 @@ from typing import Any
 
 import grpc
 
+from ldp_aimd._gate.pool import Options
 from ldp_aimd._llm.forecast import Recent
 from ldp_aimd._once import Once
 from ldp_aimd_core.model.error_text import choices, quoted
@@ -69,15 +70,15 @@ class EnvoyApi:
     async def _take(
         self, calls: Calls, request: pb.RateLimitRequest, resources: Sequence[str], context: Any
     ) -> Refusal | None:
-        if not calls.rates():
-            outcome = await calls.take({}, 0, 0, "")  # in shadow mode, even this passes
+        if not calls.limits:
+            outcome = await calls.permit_or_refusal({}, Options(0))  # in shadow mode, even this passes
             return outcome if isinstance(outcome, Refusal) else None
         asked: dict[str, float] = {}
         charged: dict[str, float] = {}
         refunded: dict[str, float] = {}
         charged_later = []
         for descriptor, resource in zip(request.descriptors, resources, strict=False):
-            if resource in calls.gate.in_flight:
+            if calls.limits[resource].in_flight:
                 raise InputError(f"Envoy cannot release a slot, so it cannot take {quoted(resource)}")
             entries = tuple((entry.key, entry.value) for entry in descriptor.entries)
             stated = descriptor.HasField("hits_addend")
@@ -95,16 +96,14 @@ class EnvoyApi:
             # Descriptors are views of one call, so those of one resource do not add up.
             amounts[resource] = max(amounts.get(resource, 0), hits)
         if charged:
-            calls.gate.charge(charged)
+            calls.correct(charged)
         if refunded:
-            calls.gate.refund(refunded)
+            calls.correct({resource: -amount for resource, amount in refunded.items()})
         if not asked:
             return None
         left = context.time_remaining()
-        outcome = await calls.take(
-            asked, _DEFAULT_WAIT if left is None else max(left / 2, 0), 0, context.peer()
-        )
-        calls.gate.expect(asked)
+        timeout = _DEFAULT_WAIT if left is None else max(left / 2, 0)
+        outcome = await calls.permit_or_refusal(asked, Options(timeout, caller=context.peer()))
         if isinstance(outcome, Refusal):
             return outcome
         for key in charged_later:
@@ -132,7 +131,7 @@ def _resource(descriptor: pb.Descriptor, resources: Sequence[str]) -> str:
 
 def _statuses(calls: Calls, resources: Sequence[str], code: "pb.Code.ValueType") -> list[pb.Status]:
     """Envoy makes its X-RateLimit headers from these, if `enable_x_ratelimit_headers` is set."""
-    limits, left = calls.gate.limits(), calls.gate.left()
+    limits, figures = calls.limits, calls.figures()
     statuses = [pb.Status(code=code) for _ in resources]
     for status, resource in zip(statuses, resources, strict=True):
         if (limit := limits.get(resource)) and limit.per in _UNITS:
@@ -140,5 +139,5 @@ def _statuses(calls: Calls, resources: Sequence[str], code: "pb.Code.ValueType")
             status.current_limit.CopyFrom(
                 pb.RateLimit(requests_per_unit=capacity, unit=_UNITS[limit.per], name=resource)
             )
-            status.limit_remaining = min(int(left[resource]), _UINT32)
+            status.limit_remaining = min(int(figures[resource].left), _UINT32) if code == pb.OK else 0
     return statuses

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+from ldp_aimd._gate.pool import Options
 from ldp_aimd_core.agents.checks import check_quantity
 from ldp_aimd_core.agents.describe import by_resource
 from ldp_aimd_core.model.durations import seconds
@@ -42,19 +43,17 @@ class Handlers:
 
     async def acquire(self, request: Request, peer: str) -> Acquired:
         fields = _fields(request, "amounts", "timeout_seconds", "priority", "caller", "release_after_seconds")
-        calls, release_after = self._agent(fields).calls, fields.get("release_after_seconds", seconds)
-        outcome = await calls.take(
-            fields.need("amounts", table, '{"tokens": 400}'),
+        calls = self._agent(fields).calls
+        options = Options(
             fields.get("timeout_seconds", _timeout),
             fields.values.get("priority", 0),
             fields.get("caller", _string) or peer,
+            release_after=fields.get("release_after_seconds", seconds),
         )
+        outcome = await calls.permit_or_refusal(fields.need("amounts", table, '{"tokens": 400}'), options)
         if isinstance(outcome, Refusal):
             return Acquired(outcome, False, partial(calls.headers, outcome))
-        holds_slots = calls.holds_slots(outcome)
-        return Acquired(
-            self.agents.permits.add(outcome, holds_slots, release_after), holds_slots, calls.headers
-        )
+        return Acquired(self.agents.permits.add(outcome), calls.holds_slots(outcome), calls.headers)
 
     def settle(self, request: Request) -> None:
         fields = _fields(request, "permit", "amounts")

@@ -1,13 +1,11 @@
 """Keeps the permits that callers in other processes hold, each under a random id."""
 
-import asyncio
 import re
 import secrets
 from collections import OrderedDict
 
 from ldp_aimd._gate.permits import Amounts, Permit
 from ldp_aimd._llm.forecast import Recent
-from ldp_aimd._once import Once
 from ldp_aimd_core.model.errors import Error
 
 # Callers need not settle, so the oldest permits are forgotten. Each then took what it reserved.
@@ -23,30 +21,17 @@ class UnknownPermitError(Error):
 
 
 class OpenPermits:
-    """A caller may die at any time, so a permit's slots are taken back after `release_after` seconds."""
+    """The permits that have been given out, and have not been settled."""
 
-    def __init__(self, release_after: float, replicated: bool) -> None:
+    def __init__(self, replicated: bool) -> None:
         """A `replicated` service may be sent the permits of its other replicas, and ignores them."""
-        self._release_after, self._replicated = release_after, replicated
+        self._replicated = replicated
         self._prefix = secrets.token_hex(4)  # tells our ids from those of other replicas
         self._open: OrderedDict[str, Permit] = OrderedDict()
-        self._holding: dict[str, tuple[Permit, asyncio.TimerHandle]] = {}
         self._settled: Recent[bool] = Recent()  # so that a release may follow a settlement
-        self._warnings = Once()
 
-    @property
-    def holding(self) -> int:
-        """The number of permits that still hold slots."""
-        return len(self._holding)
-
-    def add(self, permit: Permit, holds_slots: bool, release_after: float | None = None) -> str:
+    def add(self, permit: Permit) -> str:
         self._open[key := self._prefix + secrets.token_hex(12)] = permit
-        if holds_slots:
-            after = release_after or self._release_after
-            self._holding[key] = (
-                permit,
-                asyncio.get_running_loop().call_later(after, self._expire, key, after),
-            )
         if len(self._open) > MOST_OPEN:
             self._open.popitem(last=False)
         return key
@@ -57,24 +42,14 @@ class OpenPermits:
                 return
             raise UnknownPermitError
         permit.settle(amounts)
-        self.release(key)
         del self._open[key]
         self._settled.put(key, True)
 
     def release(self, key: str) -> None:
-        if key in self._holding:
-            permit, timer = self._holding.pop(key)
-            timer.cancel()
+        if (permit := self._open.get(key)) is not None:
             permit.release()
-        elif key not in self._open and not self._settled.get(key) and not self._is_another_replicas(key):
+        elif not self._settled.get(key) and not self._is_another_replicas(key):
             raise UnknownPermitError
 
     def _is_another_replicas(self, key: str) -> bool:
         return self._replicated and bool(_ID.fullmatch(key)) and not key.startswith(self._prefix)
-
-    def _expire(self, key: str, after: float) -> None:
-        self.release(key)
-        self._warnings.log(
-            f"a permit was not released within {after:g} s, so its slots were taken back; release each "
-            "permit, or raise release_after"
-        )

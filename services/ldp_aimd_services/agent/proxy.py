@@ -27,7 +27,8 @@ from ldp_aimd._llm.request import MAX_BODY_BYTES
 from ldp_aimd._llm.routes import Routes
 from ldp_aimd._llm.usage import Usage, library
 from ldp_aimd_core.model.error_text import choices, quoted
-from ldp_aimd_core.model.errors import Error, InputError
+from ldp_aimd_core.model.errors import Error, InputError, NoPermitError
+from ldp_aimd_services.agent.calls import Refusal
 from ldp_aimd_services.agent.forwarding import Forwarding, passed_on
 from ldp_aimd_services.agent.guard import Guard
 from ldp_aimd_services.agent.served import ServedAgents
@@ -146,12 +147,14 @@ class Proxy:
                 request.headers,
                 await _read_body(request, make_room),
             )
+            for agent in self._agents.by_pool.values():
+                await agent.calls.started()
             try:
                 await call.admit_async(
-                    _longest_wait(request, self._upstreams[name]), priority, request.remote
+                    _longest_wait(request, self._upstreams[name]), priority, request.remote or ""
                 )
-            except TimeoutError:
-                raise self._over_quota(call) from None
+            except NoPermitError as error:
+                raise self._over_quota(error) from None
         sending = functools.partial(self._send, call, name, request.method, url, headers, body)
         self._exchanges.add(exchange := asyncio.create_task(self._exchange(call, name, request, sending)))
         exchange.add_done_callback(self._exchanges.discard)
@@ -181,15 +184,14 @@ class Proxy:
         finally:
             call.close()
 
-    def _over_quota(self, call: Call) -> _Refused:
-        assert call.waits_for is not None
-        pool, amounts = call.waits_for
-        calls = self._agents.by_pool[pool.name].calls
-        refusal = calls.refusal(amounts)
-        headers = calls.headers(refusal) | {"x-ldp-aimd-reason": refusal.reason}
-        if refusal.reason == "exhausted":
+    def _over_quota(self, error: NoPermitError) -> _Refused:
+        refusal = Refusal.of(error)
+        headers = self._agents.by_pool[error.pool].calls.headers(refusal) | {
+            "x-ldp-aimd-reason": refusal.reason
+        }
+        if error.reason in ("exhausted", "too_large"):
             headers["x-should-retry"] = "false"
-        return _Refused(429, f"pool {pool.name}: {refusal.message}", headers)
+        return _Refused(429, f"pool {error.pool}: {refusal.message}", headers)
 
     async def _send(
         self, call: Call, name: str, method: str, url: URL, headers: CIMultiDict[str], body: bytes

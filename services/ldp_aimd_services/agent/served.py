@@ -45,7 +45,7 @@ class ServedAgent:
         self.session.add(replace(file.spec, name=self.session.name))
         self._team = file.team
         self.session.logs_failure = False
-        self.calls = Calls(self.session)
+        self.calls = Calls(self.session, file.release_after)
 
     @property
     def over(self) -> bool:
@@ -107,8 +107,8 @@ class ServedAgent:
         return None if ready else self.session.trouble
 
     def _lease(self) -> float:
-        member = self.session.member
-        return member.params.lease if member else _LONGEST_SILENCE
+        view = self.session.view
+        return view.params.lease if view else _LONGEST_SILENCE
 
 
 class ServedAgents:
@@ -116,7 +116,7 @@ class ServedAgents:
 
     def __init__(self, file: AgentFile, aggregator: str) -> None:
         self.by_pool = {pool: ServedAgent(file, aggregator, pool) for pool in file.pools}
-        self.permits = OpenPermits(file.release_after, replicated=file.team is not None)
+        self.permits = OpenPermits(replicated=file.team is not None)
         self._default = file.pool
 
     def to_read(self, pool: str | None) -> ServedAgent:
@@ -135,7 +135,11 @@ class ServedAgents:
 
     def busy(self) -> bool:
         """Whether any call waits for a permit, or holds slots."""
-        return bool(self.permits.holding or any(each.session.stats.waiting for each in self.by_pool.values()))
+        sessions = [each.session for each in self.by_pool.values()]
+        return any(
+            each.stats.waiting or (each.seating and any(each.seating.seat.slots.values()))
+            for each in sessions
+        )
 
     def unready(self) -> str | None:
         """The service is ready while any of its pools can be used, since it is the only way to that pool."""

@@ -57,6 +57,9 @@ class Access:
             for key in map(bearer.digest, tokens) if tokens else [None]:
                 self._by_token.setdefault(key, []).append(identity)
 
+    def has_pool(self, pool: str) -> bool:
+        return pool in self._settings.file.pools
+
     def identify(self, proof: Proof) -> list[Identity]:
         """Return the identities that the credentials match. If the file has identities, one must match."""
         candidates = self._by_token.get(None, []) + (

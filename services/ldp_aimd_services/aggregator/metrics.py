@@ -2,17 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ldp_aimd_core.model.params import PoolParams
-from ldp_aimd_core.protocol.snapshot import QuotaSnapshot, Snapshot
+from ldp_aimd_core.protocol.snapshot import LimitSnapshot, Snapshot
 from ldp_aimd_services.aggregator import team_metrics
 from ldp_aimd_services.aggregator.campaign import Campaign
-from ldp_aimd_services.aggregator.driver import PoolDriver
-from ldp_aimd_services.aggregator.participate import Participants
+from ldp_aimd_services.aggregator.doorway import Doorway
+from ldp_aimd_services.aggregator.served_pool import ServedPool
 from ldp_aimd_services.aggregator.settings import Settings
 from ldp_aimd_services.aggregator.state import StateWriter
 
@@ -30,7 +29,7 @@ _COUNTERS = {
     "reports": (_POOL, "Reports received, of m numbers each: up to n x K."),
     "capacity_events": (_RESOURCE, "1 bits: steps at which the demands did not fit the capacity."),
     "message_bytes": (["pool", "direction", "kind"], "Serialized bytes on all streams, without framing."),
-    "paid": (_RESOURCE, "What a quota pool has paid out."),
+    "paid": (_RESOURCE, "What a quota pool has granted, and what calls have settled above that."),
     "returned": (_RESOURCE, "What members gave back to a quota pool. Paid less returned is what was used."),
     "throttles": (_POOL, "Times that a quota pool has backed off after a vendor's 429."),
     "expired_members": (_POOL, "Members whose lease ended without a leave."),
@@ -70,8 +69,8 @@ class Observed(Protocol):
     settings: Settings
     campaign: Campaign | None
     state: StateWriter | None
-    drivers: dict[str, PoolDriver[Any]]
-    participants: Participants
+    drivers: dict[str, ServedPool]
+    doorway: Doorway
     reloads: Counter[str]
     last_reload_successful: bool
 
@@ -88,7 +87,7 @@ class AggregatorMetrics(Collector):
             for name, (labels, text) in table.items():
                 families[name] = kind(f"ldp_aimd_{name}", text, labels=labels)
         drivers = self._aggregator.drivers.items()
-        snapshots = {name: each.pool.snapshot(each.loop.time()) for name, each in drivers if each.pool}
+        snapshots = {name: snapshot for name, each in drivers if (snapshot := each.snapshot())}
         for name, values, value in self._samples(snapshots):
             families[name].add_metric(values, value)
         yield from (*families.values(), team_metrics.waits(snapshots))
@@ -103,7 +102,7 @@ class AggregatorMetrics(Collector):
             yield "store_writes", [], aggregator.state.writes
         for result in "success", "failure":
             yield "reloads", [result], aggregator.reloads[result]
-        for code, count in aggregator.participants.refused.items():
+        for code, count in aggregator.doorway.refused.items():
             yield "refused_streams", [code], count
         for pool, driver in aggregator.drivers.items():
             snapshot = snapshots.get(pool)
@@ -137,29 +136,26 @@ def _pool_samples(pool: str, snapshot: Snapshot) -> Iterator[tuple[str, list[str
         "capacity_events": snapshot.events,
         "capacity": snapshot.params.capacity,
         "demand": snapshot.demand,
-        "price": () if snapshot.teams else snapshot.price or (),
+        "price": snapshot.price or (),
     }
-    if quota := snapshot.quota:
-        by_resource |= {"paid": quota.granted, "returned": quota.returned}
-        if quota.throttles is not None:
-            yield "throttles", [pool], quota.throttles
-            yield from _limit_samples(pool, snapshot.params, quota)
+    if snapshot.limits:
+        yield "throttles", [pool], snapshot.throttles
+    for resource, figures in snapshot.limits.items():
+        for name, value in _limit_samples(figures).items():
+            yield name, [pool, resource], value
     for name, values in by_resource.items():
         for resource, value in zip(snapshot.params.resources, values, strict=False):
             yield name, [pool, resource], value
 
 
-def _limit_samples(
-    pool: str, params: PoolParams, quota: QuotaSnapshot
-) -> Iterator[tuple[str, list[str], float]]:
-    for column, resource in enumerate(params.resources):
-        labels = [pool, resource]
-        if column in quota.resets_at:
-            yield "limit_left", labels, quota.available[column]
-            yield "limit_reset_timestamp_seconds", labels, quota.resets_at[column]
-        elif params.per[column]:
-            yield "quota_rate", labels, quota.rate[column]
-            yield "quota_available", labels, quota.available[column]
-            yield "quota_burst", labels, params.report_scale[column]
-        else:
-            yield "in_flight", labels, quota.used[column]
+def _limit_samples(figures: LimitSnapshot) -> dict[str, float]:
+    samples = {"paid": figures.granted, "returned": figures.returned}
+    if figures.resets_at is not None:
+        return samples | {"limit_left": figures.available, "limit_reset_timestamp_seconds": figures.resets_at}
+    if figures.limit.in_flight:
+        return samples | {"in_flight": figures.used}
+    return samples | {
+        "quota_rate": figures.rate,
+        "quota_available": figures.available,
+        "quota_burst": figures.limit.burst,
+    }

@@ -10,18 +10,21 @@ from concurrent.futures import Future
 from ldp_aimd._session.host import THIS_PROCESS, Host
 from ldp_aimd._wire.codec import Response
 from ldp_aimd._wire.connection import Send
+from ldp_aimd._wire.dialects import STEPS
 from ldp_aimd_core.model.errors import Error, RefusedError
 from ldp_aimd_core.model.pool_spec import PoolSpec
-from ldp_aimd_core.pools import new_relay
 from ldp_aimd_core.protocol.events import FromAbove, Output, Reconfigured
 from ldp_aimd_core.protocol.messages import Hello, Leave, Profile, Welcome
-from ldp_aimd_core.protocol.server import PoolRelay
-from ldp_aimd_services.aggregator.driver import PoolDriver, Surroundings
+from ldp_aimd_core.rate.relay import RateRelay
+from ldp_aimd_services.aggregator.driver import PoolDriver
+from ldp_aimd_services.aggregator.served_pool import Surroundings
 from ldp_aimd_services.config import Upstream
 
 
-class RelayDriver(PoolDriver[PoolRelay]):
+class RelayDriver(PoolDriver[RateRelay]):
     """Drives a relay's pool. The connection's thread hands everything to the loop, in order."""
+
+    dialect = STEPS
 
     def __init__(
         self,
@@ -69,11 +72,11 @@ class RelayDriver(PoolDriver[PoolRelay]):
     def receive(self, message: Response, send: Send) -> None:
         self._post(lambda: self._receive(message, send))
 
-    def poll(self) -> float:
-        return math.inf  # the loop's timer sends what is due
+    def poll(self) -> None:
+        pass  # the loop's timer sends what is due
 
     def farewell(self) -> Leave:
-        return Leave() if self.pool is None else self.pool.farewell()
+        return Leave()
 
     def lost(self, reason: str, waits_its_turn: bool) -> None:
         self._post(lambda: self._receive(None, None))
@@ -109,7 +112,7 @@ class RelayDriver(PoolDriver[PoolRelay]):
 
     def _open(self, welcome: Welcome) -> None:
         self.end_all("the pool has a new kind, rule or resources")
-        self.pool, self._wake_at = new_relay(self.spec, welcome, self.loop.time()), -math.inf
+        self.pool, self._wake_at = RateRelay(self.spec, welcome, self.loop.time()), -math.inf
         self.note(logging.INFO, None, "relaying")
         own = dict(zip(self.spec.params.resources, self.spec.params.capacity, strict=True))
         for name, whole in zip(self.pool.params.resources, self.pool.params.capacity, strict=True):

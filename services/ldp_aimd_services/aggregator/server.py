@@ -5,21 +5,23 @@ import math
 import socket
 from collections import Counter
 from dataclasses import replace
-from typing import Any
 
 from prometheus_client import CollectorRegistry, Histogram
 
-from ldp_aimd._wire.codec import SERVICE
+from ldp_aimd._wire import codec, queue_codec
 from ldp_aimd._wire.connection import STANDBY
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.pool_spec import PoolSpec
-from ldp_aimd_core.protocol.server import PoolRoot
 from ldp_aimd_services.aggregator.access import Access
 from ldp_aimd_services.aggregator.campaign import Campaign
-from ldp_aimd_services.aggregator.driver import PoolDriver, RootDriver, Surroundings, log
+from ldp_aimd_services.aggregator.doorway import Doorway
+from ldp_aimd_services.aggregator.driver import RootDriver
 from ldp_aimd_services.aggregator.metrics import STEP_BUCKETS, AggregatorMetrics
 from ldp_aimd_services.aggregator.participate import Participants
+from ldp_aimd_services.aggregator.queue_driver import QueueDriver, QuotaDriver
+from ldp_aimd_services.aggregator.queue_streams import QueueStreams
 from ldp_aimd_services.aggregator.relay_driver import RelayDriver
+from ldp_aimd_services.aggregator.served_pool import ServedPool, Surroundings, log
 from ldp_aimd_services.aggregator.settings import Settings, Source, check_needs_no_store
 from ldp_aimd_services.aggregator.state import StateWriter
 from ldp_aimd_services.aggregator.status import status_routes
@@ -46,10 +48,12 @@ class Aggregator:
         root: type[RootDriver] = RootDriver,
     ) -> None:
         self.settings = settings
-        self.drivers: dict[str, PoolDriver[Any]] = {}
+        self.drivers: dict[str, ServedPool] = {}
+        self.queue: QueueDriver | None = None  # of all quota pools, while it leads
         self.state = StateWriter(store, self._start_over) if store else None
         self._loading: asyncio.Task[None] | None = None
-        self.participants = Participants(self.drivers, Access(settings), self._leads, self.state)
+        self.doorway = Doorway(self.drivers, Access(settings), self._leads, upstream)
+        self._streams = Participants(self.doorway, self.state), QueueStreams(self.doorway, lambda: self.queue)
         self.campaign, self.store = campaign, store
         self._keep_trying, self._listening, self._serving = keep_trying, False, False
         self.reloads: Counter[str] = Counter()
@@ -68,14 +72,15 @@ class Aggregator:
         self._step_times = Histogram(
             "ldp_aimd_step_seconds", text, ["pool"], registry=registry, buckets=STEP_BUCKETS
         )
-        self._grpc = GrpcListener(SERVICE)
-        self._grpc.server.add_generic_rpc_handlers([self.participants.handler()])
+        self._grpc = GrpcListener(codec.SERVICE, queue_codec.SERVICE)
+        self._grpc.server.add_generic_rpc_handlers([each.handler() for each in self._streams])
         self._http = HttpListener(registry, self._unready)
         self._http.app.add_routes(status_routes(self))
 
     async def start(self, listen: Address, http: Address | None, fresh: bool) -> None:
         self.address, self.http_address = listen, http
         self._check_exposure(self.settings)
+        self._to_serve(self.settings)
         listen.usable("--listen")
         try:
             if self.state is not None:
@@ -108,9 +113,11 @@ class Aggregator:
             driver.close("shutting down")
         if self._loading is not None:
             self._loading.cancel()
+        stored = self.state is None or await self.state.flush(_STORE_SECONDS)
         if self.state is not None:
-            await self.state.flush(_STORE_SECONDS)
             self.state.abandon()
+        if self.queue is not None:
+            self.queue.close("shutting down", stored)
         if self.campaign is not None:
             await self.campaign.stop()
         if self.store is not None:
@@ -147,7 +154,10 @@ class Aggregator:
         self._check_exposure(settings)
         if not (self.store or self._upstream):
             check_needs_no_store(settings)
-        pools = settings.file.pools
+        pools = self._to_serve(settings)
+        for name, driver in list(self.drivers.items()):
+            if name in pools and bool(pools[name].limits) != bool(driver.spec.limits):
+                self._close(name, "the pool has a new kind, rule or resources")
         for name in pools.keys() - self.drivers.keys() if self._serving else ():
             # A relay keeps trying, because its upstream may get the same change a moment later.
             self._open(pools[name], fresh=False, keep_trying=True)
@@ -157,7 +167,9 @@ class Aggregator:
                 self._close(name, "the pool has been removed")
             elif pools[name] != driver.spec:
                 driver.reconfigure(pools[name])
-        self.participants.reauthorize(Access(settings))
+        self.doorway.access = Access(settings)
+        for streams in self._streams:
+            streams.reauthorize()
 
     def _leads(self) -> bool:
         return self._serving and (self.campaign is None or self.campaign.leads())
@@ -200,18 +212,34 @@ class Aggregator:
 
     def _open_all(self, fresh: bool) -> None:
         self._serving = True
-        for spec in self.settings.file.pools.values():
+        self.queue = QueueDriver(
+            Surroundings(asyncio.get_running_loop(), leads=self._leads, records=self.state)
+        )
+        for spec in self._to_serve(self.settings).values():
             self._open(spec, fresh, self._keep_trying)
 
     def _close_all(self, details: str) -> None:
         self._serving = False
         for name in list(self.drivers):
             self._close(name, details)
+        if self.queue is not None:
+            self.queue.close(details)
+        self.queue = None
+
+    def _to_serve(self, settings: Settings) -> dict[str, PoolSpec]:
+        """A relay leaves quota pools out, since the cost of a queue follows its calls and not its members."""
+        pools = {
+            name: spec for name, spec in settings.file.pools.items() if not (self._upstream and spec.limits)
+        }
+        if not pools:
+            raise InputError(
+                f"a relay serves only rate pools, and has none here; point the agents at {self._upstream}"
+            )
+        return pools
 
     def _close(self, name: str, details: str) -> None:
         driver = self.drivers.pop(name)
-        if isinstance(driver.pool, PoolRoot):
-            self._held_until[name] = driver.pool.held_until()
+        self._held_until[name] = driver.held_until()
         driver.close(details)
         self._step_times.remove(name)
 
@@ -219,8 +247,11 @@ class Aggregator:
         around = Surroundings(
             asyncio.get_running_loop(), self._step_times.labels(spec.name).observe, self._leads, self.state
         )
-        if self._upstream is None:
-            held_until = self._held_until.pop(spec.name, -math.inf)
+        held_until = self._held_until.pop(spec.name, -math.inf)
+        if spec.limits:
+            assert self.queue is not None
+            self.drivers[spec.name] = QuotaDriver(spec, self.queue, around, fresh, held_until)
+        elif self._upstream is None:
             self.drivers[spec.name] = self._root(spec, around, fresh, held_until)
         else:
             assert self.address is not None
@@ -232,9 +263,7 @@ class Aggregator:
 
     def _fail(self, error: Exception) -> None:
         """Handle a pool that the upstream refused for good: exit, unless other pools have members."""
-        if any(
-            driver.pool is not None and driver.pool.roster.leases.records for driver in self.drivers.values()
-        ):
+        if any((snapshot := driver.snapshot()) and snapshot.members for driver in self.drivers.values()):
             log.error("a pool cannot be relayed until it is removed and added again: %s", error)
         elif not self.done.done():
             self.done.set_exception(error)
@@ -243,7 +272,9 @@ class Aggregator:
         if self.campaign is not None:  # a standby is ready, or a rolling update would never finish
             return self.campaign.unready()
         # A pool in its grace period is ready, because members must reach it to renew their leases.
-        if any(driver.pool is not None for driver in self.drivers.values()):
+        if any(
+            not isinstance(driver, RelayDriver) or driver.pool is not None for driver in self.drivers.values()
+        ):
             return None
         return "no pool is being served"
 

@@ -1,7 +1,5 @@
 """Validates and applies a SetCapacity call. The caller has already been authorized."""
 
-from typing import Any
-
 import grpc
 
 from ldp_aimd.v1.aggregator_pb2 import SetCapacityRequest, SetCapacityResponse
@@ -9,12 +7,12 @@ from ldp_aimd_core.agents.checks import check_headroom, check_known
 from ldp_aimd_core.model import limits
 from ldp_aimd_core.model.error_text import at
 from ldp_aimd_core.model.errors import InputError
-from ldp_aimd_services.aggregator.driver import PoolDriver, RootDriver
+from ldp_aimd_services.aggregator.served_pool import ServedPool, ServedRoot
 from ldp_aimd_services.aggregator.stream import Ending
 
 
-def set_capacity(driver: PoolDriver[Any], request: SetCapacityRequest) -> SetCapacityResponse:
-    if not isinstance(driver, RootDriver) or driver.pool is None:
+def set_capacity(driver: ServedPool, request: SetCapacityRequest) -> SetCapacityResponse:
+    if not isinstance(driver, ServedRoot):
         raise Ending(grpc.StatusCode.FAILED_PRECONDITION, "this is a relay; call the aggregator at the top")
     capacity = {}
     try:
@@ -28,6 +26,4 @@ def set_capacity(driver: PoolDriver[Any], request: SetCapacityRequest) -> SetCap
             )
     except InputError as error:
         raise Ending(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
-    driver.set_capacity(capacity, request.seconds)
-    params = driver.pool.params
-    return SetCapacityResponse(capacity=dict(zip(params.resources, params.capacity, strict=True)))
+    return SetCapacityResponse(capacity=driver.set_capacity(capacity, request.seconds))

@@ -74,7 +74,7 @@ class Source:
 def check_needs_no_store(settings: Settings) -> None:
     """Refuse limits that reset, which an aggregator without a store would grant again at each restart."""
     for name, spec in settings.file.pools.items():
-        if spec.params.quota and spec.params.quota.resets:
+        if any(limit.resets for limit in spec.limits):
             raise InputError(
                 f"pools.{name}: a limit that resets needs a store, or each restart would grant it again; "
                 "start the aggregator with --store FILE, or with --election"

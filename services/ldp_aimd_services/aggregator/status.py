@@ -6,9 +6,9 @@ from typing import Any
 
 from aiohttp import web
 
-from ldp_aimd_core.protocol.snapshot import Snapshot, TeamSnapshot
-from ldp_aimd_services.aggregator.driver import PoolDriver, RootDriver
+from ldp_aimd_core.protocol.snapshot import LimitSnapshot, Snapshot, TeamSnapshot
 from ldp_aimd_services.aggregator.metrics import Observed, pool_counts
+from ldp_aimd_services.aggregator.served_pool import ServedPool, ServedRoot
 from ldp_aimd_services.serving import bearer
 
 FORMAT = "ldp-aimd-status/1"
@@ -20,8 +20,8 @@ _PRICE_MEANINGS = {
         "more than there is, and is 0 when there is enough. An agent with a weight gets it over the price."
     ),
     "quota": (
-        "A team that always has work gets its weight over the price. The price rises while calls wait for "
-        "the quota, and rests at its lowest while there is enough."
+        "An agent whose calls wait has a part of the quota that is its weight over the price. The price "
+        "moves only while calls wait."
     ),
     "load": (
         "The price is what one more unit of load costs the agents that can still take it. Each agent takes "
@@ -86,9 +86,9 @@ def _status(aggregator: Observed, operator: bool) -> dict[str, Any]:
     }
 
 
-def _pool(driver: PoolDriver[Any], operator: bool) -> dict[str, Any]:
+def _pool(driver: ServedPool, operator: bool) -> dict[str, Any]:
     now = driver.loop.time()
-    snapshot: Snapshot | None = driver.pool and driver.pool.snapshot(now)  # a relay may not have one yet
+    snapshot = driver.snapshot()  # a relay may not have one yet
     counts = pool_counts(snapshot) if snapshot else dict.fromkeys(_COUNTS, 0)
     # A sum over one member, or over members of which only one has an agent, is that member's demand.
     teams = _teams(snapshot) if snapshot else {}
@@ -98,7 +98,7 @@ def _pool(driver: PoolDriver[Any], operator: bool) -> dict[str, Any]:
     return {
         "state": state,
         "note": note,
-        "relay": not isinstance(driver, RootDriver),
+        "relay": not isinstance(driver, ServedRoot),
         "kind": params and params.kind,
         "rule": params and params.rule,
         "price_meaning": _PRICE_MEANINGS.get(params.kind)
@@ -118,31 +118,36 @@ def _resources(snapshot: Snapshot, hidden: bool) -> dict[str, dict[str, Any]]:
             "capacity": params.capacity[column],
             "demand": None if hidden else snapshot.demand[column],
             "capacity_events": snapshot.events[column],
-            "price": snapshot.price[column] if snapshot.price and not snapshot.teams else None,
+            "price": snapshot.price[column] if snapshot.price else None,
         }
-        if quota := snapshot.quota:  # what has been granted lately says more than one step's demand
-            assert params.quota is not None
-            resources[resource]["used"] = None if hidden and params.per[column] else quota.used[column]
-            if params.per[column]:
-                resources[resource]["per_seconds"] = params.per[column]
-            elif params.quota.slot_flags[column]:
-                resources[resource]["in_flight"] = True
-            else:
-                resources[resource]["resets"] = params.quota.resets[column]
-            if column in quota.resets_at:
-                resources[resource] |= {"left": quota.available[column], "resets_at": quota.resets_at[column]}
+        if figures := snapshot.limits.get(resource):
+            resources[resource] |= _limit(figures, hidden)
     return resources
 
 
+def _limit(figures: LimitSnapshot, hidden: bool) -> dict[str, Any]:
+    limit = figures.limit
+    if limit.per:
+        return {"used": None if hidden else figures.used, "per_seconds": limit.per}
+    if limit.in_flight:
+        return {"used": figures.used, "in_flight": True}
+    return {
+        "used": figures.used,
+        "resets": limit.resets,
+        "left": figures.available,
+        "resets_at": figures.resets_at,
+    }
+
+
 def _teams(snapshot: Snapshot) -> dict[str, Any]:
-    def of_resource(team: TeamSnapshot, column: int) -> dict[str, float | None]:
-        bounded = snapshot.params.resources[column], snapshot.params.capacity[column]
+    def of_resource(team: TeamSnapshot, resource: str) -> dict[str, float | None]:
+        bounded = resource, snapshot.limits[resource].limit.capacity
         cap = team.spec.cap(*bounded)
         return {
-            "used": team.gets[column],
+            "used": team.gets[resource],
             "floor": team.spec.floor(*bounded) or None,
             "cap": cap if cap < math.inf else None,
-        } | ({"left": team.left[column]} if column in team.left else {})
+        } | ({"left": team.left[resource]} if resource in team.left else {})
 
     return {
         name: {
@@ -151,9 +156,7 @@ def _teams(snapshot: Snapshot) -> dict[str, Any]:
             "calls": (calls := sum(team.waits)),
             "waiting_calls": team.waiting,
             "mean_wait_seconds": team.waited / calls if calls else None,
-            "resources": {
-                each: of_resource(team, column) for column, each in enumerate(snapshot.params.resources)
-            },
+            "resources": {each: of_resource(team, each) for each in snapshot.limits},
         }
         for name, team in snapshot.teams.items()
     }
@@ -184,6 +187,6 @@ def _state(snapshot: Snapshot | None, hidden: bool, now: float) -> tuple[str, st
         return "waiting", f"No new grants for {left:,} s more: agents may hold some from before the start."
     if not snapshot.members:
         return "empty", "No member has joined, or all have left."
-    if snapshot.params.quota and snapshot.params.quota.throttled:
+    if any(figures.slowed for figures in snapshot.limits.values()):
         return "running", "Below its stated rate and creeping back up, after the vendor's 429."
     return "running", "The demand is not shown while it is one member's." if hidden else None

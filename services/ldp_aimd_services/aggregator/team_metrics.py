@@ -12,7 +12,7 @@ from ldp_aimd_core.protocol.snapshot import Snapshot
 
 _TEAM, _RESOURCE = ["pool", "team"], ["pool", "team", "resource"]
 COUNTERS = {
-    "team_used": (_RESOURCE, "What a team's calls have used, as its members report it."),
+    "team_used": (_RESOURCE, "What a team's calls have used."),
     "team_refused_calls": (_TEAM, "A team's calls that timed out, were cancelled or were refused."),
 }
 GAUGES = {
@@ -30,23 +30,21 @@ GAUGES = {
 
 
 def samples(pool: str, snapshot: Snapshot) -> Iterator[tuple[str, list[str], float]]:
-    params = snapshot.params
     for name, team in snapshot.teams.items():
-        assert params.quota is not None
         yield "team_weight", [pool, name], team.spec.weight
         yield "team_members", [pool, name], team.members
         yield "team_waiting_calls", [pool, name], team.waiting
         yield "team_refused_calls", [pool, name], team.refused
-        for column, resource in enumerate(params.resources):
+        for resource, figures in snapshot.limits.items():
             labels = [pool, name, resource]
-            yield "team_used", labels, team.used[column]
-            if (cap := team.spec.cap(resource, params.capacity[column])) < math.inf:
+            yield "team_used", labels, team.used[resource]
+            if (cap := team.spec.cap(resource, figures.limit.capacity)) < math.inf:
                 yield "team_cap", labels, cap
-            if params.quota.slot_flags[column]:
-                yield "team_in_flight", labels, team.gets[column]
-            if column in team.left:
-                yield "team_spent", labels, team.gets[column]
-                yield "team_left", labels, team.left[column]
+            if figures.limit.in_flight:
+                yield "team_in_flight", labels, team.gets[resource]
+            if resource in team.left:
+                yield "team_spent", labels, team.gets[resource]
+                yield "team_left", labels, team.left[resource]
 
 
 def waits(snapshots: dict[str, Snapshot]) -> HistogramMetricFamily:

@@ -58,7 +58,7 @@ def command(
     picture = open_plot(plot)
     if not as_json:
         describe_logs(scenario)
-    run = LiveCalls(scenario, address) if scenario.pool.params.quota else LiveShares(scenario, pace, address)
+    run = LiveCalls(scenario, address) if scenario.pool.limits else LiveShares(scenario, pace, address)
     try:
         run.start()
         try:

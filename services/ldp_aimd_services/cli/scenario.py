@@ -155,6 +155,6 @@ def show(run: "Run", result: "Result", as_json: bool, plot: "Plot | None", bits_
     if as_json:
         print_json(result)
     else:
-        print_tables(result, run.pool.params, bits_from)
+        print_tables(result, run.params, bits_from)
     if plot:
         plot.save(run)

@@ -41,7 +41,7 @@ def command(
     from ldp_aimd_services.report.trace import tracing
 
     scenario = read(file, capacity, columns, costs_too=True)
-    run = QuotaSimulation(scenario, seed) if scenario.pool.params.quota else Simulation(scenario, seed)
+    run = QuotaSimulation(scenario, seed) if scenario.pool.limits else Simulation(scenario, seed)
     picture = open_plot(plot)
     if not as_json:
         describe_logs(scenario)

@@ -58,12 +58,8 @@ class CallsReader:
         self._spellings: dict[str, list[str]] = defaultdict(list)
         for name in dict.fromkeys((*agents, *pool.teams)):
             self._spellings[_folded(name)].append(name)
-        quota, self._resources = pool.params.quota, pool.params.resources
-        self._in_flight = [
-            name
-            for name, held in zip(self._resources, quota.in_flight if quota else (), strict=False)
-            if held
-        ]
+        self._resources = pool.params.resources
+        self._in_flight = [limit.name for limit in pool.limits if limit.in_flight]
         self._files: dict[str, _File] = {}
         self._replayed: dict[Path, set[str | None]] = defaultdict(set)
         self._shares: dict[str, _Share] = {}
@@ -80,7 +76,7 @@ class CallsReader:
 
         An agent is `implied` if it stands for a team, in a scenario that lists no agents.
         """
-        if "calls" in agent and not self._pool.params.quota:
+        if "calls" in agent and not self._pool.limits:
             raise InputError('calls: only a quota pool replays calls; set kind = "quota"')
         given = agent.values.get("calls", {})
         keys = Section(given if isinstance(given, dict) else {"file": given}, _KEYS, "calls")

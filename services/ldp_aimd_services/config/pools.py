@@ -14,11 +14,11 @@ from ldp_aimd_core.model import limits
 from ldp_aimd_core.model.durations import seconds
 from ldp_aimd_core.model.error_text import at, choices, quoted
 from ldp_aimd_core.model.errors import InputError
-from ldp_aimd_core.model.params import Kind, PoolParams, QuotaParams, RuleName
+from ldp_aimd_core.model.params import Kind, PoolParams, RuleName
 from ldp_aimd_core.model.percent import Percent, percent
 from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_services.config.agent import ServerTls, client_tls, server_tls
-from ldp_aimd_services.config.buckets import default_burst_note, period, read_bucket
+from ldp_aimd_services.config.buckets import default_burst_note, period, read_limit
 from ldp_aimd_services.config.section import (
     Reader,
     Section,
@@ -83,13 +83,8 @@ _OTHER_FILES = {
     **dict.fromkeys(("agents", "agent_defaults"), "this is a scenario, for demo or simulate"),
     **dict.fromkeys(("name", "cost"), "this looks like an agent's file"),
 }
-# Both are short, because a call that prefetched tokens do not cover waits for a step, and a stalled member
-# delays all the others for one deadline.
-# A grant may be spent for so long after its report was sent. That covers a member half a second away, whose
-# report waits a few steps. A new aggregator pauses for the same time.
-_LONGEST_ROUND_TRIP = 0.8
+# A quota pool's steps only find its members' weights, and no call waits for one.
 _QUOTA_STEP, _LEAST_QUOTA_STEP, _QUOTA_DEADLINE = 0.02, 0.001, 0.2
-_STEPS_IN_A_BURST = 20
 _KIND: Reader[Kind] = one_of("load", "supply", "quota")
 _RULE: Reader[RuleName] = one_of("adaptive", "paper")
 
@@ -179,9 +174,9 @@ def _pool(title: str, pool: Section) -> PoolSpec:
         raise pool.error("there is no resource; add one, as in resources.tokens = { capacity = 1000 }")
     if len(resources) > limits.RESOURCES:
         raise pool.error(f"there are {len(resources):,} resources; the limit is {limits.RESOURCES:,}")
-    capacities = tuple(
-        read_bucket(each).refill if kind == "quota" else each.need("capacity", check_capacity, "1000")
-        for each in resources.values()
+    quota = tuple(map(read_limit, resources, resources.values())) if kind == "quota" else ()
+    capacities = tuple(limit.capacity for limit in quota) or tuple(
+        each.need("capacity", check_capacity, "1000") for each in resources.values()
     )
     constants: list[float] = []
     for key, read, example in (
@@ -199,10 +194,10 @@ def _pool(title: str, pool: Section) -> PoolSpec:
         kind, rule, tuple(resources), capacities, tuple(constants), per=per if any(per) else ()
     )
     members = pool.get("max_members", whole(1, limits.AGENTS)) or PoolSpec(title, params).max_members
-    spec = PoolSpec(title, params, max_members=members, fallback=_fallbacks(resources))
+    spec = PoolSpec(title, params, max_members=members, limits=quota, fallback=_fallbacks(resources))
     spec = replace(spec, reserved=_reserves(pool, spec))
     if kind == "quota":
-        return with_teams(_quota(spec, pool, list(resources.values())), pool, list(resources.values()))
+        return with_teams(_quota(spec, pool, list(resources.values())), pool)
     for section in pool, *resources.values():
         for key in section.values.keys() & {"teams", "timezone", "in_flight", "resets", "window"}:
             raise section.error(f'{key} is for a quota pool; remove it, or set kind = "quota"')
@@ -265,38 +260,19 @@ def _quota(spec: PoolSpec, pool: Section, resources: list[Section]) -> PoolSpec:
     for key in "rule", "handover", "turn", "restart_delay":
         if key in pool:
             raise pool.error(f"a quota pool has no {key}; remove it")
-    buckets = [read_bucket(resource) for resource in resources]
-    params = replace(spec.params, rule="allowance", per=tuple(bucket.per for bucket in buckets))
-    bursts = tuple(bucket.burst for bucket in buckets)
-    notes = map(default_burst_note, resources, params.resources, buckets)
-    shortest, resource = min(
-        (
-            (burst / rate if rate else math.inf, resource)
-            for burst, rate, resource in zip(bursts, params.rates, resources, strict=True)
-        ),
-        key=lambda pair: pair[0],
-    )
-    default = max(min(_QUOTA_STEP, shortest / _STEPS_IN_A_BURST), _LEAST_QUOTA_STEP)
-    interval, deadline, lease = _timing(pool, default, _QUOTA_DEADLINE)
-    interval = max(interval, _LEAST_QUOTA_STEP)
-    if shortest < interval * (1 - 1e-9):
-        raise resource.error(
-            f"the burst refills in {shortest:.3g}s, which is less than a step of {interval:g}s, so most of "
-            "the quota would be lost; raise burst (an amount, not a time), or shorten step_interval"
-        )
+    interval, deadline, lease = _timing(pool, _QUOTA_STEP, _QUOTA_DEADLINE)
     throttle = pool.section("throttle", ("floor", "max_pause"))
     floor, pause = throttle.get("floor", percent), throttle.get("max_pause", _interval)
     if floor is not None and floor < 1:
         raise InputError(
             f'{throttle.name_of("floor")}: must be at least "1%", or the pool would never recover'
         )
-    spend_within = max(2 * interval + 1.5 * deadline, min(_LONGEST_ROUND_TRIP, lease / 2))
     return replace(
         spec,
-        params=replace(params, lease=lease, quota=QuotaParams(bursts, interval, spend_within)),
-        step_interval=interval,
+        params=replace(spec.params, lease=lease, per=tuple(limit.per for limit in spec.limits)),
+        step_interval=max(interval, _LEAST_QUOTA_STEP),
         step_deadline=deadline,
-        notes=tuple(filter(None, notes)),
+        notes=tuple(filter(None, map(default_burst_note, resources, spec.limits))),
         throttle_floor=spec.throttle_floor if floor is None else floor.of(1),
         throttle_pause=spec.throttle_pause if pause is None else pause,
     )
@@ -381,7 +357,7 @@ def _identity(
             raise InputError(
                 f"{section.name_of('pools')}: there is no pool {quoted(pool)}{choices(pool, pools)}"
             )
-        if identity.max_share < 1 and pools[pool].params.quota and 0 in pools[pool].params.per:
+        if identity.max_share < 1 and any(not limit.per for limit in pools[pool].limits):
             raise section.error(
                 f"max_share is a share of a rate, and the pool {pool} has a resource with none; give the "
                 "pool teams, and the team a max"

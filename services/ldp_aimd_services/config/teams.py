@@ -1,4 +1,4 @@
-"""The keys of a quota pool that describe teams, calls in flight and limits that reset."""
+"""The keys of a quota pool that describe its teams and its time zone."""
 
 import math
 from collections.abc import Sequence
@@ -13,9 +13,8 @@ from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.percent import Percent
 from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_core.model.teams import TeamSpec
-from ldp_aimd_core.model.wall_clock import PERIODS
 from ldp_aimd_services.config.periods import zone
-from ldp_aimd_services.config.section import Section, flag, one_of, table, text
+from ldp_aimd_services.config.section import Section, table, text
 
 _TEAM_KEYS = ("weight", "min", "max")
 _HINTS = {
@@ -25,44 +24,18 @@ _HINTS = {
 }
 
 
-def refills(resource: Section) -> bool:
-    """Return whether a quota's resource is a token bucket, and so neither in flight nor one that resets."""
-    in_flight, resets = resource.get("in_flight", flag), resource.get("resets", one_of(*PERIODS))
-    if in_flight and resets:
-        raise resource.error("a resource is either in_flight or resets; for both limits, add a second one")
-    if in_flight or resets:
-        sort = "is in_flight" if in_flight else "resets"
-        for key in resource.values.keys() & {"per", "burst", "window"}:
-            raise resource.error(
-                f"a resource that {sort} does not refill, so it has no {key}; remove it, or add a second "
-                "resource for the rate"
-            )
-    return not (in_flight or resets)
-
-
-def with_teams(spec: PoolSpec, pool: Section, resources: Sequence[Section]) -> PoolSpec:
-    """Add a quota pool's teams, its time zone and the sorts of its resources to the spec."""
-    assert spec.params.quota is not None
-    in_flight = tuple(bool(resource.get("in_flight", flag)) for resource in resources)
-    resets = tuple(resource.get("resets", text) or "" for resource in resources)
-    if "timezone" in pool and not any(resets):
+def with_teams(spec: PoolSpec, pool: Section) -> PoolSpec:
+    """Add a quota pool's teams and its time zone to the spec."""
+    if "timezone" in pool and not any(limit.resets for limit in spec.limits):
         raise pool.error('only a limit that resets has a timezone; remove it, or add resets = "month"')
     for member, reserve in spec.reserved.items():
-        for name, amount, resource in zip(spec.params.resources, reserve, resources, strict=True):
-            if amount and not refills(resource):
+        for limit, amount in zip(spec.limits, reserve, strict=True):
+            if amount and not limit.per:
                 raise InputError(
-                    f"{pool.name_of('reserved')}.{member}.{name}: a reserve is a rate that is used while the "
-                    "aggregator is away, and this resource has no rate; remove it"
+                    f"{pool.name_of('reserved')}.{member}.{limit.name}: a reserve is a rate that is used "
+                    "while the aggregator is away, and this resource has no rate; remove it"
                 )
-    teams = _teams(pool, spec)
-    quota = replace(
-        spec.params.quota,
-        in_flight=in_flight if any(in_flight) else (),
-        resets=resets if any(resets) else (),
-        teams=bool(teams),
-    )
-    timezone = pool.get("timezone", _timezone) or spec.timezone
-    return replace(spec, params=replace(spec.params, quota=quota), teams=teams, timezone=timezone)
+    return replace(spec, teams=_teams(pool, spec), timezone=pool.get("timezone", _timezone) or spec.timezone)
 
 
 def _timezone(value: Any) -> str:

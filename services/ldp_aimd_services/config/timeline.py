@@ -211,7 +211,7 @@ def _check_size(agents: int, pool: PoolSpec) -> None:
         raise InputError(
             f"{agents:,} agents times {resources:,} resources is past the limit of {limits.CELLS:,}"
         )
-    if pool.params.quota and agents > pool.max_members:
+    if pool.limits and agents > pool.max_members:
         raise InputError(f"in a quota pool each agent is a member, and max_members is {pool.max_members:,}")
 
 

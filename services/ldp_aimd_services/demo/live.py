@@ -3,15 +3,25 @@
 import asyncio
 import contextlib
 from abc import abstractmethod
+from collections import deque
 from collections.abc import Iterable
+from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
+from ldp_aimd._gate.gate import Gate
+from ldp_aimd._gate.permits import Permit
+from ldp_aimd._gate.pool import Options
 from ldp_aimd._session.grants import clock
-from ldp_aimd_core.pools import PoolMember
+from ldp_aimd_core.model.errors import NoPermitError
+from ldp_aimd_core.rate.member import RateMember
 from ldp_aimd_core.simulation.quota_runner import QuotaRunner
+from ldp_aimd_core.simulation.replay import Replay
 from ldp_aimd_core.simulation.run import Run
 from ldp_aimd_core.simulation.runner import Runner
 from ldp_aimd_core.simulation.scenario import Change, Scenario
+from ldp_aimd_services.aggregator.queue_driver import QuotaDriver
 from ldp_aimd_services.demo.lockstep import LockstepDriver
 from ldp_aimd_services.demo.loopback import Loopback
 from ldp_aimd_services.serving.listening import Address
@@ -27,8 +37,6 @@ class LiveRun(Run):
 
     def start(self) -> None:
         self._driver = self.live.runner.run(self.live.start())
-        assert self._driver.pool is not None
-        self.pool = self._driver.pool
 
     @abstractmethod
     def halt(self) -> None:
@@ -37,21 +45,21 @@ class LiveRun(Run):
     def _apply(self, change: Change) -> None:
         self.live.runner.run(self._replace_members(change))
         for spec in change.update:
-            self.live.update(spec)
+            self.live.update(spec.name, spec.singly() if self.scenario.pool.limits else [spec])
         if change.capacity or change.teams:
             self.live.runner.run(self._reload(change))
 
     async def _reload(self, change: Change) -> None:
-        self._driver.reconfigure(change.applied_to(self.pool.spec))
+        self._driver.reconfigure(change.applied_to(self._driver.spec))
 
     @abstractmethod
     async def _replace_members(self, change: Change) -> None: ...
 
-    def _members(self) -> Iterable[PoolMember]:
+    def _members(self) -> Iterable[RateMember]:
         return [session.member for session in self.live.sessions.values() if session.member and session.specs]
 
     def _counts(self) -> tuple[int, int, list[int]]:
-        return self.live.counts(self.pool.params.resources)
+        return self.live.counts(self.params.resources)
 
 
 class LiveShares(LiveRun, Runner):
@@ -67,6 +75,8 @@ class LiveShares(LiveRun, Runner):
 
     def start(self) -> None:
         super().start()
+        assert isinstance(self._driver, LockstepDriver) and self._driver.pool is not None
+        self.pool = self._driver.pool
         self._apply(Change(0, join=self._first))
 
     def halt(self) -> None:
@@ -113,6 +123,12 @@ class LiveCalls(LiveRun, QuotaRunner):
         entries = len(scenario.agents) + sum(len(change.join) for change in scenario.changes)
         self.live = Loopback(scenario.pool, entries, http)
         self._origin = clock()
+        self._askers: dict[str, _LiveAsker] = {}
+
+    def start(self) -> None:
+        super().start()
+        assert isinstance(self._driver, QuotaDriver)
+        self.pool = self._driver.pool
 
     def halt(self) -> None:
         self._ticks = round((clock() - self._origin) / self.pool.spec.step_interval)
@@ -124,17 +140,52 @@ class LiveCalls(LiveRun, QuotaRunner):
         await self.live.close([spec.name for spec in change.leave])
         teams = self.scenario.teams
         await asyncio.gather(
-            *(self.live.join(spec.name, spec.name, [spec], teams.get(spec.names[0])) for spec in change.join)
+            *(
+                self.live.join(spec.name, spec.name, spec.singly(), teams.get(spec.names[0]))
+                for spec in change.join
+            )
         )
+        for spec in change.leave:
+            for name in spec.names:
+                del self._askers[name]
+        for spec in change.join:
+            for name in spec.names:
+                self._askers[name] = _LiveAsker(Gate(self.live.sessions[spec.name], name), self.replays[name])
         if not change.step:
             self._origin = clock()
 
     async def _play(self, until: float) -> None:
         while (left := until - clock()) > 0:
             self.live.check()
-            for session in self.live.sessions.values():
-                for name in list(session.quota_member.queues if session.quota_member else ()):
-                    with session.calls(name) as queue:
-                        if queue is not None:
-                            self.replays[name].offer(queue, clock(), self._origin)
+            for asker in self._askers.values():
+                asker.play(self._origin)
             await asyncio.sleep(min(left, self.pool.spec.step_interval / 4))
+
+
+class _LiveAsker:
+    """One agent's way to a live pool.
+
+    Answers come on other threads, and wait here until it is next played.
+    """
+
+    def __init__(self, gate: Gate, replay: Replay) -> None:
+        self._gate, self._replay = gate, replay
+        self._answers: deque[tuple[Any, Future[list[Permit]], float]] = deque()
+
+    def ask(self, ticket: Any, amounts: dict[str, float], timeout: float) -> None:
+        future = self._gate.ask([(self._gate, amounts)], Options(timeout))
+        future.add_done_callback(lambda _: self._answers.append((ticket, future, clock())))
+
+    def play(self, origin: float) -> None:
+        while self._answers:
+            ticket, future, time = self._answers.popleft()
+            if (error := future.exception()) is None:
+                self._replay.take_grant(ticket, partial(self._settle, future.result()[0]), time - origin)
+            elif isinstance(error, NoPermitError):
+                self._replay.take_refusal(error.reason, error.retry_after, time - origin)
+            else:
+                raise error
+        self._replay.offer(self, clock() - origin)
+
+    def _settle(self, permit: Permit, used: dict[str, float]) -> None:
+        permit.settle({name: amount for name, amount in used.items() if name in self._gate.limits})

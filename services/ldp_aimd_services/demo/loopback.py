@@ -16,6 +16,7 @@ from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_services.aggregator.driver import RootDriver
+from ldp_aimd_services.aggregator.served_pool import ServedPool
 from ldp_aimd_services.aggregator.server import Aggregator
 from ldp_aimd_services.aggregator.settings import Settings
 from ldp_aimd_services.config import PoolsFile
@@ -51,18 +52,16 @@ class Loopback:
         assert self._aggregator is not None
         return f"http://{self._aggregator.http_address}"
 
-    async def start(self) -> RootDriver:
+    async def start(self) -> ServedPool:
         store = None
-        if self._spec.params.quota and self._spec.params.quota.resets:
+        if any(limit.resets for limit in self._spec.limits):
             folder = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ldp-aimd-demo-"))
             store = SqliteStore(Path(folder, "state.db"))
         settings = Settings(PoolsFile({self._spec.name: self._spec}))
         aggregator = Aggregator(settings, store=store, root=self._root)
         await aggregator.start(Address("127.0.0.1", 0), self._http, fresh=True)
         self._aggregator = aggregator
-        driver = aggregator.drivers[self._spec.name]
-        assert isinstance(driver, RootDriver)
-        return driver
+        return aggregator.drivers[self._spec.name]
 
     def stop(self) -> None:
         with self._cleanup, self.runner:
@@ -80,8 +79,11 @@ class Loopback:
             session.add(replace(spec, privacy=spec.privacy and replace(spec.privacy, ledger=None)))
         await asyncio.to_thread(session.start)
 
-    def update(self, new: AgentSpec) -> None:
-        self.sessions[new.name].update(new.name, lambda old: replace(new, privacy=old.privacy))
+    def update(self, key: str, specs: Sequence[AgentSpec]) -> None:
+        session = self.sessions[key]
+        for spec in specs:
+            new = replace(spec, privacy=session.spec(spec.name).privacy)
+            session.update(spec.name, lambda _, new=new: new)  # type: ignore[misc]
 
     async def close(self, keys: Sequence[str]) -> None:
         self.note_received_bits()

@@ -34,7 +34,7 @@ def print_tables(result: Result, params: PoolParams, bits_from: str) -> None:
     console, summary = Console(highlight=False, markup=False, emoji=False), result.summary
     if not console.is_terminal:
         console.width = _WIDEST
-    if params.quota:
+    if params.kind == "quota":
         teams = summary.get("teams")
         # Where each team is one agent of its own name, a second table would only repeat the first.
         if list(agents := dict(result.agents())) != list(teams or ()):
@@ -55,7 +55,7 @@ def print_tables(result: Result, params: PoolParams, bits_from: str) -> None:
             console.print(_shares_table(result, resource, keys))
         lines = _costs(summary)
     steps, m = summary["steps"], len(params.resources)
-    if not summary.get("teams"):  # with teams each member gets its own bit, and nothing is broadcast
+    if not summary.get("teams"):  # with teams there are no steps
         lines["bits"] = f"{summary['broadcast_bits']:,} {bits_from}; m x K = {m} x {steps:,} = {m * steps:,}"
     for label, line in lines.items():
         console.print(f"  {label:<10} {line}", soft_wrap=True)

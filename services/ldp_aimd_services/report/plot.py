@@ -83,11 +83,11 @@ class Plot:
             raise InputError(f"--plot: {self._path}: {error.strerror}") from None
 
     def _draw_rates(self, run: Run) -> Figure:
-        params = run.pool.params
+        params = run.params
         resources = params.resources[:_MOST_RESOURCES]
         figure = Figure(figsize=(10, 2.6 * (len(resources) + 2)), layout="constrained")
         *panels, use, gap = figure.subplots(len(resources) + 2, sharex=True)
-        figure.suptitle(f"{run.pool.spec.name}: a {params.kind} pool under the {params.rule} rule")
+        figure.suptitle(f"{run.scenario.pool.name}: a {params.kind} pool under the {params.rule} rule")
         for column, (resource, axes) in enumerate(zip(resources, panels, strict=True)):
             self._draw_shares(axes, column)
             axes.set(ylabel=resource, title="Grants, and their optimum (dashed)" if column == 0 else "")

@@ -117,13 +117,13 @@ def check_exposure(addresses: Sequence[Address | None], guarded: bool, fix: str)
 class GrpcListener:
     """A gRPC server with health checks and reflection. Add services to `server`, then call `start`."""
 
-    def __init__(self, service: str) -> None:
+    def __init__(self, *services: str) -> None:
         self.server = grpc.aio.server(options=_GRPC_OPTIONS)
-        self._service = service
+        self._services = services
         self._health = health.aio.HealthServicer()
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self.server)
         reflection.enable_server_reflection(
-            [service, health.SERVICE_NAME, reflection.SERVICE_NAME], self.server
+            [*services, health.SERVICE_NAME, reflection.SERVICE_NAME], self.server
         )
 
     async def start(self, address: Address, credentials: grpc.ServerCredentials | None = None) -> Address:
@@ -135,7 +135,8 @@ class GrpcListener:
                 port = self.server.add_secure_port(str(address), credentials)
         except RuntimeError:
             raise InputError(f"cannot listen on {address}") from None
-        await self._health.set(self._service, health_pb2.HealthCheckResponse.SERVING)
+        for service in self._services:
+            await self._health.set(service, health_pb2.HealthCheckResponse.SERVING)
         await self.server.start()
         return Address(address.host, port)
 

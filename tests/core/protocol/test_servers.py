@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from ldp_aimd_core.pools import new_relay, new_root
 
 from benchmarks.quota_pools.calls import quota_pool
 from ldp_aimd._wire.codec import decode_response, encode_request, encode_response
@@ -14,7 +15,6 @@ from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.pool_spec import PoolSpec
-from ldp_aimd_core.pools import new_relay, new_root
 from ldp_aimd_core.protocol.events import Disconnected, FromAbove, Joined, Left, Reported, Tick
 from ldp_aimd_core.protocol.leases import NO_LIMITS, Limits, MemberError
 from ldp_aimd_core.protocol.messages import (

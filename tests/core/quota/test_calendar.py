@@ -4,11 +4,11 @@ import random
 from collections import Counter
 
 import pytest
+from ldp_aimd_core.quota.calendar import Calendar
 
 from ldp_aimd_core.model.percent import Percent
 from ldp_aimd_core.model.teams import TeamSpec
 from ldp_aimd_core.model.wall_clock import SimulatedClock
-from ldp_aimd_core.quota.calendar import Calendar
 from ldp_aimd_core.quota.write_ahead import BLOCK
 
 DAY = 86_400

@@ -3,7 +3,8 @@
 import math
 from dataclasses import replace
 
-from ldp_aimd._wire import codec
+from ldp_aimd._wire.connection import QUOTA, QuotaPoolError
+from ldp_aimd._wire.dialects import STEPS
 from ldp_aimd._wire.redial import Redial
 from ldp_aimd_core.protocol.messages import Cut, Hello
 from tests.faults.simulated.world import End
@@ -15,11 +16,10 @@ class Link:
     def __init__(self, process, addresses, peer, find):
         """`find` gives the server at an address."""
         self.end = None
-        self.heard = None  # the last capacity, by a state or by a cut
-        self._process, self._peer, self._find = process, peer, find
-        self._redial = Redial(addresses, process.world.random)
-        self._sent_at, self._timer_at = 0.0, math.inf
-        self._outcome, self._stopped = "lost", False
+        self.heard = None  # in a rate pool, the last capacity, by a state or by a cut
+        self._process, self._peer, self._find, self._dialect = process, peer, find, peer.dialect
+        self._redial = Redial(addresses, process.world.random, peer.dialect.urgent)
+        self._timer_at, self._outcome, self._stopped = math.inf, "lost", False
 
     def start(self):
         self._process.after(0, self._connect)
@@ -27,39 +27,44 @@ class Link:
     def stop(self, leave):
         self._stopped = True
         if self.end is not None:
-            if leave:
-                self.end.send(codec.encode_request(self._peer.farewell()))
+            for data in self._dialect.encode(self._peer.farewell()) if leave else ():
+                self.end.send(data)
             self.end.close()
 
     def wake(self):
-        self._set_timer(self._process.clock())
+        self._process.after(0, self._peer.poll)
 
     def _connect(self):
         if not self._stopped:
             self.end, self._outcome = End(self._process, self._receive, self._lost), "lost"
+            self.end.dialect = self._dialect
+            self._redial.begin(self._process.clock())
             self._find(self._redial.address).accept(self.end)
             self._put(self._peer.hello())
 
-    def _send(self, report):
-        self._redial.sent()
-        self._put(report)
-
     def _put(self, message):
-        self._sent_at = self._process.clock()
-        self.end.send(codec.encode_request(message))
-        self._set_timer(self._sent_at + self._redial.patience)
+        if self._dialect.awaits_reply(message):
+            self._redial.sent(self._process.clock())
+        for data in self._dialect.encode(message):
+            self.end.send(data)
+        self._set_timer(self._redial.gives_up_at)
 
     def _receive(self, _, data):
         if data is NAME_IN_USE:
             self._outcome = "name in use"
             return
-        message = codec.decode_response(data)
+        if data is QUOTA:
+            self.stop(leave=False)
+            self._peer.failed(QuotaPoolError())
+            return
+        message = self._dialect.decode(data)
         if isinstance(message, Cut):
             self.heard = tuple(map(min, self.heard, message.capacity))
-        elif message.state:
+        elif self._dialect is STEPS and message.state:
             self.heard = message.state.params.capacity
-        self._redial.heard(message, self._process.clock())
-        self._peer.receive(self._understood(message), self._send)
+        if self._dialect.is_reply(message):
+            self._redial.heard(self._dialect.lease_in(message), self._process.clock())
+        self._peer.receive(self._understood(message), self._put)
 
     def _understood(self, message):
         return message
@@ -80,12 +85,11 @@ class Link:
         self._timer_at = math.inf
         if self.end is None or not self.end.open:
             return
-        due, now = self._peer.poll(), self._process.clock()
-        if now >= (give_up_at := self._sent_at + self._redial.patience):
+        if self._process.clock() >= self._redial.gives_up_at:
             self._outcome = "silent"
             self.end.break_off()
         else:
-            self._set_timer(min(now + due, give_up_at))
+            self._set_timer(self._redial.gives_up_at)
 
 
 class PlainLink(Link):

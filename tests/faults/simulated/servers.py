@@ -3,13 +3,18 @@
 import math
 import types
 
-from ldp_aimd._wire import codec
+from ldp_aimd._wire import codec, queue_codec
+from ldp_aimd._wire.connection import QUOTA
+from ldp_aimd._wire.dialects import CALLS
 from ldp_aimd.v1.aggregator_pb2 import ParticipateRequest
 from ldp_aimd_core.protocol.election import Entry
 from ldp_aimd_core.protocol.leases import NO_LIMITS, Fault, MemberError
 from ldp_aimd_services.aggregator.campaign import Campaign
-from ldp_aimd_services.aggregator.driver import RootDriver, Surroundings
+from ldp_aimd_services.aggregator.driver import RootDriver
+from ldp_aimd_services.aggregator.queue_driver import QueueDriver, QuotaDriver
 from ldp_aimd_services.aggregator.relay_driver import RelayDriver
+from ldp_aimd_services.aggregator.served_pool import Surroundings
+from ldp_aimd_services.aggregator.stream import Ending
 from ldp_aimd_services.config import Upstream
 from ldp_aimd_services.store.store import Lock, StoreError
 from tests.faults.simulated.link import NAME_IN_USE, Link
@@ -40,6 +45,7 @@ class Server(Process):
     def __init__(self, world):
         super().__init__(world)
         self.driver, self._admitted = None, {}
+        self.queue, self._processes = None, {}  # for quota pools
         self.around = Surroundings(self, lambda _: None, self.leads)
 
     time = Process.clock
@@ -55,7 +61,7 @@ class Server(Process):
         return True
 
     def accept(self, far):
-        end = End(self, self._receive, self._lost)
+        end = End(self, self._receive_calls if far.dialect is CALLS else self._receive, self._lost)
         end.join(far)
         if not self.alive:
             end.close()
@@ -69,10 +75,30 @@ class Server(Process):
         if request.HasField("report"):
             driver.report(record, codec.decode_report(request.report), 0)
         else:
-            driver.leave(record, codec.decode_leave(request.leave), 0)
+            driver.leave(record, 0)
             self._lost(end)
 
+    def _receive_calls(self, end, data):
+        requests = queue_codec.decode_requests(data)
+        if end not in self._processes:
+            if self.queue is None or not self.leads():
+                end.close()
+                return
+            hello, *requests = requests
+            self._processes = {each: place for each, place in self._processes.items() if each.open}
+            self._processes[end] = (
+                self.queue,
+                self.queue.connect(hello.session, lambda *_: NO_LIMITS, stream := _Stream(end)),
+                stream,
+            )
+        queue, process, _ = self._processes[end]
+        queue.receive(process, requests)
+
     def _admit(self, end, hello):
+        if self.queue is not None and self.leads():
+            end.send(QUOTA)
+            end.close()
+            return
         if self.driver is None or self.driver.pool is None or not self.leads():
             end.close()
             return
@@ -89,6 +115,8 @@ class Server(Process):
     def _lost(self, end):
         if place := self._admitted.pop(end, None):
             place[0].lose(place[1])
+        if (place := self._processes.pop(end, None)) and place[0].streams.get(place[1]) is place[2]:
+            place[0].end(place[1], Ending(None, ""))
 
 
 class RelayNode(Server):
@@ -113,11 +141,14 @@ class RelayNode(Server):
 
 
 class RootNode(Server):
-    """With a `store` it is a candidate. `serves` is told whenever it starts to serve."""
+    """With a `store` it is a candidate. `serves` is told whenever it starts to serve.
 
-    def __init__(self, world, name, spec, fresh, store, serves):
+    Beside a quota pool it may serve `others`.
+    """
+
+    def __init__(self, world, name, spec, fresh, store, serves, others=()):
         super().__init__(world)
-        self.name, self.spec, self._serves = name, spec, serves
+        self.name, self.spec, self._serves, self._others = name, spec, serves, others
         self.storeless_until = -math.inf
         self._held_until, self._campaign, self._stopping = -math.inf, None, False
         if store is None:
@@ -146,15 +177,24 @@ class RootNode(Server):
             self._resume(self._campaign.stop(), lambda _: self.kill())
 
     def _serve(self, fresh):
-        if not self._stopping:
+        if self._stopping:
+            return
+        if self.spec.limits:
+            self.queue = QueueDriver(self.around)
+            for spec in *self._others, self.spec:
+                self.driver = QuotaDriver(spec, self.queue, self.around, fresh, self._held_until)
+        else:
             self.driver = RootDriver(self.spec, self.around, fresh, self._held_until)
-            self._serves(self)
+        self._serves(self)
 
     def _stand_by(self):
         if self.driver is not None:
-            self._held_until = self.driver.pool.held_until()
-            self.driver.close("standing by")
-            self.driver = None
+            self._held_until = self.driver.held_until()
+            if self.queue is not None:
+                self.queue.close("standing by")
+            for driver in list(self.queue.pools.values()) if self.queue else [self.driver]:
+                driver.close("standing by")
+            self.driver = self.queue = None
 
     def _turn(self, pause):
         def begin():

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import pytest
-
 from ldp_aimd_core.quota.stored_limits import StoredLimits
+
 from tests.faults.simulated.promises import OverCapacityError
 from tests.faults.simulated.teams import CALM, FAULTS, STORM, TeamSimulation, Work
 

@@ -45,6 +45,7 @@ class Process:
         self._rate = 1 + world.drift * world.random.choice([-1, 1, world.random.uniform(-1, 1)])
         self._epoch = world.random.uniform(0, 1e4)
         self._paused_until = -math.inf
+        self._alarms = {}
 
     def clock(self):
         return self._epoch + self._rate * self.world.now
@@ -60,7 +61,24 @@ class Process:
     def host(self, connect=None):
         """What the shipped code takes from a real process."""
         bits = self.world.random.getrandbits
-        return Host(self.clock, lambda: SeededNoise(bits(32)), lambda: f"{bits(128):032x}", connect)
+        return Host(
+            self.clock,
+            lambda: SeededNoise(bits(32)),
+            lambda: f"{bits(128):032x}",
+            connect,
+            self.set_alarm,
+            lambda *_: None,
+        )
+
+    def set_alarm(self, time, action):
+        self._alarms[action] = time
+        if time < math.inf:
+            self.after(time - self.clock(), self._ring_alarm, action, time)
+
+    def _ring_alarm(self, action, time):
+        if self._alarms.get(action) == time:
+            del self._alarms[action]
+            action()
 
     def run(self, action, arguments):
         if self.world.now <= self._paused_until:
@@ -96,7 +114,7 @@ class End:
         self.number = next(self._numbers)
         self.open = True
         self.swallowed = False
-        self.far = None
+        self.far = self.dialect = None
         self.latency = 0.0  # of the end that dialled; it is added to the world's delay in both directions
         self._last_arrival = -math.inf
         process.ends.add(self)

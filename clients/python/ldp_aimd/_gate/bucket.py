@@ -11,54 +11,52 @@ full. Every take brings `_saved` back down to the tokens, so only the first weig
 
 import math
 
+from ldp_aimd_core.model.token_bucket import TokenBucket
+
 
 class Bucket:
     """A token bucket whose rate is a grant."""
 
-    __slots__ = ("_at", "_saved", "_taken_at", "_tokens", "burst", "expires", "grant", "per")
+    __slots__ = ("_saved", "_saved_at", "_taken_at", "_tokens", "burst", "expires", "grant", "per")
 
     def __init__(self) -> None:
         self.grant, self.per, self.burst = 0.0, 1.0, 1.0
-        self._tokens = self._saved = self._at = self._taken_at = 0.0
+        self._tokens = TokenBucket(0.0, 0.0, 0.0, -math.inf)
+        self._saved = self._saved_at = self._taken_at = 0.0
         self.expires = -math.inf
 
     def configure(self, per: float, burst: float) -> None:
         """Set the period and the burst. The tokens stay, converted to the new unit."""
+        tokens = self._tokens
         self._saved *= self.per / per
-        self._tokens = min(self._tokens * self.per, self.grant * burst) / per
+        tokens.level = min(tokens.level * self.per, self.grant * burst) / per
+        tokens.rate, tokens.depth = self.grant / per, self.grant / per * burst
         self.per, self.burst = per, burst
 
     def follow(self, now: float, grant: float, expires: float) -> None:
-        self._fill(now)
-        self.grant, self.expires = grant, expires
+        tokens = self._tokens
+        if now < self.expires and self.grant:
+            self._saved += tokens.rate * (now - self._saved_at)
+        else:
+            self._saved, tokens.level, tokens.filled_at = 0.0, 0.0, now
+        tokens.resize(grant / self.per, grant / self.per * self.burst, now)
+        self.grant, self.expires, self._saved_at = grant, expires, now
 
     def take(self, now: float, weight: float) -> float:
         """Take `weight` and return 0, or return the seconds until the current grant will cover it."""
-        rate = self._fill(now)
-        if not rate:
+        if now >= self.expires or not self.grant:
             return math.inf
-        if weight <= self._tokens:
-            self._tokens -= weight
-        elif weight <= rate * self.burst:
-            return (weight - self._tokens) / rate
+        tokens = self._tokens
+        if weight <= tokens.fill(now):
+            tokens.level -= weight
+        elif weight <= tokens.depth:
+            return (weight - tokens.level) / tokens.rate
         else:
             # What was saved under a larger grant counts only as far as this one would have saved it.
-            saved = min(self._saved, rate * (now - self._taken_at + self.burst))
+            most = tokens.rate * (now - self._taken_at + self.burst)
+            saved = min(self._saved + tokens.rate * (now - self._saved_at), most)
             if saved < weight:
-                return (weight - saved) / rate
-            self._tokens = min(self._tokens, saved - weight)
-        self._saved, self._taken_at = self._tokens, now
+                return (weight - saved) / tokens.rate
+            tokens.level = min(tokens.level, saved - weight)
+        self._saved, self._saved_at, self._taken_at = tokens.level, now, now
         return 0.0
-
-    def _fill(self, now: float) -> float:
-        """Refill, and return the rate. Every use starts here, so no token above the burst is ever taken."""
-        if now < self.expires and self.grant:
-            rate = self.grant / self.per
-            gained = rate * (now - self._at)
-            tokens, most = self._tokens + gained, rate * self.burst
-            self._tokens = tokens if tokens < most else most  # `min` is slow for a limiter's hot path
-            self._saved += gained
-        else:
-            rate = self._tokens = self._saved = 0.0
-        self._at = now
-        return rate

@@ -1,9 +1,8 @@
 """Rate limiters: views of one resource of an agent's gate."""
 
-from functools import partial
-
+from ldp_aimd._gate.permits import give_back
 from ldp_aimd._gate.rates import RateQueue
-from ldp_aimd._gate.wait import wait, wait_async
+from ldp_aimd._session.waiting import result, result_async
 
 
 class _BaseLimiter:
@@ -13,8 +12,17 @@ class _BaseLimiter:
         self._queue = queue
 
     def try_acquire(self, weight: float = 1) -> bool:
-        """Take `weight` if it is there now and nobody is waiting."""
-        return self._queue.take(weight, False)
+        """Take `weight` if it is there now and nobody is waiting.
+
+        In a quota pool that may take a round trip.
+        """
+        if (taken := self._queue.take(weight, False)) is not None:
+            return taken
+        try:
+            result(self._queue.enqueue(weight, 0), give_back)
+        except TimeoutError:
+            return False
+        return True
 
 
 class Limiter(_BaseLimiter):
@@ -23,7 +31,7 @@ class Limiter(_BaseLimiter):
     def acquire(self, weight: float = 1, timeout: float | None = None) -> None:
         """Wait in turn, and take `weight`. After a TimeoutError nothing has been taken."""
         if not self._queue.take(weight, True):
-            wait(partial(self._queue.enqueue, weight), timeout)
+            result(self._queue.enqueue(weight, timeout), give_back)
 
 
 class AsyncLimiter(_BaseLimiter):
@@ -32,4 +40,4 @@ class AsyncLimiter(_BaseLimiter):
     async def acquire(self, weight: float = 1, timeout: float | None = None) -> None:
         """Wait in turn, and take `weight`. After a TimeoutError or a cancellation nothing has been taken."""
         if not self._queue.take(weight, True):
-            await wait_async(partial(self._queue.enqueue, weight), timeout)
+            await result_async(self._queue.enqueue(weight, timeout), give_back)

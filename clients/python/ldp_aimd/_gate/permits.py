@@ -1,15 +1,27 @@
 """The permit that a caller gets for a call, and the checks of a call's arguments."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
-from typing import Self
+from typing import Any, Self
 
 from ldp_aimd_core.model import limits
-from ldp_aimd_core.model.error_text import quoted
+from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import InputError
 
 Amounts = Mapping[str, float]
+
+
+class Granted:
+    """What stands behind a permit. This one counts nothing, as in shadow mode without a pool."""
+
+    __slots__ = ()
+
+    def settle(self, reserved: Amounts, used: Amounts, label: str, estimated: bool) -> None:
+        """Count the call and free its slots, or raise InputError and do neither."""
+
+    def release(self) -> None:
+        """Free the call's slots. It may be called more than once."""
 
 
 class Permit:
@@ -19,17 +31,11 @@ class Permit:
     held until it is settled or released, or until a `with` block around it ends.
     """
 
-    __slots__ = ("_amounts", "_release", "_settle")
+    __slots__ = ("_amounts", "_granted", "_unsettled")
 
-    def __init__(
-        self,
-        amounts: Amounts,
-        settle: Callable[[Amounts, Amounts], None],
-        release: Callable[[], None] | None = None,
-    ) -> None:
-        self._amounts = dict(amounts)
-        # Each list is emptied in one step, so that of two threads only one settles or releases.
-        self._settle, self._release = [settle], [release] if release else []
+    def __init__(self, amounts: Amounts, granted: Granted) -> None:
+        self._amounts, self._granted = dict(amounts), granted
+        self._unsettled = [True]  # it is emptied in one step, so that of two threads only one settles
 
     def __enter__(self) -> Self:
         return self
@@ -47,52 +53,69 @@ class Permit:
 
     def settle(self, amounts: Amounts) -> None:
         """Say what the call really took, less or more. A resource that is left out took what was reserved."""
-        check_amounts(amounts)
-        try:
-            settle = self._settle.pop()
-        except IndexError:
-            raise InputError("this permit has been settled already") from None
-        try:
-            settle(self._amounts, amounts)
-        except InputError:
-            self._settle.append(settle)
-            raise
-        self.release()
+        settle(self, amounts)
 
     def release(self) -> None:
         """Give back the slots of a call that has ended. The permit can still be settled afterwards."""
-        try:
-            release = self._release.pop()
-        except IndexError:
-            return
-        release()
+        self._granted.release()
 
 
-def check_retry_after(retry_after: float | None) -> None:
+def settle(permit: Permit, amounts: Amounts, label: str = "", estimated: bool = False) -> None:
+    """Settle a permit. The bill also takes what the call was, and whether the amounts are an estimate."""
+    amounts = check_amounts(amounts)
+    try:
+        permit._unsettled.pop()
+    except IndexError:
+        raise InputError("this permit has been settled already") from None
+    try:
+        permit._granted.settle(permit._amounts, amounts, label, estimated)
+    except InputError:
+        permit._unsettled.append(True)
+        raise
+
+
+def give_back(permits: Sequence[Permit]) -> None:
+    """Settle the permits of a call that will not be made."""
+    for permit in permits:
+        permit.settle(dict.fromkeys(permit.amounts, 0.0))
+
+
+def check_retry_after(retry_after: float | None) -> float:
     if retry_after is not None and not _is_amount(retry_after):
         raise InputError(f"retry_after: must be a number of seconds, 0 or more, not {quoted(retry_after)}")
+    return float(retry_after or 0)
 
 
-def check_amounts(amounts: object) -> None:
-    if not isinstance(amounts, Mapping):
+def check_amounts(amounts: object) -> dict[str, float]:
+    if type(amounts) is not dict and not isinstance(amounts, Mapping):
         raise InputError(
             f'amounts: must give a number for each resource, as in {{"tokens": 400}}, not {quoted(amounts)}'
         )
+    checked = {}
     for resource, amount in amounts.items():
         if not _is_amount(amount):
             raise InputError(
                 f"amounts: {quoted(resource)} must be a number from 0 to {limits.LARGEST_QUANTITY:g}, not "
                 f"{quoted(amount)}"
             )
+        if not (isinstance(resource, str) and len(resource) <= limits.NAME_LENGTH and resource.isprintable()):
+            raise InputError(f"amounts: the agent has no resource {quoted(resource)}")
+        checked[resource] = float(amount)
+    return checked
 
 
-def _is_amount(value: object) -> bool:
-    return (
-        isinstance(value, Real)
-        and not isinstance(value, bool)
-        and value <= limits.LARGEST_QUANTITY
-        and not value < 0
-    )
+def check_resources(amounts: Amounts, known: Collection[str]) -> None:
+    """Refuse a resource that is not among those `known`, unless none is known yet."""
+    for resource in amounts:
+        if known and resource not in known:
+            raise InputError(
+                f"amounts: the agent has no resource {quoted(resource)}{choices(resource, known)}"
+            )
+
+
+def _is_amount(value: Any) -> bool:
+    is_number = type(value) in (int, float) or (isinstance(value, Real) and not isinstance(value, bool))
+    return is_number and 0 <= value <= limits.LARGEST_QUANTITY
 
 
 def check_wait(timeout: float | None, priority: float) -> None:
@@ -102,5 +125,5 @@ def check_wait(timeout: float | None, priority: float) -> None:
         and not (isinstance(timeout, Real) and timeout == timeout)
     ):
         raise InputError(f"timeout: must be a number of seconds or None, not {quoted(timeout)}")
-    if type(priority) is not int and not (isinstance(priority, Real) and math.isfinite(priority)):
+    if priority != 0 and not (isinstance(priority, Real) and math.isfinite(priority)):
         raise InputError(f"priority: must be a number, not {quoted(priority)}")

@@ -4,23 +4,33 @@ from __future__ import annotations
 
 import math
 import threading
-from collections import deque
+from collections import OrderedDict
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from ldp_aimd._gate.auto_max import AutoMax
 from ldp_aimd._gate.bucket import Bucket
 from ldp_aimd._gate.gate import Gate
-from ldp_aimd._gate.wait import Waiter, Wake
+from ldp_aimd._gate.permits import Permit, give_back
+from ldp_aimd._gate.pool import Options
+from ldp_aimd._session.alarms import set_alarm
 from ldp_aimd._session.grants import clock
-from ldp_aimd._session.waiting import no_grant
+from ldp_aimd._session.waiting import forward, no_grant, resolve
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import InputError
+from ldp_aimd_core.model.ranking import Timers
 
 if TYPE_CHECKING:
     from ldp_aimd._session.session import Session
+
+
+class _Waiter(NamedTuple):
+    weight: float
+    arrived: float
+    deadline: float
 
 
 class RateQueue:
@@ -33,17 +43,21 @@ class RateQueue:
     def __init__(self, resource: str, session: Session, gate: Gate, lock: threading.RLock) -> None:
         self.resource, self.session, self.gate, self.lock = resource, session, gate, lock
         self.bucket = Bucket()
-        # First come, first served, or light callers would starve a heavy one. Only the first is ever woken.
-        self.waiters: deque[_RateWaiter] = deque()
+        # First come, first served, or light callers would starve a heavy one.
+        self.waiters: OrderedDict[Future[list[Permit]], _Waiter] = OrderedDict()
+        self._deadlines = Timers()
         self.auto_max: AutoMax | None = None
 
-    def take(self, weight: float, waits: bool) -> bool:
-        """Take `weight` if it is there. A caller that `waits` goes on to `enqueue` if it is not."""
+    def take(self, weight: float, waits: bool) -> bool | None:
+        """Take `weight` if it is there.
+
+        A caller goes on to `enqueue` if it `waits`, or if this returns None.
+        """
         if not 0 <= weight < math.inf:
             raise InputError(f"weight: must be a finite number, 0 or more, not {quoted(weight)}")
         session = self.session
-        if session.quota_member is not None:
-            return self.gate.take(self.as_call(weight), None, waits) is not None
+        if session.in_quota:
+            return True if self.gate.take({self.resource: weight}) else None
         if not session.running:
             if self.gate.shadow:
                 return True
@@ -57,25 +71,31 @@ class RateQueue:
                 stats.immediate += 1
                 stats.taken[self.resource] += weight
             elif shadow and waits and pause < math.inf:
-                stats.served((self.resource,), [weight], pause)
+                stats.served(pause, {self.resource: weight})
             elif shadow or not waits:
                 stats.refuse()
             return not pause or shadow
 
-    def enqueue(self, weight: float, wake: Wake) -> Waiter:
+    def enqueue(self, weight: float, timeout: float | None) -> Future[list[Permit]]:
+        """Return a future of the call's turn, with its permit in a quota pool."""
+        if self.session.in_quota:
+            if (limit := self.gate.limits.get(self.resource)) and limit.in_flight:
+                raise InputError(
+                    f"{self.resource} limits calls in flight, and a limiter cannot tell when a call ends; "
+                    "use `with agent.acquire(...)`"
+                )
+            return self.gate.ask([(self.gate, {self.resource: weight})], Options(timeout))
+        future: Future[list[Permit]] = Future()
+        now = clock()
         with self.lock:
-            self.waiters.append(waiter := _RateWaiter(self, weight, wake))
-            self.session.stats.queued(1)
-        return waiter
-
-    def as_call(self, weight: float) -> dict[str, float]:
-        """Return the amounts of a call in a quota pool."""
-        if self.resource in self.gate.in_flight:
-            raise InputError(
-                f"{self.resource} limits calls in flight, and a limiter cannot tell when a call ends; use "
-                "`with agent.acquire(...)`"
+            self.waiters[future] = waiter = _Waiter(
+                weight, now, math.inf if timeout is None else now + timeout
             )
-        return {self.resource: weight}
+            self._deadlines.set(waiter.deadline, self._time_out, future)
+            self.session.stats.waiting += 1
+        future.add_done_callback(self._leave)
+        self._serve()
+        return future
 
     def draw(self, now: float, weight: float) -> float:
         """Take from the bucket as `Bucket.take` does, under the lock."""
@@ -86,13 +106,13 @@ class RateQueue:
     def follow(self) -> None:
         """Bring the bucket up to date with the grant and with the pool's period, under the lock."""
         session, bucket = self.session, self.bucket
-        if session.quota_member is None:
+        if not session.in_quota:
             if (per := self.pools_period()) and per != bucket.per:
                 bucket.configure(per, bucket.burst)
             grants = session.grants
             bucket.follow(clock(), grants.of(session.name, [self.resource])[self.resource], grants.expires)
         if self.waiters:
-            self.waiters[0].wake()
+            set_alarm(-math.inf, self._serve)
 
     def pools_period(self) -> float:
         """Return the seconds that the pool's capacity is for, or 0 if it does not say."""
@@ -101,63 +121,70 @@ class RateQueue:
             return params.per[params.resources.index(self.resource)]
         return 0.0
 
+    def _serve(self) -> None:
+        """Serve the callers whose turn it is, and set an alarm for the next."""
+        if self.session.in_quota:
+            self._pass_on()
+        with self.lock:
+            now, pause = clock(), 0.0
+            while self.waiters and not pause:
+                pause = self._serve_first(now)
+            if self._deadlines.next_at <= now:
+                self._deadlines.ring(now)
+                pause = 0.0
+            grants = self.session.grants
+            if grants.after and grants.expires > now:  # there is no event when the reserve takes over
+                pause = min(pause, grants.expires - now)
+            if self.waiters:
+                set_alarm(min(now + pause, self._deadlines.next_at), self._serve)
 
-class _RateWaiter:
-    """A caller in a `RateQueue`. It moves to the `Gate` if the pool turns out to be a quota pool."""
+    def _serve_first(self, now: float) -> float:
+        """Return 0 if the first caller is done with, and otherwise how long it has yet to wait."""
+        session, (future, waiter) = self.session, next(iter(self.waiters.items()))
+        try:
+            if not session.running:
+                raise no_grant(session)
+            check_resource(session, self.resource)
+        except Exception as error:
+            resolve(future, error)
+        else:
+            if not future.cancelled() and (pause := self.draw(now, waiter.weight)):
+                return pause
+            if resolve(future, []):
+                session.stats.served(now - waiter.arrived, {self.resource: waiter.weight})
+        self._leave(future)
+        return 0.0
 
-    def __init__(self, queue: RateQueue, weight: float, wake: Wake) -> None:
-        self.weight, self.wake = weight, wake
-        self._queue, self._arrived = queue, clock()
-        self._moved: Waiter | None = None
+    def _pass_on(self) -> None:
+        with self.lock:
+            waiters = dict(self.waiters)
+            for future in waiters:
+                self._leave(future)
+        for future, waiter in waiters.items():
+            try:
+                forward(self.enqueue(waiter.weight, waiter.deadline - clock()), future, give_back)
+            except Exception as error:
+                resolve(future, error)
 
-    def poll(self) -> float:
-        queue, session = self._queue, self._queue.session
-        if self._moved is None and session.quota_member is not None:
-            self._leave()
-            self._moved = queue.gate.enqueue(queue.as_call(self.weight), 0, None, self.wake)
-        if self._moved is not None:
-            return self._moved.poll()
-        if not session.running:
-            raise no_grant(session)
-        check_resource(session, queue.resource)
-        with queue.lock:
-            now = clock()
-            pause = queue.draw(now, self.weight) if queue.waiters[0] is self else math.inf
-            if not pause:
-                session.stats.served((queue.resource,), [self.weight], now - self._arrived)
-                self._leave()
-        grants = session.grants
-        if grants.after and grants.expires > now:  # nobody is woken when the reserve takes over
-            return min(pause, grants.expires - now)
-        return pause
+    def _time_out(self, future: Future[list[Permit]], now: float) -> None:
+        session, weight = self.session, self.waiters[future].weight
+        session.stats.refuse()
+        error = no_grant(session)
+        if grant := session.grants.of(session.name, [self.resource])[self.resource]:
+            error = TimeoutError(
+                f"{session.name}: timed out waiting for {weight:g} of {self.resource}, "
+                f"with a grant of {grant:g} per {self.bucket.per:g} s"
+            )
+        resolve(future, error)
+        self._leave(future)
 
-    def timeout_error(self) -> Exception:
-        if self._moved is not None:
-            return self._moved.timeout_error()
-        queue, session = self._queue, self._queue.session
-        with queue.lock:
-            session.stats.refuse()
-        if not (grant := session.grants.of(session.name, [queue.resource])[queue.resource]):
-            return no_grant(session)
-        return TimeoutError(
-            f"{session.name}: timed out waiting for {self.weight:g} of {queue.resource}, "
-            f"with a grant of {grant:g} per {queue.bucket.per:g} s"
-        )
-
-    def cancel(self) -> None:
-        self._leave()
-        if self._moved is not None:
-            self._moved.cancel()
-
-    def _leave(self) -> None:
-        waiters = self._queue.waiters
-        with self._queue.lock:
-            if self in waiters:
-                was_first = waiters[0] is self
-                waiters.remove(self)
-                self._queue.session.stats.queued(-1)
-                if was_first and waiters:
-                    waiters[0].wake()
+    def _leave(self, future: Future[list[Permit]]) -> None:
+        with self.lock:
+            if self.waiters.pop(future, None) is not None:
+                self._deadlines.cancel(self._time_out, future)
+                self.session.stats.waiting -= 1
+                if self.waiters and (future.cancelled() or (future.done() and future.exception())):
+                    set_alarm(-math.inf, self._serve)  # the next may be lighter
 
 
 class RateGate:
@@ -217,7 +244,7 @@ class RateGate:
 
     def _review_ceilings(self) -> dict[str, float]:
         session = self._session
-        if session.member is None or not session.connected or session.quota_member is not None:
+        if session.member is None or not session.connected or session.in_quota:
             return self._ceilings
         params, ceilings = session.member.params, {}
         for resource, queue in list(self._queues.items()):
@@ -225,7 +252,7 @@ class RateGate:
                 capacity = params.capacity[params.resources.index(resource)]
                 least, most = self._bounds(replace(session.spec(session.name), max=self._own_max), resource)
                 equal_share, bucket = capacity / max(params.agents, 1), queue.bucket
-                auto_max.note_waiting(sum(waiter.weight for waiter in queue.waiters))
+                auto_max.note_waiting(sum(waiter.weight for waiter in queue.waiters.values()))
                 auto_max.review(clock(), bucket.grant, bucket.per, least, min(most, capacity), equal_share)
                 if auto_max.value < math.inf:
                     ceilings[resource] = auto_max.value

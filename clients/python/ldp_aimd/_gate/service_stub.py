@@ -6,17 +6,26 @@ import math
 import os
 import secrets
 import threading
-import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, wait
-from functools import partial
 from typing import Any
 
 import grpc
 
-from ldp_aimd._gate.gate import Revise
-from ldp_aimd._gate.permits import Amounts, Permit, check_amounts, check_retry_after, check_wait
-from ldp_aimd._session.waiting import LoopEvent
+from ldp_aimd._gate.permits import (
+    Amounts,
+    Granted,
+    Permit,
+    check_amounts,
+    check_resources,
+    check_retry_after,
+    give_back,
+)
+from ldp_aimd._gate.pool import Options, Pool
+from ldp_aimd._once import Once
+from ldp_aimd._session.alarms import set_alarm
+from ldp_aimd._session.grants import clock
+from ldp_aimd._session.waiting import forward, resolve
 from ldp_aimd._wire.credentials import (
     FilePath,
     Tls,
@@ -28,8 +37,15 @@ from ldp_aimd._wire.credentials import (
 from ldp_aimd.v1 import agent_pb2 as pb
 from ldp_aimd.v1.agent_pb2_grpc import AgentServiceStub
 from ldp_aimd_core.agents.checks import check_name
-from ldp_aimd_core.model.error_text import choices, quoted
-from ldp_aimd_core.model.errors import Error, ExhaustedError, InputError, RefusedError, printable
+from ldp_aimd_core.model.errors import (
+    Error,
+    ExhaustedError,
+    InputError,
+    NoPermitError,
+    RefusedError,
+    printable,
+)
+from ldp_aimd_core.model.limit import Limit
 
 log = logging.getLogger("ldp_aimd")
 Code = grpc.StatusCode
@@ -52,7 +68,7 @@ _LONGEST = 1e8  # gRPC's deadlines overflow
 
 
 class ServiceStub:
-    """Every call is a future of blocking gRPC, which a thread or a loop can wait for.
+    """A `Pool` behind an agent service, over blocking gRPC.
 
     The channel is opened with a process's first call, so each worker of a pre-fork server gets its own.
     """
@@ -66,57 +82,38 @@ class ServiceStub:
         if pool is not None:
             check_name("pool", pool)
         self.pool = pool or ""
-        self.last_retry_after = 0.0  # of the latest refusal
-        self._warned_of_outage = False
+        self.name = pool or f"at {address}"
+        self.limits: Mapping[str, Limit] = {}
+        self.outage = Once()
         self._pid: int | None = None
-        self._resources: tuple[str, ...] = ()
         self._pending: set[Future[Any]] = set()  # calls that nobody waits for
         self._opening = threading.Lock()
         self._closed = False
 
-    def acquire(
-        self,
-        amounts: Amounts,
-        timeout: float | None,
-        priority: float,
-        revise: Revise | None = None,
-        patience: float = math.inf,
-    ) -> Permit:
-        """Wait for a permit. While the service is away keep trying, but for `patience` seconds at most."""
-        permits: list[Permit] = []
-        with contextlib.closing(
-            self._attempts(amounts, timeout, priority, revise, patience, permits)
-        ) as waits:
-            for call, pause in waits:
-                wait([call], pause)
-        return permits[0]
+    def reach(self, options: Options) -> "Future[list[Permit]]":
+        reached: Future[list[Permit]] = Future()
 
-    async def acquire_async(
-        self,
-        amounts: Amounts,
-        timeout: float | None,
-        priority: float,
-        revise: Revise | None = None,
-        patience: float = math.inf,
-    ) -> Permit:
-        permits: list[Permit] = []
-        with contextlib.closing(
-            self._attempts(amounts, timeout, priority, revise, patience, permits)
-        ) as waits:
-            for call, pause in waits:
-                done = LoopEvent()
-                call.add_done_callback(lambda _, done=done: done.set())  # type: ignore[misc]
-                await done.wait(pause)
-        return permits[0]
+        def read_status(permits: "Future[list[Permit]]") -> None:
+            if permits.cancelled() or permits.exception():
+                forward(permits, reached, give_back)
+            else:
+                forward(self._read_limits(), reached, id)
+
+        asked = self.ask([(self, {})], options)
+        reached.add_done_callback(lambda _: asked.cancel())
+        asked.add_done_callback(read_status)
+        return reached
+
+    def joins(self, other: Pool) -> bool:
+        return False  # the service takes one pool at a time
+
+    def ask(self, needs: Sequence[tuple[Pool, Amounts]], options: Options) -> "Future[list[Permit]]":
+        """While the service is away this keeps trying."""
+        return _Asking(self, check_amounts(needs[0][1]), options).future
 
     def throttled(self, retry_after: float | None) -> None:
-        check_retry_after(retry_after)
-        request = pb.ThrottledRequest(retry_after_seconds=retry_after or 0, pool=self.pool)
+        request = pb.ThrottledRequest(retry_after_seconds=check_retry_after(retry_after), pool=self.pool)
         self._send("a 429", self._stub().Throttled, request)
-
-    def status(self) -> pb.GetStatusResponse:
-        request = pb.GetStatusRequest(pool=self.pool)
-        return self._call(self._stub().GetStatus, request, _ANSWER_SECONDS, lambda status: status).result()
 
     def close(self) -> None:
         if self._pid == os.getpid() and not self._closed:
@@ -125,93 +122,60 @@ class ServiceStub:
             self._channel.close()
         self._closed = True
 
-    def _attempts(
-        self,
-        amounts: Amounts,
-        timeout: float | None,
-        priority: float,
-        revise: Revise | None,
-        patience: float,
-        permits: list[Permit],
-    ) -> Generator[tuple["Future[Any]", float | None], None, None]:
-        """Yield a future and how long to wait for it, until `permits` has one. Closing takes nothing."""
-        check_wait(timeout, priority)
-        deadline, away = math.inf if timeout is None else time.monotonic() + timeout, 0.0
-        while True:
-            began = time.monotonic()
-            call = self._ask(amounts, deadline, priority)
-            try:
-                revised: Amounts | None = amounts
-                while not call.done() and (revised is None or revised == amounts):
-                    yield call, _REVISE_SECONDS if revise and revised is not None else None
-                    revised = revise() if revise and revised is not None else None
-                if call.done():
-                    permits.append(call.result())
-                    self._warned_of_outage = False
-                    return
-                amounts = revised or amounts
-            except ConnectionError as error:
-                away += time.monotonic() - began + _RETRY_SECONDS
-                if time.monotonic() + _RETRY_SECONDS >= deadline:
-                    raise TimeoutError(f"timed out waiting for a permit: {error}") from None
-                if away > patience:
-                    raise
-                if away > _WARN_SECONDS and not self._warned_of_outage:
-                    self._warned_of_outage = True
-                    log.warning("calls are waiting, because %s", error)
-                yield Future(), _RETRY_SECONDS
-            finally:
-                if not permits and not call.cancel() and call.exception() is None:
-                    _give_back(call.result())
-
-    def _ask(self, amounts: Amounts, deadline: float, priority: float) -> "Future[Permit]":
-        """Ask once. The future fails with TimeoutError, ConnectionError or an error of ours."""
-        check_amounts(amounts)
-        stub = self._stub()
-        timeout = None if deadline == math.inf else min(max(deadline - time.monotonic(), 0.0), _LONGEST)
+    def ask_once(self, amounts: Amounts, timeout: float, options: Options) -> "Future[list[Permit]]":
+        """The future fails with TimeoutError, ConnectionError or an error of ours."""
+        stub, seconds = self._stub(), None if timeout == math.inf else min(max(timeout, 0.0), _LONGEST)
         request = pb.AcquireRequest(
-            amounts=_floats(amounts),
-            timeout_seconds=timeout,
-            priority=priority,
+            amounts=amounts,
+            timeout_seconds=seconds,
+            priority=options.priority,
             caller=self._caller,
             pool=self.pool,
         )
 
-        def permit(response: pb.AcquireResponse) -> Permit:
-            if not response.permit:
-                self.last_retry_after, cause = response.retry_after_seconds, printable(response.message)
-                if response.reason == pb.WAIT_REASON_EXHAUSTED:
-                    raise ExhaustedError(cause, response.retry_after_seconds)
-                raise TimeoutError(f"timed out waiting for a permit: {cause}")
-            release = partial(self._release, response.permit) if response.holds_slots else None
-            return Permit(amounts, partial(self._settle, response.permit), release)
+        def permits(response: pb.AcquireResponse) -> list[Permit]:
+            if response.permit:
+                return [Permit(amounts, _Remote(self, response.permit, response.holds_slots))]
+            cause, reason = printable(response.message), pb.WaitReason.Name(response.reason)
+            details = (
+                response.retry_after_seconds,
+                reason.removeprefix("WAIT_REASON_").lower(),
+                cause,
+                self.name,
+            )
+            if response.reason == pb.WAIT_REASON_EXHAUSTED:
+                raise ExhaustedError(cause, *details)
+            raise NoPermitError(f"timed out waiting for a permit: {cause}", *details)
 
-        return self._call(
-            stub.Acquire, request, None if timeout is None else timeout + _ANSWER_SECONDS, permit, _give_back
-        )
+        deadline = None if seconds is None else seconds + _ANSWER_SECONDS
+        return self._call(stub.Acquire, request, deadline, permits, give_back)
 
-    def _release(self, permit: str) -> None:
+    def release(self, permit: str) -> None:
         if not self._closed:
             self._send("a release", self._stub().Release, pb.ReleaseRequest(permit=permit))
 
-    def _known_resources(self) -> tuple[str, ...]:
-        """Return none while the service is away, or has not reached its pool."""
-        if not self._resources:
-            with contextlib.suppress(ConnectionError):
-                self._resources = tuple(self.status().resources)
-        return self._resources
-
-    def _settle(self, permit: str, reserved: Amounts, used: Amounts) -> None:
+    def settle(self, permit: str, reserved: Amounts, used: Amounts) -> None:
         if self._closed:
             return
-        for resource in used.keys() - reserved.keys():
-            if (known := self._known_resources()) and resource not in known:
-                raise InputError(
-                    f"amounts: the agent has no resource {quoted(resource)}{choices(str(resource), known)}"
+        if not used.keys() <= reserved.keys():
+            if not self.limits:
+                with contextlib.suppress(ConnectionError):
+                    self._read_limits().result()
+            check_resources(used, self.limits)
+        self._send("a settlement", self._stub().Settle, pb.SettleRequest(permit=permit, amounts=used))
+
+    def _read_limits(self) -> "Future[list[Permit]]":
+        def read(status: pb.GetStatusResponse) -> list[Permit]:
+            self.name = status.pool or self.name
+            self.limits = {
+                name: Limit(
+                    name, each.capacity, each.per_seconds, each.burst, False, each.in_flight, each.resets
                 )
-        self._send(
-            "a settlement", self._stub().Settle, pb.SettleRequest(permit=permit, amounts=_floats(used))
-        )
+                for name, each in status.limits.items()
+            }
+            return []
+
+        return self._call(self._stub().GetStatus, pb.GetStatusRequest(pool=self.pool), _ANSWER_SECONDS, read)
 
     def _send(self, what: str, method: Any, request: Any) -> None:
         """The vendor's call has been made by now, so its caller is neither held up nor failed."""
@@ -242,10 +206,10 @@ class ServiceStub:
                     raise self._error(call.code(), printable(call.details() or ""))
                 value = read(call.result())
             except Exception as error:
-                if result.set_running_or_notify_cancel():
-                    result.set_exception(error)
+                resolve(result, error)
             else:
-                (result.set_result if result.set_running_or_notify_cancel() else unwanted)(value)
+                if not resolve(result, value):
+                    unwanted(value)
 
         call = method.future(request, timeout=timeout, metadata=bearer(self._token_file))
         result.add_done_callback(lambda _: call.cancel())
@@ -271,9 +235,81 @@ class ServiceStub:
         return self._methods
 
 
-def _give_back(unwanted: Permit) -> None:
-    unwanted.settle(dict.fromkeys(unwanted.amounts, 0))
+class _Remote(Granted):
+    """A permit that the service keeps under an id."""
+
+    __slots__ = ("_holds_slots", "_id", "_stub")
+
+    def __init__(self, stub: ServiceStub, permit: str, holds_slots: bool) -> None:
+        self._stub, self._id, self._holds_slots = stub, permit, holds_slots
+
+    def settle(self, reserved: Amounts, used: Amounts, label: str, estimated: bool) -> None:
+        self._stub.settle(self._id, reserved, used)
+        self._holds_slots = False
+
+    def release(self) -> None:
+        holds_slots, self._holds_slots = self._holds_slots, False
+        if holds_slots:
+            self._stub.release(self._id)
 
 
-def _floats(amounts: Amounts) -> dict[str, float]:
-    return {str(resource): float(amount) for resource, amount in amounts.items()}
+class _Asking:
+    """One call's attempts.
+
+    It asks again when the service is back, and when the call's amounts have changed.
+    """
+
+    def __init__(self, stub: ServiceStub, amounts: Amounts, options: Options) -> None:
+        self._stub, self._amounts, self._options, self._away = stub, amounts, options, 0.0
+        self._deadline = math.inf if options.timeout is None else clock() + options.timeout
+        self.future: Future[list[Permit]] = Future()
+        self._ask()
+        self.future.add_done_callback(lambda _: self._attempt.cancel())
+        if options.revise is not None:
+            set_alarm(clock() + _REVISE_SECONDS, self._revise)
+
+    def _ask(self) -> None:
+        self._began = clock()
+        self._attempt = self._stub.ask_once(self._amounts, self._deadline - self._began, self._options)
+        self._attempt.add_done_callback(self._answered)
+
+    def _ask_again(self) -> None:
+        try:
+            if not self.future.done():
+                self._ask()
+        except Exception as error:
+            resolve(self.future, error)
+
+    def _answered(self, attempt: "Future[list[Permit]]") -> None:
+        if attempt.cancelled():
+            return
+        error, now = attempt.exception(), clock()
+        if not isinstance(error, ConnectionError):
+            self._stub.outage.clear()
+            forward(attempt, self.future, give_back)
+            return
+        self._away += now - self._began + _RETRY_SECONDS
+        if now + _RETRY_SECONDS >= self._deadline:
+            resolve(
+                self.future,
+                NoPermitError(f"timed out waiting for a permit: {error}", 0.0, "no_aggregator", str(error)),
+            )
+        elif self._away > self._options.patience:
+            resolve(self.future, error)
+        else:
+            if self._away > _WARN_SECONDS:
+                self._stub.outage.log(
+                    f"calls are waiting, because the agent service at {self._stub.address} does not answer"
+                )
+            set_alarm(now + _RETRY_SECONDS, self._ask_again)
+
+    def _revise(self) -> None:
+        if (
+            not self.future.done()
+            and self._options.revise
+            and (amounts := self._options.revise()) is not None
+        ):
+            if amounts[0] != self._amounts and self._attempt.cancel():
+                self._amounts = amounts[0]
+                self._ask_again()
+            set_alarm(clock() + _REVISE_SECONDS, self._revise)

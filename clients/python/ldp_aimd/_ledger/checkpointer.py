@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from ldp_aimd._wire.credentials import FilePath
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.model.errors import InputError
-from ldp_aimd_core.pools import PoolMember
 from ldp_aimd_core.rate.agent_batch import AgentBatch
+from ldp_aimd_core.rate.member import RateMember
 
 if TYPE_CHECKING:
     from ldp_aimd._ledger.ledger import Ledger
@@ -57,7 +57,7 @@ class Checkpointer:
                     records[spec.name] = record
         return records
 
-    def save_step(self, member: PoolMember, now: float) -> None:
+    def save_step(self, member: RateMember, now: float) -> None:
         """Save every new release, and once a minute the shares, from which a restart continues."""
         if self._ledger is None:
             return
@@ -74,7 +74,7 @@ class Checkpointer:
             if all(len(batch.specs) <= self._next_row for batch, _ in private):
                 self._shares_due, self._next_row = now + _SAVE_SHARES_SECONDS, 0
 
-    def save_all(self, member: PoolMember) -> None:
+    def save_all(self, member: RateMember) -> None:
         if self._ledger is not None:
             for batch in member.batches.values():
                 if batch.mechanism is not None:

@@ -11,13 +11,13 @@ The proxy and the transport drive a `Call` in the same way:
 
 import contextlib
 import json
-import logging
 import time
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
 from dataclasses import replace
 
-from ldp_aimd._gate.gate import Revise
-from ldp_aimd._gate.permits import Amounts, Permit
+from ldp_aimd._gate.permits import Amounts, Permit, give_back, settle
+from ldp_aimd._gate.pool import Options, Pool, ask_all
 from ldp_aimd._llm import vendors
 from ldp_aimd._llm.answer import AnswerReader, reader_for
 from ldp_aimd._llm.charges import Charge, Counting, Tariff
@@ -25,20 +25,21 @@ from ldp_aimd._llm.endpoints import Kind
 from ldp_aimd._llm.forecast import Forecast, Recent
 from ldp_aimd._llm.prices import Prices
 from ldp_aimd._llm.request import ModelRequest, read_request
-from ldp_aimd._llm.routes import RESOURCES, Pool, Routes, budgets_of
+from ldp_aimd._llm.routes import RESOURCES, Routes, budgets_of
 from ldp_aimd._llm.usage import Report, Usage
 from ldp_aimd._llm.vendors import Vendor
+from ldp_aimd._once import Once
+from ldp_aimd._session.waiting import result, result_async
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError
-
-log = logging.getLogger("ldp_aimd")
 
 PRIORITY_HEADER = "x-ldp-aimd-priority"
 # A vendor refuses these before it counts the request.
 _UNCOUNTED_STATUSES = (401, 402, 403, 404, 413)
 _NOTHING = dict.fromkeys(RESOURCES, 0.0)
 _ERROR_BYTES = 2**14
-_MOST_WARNINGS = 100
+# How long a call keeps trying to reach an agent service. It is the SDKs' own timeout for connecting.
+_UNREACHABLE_SECONDS = 5.0
 _BACKGROUND_SECONDS = 3600.0  # how long a background response may go unfetched before it is charged in full
 
 
@@ -53,7 +54,7 @@ class Meter:
         self.forecast, self.prices = Forecast(counting.expected_output), Prices(counting.prices)
         self.answering_models: Recent[str] = Recent()  # by the name in the request
         self._in_background: dict[str, tuple[float, Call]] = {}  # by the response's id, oldest first
-        self._warned: set[str] = set()
+        self.warn_once = Once().log
 
     def open(
         self, method: str, origin: str, path: str, headers: Mapping[str, str], body: bytes
@@ -76,16 +77,12 @@ class Meter:
         if pending := self._in_background.pop(response_id, None):
             pending[1].served(reader or AnswerReader(pending[1].request))
 
-    def warn_once(self, message: str) -> None:
-        if message not in self._warned and len(self._warned) < _MOST_WARNINGS:
-            self._warned.add(message)
-            log.warning("%s", message)
-
     def compare_limits(self, pattern: str, headers: Mapping[str, str]) -> None:
         for resource, limit in vendors.stated_limits(headers):
             for pool in self.routes.own_pools(pattern):
                 # A pool is meant to stay a little under the vendor's limit.
-                if (rate := pool.rates().get(resource)) and not 0.8 * limit <= rate * 60 <= 1.001 * limit:
+                rate = pool.limits[resource].rate if resource in pool.limits else 0.0
+                if rate and not 0.8 * limit <= rate * 60 <= 1.001 * limit:
                     self.warn_once(
                         f"pool {pool.name} allows {rate * 60:,.0f} {resource} a minute, but the vendor's "
                         f"headers give a limit of {limit:,} for the models {quoted(pattern)}"
@@ -106,7 +103,6 @@ class Call:
     ) -> None:
         self.request, self.vendor, self.pattern = request, vendor, pattern
         self.free = request.kind is Kind.COUNT
-        self.waits_for: tuple[Pool, Amounts] | None = None
         self._meter, self._tariff = meter, Tariff(request, vendor, origin, meter.counting, meter.prices)
         self.label = request.model or ""  # the call's line in the bill
         # Whether the worst case is only the most that the model can take. Such a call may run alone on what
@@ -134,21 +130,14 @@ class Call:
 
     def admit(self, timeout: float | None, priority: float) -> None:
         """Wait for a permit from each pool. After an error nothing has been taken."""
-        left = _countdown(timeout)
         with self._all_or_nothing():
-            for pool in self._unreached():
-                pool.reach(left())
-            for pool, amounts, revise in self._reservations():
-                self._permits.append((pool, pool.acquire(amounts, left(), priority, revise)))
+            for future in self._admission(timeout, priority, ""):
+                result(future, give_back)
 
-    async def admit_async(self, timeout: float | None, priority: float, caller: str | None = None) -> None:
-        left = _countdown(timeout)
+    async def admit_async(self, timeout: float | None, priority: float, caller: str = "") -> None:
         with self._all_or_nothing():
-            for pool in self._unreached():
-                await pool.reach_async(left())
-            for pool, amounts, revise in self._reservations():
-                permit = await pool.acquire_async(amounts, left(), priority, revise, caller)
-                self._permits.append((pool, permit))
+            for future in self._admission(timeout, priority, caller):
+                await result_async(future, give_back)
 
     def unsent(self) -> None:
         self._closed = True
@@ -242,27 +231,34 @@ class Call:
             raise
         self._seen = self._meter.forecast.seen_share(self.request)
 
-    def _pools(self) -> list[Pool]:
-        return [] if self.free else self._meter.routes.pools(self.pattern)
-
-    def _unreached(self) -> Iterator[Pool]:
-        for pool in self._pools():
-            if not pool.rates():
-                self.waits_for = pool, {}
-                yield pool
-
-    def _reservations(self) -> Iterator[tuple[Pool, Amounts, Revise | None]]:
-        for pool in self._pools():
+    def _admission(
+        self, timeout: float | None, priority: float, caller: str
+    ) -> Iterator[Future[list[Permit]]]:
+        """Yield what to wait for: that each pool has been reached, and then a permit in all of them."""
+        left, pools = _countdown(timeout), () if self.free else self._meter.routes.pools(self.pattern)
+        for pool in pools:
+            if not pool.limits:
+                yield pool.reach(Options(left(), patience=_UNREACHABLE_SECONDS))
             self._check(pool)
-        for pool in self._pools():
-            amounts, guessed = self._reservation(pool)
-            if amounts or not pool.rates():
-                self.waits_for = pool, amounts
-                yield pool, amounts, self._reviser(pool) if guessed else None
+        reservations = {pool: self._reservation(pool) for pool in pools}
+        needs = [(pool, amounts) for pool, (amounts, _) in reservations.items() if amounts]
+        pools, guessed = [pool for pool, _ in needs], any(guessed for _, guessed in reservations.values())
+        options = Options(
+            left(),
+            priority,
+            caller,
+            self.label,
+            worst_case=self._budgeted,
+            unbounded=self._budgeted and self.unbounded,
+            revise=self._reviser(pools) if guessed else None,
+            patience=_UNREACHABLE_SECONDS,
+        )
+        yield (permits := ask_all(needs, options))
+        self._permits = list(zip(pools, permits.result(), strict=True))
 
     def _check(self, pool: Pool) -> None:
         """Refuse a call that the pool could not count, and note what the pool needs to know of it."""
-        request, resources = self.request, pool.rates()
+        request, resources = self.request, pool.limits
         if resources and resources.keys().isdisjoint(RESOURCES):
             raise InputError(f"pool {pool.name} has none of the resources of a model: {', '.join(RESOURCES)}")
         for name in resources.keys() - RESOURCES:
@@ -282,7 +278,7 @@ class Call:
         self._priced |= "usd" in resources
 
     def _reservation(self, pool: Pool) -> tuple[Amounts, bool]:
-        request, tariff, resources, budgets = self.request, self._tariff, pool.rates(), budgets_of(pool)
+        request, tariff, resources, budgets = self.request, self._tariff, pool.limits, budgets_of(pool)
         if request.kind is Kind.FREE:  # it needs no slot, and it passes a budget of money that is spent
             return {"requests": 1.0} if "requests" in resources else {}, False
         usage, guessed = self._expected()
@@ -296,17 +292,17 @@ class Call:
     def _expected(self) -> tuple[Usage, bool]:
         return self._meter.forecast.expected(self.request, self.vendor in vendors.CACHE_UNASKED)
 
-    def _reviser(self, pool: Pool) -> Revise:
+    def _reviser(self, pools: list[Pool]) -> Callable[[], list[Amounts] | None]:
         """A call that waits with a guess takes the forecast as soon as the first answers have made one."""
         final = False
 
-        def revise() -> Amounts | None:
+        def revise() -> list[Amounts] | None:
             nonlocal final
             if final:
                 return None
-            amounts, guessed = self._reservation(pool)
-            final = not guessed
-            return amounts
+            reservations = [self._reservation(pool) for pool in pools]
+            final = not any(guessed for _, guessed in reservations)
+            return [amounts for amounts, _ in reservations]
 
         return revise
 
@@ -366,7 +362,7 @@ class Call:
             budgets, used = budgets_of(pool), {}
             for name, reserved in permit.amounts.items():
                 used[name] = (charge.budgets if name in budgets else charge.rates).get(name, reserved)
-            permit.settle(used)
+            settle(permit, used, self.label, self.estimated)
 
 
 def read_priority(header: str | None, default: float) -> float:

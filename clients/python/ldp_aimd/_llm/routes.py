@@ -2,10 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
-from typing import NamedTuple, Protocol
 
-from ldp_aimd._gate.gate import Revise
-from ldp_aimd._gate.permits import Amounts, Permit
+from ldp_aimd._gate.pool import Pool
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError
 
@@ -14,53 +12,13 @@ RATE_RESOURCES = ("requests", "tokens", "input_tokens", "output_tokens")
 RESOURCES = (*RATE_RESOURCES, "calls", "usd")
 
 
-class Pool(Protocol):
-    """A quota pool as a call to a model sees it, through an embedded agent or through an agent service."""
-
-    name: str
-
-    def rates(self) -> Mapping[str, float | None]:
-        """Each resource's capacity a second: 0 if it does not refill, and None if the pool does not say.
-
-        It is empty until the pool has been reached, and never blocks.
-        """
-
-    def reach(self, timeout: float | None) -> None:
-        """Wait until `rates` is known."""
-
-    async def reach_async(self, timeout: float | None) -> None: ...
-
-    def acquire(
-        self, amounts: Amounts, timeout: float | None, priority: float, revise: Revise | None
-    ) -> Permit: ...
-
-    async def acquire_async(
-        self,
-        amounts: Amounts,
-        timeout: float | None,
-        priority: float,
-        revise: Revise | None,
-        caller: str | None,
-    ) -> Permit: ...
-
-    def retry_after(self, amounts: Amounts) -> float:
-        """Say in how many seconds a call that has just been refused is worth trying again."""
-
-    def throttled(self, retry_after: float | None) -> None: ...
-
-
-class _Plan(NamedTuple):
-    in_order: list[Pool]
-    own: list[Pool]
-
-
 class Routes:
     """Maps patterns of model names, such as "gpt-4o*", to pools. The most specific pattern wins."""
 
     def __init__(self, pools: Mapping[str, Sequence[Pool]]) -> None:
         self._pools = pools
-        self._plans: dict[str, _Plan] = {}
-        self._planned_for: list[object] = []
+        self._own: dict[str, list[Pool]] = {}
+        self._known_for: list[object] = []
         self._all_pools = list(dict.fromkeys(pool for route in pools.values() for pool in route))
 
     def pattern_for(self, model: str | None) -> str:
@@ -73,12 +31,9 @@ class Routes:
             )
         return pattern
 
-    def pools(self, pattern: str) -> list[Pool]:
-        """Return a route's pools in the order in which a call should wait for them.
-
-        The vendor's rate comes last, so that a call leaves at the moment when that pool lets it through.
-        """
-        return self._plan(pattern).in_order
+    def pools(self, pattern: str) -> Sequence[Pool]:
+        """Return a route's pools. Without a "*" route, a request that names no model counts in every pool."""
+        return self._pools.get(pattern, self._all_pools)
 
     def own_pools(self, pattern: str) -> list[Pool]:
         """Return the pools that stand for the vendor's rate limit on these models.
@@ -86,28 +41,19 @@ class Routes:
         That leaves out a pool without such a rate, like a spending limit. It also leaves out one that other
         models pass on top of a pool of their own, since it stands for a limit across models.
         """
-        return self._plan(pattern).own
-
-    def _plan(self, pattern: str) -> _Plan:
-        if (rates := [pool.rates() for pool in self._all_pools]) != self._planned_for:
-            self._plans, self._planned_for = {}, list(rates)
-        if (plan := self._plans.get(pattern)) is None:
+        if (limits := [pool.limits for pool in self._all_pools]) != self._known_for:
+            self._own, self._known_for = {}, list(limits)
+        if pattern not in self._own:
             route = _with_rates(self._pools.get(pattern, ()))
             others = [_with_rates(other) for other in self._pools.values()]
             shared = {pool for other in others if not set(other) <= set(route) for pool in other}
-            own = [pool for pool in route if pool not in shared]
-            # Without a "*" route, a request that names no model counts in every pool.
-            pools = self._pools.get(pattern, self._all_pools)
-            plan = _Plan(sorted(pools, key=lambda pool: (_has_rates(pool), pool in own)), own)
-            self._plans[pattern] = plan
-        return plan
+            self._own[pattern] = [pool for pool in route if pool not in shared]
+        return self._own[pattern]
 
 
 def budgets_of(pool: Pool) -> set[str]:
-    """Return the resources of a model that are budgets in this pool: they neither refill nor are slots."""
-    return {
-        name for name, rate in pool.rates().items() if rate == 0 and name in RESOURCES and name != "calls"
-    }
+    """Return the resources of a model that are budgets in this pool."""
+    return {name for name, limit in pool.limits.items() if limit.resets and name in RESOURCES}
 
 
 def best_match(patterns: Iterable[str], model: str) -> str | None:
@@ -115,10 +61,9 @@ def best_match(patterns: Iterable[str], model: str) -> str | None:
     return max(matches, key=lambda pattern: (len(pattern.replace("*", "")), "*" not in pattern), default=None)
 
 
-def _has_rates(pool: Pool) -> bool:
-    rates = pool.rates()
-    return any(rates.get(resource, 0) != 0 for resource in RATE_RESOURCES)
-
-
 def _with_rates(pools: Sequence[Pool]) -> list[Pool]:
-    return [pool for pool in pools if _has_rates(pool)]
+    return [
+        pool
+        for pool in pools
+        if any(each.per and name in RATE_RESOURCES for name, each in pool.limits.items())
+    ]

@@ -104,7 +104,13 @@ def _samples(session: Session) -> Iterator[tuple[str, list[str], float]]:
         yield "calls", [outcome], getattr(stats, outcome)
     if (member := session.member) is None:
         return
-    batches, grants, demand = member.batches.values(), member.grants(), member.demand()
+    batches, demand = member.batches.values(), member.demand()
+    # In a quota pool every agent's grant is the same, which is what is left for all of them.
+    grants = (
+        [(rows, part[:1]) for rows, part in session.grants.batches[:1]]
+        if session.in_quota
+        else member.grants()
+    )
     usable = clock() < session.grants.expires
     for column, resource in enumerate(member.params.resources):
         if any(batch.costs.uses[:, column].any() for batch in batches):

@@ -20,7 +20,7 @@ class Running(Protocol):
     def on_expiry(self) -> str: ...
 
     @property
-    def quota_member(self) -> object: ...
+    def in_quota(self) -> bool: ...
 
     def close(self) -> None: ...
 
@@ -41,14 +41,17 @@ def leave_on_sigterm() -> None:
 def _close_unless_holding() -> None:
     """A rate that is held past its lease may be in use past the process too, so its member does not leave."""
     for session in list(running):
-        if session.on_expiry != "hold" or session.quota_member is not None:
+        if session.on_expiry != "hold" or session.in_quota:
             session.close()
 
 
 def _close_quota_members() -> None:
-    """Give back prefetched tokens and slots. A rate pool's member may leave a device running, so it stays."""
+    """Send the last settlements, and free the slots.
+
+    A rate pool's member may leave a device running, so it stays.
+    """
     for session in list(running):
-        if session.quota_member is not None:
+        if session.in_quota:
             session.close()
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from ldp_aimd._ledger.checkpointer import Checkpointer
 from ldp_aimd_core.agents.checks import check_in_pool
@@ -12,16 +12,22 @@ from ldp_aimd_core.agents.devices import check_change_in_pool
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError, RefusedError
+from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.rate.agents import profile
+from ldp_aimd_core.rate.member import RateMember
 
-if TYPE_CHECKING:
-    from ldp_aimd_core.pools import PoolMember
+
+class PoolView(NamedTuple):
+    """What an edit is checked against."""
+
+    params: PoolParams
+    own_minimum: Mapping[str, float]  # the part of `params.minimum` that is this member's
 
 
 class Roster:
     """Any thread notes an edit here without waiting for a step. The session applies it before its next move.
 
-    The methods that take a `member` check the edit against the pool if it is known.
+    The methods that take a `view` check the edit against the pool if it is known.
     """
 
     def __init__(self, checkpointer: Checkpointer) -> None:
@@ -36,24 +42,24 @@ class Roster:
             raise InputError(f"there is no agent named {quoted(name)}")
         return spec
 
-    def add(self, spec: AgentSpec, member: PoolMember | None, open_ledger: bool) -> None:
+    def add(self, spec: AgentSpec, view: PoolView | None, open_ledger: bool) -> None:
         with self.lock:
             if spec.name in self.specs:
                 raise InputError(f"there is already an agent named {quoted(spec.name)}")
-            if member is not None:
-                self._check_minimums(member, None, spec)
+            if view is not None:
+                self._check_minimums(view, None, spec)
             self._checkpointer.expect(spec)
             if open_ledger:
                 self._checkpointer.open()
             self.specs[spec.name], self.edited[spec.name] = spec, None
 
-    def update(self, name: str, change: Callable[[AgentSpec], AgentSpec], member: PoolMember | None) -> None:
+    def update(self, name: str, change: Callable[[AgentSpec], AgentSpec], view: PoolView | None) -> None:
         with self.lock:
             old = self.spec(name)
             if (new := change(old)) != old:
-                if member is not None:
-                    check_change_in_pool(old, new, member.params)
-                    self._check_minimums(member, old, new)
+                if view is not None:
+                    check_change_in_pool(old, new, view.params)
+                    self._check_minimums(view, old, new)
                 self.specs[name], self.edited[name] = new, None
 
     def remove(self, name: str) -> None:
@@ -62,8 +68,11 @@ class Roster:
             self.edited[name] = None
             self.removed.add(name)
 
-    def apply(self, member: PoolMember) -> list[AgentSpec]:
-        """Bring the member up to date. Returns the agents that joined or changed."""
+    def apply(self, member: RateMember) -> dict[str, AgentSpec | None]:
+        """Bring the member up to date.
+
+        Returns the agents that joined or changed, and None for those that left.
+        """
         with self.lock:
             wanted = {name: self.specs.get(name) for name in self.edited}
             removed, self.removed, self.edited = self.removed, set(), {}
@@ -76,11 +85,11 @@ class Roster:
             member.add(joining, self._checkpointer.load(joining))
         if updated := [spec for name, spec in wanted.items() if spec and name in staying]:
             member.update(updated)
-        return [*joining, *updated]
+        return wanted
 
-    def _check_minimums(self, member: PoolMember, old: AgentSpec | None, new: AgentSpec) -> None:
+    def _check_minimums(self, view: PoolView, old: AgentSpec | None, new: AgentSpec) -> None:
         """Refuse a min that does not fit, as the aggregator would, going by the last sum that it sent."""
-        params = member.params
+        params = view.params
         least = profile([check_in_pool(new, params)], 0).minimum
         # A device that is pinned draws its min whether or not that fits, so it must be counted.
         if not least or (old and new.pinned and params.kind == "supply"):
@@ -88,11 +97,7 @@ class Roster:
         before = profile([old.in_pool(params)] if old else [], 0).minimum
         own = profile((spec.in_pool(params) for spec in self.specs.values() if spec.min), 0).minimum
         for column, (name, capacity) in enumerate(zip(params.resources, params.capacity, strict=True)):
-            others = (
-                params.minimum[column] - member.agents.minimum_in_state.get(name, 0.0)
-                if params.minimum
-                else 0.0
-            )
+            others = params.minimum[column] - view.own_minimum.get(name, 0.0) if params.minimum else 0.0
             rise = least.get(name, 0.0) - before.get(name, 0.0)
             if rise > 0 and max(others, 0.0) + own.get(name, 0.0) + rise > capacity * (1 + 1e-9):
                 raise RefusedError(

@@ -1,7 +1,10 @@
 """One live member: the core's state machine, fed by a connection, saved to a ledger, and read by any thread.
 
 Callers note their edits in the roster and read an unchanging copy of the grants, so neither waits for a step.
-Whatever touches the member itself holds the session's lock, through `calls` or `between_steps`.
+Whatever touches the member itself holds the session's lock.
+
+A session first tries the stream of steps. If the aggregator says that the pool is a quota pool, it takes a
+seat on the process's stream of calls instead (seating.py).
 """
 
 from __future__ import annotations
@@ -16,34 +19,33 @@ from typing import TYPE_CHECKING, TypeVar, get_args
 from ldp_aimd._ledger.checkpointer import Checkpointer
 from ldp_aimd._once import Once
 from ldp_aimd._session import process
+from ldp_aimd._session.call_stream import CallStream
 from ldp_aimd._session.grants import Grants
 from ldp_aimd._session.host import THIS_PROCESS, Host
-from ldp_aimd._session.roster import Roster
+from ldp_aimd._session.roster import PoolView, Roster
+from ldp_aimd._session.seating import Seating
 from ldp_aimd._wire import codec
-from ldp_aimd._wire.connection import NotYetError, Send, log
+from ldp_aimd._wire.connection import Link, NotYetError, QuotaPoolError, Send, log
 from ldp_aimd._wire.credentials import FilePath, Tls
+from ldp_aimd._wire.dialects import STEPS
 from ldp_aimd_core.agents.checks import check_name
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.agents.warnings import cost_warnings, dominated_by_noise, stale
-from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import Error, InputError, LedgerInUseError
 from ldp_aimd_core.model.limits import NAME_LENGTH
 from ldp_aimd_core.model.params import PoolParams
-from ldp_aimd_core.pools import PoolMember, new_member
 from ldp_aimd_core.protocol.call_stats import CallStats
 from ldp_aimd_core.protocol.follower import OnExpiry
 from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Leave, Welcome
-from ldp_aimd_core.quota.calls import CallQueue
-from ldp_aimd_core.quota.member import QuotaMember
+from ldp_aimd_core.quota.member.bids import Bidder
 from ldp_aimd_core.rate.agents import profile
+from ldp_aimd_core.rate.member import RateMember
 
 if TYPE_CHECKING:
     from ldp_aimd_core.privacy.account import Record
 
 _FIRST_ATTEMPT_SECONDS = 7.0
-# `start` waits this long for prefetched tokens, so that a first `try_acquire` passes unless the pool is busy.
-_FIRST_PREFETCH_SECONDS = 0.25
 _NOISE_REVIEW_STEPS = 100
 T = TypeVar("T")
 
@@ -54,6 +56,8 @@ class Session:
     A member of a `team` needs no name. Its `name` is then the team's, and the aggregator knows it by that and
     a random suffix, so that any number of replicas can join.
     """
+
+    dialect = STEPS
 
     def __init__(
         self,
@@ -81,10 +85,14 @@ class Session:
         self.pool, self.name = pool, name
         self.member_name = name  # as the aggregator knows it
         self._grants = Grants()
-        self.member: PoolMember | None = None
-        self.quota_member: QuotaMember | None = None  # the same member, if the pool is a quota pool
+        self.member: RateMember | None = None  # in a quota pool, that of its supply
+        self.view: PoolView | None = None  # once the pool has been reached
+        self.seating: Seating | None = (
+            None  # in a quota pool, or for calls that come before its kind is known
+        )
+        self.in_quota = False
         # Held while the member changes. A signal handler may close the session in the middle of a call.
-        self._lock = threading.RLock()
+        self.lock = threading.RLock()
         self.stats = CallStats()
         self.connected = self.started = self.closed = False
         self.running = False  # it has started, and has neither closed nor failed
@@ -93,16 +101,15 @@ class Session:
         self.steps = self.reconnects = self.received_bits = 0
         self.logs_failure = True  # an owner that reports `error` itself turns this off
         self.waits_its_turn = False  # another process has its name or its ledger
-        self.clock, self._host, self.on_expiry, self._keep_trying = host.clock, host, on_expiry, keep_trying
+        self.clock, self.host, self.on_expiry, self.keep_trying = host.clock, host, on_expiry, keep_trying
         self._checkpointer = Checkpointer(single_agent, self.clock())
-        self._connection = host.connect(address, token_file, tls, self, f"{name} in pool {pool}", keep_trying)
-        self._roster = Roster(self._checkpointer)
-        self.specs, self.spec = self._roster.specs, self._roster.spec
+        self._aggregator = address, token_file, tls
+        self._connection, self._takes_steps = self._new_connection(), True
+        self.roster = Roster(self._checkpointer)
+        self.specs, self.spec = self.roster.specs, self.roster.spec
         self._watching = threading.Lock()
         self._watchers: tuple[Callable[[], None], ...] = ()
-        self._attempted, self._prefetched = threading.Event(), threading.Event()
-        self._send: Send | None = None  # while there is a stream and no report is outstanding
-        self._leave = Leave()
+        self._attempted = threading.Event()
         self._warnings = Once()
         self._noise_review = _NOISE_REVIEW_STEPS
 
@@ -116,20 +123,20 @@ class Session:
     @property
     def serves_alone(self) -> bool:
         """Whether it lets a quota pool's calls through without an aggregator, by holding or by a reserve."""
-        member = self.quota_member
-        return self.running and member is not None and (self.on_expiry == "hold" or any(member.pool.reserve))
+        seating = self.seating
+        return self.running and seating is not None and seating.stream.member.serves_alone(seating.seat)
 
     def add(self, spec: AgentSpec) -> None:
-        self._roster.add(spec, self.member, open_ledger=self.started and not self.closed)
-        self.wake()
+        self.roster.add(spec, self.view, open_ledger=self.started and not self.closed)
+        self._note_edit()
 
     def update(self, name: str, change: Callable[[AgentSpec], AgentSpec]) -> None:
-        self._roster.update(name, change, self.member)
-        self.wake()
+        self.roster.update(name, change, self.view)
+        self._note_edit()
 
     def remove(self, name: str) -> None:
-        self._roster.remove(name)
-        self.wake()
+        self.roster.remove(name)
+        self._note_edit()
 
     def resources(self, name: str) -> tuple[str, ...]:
         """Return the agent's resources. A weight that names none has the pool's, once those are known."""
@@ -137,33 +144,36 @@ class Session:
         return self.spec(name).resources or (member.params.resources if member else ())
 
     def grant(self, name: str) -> dict[str, float]:
-        grant, member = self.grants.of(name, self.resources(name)), self.quota_member
-        if member is not None and self.clock() < self.grants.expires and (queue := member.queue(name)):
-            spendable = dict(zip(queue.resources, queue.spendable, strict=True))  # callers have spent since
-            grant.update({resource: max(spendable[resource], 0.0) for resource in grant})
-        return grant
+        return self.grants.of(name, self.resources(name))
 
-    def calls(self, name: str) -> _HeldQueue:
-        """Lock the member for a `with` block, and give the agent's queue of calls, or None if it has none."""
-        return _HeldQueue(self, name)
+    def take_seat(self) -> Seating | None:
+        """Return the seat for calls, unless the pool is known to be a rate pool."""
+        if self.seating is None:
+            with self.lock:
+                if (
+                    self.seating is not None
+                    or not self.running
+                    or (self._takes_steps and self.view is not None)
+                ):
+                    return self.seating
+                seating = self.seating = Seating(self, CallStream.open(*self._aggregator, self.host))
+            seating.sit()
+        return self.seating
 
-    def queue(self, name: str) -> CallQueue | None:
-        """Return the agent's queue in a quota pool. A thread that shares the session uses `calls` instead."""
-        if (member := self.quota_member) is None:
-            return None
-        if name in self._roster.edited and (name in self._roster.removed or member.queue(name) is None):
-            self._apply_edits(member)
-        return member.queue(name)
+    def throttled(self, seconds: float) -> None:
+        """Tell the pool that the vendor answered 429."""
+        if self.running and self.view is not None:
+            if (seating := self.seating) is None:
+                raise InputError(
+                    f"{self.pool} is a {self.view.params.kind} pool; only a quota pool backs off"
+                )
+            with seating.stream as member:
+                member.throttled(seating.seat, seconds, self.clock())
 
     def between_steps(self, action: Callable[[], T]) -> T:
         """Run `action` while the member does not move."""
-        with self._lock:
+        with self.lock:
             return action()
-
-    def wake(self) -> None:
-        """Have the connection look whether an idle member of a quota pool has something to report."""
-        if self._send is not None:
-            self._connection.wake()
 
     def start(self) -> None:
         """Join the pool. Returns once the first attempt has an outcome, and raises if that is a refusal."""
@@ -174,8 +184,6 @@ class Session:
             process.running.add(self)
             process.leave_on_sigterm()
             self._attempted.wait(_FIRST_ATTEMPT_SECONDS)
-            if self.quota_member is not None:
-                self._prefetched.wait(_FIRST_PREFETCH_SECONDS)
             if self.error is not None:
                 raise self.error
         except BaseException:
@@ -187,24 +195,26 @@ class Session:
     def begin(self) -> None:
         """Do the part of `start` that does not wait."""
         self.started, self.trouble = True, "the aggregator has not answered yet"
-        self._id = self._host.new_id()  # drawn only now: children forked from one parent must differ
+        self.id = self.host.new_id()  # drawn only now: children forked from one parent must differ
         if self._nameless:
-            self.member_name = f"{self.name[: NAME_LENGTH - 13]}-{self._id[:12]}"
-        with self._lock:
+            self.member_name = f"{self.name[: NAME_LENGTH - 13]}-{self.id[:12]}"
+        with self.lock:
             if not self.closed:  # meanwhile, by another thread
                 self.running = True
-                with contextlib.suppress(*[LedgerInUseError] * self._keep_trying):
+                with contextlib.suppress(*[LedgerInUseError] * self.keep_trying):
                     self._checkpointer.open()
                 self._connection.start()
 
     def close(self) -> None:
-        with self._lock:
+        with self.lock:
             if self.closed:
                 return
             self._end()
-            self._give_up()
+            seating, self.seating = self.seating, None
         self._attempted.set()
         self._connection.stop(leave=True)
+        if seating is not None:
+            seating.close()
         try:
             if self.member is not None and self.error is None:
                 self._checkpointer.save_all(self.member)
@@ -225,20 +235,20 @@ class Session:
     # What the connection does, on its thread.
 
     def hello(self) -> Hello:
-        with self._lock:
+        with self.lock:
             try:
                 if not self.closed:
                     self._checkpointer.open()
             except LedgerInUseError as error:
                 raise NotYetError(str(error)) from None
-            hello = Hello(self.pool, self.member_name, self._id, team=self.team or "")
-            if (member := self.member) is not None:
+            hello = Hello(self.pool, self.member_name, self.id)
+            if (member := self.member) is not None and not isinstance(member, Bidder):
                 return hello._replace(profile=member.agents.profile(), memory=member.pool.memory())
-        with self._roster.lock:
-            return hello._replace(profile=profile(self.specs.values(), 0, self._id))
+        with self.roster.lock:
+            return hello._replace(profile=profile(self.specs.values(), 0, self.id))
 
     def receive(self, message: codec.Response, send: Send) -> None:
-        with self._lock:
+        with self.lock:
             if self.closed or self.error is not None:
                 return
             member = self._welcome(message) if isinstance(message, Welcome) else self.member
@@ -246,64 +256,84 @@ class Session:
             if isinstance(message, Cut):
                 member.cut(message)
                 self._publish(member)
-                self.wake()  # an idle member of a quota pool has tokens to give back
                 return
-            self._apply_edits(member)
+            self.apply_edits()
             if isinstance(message, Answer):
                 member.answer(message, self.clock(), time.time())
-                self.steps += bool(message.bits)
-                self.received_bits += _broadcast_bits(message.bits, member.params)
-            self._send = send
-            if member.due() <= self.clock():
-                self._report(member)
-            else:
-                self._publish(member)
-                self._prefetched.set()
-                self._connection.wake()  # to set its timer
+                self.note_step(message)
+            if message.state:
+                self.view = PoolView(member.params, member.agents.minimum_in_state)
+            # Charge the ledger, then lower the grants that callers read, and only then send the report.
+            self.save_step()
+            report = member.report(self.clock())
+            self._publish(member)
+            send(report)
         if not self._attempted.is_set():
             self._attempted.set()
 
-    def poll(self) -> float:
-        if self._send is None:
-            return math.inf
-        with self._lock:
-            member = self.member
-            if self._send is None or member is None or self.closed or self.error is not None:
-                return math.inf
-            self._apply_edits(member)
-            if (idle := member.due() - self.clock()) > 0:
-                return idle
-            self._report(member)
-            return math.inf
+    def poll(self) -> None:
+        pass  # each report is sent in answer to a message
 
     def farewell(self) -> Leave:
-        return self._leave
+        return Leave()
 
     def lost(self, reason: str, waits_its_turn: bool) -> None:
-        self.waits_its_turn = waits_its_turn
         if waits_its_turn:
-            with self._lock:
+            with self.lock:
                 if self.member is not None and self.member.pool.reserve and not self.closed:
                     self.member.drop_reserve()
                     self._publish(self.member)
-        self.connected, self.trouble, self._send = False, reason, None
-        self._attempted.set()
-        self._notify()
+        if not self.in_quota:
+            self.note_loss(reason, waits_its_turn)
 
     def failed(self, error: Exception) -> None:
+        if isinstance(error, QuotaPoolError):
+            self._takes_steps = False
+            self.take_seat()
+            return
         if self.logs_failure and self._attempted.is_set():  # until then `start` raises it
             trace = None if isinstance(error, Error) else error
             log.error("%s in pool %s has stopped: %s", self.name, self.pool, error, exc_info=trace)
-        with self._lock:
+        with self.lock:
             self.error, self._grants = error, Grants()
             self.connected = self.running = False
-            self._give_up()
+        if (seating := self.seating) is not None:
+            seating.leave()
         self._attempted.set()
         self._notify()
 
-    def _report(self, member: PoolMember) -> None:
-        """Charge the ledger, then lower the grants that callers read, and only then send the report."""
-        send, self._send = self._send, None
+    # What the stream of steps and the seat both do.
+
+    def replace_member(self, member: RateMember) -> None:
+        """The pool is new, or has another kind or other resources.
+
+        The agents go on from their privacy records.
+        """
+        if (old := self.member) is not None:
+            specs = (self.specs.get(spec.name) for spec in old.agents.specs())
+            member.add([spec for spec in specs if spec is not None], _records(old))
+        self.member, self.in_quota = member, isinstance(member, Bidder)
+
+    def apply_edits(self) -> list[str]:
+        """Bring the member up to date, and return the names of the agents that came, changed or went."""
+        if self.member is None or not self.roster.edited:
+            return []
+        edited = self.roster.apply(self.member)
+        # A log may be read by others, so it says nothing of a private cost.
+        public = [spec for spec in edited.values() if spec and not spec.privacy]
+        for warning in cost_warnings(public, self.member.params):
+            self.warn(warning)
+        return list(edited)
+
+    def note_step(self, message: Welcome | Answer) -> None:
+        if isinstance(message, Answer) and self.member is not None:
+            self.steps += bool(message.bits)
+            self.received_bits += _broadcast_bits(message.bits, self.member.params)
+
+    def save_step(self) -> None:
+        """Charge the ledger for the last step. This must come before its demands are sent."""
+        member = self.member
+        assert member is not None
         self._checkpointer.save_step(member, self.clock())
         if self.steps >= self._noise_review:
             self._noise_review = self.steps + _NOISE_REVIEW_STEPS
@@ -311,52 +341,62 @@ class Session:
                 self.warn(dominated_by_noise(names))
         if names := [name for batch in member.batches.values() for name in batch.stale()]:
             self.warn(stale(names))
-        report = member.report(self.clock())
-        self._publish(member)
-        if send is not None:
-            send(report)
 
-    def _give_up(self) -> None:
-        if self.member is not None and not self._leave.returned:
-            self._leave = self.member.leave()
+    def note_welcome(self, grants: Grants) -> None:
+        """The seat has a standing, in which its agents could take these amounts at once."""
+        with self.lock:
+            if self.running:
+                self.reconnects += not self.connected and self._grants.expires > -math.inf
+                self.connected, self.waits_its_turn, self._grants = True, False, grants
+                self._notify()
+        self._attempted.set()
 
-    def _welcome(self, welcome: Welcome) -> PoolMember:
-        old = self.member
-        self.reconnects += old is not None
-        if old is not None and old.params.same_pool(welcome.state.params):
-            old.welcome(welcome)
-            member = old
-        else:
-            member = new_member(welcome, self._host.noise(), self.stats, self.on_expiry, self._id)
-            if old is not None:
-                member.add(old.agents.stated(), _records(old))
-            self.member, self.quota_member = member, member if isinstance(member, QuotaMember) else None
-            if old is not None:
-                old.leave()  # its callers try again with the new one
-        self.connected, self.waits_its_turn = True, False
-        if self.on_expiry == "reserved" and not welcome.reserve and old is None:
-            log.warning(
-                "%s has no reserve in pool %s, so without a lease it has nothing", self.name, self.pool
-            )
-        if self.team and not _has_teams(member.params):
-            self.warn(f"it has no teams, so each replica of {self.team} takes a share of its own")
-        return member
+    def note_loss(self, reason: str, waits_its_turn: bool) -> None:
+        self.connected, self.trouble, self.waits_its_turn = False, reason, waits_its_turn
+        self._attempted.set()
+        self._notify()
 
-    def _apply_edits(self, member: PoolMember) -> None:
-        if self._roster.edited:
-            # A log may be read by others, so it says nothing of a private cost.
-            public = [spec for spec in self._roster.apply(member) if not spec.privacy]
-            for warning in cost_warnings(public, member.params):
-                self.warn(warning)
-            own_share = (spec.min or spec.cost != Weight(1.0, spec.cost.resources) for spec in public)
-            if _has_teams(member.params) and any(own_share):
-                self.warn("the operator sets its teams' weights and floors, so an agent's own have no effect")
+    def take_steps(self) -> None:
+        """The pool is a rate pool, so give the seat up."""
+        with self.lock:
+            seating, self.seating, self.in_quota = self.seating, None, False
+            if self.running and not self._takes_steps:
+                self._connection, self._takes_steps = self._new_connection(), True
+                self._connection.start()
+        if seating is not None:
+            seating.leave()
+            seating.stream.close()
 
     def warn(self, warning: str) -> None:
         """Log a warning once."""
         self._warnings.log(f"pool {self.pool}: {warning}")
 
-    def _publish(self, member: PoolMember) -> None:
+    def _new_connection(self) -> Link:
+        return self.host.connect(
+            *self._aggregator, self, f"{self.name} in pool {self.pool}", self.keep_trying
+        )
+
+    def _note_edit(self) -> None:
+        """A seat takes no steps while its pool is idle, so it must be told."""
+        if (seating := self.seating) is not None:
+            self.host.set_alarm(self.clock(), seating.apply_edits)
+
+    def _welcome(self, welcome: Welcome) -> RateMember:
+        old = self.member
+        self.reconnects += old is not None
+        if old is not None and not isinstance(old, Bidder) and old.params.same_pool(welcome.state.params):
+            old.welcome(welcome)
+        else:
+            self.replace_member(RateMember(welcome, self.host.noise(), self.on_expiry, self.id))
+        self.connected, self.waits_its_turn = True, False
+        if self.on_expiry == "reserved" and not welcome.reserve and old is None:
+            self.warn(f"{self.name} has no reserve, so without a lease it has nothing")
+        if self.team:
+            self.warn(f"it has no teams, so each replica of {self.team} takes a share of its own")
+        assert self.member is not None
+        return self.member
+
+    def _publish(self, member: RateMember) -> None:
         resources, reserve = member.params.resources, member.fallback()
         expires = math.inf if self.on_expiry == "hold" else member.pool.expires
         self._grants = Grants(
@@ -375,49 +415,19 @@ class Session:
 
     def forked(self) -> None:
         """Stop in a forked child, where the grant is the parent's and a lock may be held for good."""
-        self._lock, self._watchers = threading.RLock(), ()
-        self._watching, self._roster.lock = threading.Lock(), threading.Lock()
+        self.lock, self._watchers = threading.RLock(), ()
+        self._watching, self.roster.lock = threading.Lock(), threading.Lock()
         if not self.closed:
             self.error = Error(f"{self.name} was started before a fork; start one in each worker instead")
             self._end()
 
 
-class _HeldQueue:
-    """Holds the session's lock, and wakes the connection afterwards if the queue has news for the pool."""
-
-    __slots__ = ("_before", "_name", "_queue", "_session")
-
-    def __init__(self, session: Session, name: str) -> None:
-        self._session, self._name = session, name
-
-    def __enter__(self) -> CallQueue | None:
-        self._session._lock.acquire()
-        try:
-            queue = self._queue = self._session.queue(self._name)
-        except BaseException:
-            self._session._lock.release()
-            raise
-        self._before = queue and (queue.dirty, not queue.waiting)
-        return queue
-
-    def __exit__(self, *_: object) -> None:
-        queue = self._queue
-        news = queue and queue.dirty and (True, not queue.waiting) != self._before
-        self._session._lock.release()
-        if news:
-            self._session.wake()
-
-
-def _has_teams(params: PoolParams) -> bool:
-    return params.quota is not None and params.quota.teams
-
-
 def _broadcast_bits(packed: bytes, params: PoolParams) -> int:
     """Count the bits in an answer from its length. Each step's bits are padded to whole bytes."""
     resources = len(params.resources)
-    return 0 if _has_teams(params) else resources * math.ceil(len(packed) / math.ceil(resources / 8))
+    return resources * math.ceil(len(packed) / math.ceil(resources / 8))
 
 
-def _records(member: PoolMember) -> dict[str, Record]:
+def _records(member: RateMember) -> dict[str, Record]:
     private = [batch for batch in member.batches.values() if batch.mechanism is not None]
     return {name: each for batch in private for name, each in batch.records(range(len(batch.specs))).items()}

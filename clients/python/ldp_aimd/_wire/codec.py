@@ -6,7 +6,7 @@ from functools import lru_cache
 from itertools import chain
 
 from ldp_aimd.v1 import aggregator_pb2 as pb
-from ldp_aimd_core.model.params import FEATURES, Feature, Kind, PoolParams, QuotaParams, RuleName
+from ldp_aimd_core.model.params import FEATURES, Feature, Kind, PoolParams, RuleName
 from ldp_aimd_core.protocol.messages import (
     Answer,
     Cut,
@@ -14,10 +14,7 @@ from ldp_aimd_core.protocol.messages import (
     Leave,
     PoolState,
     Profile,
-    QuotaReport,
-    Remainder,
     Report,
-    Usage,
     Welcome,
 )
 
@@ -28,12 +25,10 @@ MAX_MESSAGE_BYTES = 512 * 1024  # a hello for a pool with the most resources and
 _KINDS: dict[Kind, pb.Kind.ValueType] = {
     "load": pb.KIND_LOAD,
     "supply": pb.KIND_SUPPLY,
-    "quota": pb.KIND_QUOTA,
 }
 _RULES: dict[RuleName, pb.Rule.ValueType] = {
     "paper": pb.RULE_PAPER,
     "adaptive": pb.RULE_ADAPTIVE_V1,
-    "allowance": pb.RULE_ALLOWANCE_V1,
 }
 _FEATURES = {feature: pb.Feature.Value(f"FEATURE_{feature.upper()}") for feature in FEATURES}
 _RELIED_ON = {pb.FEATURE_SWITCHING, pb.FEATURE_PINNED, pb.FEATURE_PRIORITY}  # our members use these unasked
@@ -51,28 +46,8 @@ def encode_request(message: Hello | Report | Leave) -> bytes:
             request.report.holds.extend(message.holds)
         if message.profile is not None:
             request.report.profile.CopyFrom(_encode_profile(message.profile))
-        if (quota := message.quota) is not None:
-            request.report.quota.CopyFrom(
-                pb.QuotaReport(
-                    held=quota.held,
-                    returned=quota.returned,
-                    limited=quota.limited,
-                    throttled_seconds=quota.throttled,
-                    lease_left_seconds=quota.lease_left,
-                    saving=quota.saving,
-                    separable=quota.separable,
-                    in_use=quota.in_use,
-                    expected=quota.expected,
-                    age_seconds=quota.age,
-                    usage=_encode_usage(quota.usage),
-                )
-            )
     elif isinstance(message, Leave):
-        request.leave.CopyFrom(
-            pb.Leave(
-                returned=message.returned, usage=_encode_usage(message.usage), unanswered=message.unanswered
-            )
-        )
+        request.leave.SetInParent()
     else:
         hello = pb.Hello(
             pool=message.pool,
@@ -82,7 +57,6 @@ def encode_request(message: Hello | Report | Leave) -> bytes:
             memory=_encode_state(message.memory) if message.memory else None,
             understands=_encode_features(message.understands),
             relay=message.relay,
-            team=message.team,
         )
         request.hello.CopyFrom(hello)
     return request.SerializeToString()
@@ -90,16 +64,7 @@ def encode_request(message: Hello | Report | Leave) -> bytes:
 
 def encode_response(message: Response) -> bytes:
     if isinstance(message, Answer):
-        answer = pb.Answer(
-            bits=message.bits,
-            state=_encode_state(message.state) if message.state else None,
-            progress=message.progress,
-            may_save=message.may_save,
-            left=[
-                pb.Remainder(resource=column, amount=amount, resets_in_seconds=seconds)
-                for column, amount, seconds in message.left
-            ],
-        )
+        answer = pb.Answer(bits=message.bits, state=_encode_state(message.state) if message.state else None)
         response = pb.ParticipateResponse(answer=answer)
     elif isinstance(message, Cut):
         response = pb.ParticipateResponse(
@@ -137,7 +102,6 @@ def decode_hello(hello: pb.Hello) -> Hello:
         memory,
         _decode_features(hello.understands),
         hello.relay,
-        hello.team,
     )
 
 
@@ -147,27 +111,7 @@ def decode_report(report: pb.Report) -> Report:
     )
     if report.holds:
         decoded.holds = report.holds[:]
-    if report.HasField("quota"):
-        quota = report.quota
-        throttled = quota.throttled_seconds if quota.HasField("throttled_seconds") else None
-        decoded.quota = QuotaReport(
-            quota.held[:],
-            quota.returned[:],
-            quota.limited[:],
-            throttled,
-            quota.lease_left_seconds,
-            quota.saving,
-            quota.separable,
-            quota.in_use[:],
-            quota.expected[:],
-            quota.age_seconds,
-        )
-        decoded.quota.usage = _decode_usage(quota)
     return decoded
-
-
-def decode_leave(leave: pb.Leave) -> Leave:
-    return Leave(leave.returned[:], _decode_usage(leave), leave.unanswered)
 
 
 def decode_response(data: bytes) -> Response | None:
@@ -181,10 +125,7 @@ def _decode_response(data: bytes) -> Response | None:
     if kind == "answer":
         answer = response.answer
         state = _decode_state(answer.state) if answer.HasField("state") else None
-        if answer.progress and not (state and _are_amounts(answer.progress, len(state.params.resources))):
-            raise ValueError("the pool's answer is malformed")
-        left = tuple(Remainder(each.resource, each.amount, each.resets_in_seconds) for each in answer.left)
-        return Answer(answer.bits, state, tuple(answer.progress), answer.may_save, left)
+        return Answer(answer.bits, state)
     if kind == "welcome":
         welcome = response.welcome
         if not _RELIED_ON.issubset(welcome.state.offers):
@@ -208,27 +149,6 @@ def _encode_features(features: frozenset[Feature]) -> list[pb.Feature.ValueType]
 
 def _decode_features(numbers: Sequence[int]) -> frozenset[Feature]:
     return frozenset(feature for feature, number in _FEATURES.items() if number in numbers)
-
-
-def _encode_usage(usage: Usage | None) -> pb.Usage | None:
-    if usage is None:
-        return None
-    return pb.Usage(
-        sequence=usage.sequence,
-        used=usage.used,
-        waits=usage.waits,
-        waited_seconds=usage.waited,
-        refused_calls=usage.refused,
-        waiting_calls=usage.waiting,
-    )
-
-
-def _decode_usage(holder: pb.QuotaReport | pb.Leave) -> Usage | None:
-    if not holder.HasField("usage"):
-        return None
-    usage = holder.usage
-    counts = usage.waited_seconds, usage.refused_calls, usage.waiting_calls
-    return Usage(usage.sequence, tuple(usage.used), tuple(usage.waits), *counts)
 
 
 def _encode_ids(ids: frozenset[int] | None) -> pb.Ids | None:
@@ -289,20 +209,7 @@ def _encode_state(state: PoolState) -> pb.PoolState:
         longer_lease_seconds=params.longer_lease,
         handover_seconds=params.handover,
         on=_encode_ids(params.on),
-        offers=_encode_features(params.offers),
-        quota=None
-        if (quota := params.quota) is None
-        else pb.QuotaState(
-            burst=quota.burst,
-            step_seconds=quota.step,
-            spend_within_seconds=quota.spend_within,
-            throttled=quota.throttled,
-            in_flight=quota.in_flight,
-            resets=quota.resets,
-            teams=quota.teams,
-            hold_scale=quota.hold_scale,
-            blocked_seconds=quota.blocked,
-        ),
+        offers=_encode_features(FEATURES),
     )
 
 
@@ -315,8 +222,7 @@ def _decode_state(state: pb.PoolState) -> PoolState:
     )
     sound = all(0 <= number < math.inf for number in numbers) and state.lease_seconds > 0
     sized = all(len(each) in (0, len(state.capacity)) for each in optional)
-    paired = (state.kind == pb.KIND_QUOTA) == (state.rule == pb.RULE_ALLOWANCE_V1)
-    if not (sound and sized and paired and 0 < len(state.resources) == len(state.capacity)):
+    if not (sound and sized and 0 < len(state.resources) == len(state.capacity)):
         raise ValueError("the pool's state is malformed")
     params = PoolParams(
         kind=_KIND_NAMES[state.kind],
@@ -335,35 +241,5 @@ def _decode_state(state: pb.PoolState) -> PoolState:
         longer_lease=state.longer_lease_seconds,
         handover=state.handover_seconds,
         on=_decode_ids(state),
-        offers=_decode_features(state.offers),
-        quota=_decode_quota(state) if state.kind == pb.KIND_QUOTA else None,
     )
     return PoolState(params, tuple(state.signal))
-
-
-def _decode_quota(state: pb.PoolState) -> QuotaParams:
-    quota, size = state.quota, len(state.capacity)
-    numbers = (*quota.burst, quota.step_seconds, quota.spend_within_seconds)
-    sound = (
-        all(0 < number < math.inf for number in numbers)
-        and len(quota.burst) == len(state.per_seconds) == size
-    )
-    sized = all(len(each) in (0, size) for each in (quota.in_flight, quota.resets))
-    optional = quota.hold_scale, quota.blocked_seconds
-    if not (sound and sized and all(not each or _are_amounts(each, size) for each in optional)):
-        raise ValueError("the pool's state is malformed")
-    return QuotaParams(
-        burst=tuple(quota.burst),
-        step=quota.step_seconds,
-        spend_within=quota.spend_within_seconds,
-        throttled=quota.throttled,
-        in_flight=tuple(quota.in_flight),
-        resets=tuple(quota.resets),
-        teams=quota.teams,
-        hold_scale=tuple(quota.hold_scale),
-        blocked=tuple(quota.blocked_seconds),
-    )
-
-
-def _are_amounts(numbers: Sequence[float], size: int) -> bool:
-    return len(numbers) == size and all(0 <= number < math.inf for number in numbers)

@@ -27,9 +27,9 @@ from ldp_aimd._wire.credentials import (
     explain_handshake,
     open_channel,
 )
+from ldp_aimd._wire.dialects import Dialect
 from ldp_aimd._wire.redial import Outcome, Redial
 from ldp_aimd_core.model.errors import InputError, RefusedError, printable
-from ldp_aimd_core.protocol.messages import Answer, Hello, Leave, Report, Welcome
 
 log = logging.getLogger("ldp_aimd")
 
@@ -48,14 +48,20 @@ _OUTCOMES: dict[grpc.StatusCode, Outcome] = {
 }
 # An aggregator turns a member away with these words when it does not lead.
 STANDBY = "this aggregator is a standby, and another leads or is about to"
+# And with these from Participate, if the pool is a quota pool.
+QUOTA = (
+    "this is a quota pool, whose calls take the stream of QueueService; upgrade ldp-aimd to 0.3.0 or later"
+)
 _LEAVE_SECONDS = 2.0
 
-Send = Callable[[Report], None]
-# A message; empty, to have the peer polled; a last message; or the end.
-_Outgoing = bytes | Leave | None
+Send = Callable[[Any], None]
+# A message; empty, to have the peer polled; or the end.
+_Outgoing = bytes | None
 
 
-def channel_options(connect_seconds: float) -> list[tuple[str, Any]]:
+def channel_options(
+    connect_seconds: float, most_bytes: int = codec.MAX_MESSAGE_BYTES
+) -> list[tuple[str, Any]]:
     return [
         # Each attempt has a new channel, which must not inherit another's connection or backoff.
         ("grpc.use_local_subchannel_pool", 1),
@@ -65,7 +71,7 @@ def channel_options(connect_seconds: float) -> list[tuple[str, Any]]:
         ("grpc.enable_http_proxy", 0),
         ("grpc.enable_retries", 0),
         ("grpc.service_config_disable_resolution", 1),
-        ("grpc.max_receive_message_length", codec.MAX_MESSAGE_BYTES),
+        ("grpc.max_receive_message_length", most_bytes),
     ]
 
 
@@ -73,19 +79,26 @@ class NotYetError(Exception):
     """The peer waits for another process to stop."""
 
 
+class QuotaPoolError(RefusedError):
+    """The pool turns out to be a quota pool, which has no steps on this stream."""
+
+
 class Peer(Protocol):
     """What a connection serves. It is called on the connection's thread, and what it raises ends that."""
 
-    def hello(self) -> Hello:
+    @property
+    def dialect(self) -> Dialect: ...
+
+    def hello(self) -> Any:
         """Return a stream's first message, or raise NotYetError to be asked again later."""
 
-    def receive(self, message: codec.Response, send: Send) -> None:
+    def receive(self, message: Any, send: Send) -> None:
         """Take in a message. `send` is for this stream alone, and may be called later from any thread."""
 
-    def poll(self) -> float:
-        """Send what is due, and return the seconds until more is. It is called on a second thread."""
+    def poll(self) -> None:
+        """Send what there is to send, after a `wake`. It is called on a second thread."""
 
-    def farewell(self) -> Leave: ...
+    def farewell(self) -> Any: ...
 
     def lost(self, reason: str, waits_its_turn: bool) -> None: ...
 
@@ -118,7 +131,8 @@ class Connection:
         who: str,
         keep_trying: bool,
     ) -> None:
-        self._redial = Redial(address, random.SystemRandom())
+        self._dialect = peer.dialect
+        self._redial = Redial(address, random.SystemRandom(), peer.dialect.urgent)
         self._token_file, self._tls = token_file, tls
         self._peer, self._who, self._keep_trying = peer, who, keep_trying
         self._troubles = Once()  # since the last answer
@@ -136,7 +150,7 @@ class Connection:
     def stop(self, leave: bool) -> None:
         """End the stream. With `leave` the grant must be given up already; without, its lease runs out."""
         self._stopping.set()
-        self._outbox.put(self._peer.farewell() if leave else None)
+        self._end(leave)
         if self._thread.is_alive() and threading.current_thread() is not self._thread:
             self._thread.join(_LEAVE_SECONDS)
             if self._call is not None:
@@ -173,7 +187,7 @@ class Connection:
         allowed = self._redial.begin(began := time.monotonic())
         try:
             metadata = bearer(self._token_file)
-            channel = open_channel(address, self._tls, channel_options(allowed))
+            channel = open_channel(address, self._tls, channel_options(allowed, self._dialect.most_bytes))
         except InputError as error:
             return "lost", str(error)
         try:
@@ -181,24 +195,28 @@ class Connection:
                 self._converse(channel, metadata, hello)
         except grpc.RpcError as error:
             details = error.details() or ""
+            if details == QUOTA:
+                raise QuotaPoolError(f"the aggregator at {address} refused: {details}") from None
             outcome = "standby" if details == STANDBY else _OUTCOMES.get(error.code(), "lost")
             if details.startswith("failed to connect") and time.monotonic() > began + allowed / 2:
                 outcome = "no connection"
             return outcome, self._explain(error.code(), details)
         return "lost", f"the aggregator at {address} ended the stream"
 
-    def _converse(self, channel: grpc.Channel, metadata: tuple[tuple[str, str], ...], hello: Hello) -> None:
+    def _converse(self, channel: grpc.Channel, metadata: tuple[tuple[str, str], ...], hello: Any) -> None:
         outbox = self._outbox = queue.SimpleQueue()
         if self._stopping.is_set():
             return
-        outbox.put(codec.encode_request(hello))
-        method = channel.stream_stream(f"/{codec.SERVICE}/{codec.METHOD}")  # type: ignore[var-annotated]
+
+        def send(message: Any) -> None:
+            if self._dialect.awaits_reply(message):
+                self._redial.sent(time.monotonic())
+            for data in self._dialect.encode(message):
+                outbox.put(data)
+
+        send(hello)
+        method = channel.stream_stream(self._dialect.method)  # type: ignore[var-annotated]
         call = self._call = method(self._requests(outbox), metadata=metadata)
-
-        def send(report: Report) -> None:
-            self._redial.sent()
-            outbox.put(codec.encode_request(report))
-
         try:
             for data in call:
                 if not self._stopping.is_set() and (message := self._decode(data)) is not None:
@@ -210,49 +228,52 @@ class Connection:
             outbox.put(None)
 
     def _requests(self, outbox: "queue.SimpleQueue[_Outgoing]") -> Iterator[bytes]:
-        sent_at = time.monotonic()
         while True:
+            left = self._redial.gives_up_at - time.monotonic()
             try:
-                idle = self._peer.poll()
-            except Exception as error:
-                idle = math.inf
-                self._fail(error)
-            left = sent_at + self._redial.patience - time.monotonic()
-            try:
-                data = outbox.get(timeout=max(min(idle, left), 0.0))
+                data = outbox.get(timeout=max(left, 0.0) if left < math.inf else None)
             except queue.Empty:
-                if time.monotonic() < sent_at + self._redial.patience:  # which a welcome may have raised
+                if time.monotonic() < self._redial.gives_up_at:  # which a reply may have put off
                     continue
                 if outbox is self._outbox:
                     self._call.cancel()
                 return
             if data is None:
                 return
-            if isinstance(data, Leave):
-                yield codec.encode_request(data)
-                return
             if data:
-                sent_at = time.monotonic()
                 yield data
+            elif outbox is self._outbox:
+                self._poll()
+
+    def _poll(self) -> None:
+        try:
+            self._peer.poll()
+        except Exception as error:
+            self._fail(error)
 
     def _fail(self, error: Exception) -> None:
         # The peer gives its grant up first, so the share is free at once.
         self._peer.failed(error)
         self._stopping.set()
-        self._outbox.put(self._peer.farewell())
+        self._end(leave=True)
 
-    def _decode(self, data: bytes) -> codec.Response | None:
+    def _end(self, leave: bool) -> None:
+        for data in *(self._dialect.encode(self._peer.farewell()) if leave else ()), None:
+            self._outbox.put(data)
+
+    def _decode(self, data: bytes) -> Any:
         try:
-            message = codec.decode_response(data)
+            message = self._dialect.decode(data)
         except (ValueError, DecodeError) as error:
             raise RefusedError(f"cannot follow the aggregator at {self._redial.address}: {error}") from None
-        if isinstance(message, Welcome) and self._redial.lease is None:
-            log.info("%s: joined at %s", self._who, self._redial.address)
-            self._troubles.clear()
-        elif isinstance(message, Answer) and self._troubles.clear():
-            log.info("%s: reconnected to %s", self._who, self._redial.address)
-        if message is not None:
-            self._redial.heard(message, time.monotonic())
+        if message is not None and self._dialect.is_reply(message):
+            is_first = self._redial.lease is None
+            is_answer = self._redial.heard(self._dialect.lease_in(message), time.monotonic())
+            if is_first and not is_answer:
+                log.info("%s: joined at %s", self._who, self._redial.address)
+                self._troubles.clear()
+            elif is_answer and self._troubles.clear():
+                log.info("%s: reconnected to %s", self._who, self._redial.address)
         return message
 
     def _explain(self, code: grpc.StatusCode, details: str) -> str:
@@ -267,6 +288,10 @@ class Connection:
 
 
 def explain_failure(address: str, tls: Tls | None, code: grpc.StatusCode, details: str) -> str:
+    if re.search(r"needs a member that knows .*quota", details):
+        return (
+            f"the aggregator at {address} is older than 0.3.0, and has no stream for calls; upgrade it first"
+        )
     if code in REFUSALS:
         return f"the aggregator at {address} refused: {details}"
     if code == grpc.StatusCode.CANCELLED:

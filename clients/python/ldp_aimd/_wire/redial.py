@@ -10,7 +10,7 @@ import random
 from typing import Literal
 
 from ldp_aimd._wire.credentials import check_address
-from ldp_aimd_core.protocol.messages import Answer, Cut, Welcome
+from ldp_aimd_core.quota.messages import REDIAL_SECONDS
 
 # How an attempt ended: with no answer in time; with no connection in time; turned away, by a standby or since
 # its name is in use; or in any other way.
@@ -19,8 +19,9 @@ Outcome = Literal["silent", "no connection", "standby", "name in use", "lost"]
 # An answer takes half a lease at most. Past that the stream is taken for dead, while a new one can still save
 # the grant. Pings would not do: proxies answer them.
 ANSWER_LEASES = 0.55
-# In a quota pool calls wait for the answer, so a stream is given up after this many times `spend_within`.
-_ANSWER_SPEND_WINDOWS = 2
+# Callers wait for the replies on a stream of calls, so that is given up after three of the longest round
+# trips.
+_URGENT_SECONDS = 1.5
 # The time allowed for a welcome. A member with a lease to save starts with the shorter one, and doubles it.
 _WELCOME_SECONDS, _QUICK_SECONDS = 10.0, 1.0
 # The pause before an attempt is a part of the time since the last answer, and smaller while a lease runs.
@@ -37,7 +38,7 @@ _BALANCED_ROUND = 8
 class Redial:
     """The policy of one connection, whose address may be a list: "HOST:PORT,HOST:PORT"."""
 
-    def __init__(self, addresses: str, jitter: random.Random) -> None:
+    def __init__(self, addresses: str, jitter: random.Random, urgent: bool = False) -> None:
         self._addresses = (
             [each.strip() for each in addresses.split(",")] if isinstance(addresses, str) else [addresses]
         )
@@ -47,8 +48,8 @@ class Redial:
         self.lease: float | None = None  # once there has been a welcome
         self.failures = 0  # attempts since the last answer
         self._jitter = jitter
-        self._welcomed = self._outstanding = False
-        self._spend_within = 0.0
+        self._urgent, self._welcomed = urgent, False
+        self._asked_at = math.inf  # when the first message was sent that has had no reply
         self._answered_at: float | None = None
         self._silences = 0
         self._skipped_until: dict[str, float] = {}
@@ -61,7 +62,7 @@ class Redial:
 
     @property
     def patience(self) -> float:
-        """How long after the last message that was sent the stream is given up."""
+        """How long after a message that gets no reply the stream is given up."""
         if self.lease is None:
             return (
                 _WELCOME_SECONDS
@@ -71,9 +72,11 @@ class Redial:
         longest = self.lease * ANSWER_LEASES
         if not self._welcomed:
             return min(_QUICK_SECONDS * 2**self._silences, longest, _WELCOME_SECONDS)
-        if self._spend_within and self._outstanding:
-            return min(max(_ANSWER_SPEND_WINDOWS * self._spend_within, _QUICK_SECONDS), longest)
-        return longest
+        return min(_URGENT_SECONDS, longest) if self._urgent else longest
+
+    @property
+    def gives_up_at(self) -> float:
+        return self._asked_at + self.patience
 
     @property
     def mid_round(self) -> bool:
@@ -85,7 +88,7 @@ class Redial:
 
         That time grows while the leader is not found, since the next one may be further away than the last.
         """
-        self._began = now
+        self._began = self._asked_at = now
         if len(self._addresses) > 1:
             return _MOST_CONNECT
         # A few timeouts in a row are bad luck with one frozen process. More mean that all are slow.
@@ -93,22 +96,23 @@ class Redial:
         usual = max(2 * self._reply_seconds, _LEAST_CONNECT) * 2**doublings
         return min(max(usual, (now - self._replied_at) * _CONNECT_PART), _MOST_CONNECT)
 
-    def sent(self) -> None:
-        self._outstanding = True
+    def sent(self, now: float) -> None:
+        self._asked_at = min(self._asked_at, now)
 
-    def heard(self, message: Welcome | Answer | Cut, now: float) -> None:
-        if isinstance(message, Cut):
-            return
-        if isinstance(message, Welcome):
-            self._reply_seconds, self.waits_its_turn = now - self._began, False
-        self._welcomed, self._outstanding, self._replied_at = True, False, now
-        self._silences = self._misses = self._timeouts = 0
-        if message.state:
-            params = message.state.params
-            self.lease, self._spend_within = params.lease, params.quota.spend_within if params.quota else 0.0
-        if isinstance(message, Answer):
+    def heard(self, lease: float | None, now: float) -> bool:
+        """Note a reply, and the lease if it names one.
+
+        Returns whether it is more than the stream's welcome.
+        """
+        is_answer, self.lease = self._welcomed, lease or self.lease
+        if is_answer:
             self.failures, self._answered_at = 0, now
             self._tried.clear()
+        else:
+            self._reply_seconds, self.waits_its_turn = now - self._began, False
+        self._welcomed, self._asked_at, self._replied_at = True, math.inf, now
+        self._silences = self._misses = self._timeouts = 0
+        return is_answer
 
     def ended(self, outcome: Outcome, now: float) -> float:
         """Choose the next address, and return the pause before it."""
@@ -149,6 +153,6 @@ class Redial:
             pause = min(max(away * _LAPSED_PART, _LEAST_PAUSE), _MOST_PAUSE)
         if outcome == "standby":  # so a leader is about to be elected
             pause = min(pause, _QUICK_SECONDS)
-        # A quota pool's new root pauses for this long, so members that hold on are back before it grants.
-        pause = min(pause, self._spend_within or math.inf)
+        if self._urgent:
+            pause = min(pause, REDIAL_SECONDS)
         return pause * self._jitter.uniform(0.5, 1)

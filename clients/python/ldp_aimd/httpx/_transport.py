@@ -14,19 +14,19 @@ import httpx2
 from ldp_aimd._agent import Agent, AsyncAgent
 from ldp_aimd._client import AgentClient, AsyncAgentClient
 from ldp_aimd._gate.permits import check_wait
+from ldp_aimd._gate.pool import Pool
 from ldp_aimd._llm import vendors
 from ldp_aimd._llm.charges import Counting
 from ldp_aimd._llm.forecast import FIRST_GUESS
 from ldp_aimd._llm.meter import PRIORITY_HEADER, Call, Meter, read_priority
-from ldp_aimd._llm.pools import EmbeddedPool, RemotePool
 from ldp_aimd._llm.prices import read_prices
 from ldp_aimd._llm.request import MAX_BODY_BYTES
-from ldp_aimd._llm.routes import Pool, Routes
+from ldp_aimd._llm.routes import Routes
 from ldp_aimd._llm.vendors import Vendor
 from ldp_aimd.httpx._libraries import cover_proxies, default_client, library_of
 from ldp_aimd_core.agents.checks import check_quantity
 from ldp_aimd_core.model.error_text import at, choices, quoted
-from ldp_aimd_core.model.errors import InputError
+from ldp_aimd_core.model.errors import InputError, NoPermitError
 
 AnyAgent = Agent | AgentClient | AsyncAgent | AsyncAgentClient
 Agents = AnyAgent | Sequence[AnyAgent]
@@ -97,8 +97,8 @@ class _BaseTransport:
                 "agent: must be an Agent or an AgentClient; their async twins take AsyncQuotaTransport"
             )
         if isinstance(agent, Agent | AsyncAgent):
-            return EmbeddedPool(agent._session, agent._gate)
-        return RemotePool(agent._stub)
+            return agent._gate
+        return agent._stub
 
     def _sending_through(self, transport: Any) -> Self:
         twin = copy.copy(self)
@@ -204,11 +204,12 @@ class _Exchange:
     def refused(self, error: Exception) -> Any:
         if isinstance(error, InputError):
             return _own_answer(self.request, 400, str(error), self.call.vendor)
-        if not isinstance(error, TimeoutError) or self.call.waits_for is None:
+        if not isinstance(error, NoPermitError):
             return _own_answer(self.request, 503, str(error), self.call.vendor)
-        pool, amounts = self.call.waits_for
         response = _own_answer(self.request, 429, str(error), self.call.vendor)
-        response.headers["retry-after"] = str(max(math.ceil(pool.retry_after(amounts)), 1))
+        response.headers["retry-after"] = str(max(math.ceil(error.retry_after), 1))
+        if error.reason in ("exhausted", "too_large"):
+            response.headers["x-should-retry"] = "false"
         return response
 
     @contextlib.contextmanager

@@ -27,7 +27,7 @@ class _WaitReasonEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._Enu
     DESCRIPTOR: google.protobuf.descriptor.EnumDescriptor
     WAIT_REASON_UNSPECIFIED: _WaitReason.ValueType  # 0
     WAIT_REASON_OWN_MAX: _WaitReason.ValueType  # 1
-    """The agent's own `max`, its identity's largest share, or a cost that wants no more."""
+    """The agent's own `max`, its team's, or its identity's largest share."""
     WAIT_REASON_POOL_FULL: _WaitReason.ValueType  # 2
     """The pool's quota is used up."""
     WAIT_REASON_THROTTLED: _WaitReason.ValueType  # 3
@@ -42,7 +42,7 @@ class WaitReason(_WaitReason, metaclass=_WaitReasonEnumTypeWrapper):
 
 WAIT_REASON_UNSPECIFIED: WaitReason.ValueType  # 0
 WAIT_REASON_OWN_MAX: WaitReason.ValueType  # 1
-"""The agent's own `max`, its identity's largest share, or a cost that wants no more."""
+"""The agent's own `max`, its team's, or its identity's largest share."""
 WAIT_REASON_POOL_FULL: WaitReason.ValueType  # 2
 """The pool's quota is used up."""
 WAIT_REASON_THROTTLED: WaitReason.ValueType  # 3
@@ -316,7 +316,7 @@ class AcquireRequest(google.protobuf.message.Message):
     POOL_FIELD_NUMBER: builtins.int
     RELEASE_AFTER_SECONDS_FIELD_NUMBER: builtins.int
     timeout_seconds: builtins.float
-    """How long to wait. With 0, only the agent's prefetched tokens are tried. If absent, there is no limit."""
+    """How long to wait. With 0 the call only tries. If absent, there is no limit."""
     priority: builtins.float
     """Among this agent's callers, a higher priority goes first."""
     caller: builtins.str
@@ -581,15 +581,26 @@ class ResourceLimit(google.protobuf.message.Message):
 
     CAPACITY_FIELD_NUMBER: builtins.int
     PER_SECONDS_FIELD_NUMBER: builtins.int
+    BURST_FIELD_NUMBER: builtins.int
+    IN_FLIGHT_FIELD_NUMBER: builtins.int
+    RESETS_FIELD_NUMBER: builtins.int
     capacity: builtins.float
     per_seconds: builtins.float
     """The period that the capacity is for, or 0 for calls in flight and for a limit by the calendar."""
+    burst: builtins.float
+    """Of a rate, the depth of its bucket."""
+    in_flight: builtins.bool
+    resets: builtins.str
+    """Of a budget: "day", "week" or "month"."""
     def __init__(
         self,
         *,
         capacity: builtins.float = ...,
         per_seconds: builtins.float = ...,
+        burst: builtins.float = ...,
+        in_flight: builtins.bool = ...,
+        resets: builtins.str = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["capacity", b"capacity", "per_seconds", b"per_seconds"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["burst", b"burst", "capacity", b"capacity", "in_flight", b"in_flight", "per_seconds", b"per_seconds", "resets", b"resets"]) -> None: ...
 
 global___ResourceLimit = ResourceLimit

@@ -26,8 +26,6 @@ class _Feature:
 class _FeatureEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumTypeWrapper[_Feature.ValueType], builtins.type):
     DESCRIPTOR: google.protobuf.descriptor.EnumDescriptor
     FEATURE_UNSPECIFIED: _Feature.ValueType  # 0
-    FEATURE_QUOTA: _Feature.ValueType  # 1
-    """KIND_QUOTA."""
     FEATURE_PERIOD: _Feature.ValueType  # 2
     """PoolState.per_seconds."""
     FEATURE_HOLDS: _Feature.ValueType  # 3
@@ -40,14 +38,6 @@ class _FeatureEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumTy
     """PoolState.handover_seconds."""
     FEATURE_SWITCHING: _Feature.ValueType  # 7
     """Profile.switched and PoolState.on."""
-    FEATURE_WHOLE_CALLS: _Feature.ValueType  # 8
-    """In a quota pool: Answer.progress and Answer.may_save. No step waits long for such a member, and a demand of
-    its that stays the same through several 1s is granted in its turn.
-    """
-    FEATURE_TEAMS: _Feature.ValueType  # 9
-    """Hello.team and QuotaState.teams."""
-    FEATURE_LIMITS: _Feature.ValueType  # 10
-    """QuotaState.in_flight and QuotaState.resets."""
     FEATURE_PINNED: _Feature.ValueType  # 12
     """Profile.pinned, Cut.pinned, PoolState.pinned and PoolState.floors. No pool needs it of a member. Where it
     is not offered, a pinned agent's draw is an ordinary minimum.
@@ -59,8 +49,6 @@ class Feature(_Feature, metaclass=_FeatureEnumTypeWrapper):
     """What a member must understand to be safe in some pools."""
 
 FEATURE_UNSPECIFIED: Feature.ValueType  # 0
-FEATURE_QUOTA: Feature.ValueType  # 1
-"""KIND_QUOTA."""
 FEATURE_PERIOD: Feature.ValueType  # 2
 """PoolState.per_seconds."""
 FEATURE_HOLDS: Feature.ValueType  # 3
@@ -73,14 +61,6 @@ FEATURE_HANDOVER: Feature.ValueType  # 6
 """PoolState.handover_seconds."""
 FEATURE_SWITCHING: Feature.ValueType  # 7
 """Profile.switched and PoolState.on."""
-FEATURE_WHOLE_CALLS: Feature.ValueType  # 8
-"""In a quota pool: Answer.progress and Answer.may_save. No step waits long for such a member, and a demand of
-its that stays the same through several 1s is granted in its turn.
-"""
-FEATURE_TEAMS: Feature.ValueType  # 9
-"""Hello.team and QuotaState.teams."""
-FEATURE_LIMITS: Feature.ValueType  # 10
-"""QuotaState.in_flight and QuotaState.resets."""
 FEATURE_PINNED: Feature.ValueType  # 12
 """Profile.pinned, Cut.pinned, PoolState.pinned and PoolState.floors. No pool needs it of a member. Where it
 is not offered, a pinned agent's draw is an ordinary minimum.
@@ -100,10 +80,6 @@ class _KindEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumTypeW
     """A burden to split: costs rise with the share."""
     KIND_SUPPLY: _Kind.ValueType  # 2
     """Something wanted: costs fall with the share."""
-    KIND_QUOTA: _Kind.ValueType  # 3
-    """A supply for calls, which keeps what is not spent. Demands are amounts, and a 1 says that their sum
-    was not in the bucket.
-    """
 
 class Kind(_Kind, metaclass=_KindEnumTypeWrapper):
     """How costs go with the share."""
@@ -113,10 +89,6 @@ KIND_LOAD: Kind.ValueType  # 1
 """A burden to split: costs rise with the share."""
 KIND_SUPPLY: Kind.ValueType  # 2
 """Something wanted: costs fall with the share."""
-KIND_QUOTA: Kind.ValueType  # 3
-"""A supply for calls, which keeps what is not spent. Demands are amounts, and a 1 says that their sum
-was not in the bucket.
-"""
 global___Kind = Kind
 
 class _Rule:
@@ -128,8 +100,6 @@ class _RuleEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumTypeW
     RULE_UNSPECIFIED: _Rule.ValueType  # 0
     RULE_PAPER: _Rule.ValueType  # 1
     RULE_ADAPTIVE_V1: _Rule.ValueType  # 2
-    RULE_ALLOWANCE_V1: _Rule.ValueType  # 3
-    """That of every quota pool."""
 
 class Rule(_Rule, metaclass=_RuleEnumTypeWrapper):
     """How demands follow the bits. A rule whose signal changes gets a new value here."""
@@ -137,8 +107,6 @@ class Rule(_Rule, metaclass=_RuleEnumTypeWrapper):
 RULE_UNSPECIFIED: Rule.ValueType  # 0
 RULE_PAPER: Rule.ValueType  # 1
 RULE_ADAPTIVE_V1: Rule.ValueType  # 2
-RULE_ALLOWANCE_V1: Rule.ValueType  # 3
-"""That of every quota pool."""
 global___Rule = Rule
 
 @typing.final
@@ -284,7 +252,6 @@ class Hello(google.protobuf.message.Message):
     MEMORY_FIELD_NUMBER: builtins.int
     UNDERSTANDS_FIELD_NUMBER: builtins.int
     RELAY_FIELD_NUMBER: builtins.int
-    TEAM_FIELD_NUMBER: builtins.int
     pool: builtins.str
     name: builtins.str
     """Unique in the pool."""
@@ -296,8 +263,6 @@ class Hello(google.protobuf.message.Message):
     """
     relay: builtins.bool
     """While a relay that held anything is lost and still counted, the pool only renews."""
-    team: builtins.str
-    """In a pool with teams, the team whose share the member uses. Other pools ignore it."""
     @property
     def profile(self) -> global___Profile:
         """Absent means one agent with no minimum. One that is present and has no `agents` stands for none, and no
@@ -322,10 +287,9 @@ class Hello(google.protobuf.message.Message):
         memory: global___PoolState | None = ...,
         understands: collections.abc.Iterable[global___Feature.ValueType] | None = ...,
         relay: builtins.bool = ...,
-        team: builtins.str = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["memory", b"memory", "profile", b"profile"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["memory", b"memory", "name", b"name", "pool", b"pool", "profile", b"profile", "relay", b"relay", "session", b"session", "team", b"team", "understands", b"understands"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["memory", b"memory", "name", b"name", "pool", b"pool", "profile", b"profile", "relay", b"relay", "session", b"session", "understands", b"understands"]) -> None: ...
 
 global___Hello = Hello
 
@@ -513,8 +477,7 @@ class Welcome(google.protobuf.message.Message):
     RESERVE_FIELD_NUMBER: builtins.int
     max_share: builtins.float
     """No demand may be above this times the capacity in the last PoolState. It is 2 for a member with
-    no limit of its own, which reports that much in place of any larger sum. In a quota pool it is a
-    share of the burst for one demand, and of the rate over time.
+    no limit of its own, which reports that much in place of any larger sum.
     """
     @property
     def state(self) -> global___PoolState: ...
@@ -544,7 +507,6 @@ class Report(google.protobuf.message.Message):
 
     DEMAND_FIELD_NUMBER: builtins.int
     PROFILE_FIELD_NUMBER: builtins.int
-    QUOTA_FIELD_NUMBER: builtins.int
     HOLDS_FIELD_NUMBER: builtins.int
     @property
     def demand(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
@@ -557,10 +519,6 @@ class Report(google.protobuf.message.Message):
         """Only when something in it has changed."""
 
     @property
-    def quota(self) -> global___QuotaReport:
-        """In a quota pool, always."""
-
-    @property
     def holds(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """At least the grant, by resource. With FEATURE_HOLDS, send it in a stream's first Report, and whenever
         the grant may have risen without a 0, as a relay's does when a member moves in.
@@ -571,133 +529,12 @@ class Report(google.protobuf.message.Message):
         *,
         demand: collections.abc.Iterable[builtins.float] | None = ...,
         profile: global___Profile | None = ...,
-        quota: global___QuotaReport | None = ...,
         holds: collections.abc.Iterable[builtins.float] | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["profile", b"profile", "quota", b"quota"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["demand", b"demand", "holds", b"holds", "profile", b"profile", "quota", b"quota"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["profile", b"profile"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["demand", b"demand", "holds", b"holds", "profile", b"profile"]) -> None: ...
 
 global___Report = Report
-
-@typing.final
-class QuotaReport(google.protobuf.message.Message):
-    """What a Report says besides the demand in a quota pool. Each list is by resource."""
-
-    DESCRIPTOR: google.protobuf.descriptor.Descriptor
-
-    HELD_FIELD_NUMBER: builtins.int
-    RETURNED_FIELD_NUMBER: builtins.int
-    LIMITED_FIELD_NUMBER: builtins.int
-    THROTTLED_SECONDS_FIELD_NUMBER: builtins.int
-    LEASE_LEFT_SECONDS_FIELD_NUMBER: builtins.int
-    SAVING_FIELD_NUMBER: builtins.int
-    SEPARABLE_FIELD_NUMBER: builtins.int
-    IN_USE_FIELD_NUMBER: builtins.int
-    EXPECTED_FIELD_NUMBER: builtins.int
-    AGE_SECONDS_FIELD_NUMBER: builtins.int
-    USAGE_FIELD_NUMBER: builtins.int
-    throttled_seconds: builtins.float
-    """Present after the vendor's 429: the seconds to wait, or 0."""
-    lease_left_seconds: builtins.float
-    """How long the member's lease still lasts. Its reserve is lent out meanwhile."""
-    saving: builtins.bool
-    """The member wants to save for a call that is larger than the burst, or does. One member at a time may. After
-    each such call, send one Report without this.
-    """
-    separable: builtins.bool
-    """The demand is for calls that need different resources. Without this, a pool with teams grants all of it or
-    nothing.
-    """
-    age_seconds: builtins.float
-    """From a relay: the most time that the way to it and back adds to any of the demands in this sum."""
-    @property
-    def held(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
-        """The tokens that the member holds, and the slots of its calls in flight."""
-
-    @property
-    def returned(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
-        """Given back since the last Report. It is never sent twice, not even if that Report had no answer."""
-
-    @property
-    def limited(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.bool]:
-        """Whether a larger allowance would have raised the demand. With any of these set, a Report asks for
-        something, also if its demand is 0.
-        """
-
-    @property
-    def in_use(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
-        """The part of `held` that calls in flight use. Empty in a pool without slots."""
-
-    @property
-    def expected(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
-        """From a relay: what its far members are expected to ask for, which the pool then sets aside."""
-
-    @property
-    def usage(self) -> global___Usage:
-        """In a pool with teams, at most twice a second."""
-
-    def __init__(
-        self,
-        *,
-        held: collections.abc.Iterable[builtins.float] | None = ...,
-        returned: collections.abc.Iterable[builtins.float] | None = ...,
-        limited: collections.abc.Iterable[builtins.bool] | None = ...,
-        throttled_seconds: builtins.float | None = ...,
-        lease_left_seconds: builtins.float = ...,
-        saving: builtins.bool = ...,
-        separable: builtins.bool = ...,
-        in_use: collections.abc.Iterable[builtins.float] | None = ...,
-        expected: collections.abc.Iterable[builtins.float] | None = ...,
-        age_seconds: builtins.float = ...,
-        usage: global___Usage | None = ...,
-    ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_throttled_seconds", b"_throttled_seconds", "throttled_seconds", b"throttled_seconds", "usage", b"usage"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_throttled_seconds", b"_throttled_seconds", "age_seconds", b"age_seconds", "expected", b"expected", "held", b"held", "in_use", b"in_use", "lease_left_seconds", b"lease_left_seconds", "limited", b"limited", "returned", b"returned", "saving", b"saving", "separable", b"separable", "throttled_seconds", b"throttled_seconds", "usage", b"usage"]) -> None: ...
-    def WhichOneof(self, oneof_group: typing.Literal["_throttled_seconds", b"_throttled_seconds"]) -> typing.Literal["throttled_seconds"] | None: ...
-
-global___QuotaReport = QuotaReport
-
-@typing.final
-class Usage(google.protobuf.message.Message):
-    """What a member's calls have used and waited since the last Usage that got an Answer. Only metrics depend on it."""
-
-    DESCRIPTOR: google.protobuf.descriptor.Descriptor
-
-    SEQUENCE_FIELD_NUMBER: builtins.int
-    USED_FIELD_NUMBER: builtins.int
-    WAITS_FIELD_NUMBER: builtins.int
-    WAITED_SECONDS_FIELD_NUMBER: builtins.int
-    REFUSED_CALLS_FIELD_NUMBER: builtins.int
-    WAITING_CALLS_FIELD_NUMBER: builtins.int
-    sequence: builtins.int
-    """How many of the member's Usages have got an Answer. One with the same number as the last includes that one."""
-    waited_seconds: builtins.float
-    refused_calls: builtins.int
-    waiting_calls: builtins.int
-    """Those that wait at the moment."""
-    @property
-    def used(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
-        """By resource. A call counts when it is settled. An amount is negative after the refund of a call that has been
-        counted at its reservation.
-        """
-
-    @property
-    def waits(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.int]:
-        """Served calls by their wait, in seconds up to 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300 and above."""
-
-    def __init__(
-        self,
-        *,
-        sequence: builtins.int = ...,
-        used: collections.abc.Iterable[builtins.float] | None = ...,
-        waits: collections.abc.Iterable[builtins.int] | None = ...,
-        waited_seconds: builtins.float = ...,
-        refused_calls: builtins.int = ...,
-        waiting_calls: builtins.int = ...,
-    ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["refused_calls", b"refused_calls", "sequence", b"sequence", "used", b"used", "waited_seconds", b"waited_seconds", "waiting_calls", b"waiting_calls", "waits", b"waits"]) -> None: ...
-
-global___Usage = Usage
 
 @typing.final
 class Leave(google.protobuf.message.Message):
@@ -705,26 +542,9 @@ class Leave(google.protobuf.message.Message):
 
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    RETURNED_FIELD_NUMBER: builtins.int
-    USAGE_FIELD_NUMBER: builtins.int
-    UNANSWERED_FIELD_NUMBER: builtins.int
-    unanswered: builtins.bool
-    """The member has not taken in the Answer to its last Report, so whatever that grants goes back too."""
-    @property
-    def returned(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
-        """In a quota pool, by resource: what is left of the tokens, or a debt if negative."""
-
-    @property
-    def usage(self) -> global___Usage: ...
     def __init__(
         self,
-        *,
-        returned: collections.abc.Iterable[builtins.float] | None = ...,
-        usage: global___Usage | None = ...,
-        unanswered: builtins.bool = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["usage", b"usage"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["returned", b"returned", "unanswered", b"unanswered", "usage", b"usage"]) -> None: ...
 
 global___Leave = Leave
 
@@ -736,9 +556,6 @@ class Answer(google.protobuf.message.Message):
 
     BITS_FIELD_NUMBER: builtins.int
     STATE_FIELD_NUMBER: builtins.int
-    PROGRESS_FIELD_NUMBER: builtins.int
-    MAY_SAVE_FIELD_NUMBER: builtins.int
-    LEFT_FIELD_NUMBER: builtins.int
     bits: builtins.bytes
     """ceil(resources / 8) bytes for each step, the first resource in the lowest bit of the first byte.
     A 1 says that the demands did not fit the capacity. The last step is the one that counted
@@ -746,61 +563,20 @@ class Answer(google.protobuf.message.Message):
     nothing else. Empty for a mere renewal, as during the wait after a start: report the same demand
     again, or as much of it as a lower capacity allows.
     """
-    may_save: builtins.bool
-    """It is this member's turn to save for a call that is larger than the burst."""
     @property
     def state(self) -> global___PoolState:
         """Only when more than the bits has changed. Its signal has already taken in `bits`."""
-
-    @property
-    def progress(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
-        """In a quota pool, with a state: by resource, the sum of the allowances at the 0 bits since the member's last
-        Answer. Without a state, the bits tell the same.
-        """
-
-    @property
-    def left(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Remainder]:
-        """One for each resource that resets."""
 
     def __init__(
         self,
         *,
         bits: builtins.bytes = ...,
         state: global___PoolState | None = ...,
-        progress: collections.abc.Iterable[builtins.float] | None = ...,
-        may_save: builtins.bool = ...,
-        left: collections.abc.Iterable[global___Remainder] | None = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["state", b"state"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["bits", b"bits", "left", b"left", "may_save", b"may_save", "progress", b"progress", "state", b"state"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["bits", b"bits", "state", b"state"]) -> None: ...
 
 global___Answer = Answer
-
-@typing.final
-class Remainder(google.protobuf.message.Message):
-    """What the member's team, or the pool if it has no teams, may still spend of a limit by day, week or month.
-    Refuse a call that needs more than this and the member's own tokens. A larger demand is answered with no bits.
-    """
-
-    DESCRIPTOR: google.protobuf.descriptor.Descriptor
-
-    RESOURCE_FIELD_NUMBER: builtins.int
-    AMOUNT_FIELD_NUMBER: builtins.int
-    RESETS_IN_SECONDS_FIELD_NUMBER: builtins.int
-    resource: builtins.int
-    """The resource's place in PoolState."""
-    amount: builtins.float
-    resets_in_seconds: builtins.float
-    def __init__(
-        self,
-        *,
-        resource: builtins.int = ...,
-        amount: builtins.float = ...,
-        resets_in_seconds: builtins.float = ...,
-    ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["amount", b"amount", "resets_in_seconds", b"resets_in_seconds", "resource", b"resource"]) -> None: ...
-
-global___Remainder = Remainder
 
 @typing.final
 class Cut(google.protobuf.message.Message):
@@ -865,7 +641,6 @@ class PoolState(google.protobuf.message.Message):
     RELIEF_FIELD_NUMBER: builtins.int
     SIGNAL_FIELD_NUMBER: builtins.int
     PER_SECONDS_FIELD_NUMBER: builtins.int
-    QUOTA_FIELD_NUMBER: builtins.int
     MINIMUM_FIELD_NUMBER: builtins.int
     RESERVED_FIELD_NUMBER: builtins.int
     LONGER_LEASE_SECONDS_FIELD_NUMBER: builtins.int
@@ -904,10 +679,6 @@ class PoolState(google.protobuf.message.Message):
     @property
     def per_seconds(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """By resource, the time that the capacity is for, or 0 where that is not stated. Empty if it is nowhere."""
-
-    @property
-    def quota(self) -> global___QuotaState:
-        """Only in a quota pool."""
 
     @property
     def minimum(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
@@ -952,7 +723,6 @@ class PoolState(google.protobuf.message.Message):
         relief: collections.abc.Iterable[builtins.float] | None = ...,
         signal: collections.abc.Iterable[builtins.float] | None = ...,
         per_seconds: collections.abc.Iterable[builtins.float] | None = ...,
-        quota: global___QuotaState | None = ...,
         minimum: collections.abc.Iterable[builtins.float] | None = ...,
         reserved: collections.abc.Iterable[builtins.float] | None = ...,
         longer_lease_seconds: builtins.float = ...,
@@ -962,69 +732,7 @@ class PoolState(google.protobuf.message.Message):
         pinned: collections.abc.Iterable[builtins.float] | None = ...,
         floors: collections.abc.Iterable[builtins.float] | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["on", b"on", "quota", b"quota"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["agents", b"agents", "capacity", b"capacity", "constants", b"constants", "floors", b"floors", "handover_seconds", b"handover_seconds", "kind", b"kind", "lease_seconds", b"lease_seconds", "longer_lease_seconds", b"longer_lease_seconds", "minimum", b"minimum", "offers", b"offers", "on", b"on", "per_seconds", b"per_seconds", "pinned", b"pinned", "quota", b"quota", "relief", b"relief", "reserved", b"reserved", "resources", b"resources", "rule", b"rule", "signal", b"signal"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["on", b"on"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["agents", b"agents", "capacity", b"capacity", "constants", b"constants", "floors", b"floors", "handover_seconds", b"handover_seconds", "kind", b"kind", "lease_seconds", b"lease_seconds", "longer_lease_seconds", b"longer_lease_seconds", "minimum", b"minimum", "offers", b"offers", "on", b"on", "per_seconds", b"per_seconds", "pinned", b"pinned", "relief", b"relief", "reserved", b"reserved", "resources", b"resources", "rule", b"rule", "signal", b"signal"]) -> None: ...
 
 global___PoolState = PoolState
-
-@typing.final
-class QuotaState(google.protobuf.message.Message):
-    """What the members of a quota pool know besides."""
-
-    DESCRIPTOR: google.protobuf.descriptor.Descriptor
-
-    BURST_FIELD_NUMBER: builtins.int
-    STEP_SECONDS_FIELD_NUMBER: builtins.int
-    SPEND_WITHIN_SECONDS_FIELD_NUMBER: builtins.int
-    THROTTLED_FIELD_NUMBER: builtins.int
-    IN_FLIGHT_FIELD_NUMBER: builtins.int
-    RESETS_FIELD_NUMBER: builtins.int
-    TEAMS_FIELD_NUMBER: builtins.int
-    HOLD_SCALE_FIELD_NUMBER: builtins.int
-    BLOCKED_SECONDS_FIELD_NUMBER: builtins.int
-    step_seconds: builtins.float
-    """The least time between steps."""
-    spend_within_seconds: builtins.float
-    """See rule 7."""
-    throttled: builtins.bool
-    """Whether the pool has backed off after a vendor's 429."""
-    teams: builtins.bool
-    """The aggregator schedules by team. Each member gets its own bits, and the allowance means nothing."""
-    @property
-    def burst(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
-        """By resource, the depth of the pool's token bucket."""
-
-    @property
-    def in_flight(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.bool]:
-        """By resource, or empty for none: whether it is slots, which a call holds and gives back when it ends."""
-
-    @property
-    def resets(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
-        """By resource, or empty for none: "day", "week" or "month" for a limit that resets, and otherwise "". Neither
-        such a limit nor slots refill, so their PoolState.per_seconds is 0.
-        """
-
-    @property
-    def hold_scale(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
-        """By resource, or empty for 1: what a member that goes on without an aggregator multiplies its recent rate by."""
-
-    @property
-    def blocked_seconds(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
-        """By resource, or empty for none: about how much longer a pause or a member's debt will keep calls waiting."""
-
-    def __init__(
-        self,
-        *,
-        burst: collections.abc.Iterable[builtins.float] | None = ...,
-        step_seconds: builtins.float = ...,
-        spend_within_seconds: builtins.float = ...,
-        throttled: builtins.bool = ...,
-        in_flight: collections.abc.Iterable[builtins.bool] | None = ...,
-        resets: collections.abc.Iterable[builtins.str] | None = ...,
-        teams: builtins.bool = ...,
-        hold_scale: collections.abc.Iterable[builtins.float] | None = ...,
-        blocked_seconds: collections.abc.Iterable[builtins.float] | None = ...,
-    ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["blocked_seconds", b"blocked_seconds", "burst", b"burst", "hold_scale", b"hold_scale", "in_flight", b"in_flight", "resets", b"resets", "spend_within_seconds", b"spend_within_seconds", "step_seconds", b"step_seconds", "teams", b"teams", "throttled", b"throttled"]) -> None: ...
-
-global___QuotaState = QuotaState

@@ -19,16 +19,7 @@ class AggregatorServiceStub(object):
     one heard of, scale the grant by their ratio at once, before acting on any bits in the same message.
     A Cut never raises a capacity: keep the lower one until a PoolState says otherwise.
 
-    A quota pool grants amounts, and has its own rules in place of 1, 2 and 4:
-
-    5. Have one Report outstanding at most. A 0 bit grants the reported demand; add it to the tokens.
-    6. Until the answer, hold no more than was reported in `held`. Give refunds back in `returned`. Only what
-    is saved for a call larger than the burst is left out of `held`, and only after `may_save`.
-    7. From `spend_within_seconds` after sending the last Report that was answered, spend at most
-    burst / (10 x the pool's agents) for each agent. On a new stream, give back the rest. Rule 3 ends that too.
-    8. After the answer to a Report that asked for something, report again at once. A Report that asks for
-    nothing is answered at once, with no bits. No step waits for such a member, which need only renew.
-    9. On a Cut, give back the prefetched tokens.
+    A quota pool has a stream of its own, in queue.proto. Participate ends with FAILED_PRECONDITION for one.
 
     With a bearer token, send the metadata `authorization: Bearer TOKEN`.
     """
@@ -65,16 +56,7 @@ class AggregatorServiceServicer(object):
     one heard of, scale the grant by their ratio at once, before acting on any bits in the same message.
     A Cut never raises a capacity: keep the lower one until a PoolState says otherwise.
 
-    A quota pool grants amounts, and has its own rules in place of 1, 2 and 4:
-
-    5. Have one Report outstanding at most. A 0 bit grants the reported demand; add it to the tokens.
-    6. Until the answer, hold no more than was reported in `held`. Give refunds back in `returned`. Only what
-    is saved for a call larger than the burst is left out of `held`, and only after `may_save`.
-    7. From `spend_within_seconds` after sending the last Report that was answered, spend at most
-    burst / (10 x the pool's agents) for each agent. On a new stream, give back the rest. Rule 3 ends that too.
-    8. After the answer to a Report that asked for something, report again at once. A Report that asks for
-    nothing is answered at once, with no bits. No step waits for such a member, which need only renew.
-    9. On a Cut, give back the prefetched tokens.
+    A quota pool has a stream of its own, in queue.proto. Participate ends with FAILED_PRECONDITION for one.
 
     With a bearer token, send the metadata `authorization: Bearer TOKEN`.
     """
@@ -139,16 +121,7 @@ class AggregatorService(object):
     one heard of, scale the grant by their ratio at once, before acting on any bits in the same message.
     A Cut never raises a capacity: keep the lower one until a PoolState says otherwise.
 
-    A quota pool grants amounts, and has its own rules in place of 1, 2 and 4:
-
-    5. Have one Report outstanding at most. A 0 bit grants the reported demand; add it to the tokens.
-    6. Until the answer, hold no more than was reported in `held`. Give refunds back in `returned`. Only what
-    is saved for a call larger than the burst is left out of `held`, and only after `may_save`.
-    7. From `spend_within_seconds` after sending the last Report that was answered, spend at most
-    burst / (10 x the pool's agents) for each agent. On a new stream, give back the rest. Rule 3 ends that too.
-    8. After the answer to a Report that asked for something, report again at once. A Report that asks for
-    nothing is answered at once, with no bits. No step waits for such a member, which need only renew.
-    9. On a Cut, give back the prefetched tokens.
+    A quota pool has a stream of its own, in queue.proto. Participate ends with FAILED_PRECONDITION for one.
 
     With a bearer token, send the metadata `authorization: Bearer TOKEN`.
     """

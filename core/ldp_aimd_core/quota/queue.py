@@ -1,0 +1,439 @@
+"""The queue: which of the waiting calls goes next, in all of an aggregator's quota pools."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from ldp_aimd_core.model.ranking import Timers
+from ldp_aimd_core.quota.budget import Budget
+from ldp_aimd_core.quota.messages import TRANSIT_SECONDS, Ask
+from ldp_aimd_core.quota.resources import Rate, Resource
+from ldp_aimd_core.quota.shares import Share
+
+Lane = frozenset[Resource]  # the resources that a call needs
+
+# An agent whose caller gave up keeps its place for this long, and what is then kept for it stays as long
+# again.
+PLACE_SECONDS = 5.0
+# Blocks and what is kept for such agents together take at most this part of a burst.
+_MOST_SET_ASIDE = 0.5
+
+
+class Call:
+    """One call at the root, from its ask to its settlement. A stand-in has no `owner`."""
+
+    __slots__ = (
+        "amounts",
+        "arrived",
+        "ask",
+        "granted_at",
+        "lane",
+        "open",
+        "order",
+        "owner",
+        "shares",
+        "waits",
+    )
+
+    def __init__(
+        self, ask: Ask, owner: Any, amounts: dict[Share, float], order: tuple[float, ...], now: float
+    ) -> None:
+        """`amounts` are by the agent's share of each resource.
+
+        Of one agent's calls the least `order` is first.
+        """
+        self.ask, self.owner, self.amounts, self.order, self.arrived = ask, owner, amounts, order, now
+        self.shares = {share.resource: share for share in amounts}
+        self.lane: Lane = frozenset(self.shares)
+        self.waits, self.granted_at = False, now
+        self.open: list[Share] = []  # once it is granted, the shares in which that grant is open
+
+    def lacks(self, share: Share) -> float:
+        """Return what the call needs of a resource, beyond what is kept for its agent."""
+        return self.amounts[share] - share.kept if self.owner else self.amounts[share]
+
+
+class Queue:
+    """Grants calls in their turn. After any change call `serve`, and then empty `granted` and `refused`."""
+
+    def __init__(self) -> None:
+        self.granted: list[Call] = []
+        self.refused: list[Call] = []
+        self._timers, self._deadlines = Timers(), Timers()
+        self._changed: dict[Resource, None] = {}  # the lines in which a call may have become able to go
+        # By the shares that a call needs: the stand-in that keeps their place after the caller has given up.
+        self._stand_ins: dict[frozenset[Share], Call] = {}
+
+    @property
+    def wake_at(self) -> float:
+        return min(self._timers.next_at, self._deadlines.next_at)
+
+    def ask(self, call: Call, now: float) -> None:
+        if self._passes_at_once(call, now):
+            for share in call.amounts:
+                share.wake(now)
+            self._grant(call, now)
+        elif call.ask.block or _exhausts(call, now):
+            self.refused.append(call)
+        else:
+            self._enter(call, now + call.ask.timeout, now)
+            if self._stand_ins and (stand_in := self._stand_ins.get(frozenset(_without_budgets(call)))):
+                self.withdraw(stand_in, now)
+
+    def withdraw(self, call: Call, now: float) -> None:
+        call.waits = False
+        self._deadlines.cancel(self._give_up, call)
+        if not call.owner:
+            del self._stand_ins[frozenset(call.amounts)]
+        for share, amount in call.amounts.items():
+            share.leave(call, amount, now)
+        self._unpark_along(call.amounts, now)
+
+    def resume(self, call: Call) -> None:
+        """Count a call that runs on an earlier grant. Only its slots and its worst case matter."""
+        call.open = [
+            share for share in call.amounts if _stays_open(call, share) and not share.resource.limit.per
+        ]
+        for share in call.open:
+            share.hold(1, call.amounts[share])
+
+    def release(self, call: Call, now: float, settled: bool = False) -> None:
+        """The call has ended, so its slots are free.
+
+        Its rates may yet be corrected, until it is `settled`.
+        """
+        ending = call.open if settled else [share for share in call.open if not share.resource.limit.per]
+        call.open = [share for share in call.open if share not in ending]
+        for share in ending:
+            share.hold(-1, -call.amounts[share])
+            if not share.resource.limit.per:
+                self.review(share, now)
+            elif call.ask.block:
+                share.resource.put_aside(-call.amounts[share], now)
+                self._changed[share.resource] = None
+        if call.ask.block:
+            self._timers.cancel(self._close_block, call)
+
+    def correct(self, share: Share, amount: float, age: float, now: float) -> None:
+        """Book a debt, or a refund if the amount is negative, for a call of `age` seconds ago."""
+        if counted := share.resource.correct(share, amount, age, now):
+            share.correct(counted, now)
+            self.review(share, now)
+
+    def review(self, share: Share, now: float) -> None:
+        """A share's rank or its cap has changed."""
+        share.rerank(now)
+        self._watch_floor(share, now)
+        self._unpark_along([share], now)
+        self.review_resource(share.resource, now)
+
+    def review_resource(self, resource: Resource, now: float) -> None:
+        """More of a resource may be available."""
+        self._changed[resource] = None
+        while resource.stalled:
+            self._unpark(resource.stalled.pop(), now)
+
+    def serve(self, now: float) -> None:
+        """Grant all that can be granted, and refuse the calls whose time is up."""
+        self._timers.ring(now)
+        self._serve_changed(now)
+        if self._deadlines.next_at <= now:
+            self._deadlines.ring(now)
+            self._serve_changed(now)
+
+    def _passes_at_once(self, call: Call, now: float) -> bool:
+        for share in call.amounts:
+            resource, amount = share.resource, call.lacks(share)
+            if resource.paused_until > now:
+                return False
+            if amount > 0 and resource.line.lanes and not resource.limit.resets:
+                return False
+            if amount > 0 and resource.wait(share, amount, 0.0, now):
+                return False
+        if call.ask.block and not all(_has_room_for_block(*each, now) for each in call.amounts.items()):
+            return False
+        return _cap_of(call, now) is None
+
+    def _enter(self, call: Call, deadline: float, now: float) -> None:
+        call.waits = True
+        for share, amount in call.amounts.items():
+            share.enter(call, amount, now)
+            if share.lanes[call.lane].first() is call:
+                self._changed[share.resource] = None
+                self._watch_floor(share, now)
+        if deadline < math.inf:
+            self._deadlines.set(deadline, self._give_up, call)
+
+    def _serve_changed(self, now: float) -> None:
+        while self._changed:
+            resources = _linked(next(iter(self._changed)))
+            for resource in resources:
+                self._changed.pop(resource, None)
+            heads = {resource: self._heads(resource, now) for resource in resources}
+            # A call that is refused on the way changes its other lines, whose heads may have been found
+            # already.
+            call, wait = self._next(heads, now) if self._changed.keys().isdisjoint(resources) else (None, 0.0)
+            if call is not None:
+                self._grant(call, now)
+            for resource in resources:
+                if not wait:
+                    self._changed[resource] = None
+                elif heads[resource]:
+                    self._timers.set(
+                        max(now + wait, math.nextafter(now, math.inf)), self.review_resource, resource
+                    )
+
+    def _next(self, heads: dict[Resource, list[Call]], now: float) -> tuple[Call | None, float]:
+        """Return the call to grant now, or else the seconds for which none can be."""
+        lines = [resource for resource, calls in heads.items() if calls]
+        if len(lines) > 1:  # what is left over of a plentiful resource goes out in the order of a scarce one
+            lines.sort(
+                key=lambda each: each.available(now) / heads[each][0].amounts[heads[each][0].shares[each]]
+            )
+        claimant, least, seen = _slot_claimant(heads, now), math.inf, set()
+        for resource in lines:
+            for call in heads[resource]:
+                if call not in seen:
+                    seen.add(call)
+                    if not (wait := _wait(call, heads, claimant, now)):
+                        return call, 0.0
+                    least = min(least, wait)
+            self._make_room(heads[resource][0], resource, now)
+        return None, least
+
+    def _heads(self, resource: Resource, now: float) -> list[Call]:
+        """Return the first call of each lane that no cap holds, in the order of the resource's line."""
+        line, heads = resource.line, []
+        for lane in list(line.lanes):
+            while lane in line.lanes:
+                call = line.lanes[lane].first()
+                while isinstance(call, Share):
+                    call = call.lanes[lane].first()
+                if (cap := _cap_of(call, now)) is None:
+                    heads.append(call)
+                    break
+                if _exhausts(call, now):
+                    self.withdraw(call, now)
+                    self.refused.append(call)
+                else:
+                    self._park(call, resource, *cap, now)
+        if len(heads) > 1:
+            heads.sort(key=lambda call: _rank(call, resource, now))
+        return heads
+
+    def _park(self, call: Call, resource: Resource, capped: Share, wait: float, now: float) -> None:
+        """Take a call's agent out of a lane until a cap has room, or its whole team if that has the cap."""
+        path = call.shares[resource].path
+        share = path[0] if capped.team and capped is capped.path[0] else path[-1]
+        share.parked.add(call.lane)
+        share.refresh(call.lane, now)
+        capped.parked_here.append((share, call.lane))
+        self._timers.set(now + wait, self._unpark, capped)
+        if isinstance(capped.resource, Budget):
+            capped.resource.stalled.add(capped)
+
+    def _unpark(self, capped: Share, now: float) -> None:
+        while capped.parked_here:
+            share, lane = capped.parked_here.pop()
+            share.parked.discard(lane)
+            share.refresh(lane, now)
+            self._changed[share.resource] = None
+
+    def _unpark_along(self, shares: Iterable[Share], now: float) -> None:
+        for share in shares:
+            self._changed[share.resource] = None
+            for each in share.path:
+                if each.parked_here:
+                    self._unpark(each, now)
+
+    def _watch_floor(self, share: Share, now: float) -> None:
+        """Look again when the share, or its team, falls behind its floor."""
+        top = share.path[0]
+        if top.floor_bucket is not None and top.calls and (wait := top.floor_bucket.wait(0.0, now)):
+            self._timers.set(now + wait, self.review, top)
+
+    def _grant(self, call: Call, now: float) -> None:
+        if not call.owner and not all(_has_room(*each) for each in call.amounts.items()):
+            self.withdraw(call, now)
+            return
+        taken, used_kept = dict(call.amounts), False
+        for share in call.amounts:
+            resource = share.resource
+            if call.ask.unbounded and isinstance(resource, Budget):
+                taken[share] = min(taken[share], resource.left(share, now))
+            amount = taken[share]
+            if call.owner and share.kept:
+                used_kept = True
+                amount -= self._use_kept(share, amount, now)
+            resource.take(share, amount, now)
+            share.charge(amount, call.lane, now)
+            share.hold(0, taken[share] - amount)
+        if call.waits:
+            self.withdraw(call, now)
+        call.amounts, call.granted_at = taken, now
+        for share, amount in taken.items():
+            share.rerank(now)
+            self._watch_floor(share, now)
+            if not call.owner:
+                self._keep(share, amount, now)
+            elif _stays_open(call, share):
+                call.open.append(share)
+            else:
+                share.hold(-1, -amount)
+        if call.ask.block:
+            self._open_block(call, now)
+        if call.owner:
+            self.granted.append(call)
+        if used_kept and any(resource.line.lanes for resource in call.lane):
+            self._keep_place(call, now)
+
+    def _open_block(self, block: Call, now: float) -> None:
+        if rates := [share for share in block.amounts if share.resource.limit.per]:
+            for share in rates:
+                share.resource.put_aside(block.amounts[share], now)
+            self._timers.set(now + TRANSIT_SECONDS, self._close_block, block)
+
+    def _close_block(self, block: Call, now: float) -> None:
+        self.release(block, now, settled=True)
+
+    # An agent whose caller gives up, or only tries, keeps its place: a stand-in waits in place of the call,
+    # and what the stand-in is granted is kept for the agent's next call.
+
+    def _give_up(self, call: Call, now: float) -> None:
+        if call.owner:
+            self._keep_place(call, now)  # first, so that the agent is never idle
+            self.refused.append(call)
+        self.withdraw(call, now)
+
+    def _keep_place(self, call: Call, now: float) -> None:
+        amounts = _without_budgets(call)
+        others_wait = any(len(share.lanes.get(call.lane, ())) > call.waits for share in amounts)
+        covered = all(share.kept >= amount for share, amount in amounts.items())
+        if others_wait or covered or (key := frozenset(amounts)) in self._stand_ins:
+            return
+        if all(_has_room(*each) for each in amounts.items()):
+            self._stand_ins[key] = stand_in = Call(Ask(0, ()), None, amounts, call.order, now)
+            self._enter(stand_in, now + PLACE_SECONDS, now)
+
+    def _keep(self, share: Share, amount: float, now: float) -> None:
+        """All that is kept for a share counts as one open grant."""
+        share.hold(-bool(share.kept), 0.0)
+        share.kept += amount
+        share.resource.put_aside(amount, now)
+        share.resource.keeping.add(share)
+        self._timers.set(now + PLACE_SECONDS, self.drop_kept, share)
+
+    def _use_kept(self, share: Share, most: float, now: float) -> float:
+        amount = min(share.kept, most)
+        share.kept -= amount
+        share.hold(-(not share.kept), -amount)
+        share.resource.put_aside(-amount, now)
+        if not share.kept:
+            share.resource.keeping.discard(share)
+        return amount
+
+    def drop_kept(self, share: Share, now: float) -> None:
+        if share.kept:
+            self.correct(share, -self._use_kept(share, math.inf, now), 0.0, now)
+            self.review(share, now)
+
+    def _make_room(self, first: Call, resource: Resource, now: float) -> None:
+        """What is kept for others goes back if the first call in line does not fit beside it."""
+        if (
+            resource.keeping
+            and first.lacks(first.shares[resource]) > resource.limit.most - resource.set_aside
+        ):
+            for share in sorted(resource.keeping - {first.shares[resource]}, key=lambda share: share.tag):
+                self.drop_kept(share, now)
+
+
+def _linked(resource: Resource) -> list[Resource]:
+    """Return the resources that waiting calls link to this one, which must be looked at together."""
+    found = [resource]
+    for each in found:
+        for lane in each.line.lanes:
+            if not lane.issubset(found):
+                found += sorted(lane.difference(found), key=lambda other: (other.pool, other.limit.name))
+    return found
+
+
+def _rank(call: Call, resource: Resource, now: float) -> tuple[Any, ...]:
+    return *(share.rank(now) for share in call.shares[resource].path), call.order
+
+
+def _wait(call: Call, heads: dict[Resource, list[Call]], claimant: Call | None, now: float) -> float:
+    """Return the seconds until a call can take its amounts, and leave those of the calls ahead of it."""
+    wait = 0.0
+    for resource, share in call.shares.items():
+        wait = max(wait, resource.paused_until - now)
+        if (amount := call.lacks(share)) > 0:
+            rivals, ahead = heads[resource], 0.0
+            if resource.limit.in_flight:
+                rivals = [claimant] if claimant and claimant is not call and resource in claimant.lane else []
+            elif call in rivals:
+                rivals = rivals[: rivals.index(call)]
+            elif len(rivals) > 1 or (rivals and rivals[0].lane != call.lane):
+                rank = _rank(call, resource, now)
+                rivals = [other for other in rivals if _rank(other, resource, now) <= rank]
+            for other in rivals:
+                ahead += max(other.lacks(other.shares[resource]), 0.0)
+            wait = max(wait, resource.wait(share, amount, ahead, now))
+    return wait
+
+
+def _slot_claimant(heads: dict[Resource, list[Call]], now: float) -> Call | None:
+    """Return the one call for which free slots are kept, if there is any.
+
+    An idle slot is lost time, and two calls that each keep a slot could wait for each other for ever. So it
+    is the oldest call that is next for all its slots, and lacks nothing else.
+    """
+    slots = {resource: calls[0] for resource, calls in heads.items() if calls and resource.limit.in_flight}
+    if not slots:
+        return None
+    others = {resource: calls for resource, calls in heads.items() if resource not in slots}
+    for call in sorted(slots.values(), key=lambda call: call.arrived):
+        is_next = all(first.lane == call.lane for resource, first in slots.items() if resource in call.lane)
+        if is_next and not any(
+            resource.paused_until > now
+            or (resource in others and resource.wait(share, call.lacks(share), 0, now))
+            for resource, share in call.shares.items()
+        ):
+            return call
+    return None
+
+
+def _cap_of(call: Call, now: float) -> tuple[Share, float] | None:
+    """Return a share whose cap holds the call back, and for how many seconds."""
+    for own in call.amounts:
+        if (amount := call.lacks(own)) > 0:
+            for share in own.path:
+                if wait := own.resource.cap_wait(share, amount, call.ask.unbounded, now):
+                    return share, wait
+    return None
+
+
+def _exhausts(call: Call, now: float) -> bool:
+    return any(
+        isinstance(share.resource, Budget)
+        and share.resource.is_exhausted(share, amount, call.ask.unbounded, now)
+        for share, amount in call.amounts.items()
+    )
+
+
+def _stays_open(call: Call, share: Share) -> bool:
+    return call.ask.worst_case or not share.resource.limit.resets
+
+
+def _without_budgets(call: Call) -> dict[Share, float]:
+    return {share: amount for share, amount in call.amounts.items() if not share.resource.limit.resets}
+
+
+def _has_room(share: Share, amount: float) -> bool:
+    return share.resource.set_aside + amount <= _MOST_SET_ASIDE * share.resource.limit.most
+
+
+def _has_room_for_block(share: Share, amount: float, now: float) -> bool:
+    if not isinstance(share.resource, Rate):
+        return not share.resource.line.lanes and not share.resource.stalled
+    within_caps = all(cap.fill(now) >= amount for each in share.path for cap in each.cap_buckets)
+    return within_caps and _has_room(share, amount)

@@ -1,0 +1,196 @@
+"""One resource's line: a start-time fair queue (Goyal, Vin and Cheng) among teams, and then among agents.
+
+Each share has a tag, which grows by what it is granted over its weight, and the least tag goes first. A share
+that is behind its floor goes before all others. Of slots, the share that holds least for its weight goes
+first.
+
+Calls that need the same resources are in the same *lane*. If the first call of a lane lacks a resource, so do
+all behind it, and so only the first of each lane ever has to be looked at.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from ldp_aimd_core.model.ranking import Ranking
+from ldp_aimd_core.model.token_bucket import TokenBucket
+from ldp_aimd_core.quota.recent import RecentRate
+
+if TYPE_CHECKING:
+    from ldp_aimd_core.quota.queue import Call, Lane
+    from ldp_aimd_core.quota.resources import Resource
+
+# The ranks of a share. A floor that only follows from the floor of another resource yields to a stated one.
+STATED_FLOOR, IMPLIED_FLOOR, BY_WEIGHT = range(3)
+
+
+class Share:
+    """A team's or an agent's part in one resource. The share at the top is the whole line."""
+
+    def __init__(self, resource: Resource, parent: Share | None, now: float, team: str = "") -> None:
+        self.resource, self.parent = resource, parent
+        # From the top down, without the line itself. Its first is the team's share, if there are teams.
+        self.path: tuple[Share, ...] = (*parent.path, self) if parent else ()
+        self.team: str = team or (parent.team if parent else "")
+        self.weight = 1.0
+        self.floor = 0.0  # in the unit of the capacity, like `cap`
+        self.floor_rank = BY_WEIGHT
+        self.cap = float("inf")
+        # Of a rate: the share is behind its floor, or within a cap, while that bucket is not in debt.
+        self.floor_bucket: TokenBucket | None = None
+        self.cap_buckets: list[TokenBucket] = []
+        self.has_own_cap = (
+            False  # the first of those is for `cap`. Another is for its identity's largest share.
+        )
+        self.tag = 0.0
+        self.virtual_time = 0.0  # the latest tag at which one of its children was served in turn
+        # By lane, its children that have calls. Those of an agent's share are the calls themselves.
+        self.lanes: dict[Lane, Ranking[Any]] = {}
+        self.parked: set[Lane] = set()  # the lanes in which its first call is held by a cap
+        self.parked_here: list[tuple[Share, Lane]] = []  # what its own cap holds, in any line
+        self.calls, self.waiting = 0, 0.0  # the number and the sum of its calls that wait
+        self.busy_weight = 0.0  # of its children that have such calls
+        self.running, self.open = 0, 0.0  # the number and the sum of its grants that may yet come back
+        self.kept = 0.0  # what has been granted to an agent for its next call
+        self.paid = 0.0  # all grants, less all refunds
+        self._recent = RecentRate(now)
+
+    def recent_rate(self, now: float) -> float:
+        return self._recent.read(self.paid, now)
+
+    def rank(self, now: float) -> tuple[float, ...]:
+        if self.resource.limit.in_flight:
+            rank = self.floor_rank if self.open < self.floor else BY_WEIGHT
+            return rank, self.open / self.weight, self.tag
+        if (floor := self.floor_bucket) is not None and not floor.wait(0.0, now):
+            return self.floor_rank, now - floor.level / floor.rate
+        return BY_WEIGHT, self.tag
+
+    def is_behind_floor(self, now: float) -> bool:
+        return self.floor_bucket is not None and not self.floor_bucket.wait(0.0, now)
+
+    def set_weight(self, weight: float, now: float) -> None:
+        """What the share is ahead or behind stays the same amount of the resource."""
+        assert self.parent is not None
+        parent = self.parent
+        self.tag = parent.virtual_time + (self.tag - parent.virtual_time) * self.weight / weight
+        if self.calls:
+            parent.busy_weight += weight - self.weight
+        self.weight = weight
+        self.rerank(now)
+
+    # The rest is called on an agent's share, and applies to its team's too.
+
+    def enter(self, call: Call, amount: float, now: float) -> None:
+        self.wake(now)
+        for share in self.path:
+            assert share.parent is not None
+            if not share.calls:
+                share.parent.busy_weight += share.weight
+        self._count(1, amount)
+        if (calls := self.lanes.get(call.lane)) is None:
+            calls = self.lanes[call.lane] = Ranking()
+            calls.put(call, call.order)
+            self.refresh(call.lane, now)
+        else:
+            calls.put(call, call.order)
+
+    def leave(self, call: Call, amount: float, now: float) -> None:
+        self._count(-1, -amount)
+        for share in self.path:
+            assert share.parent is not None
+            if not share.calls:
+                share.parent.busy_weight -= share.weight
+        self.lanes[call.lane].discard(call)
+        if not self.lanes[call.lane]:
+            del self.lanes[call.lane]
+            self.refresh(call.lane, now)
+
+    def wake(self, now: float) -> None:
+        """A call has come. A share that had none is owed nothing for the time when it was idle."""
+        for share in self.path:
+            if not share.calls:
+                assert share.parent is not None
+                if share.tag < share.parent.virtual_time:
+                    share.tag = share.parent.virtual_time
+                if (floor := share.floor_bucket) is not None and floor.fill(now) > 0:
+                    floor.level = 0.0
+
+    def charge(self, amount: float, lane: Lane, now: float) -> None:
+        """Count a grant to a call of this lane.
+
+        A share is never more than a burst behind the virtual time. Nor is it more than a burst ahead for what
+        it was granted out of turn, by its floor or because nobody else could use the resource.
+        """
+        burst = self.resource.limit.most
+        self.hold(1, amount)
+        self.resource.line.paid += amount
+        for share in self.path:
+            assert share.parent is not None
+            parent, rivals = share.parent, share.parent.lanes.get(lane)
+            start = max(share.tag, parent.virtual_time - burst / share.weight)
+            share.tag = start + amount / share.weight
+            if (rivals is None or rivals.first() is share) and not share.is_behind_floor(now):
+                parent.virtual_time = max(parent.virtual_time, start)
+            else:
+                share.tag = max(
+                    start, min(share.tag, parent.virtual_time + (burst + share.open) / share.weight)
+                )
+            if (
+                floor := share.floor_bucket
+            ) is not None:  # what its weight gives beyond that is not owed later
+                floor.level = max(floor.fill(now) - amount, -share.open)
+            for cap in share.cap_buckets:
+                cap.add(-amount, now)
+            share.paid += amount
+
+    def correct(self, amount: float, now: float) -> None:
+        """Count a debt, or a refund if the amount is negative."""
+        self.resource.line.paid += amount
+        for share in self.path:
+            share.tag += amount / share.weight
+            share.paid += amount
+            for bucket in share.floor_bucket, *share.cap_buckets:
+                if bucket is not None:
+                    bucket.add(-amount, now)
+
+    def hold(self, grants: int, amount: float) -> None:
+        """Count grants as open, or with negative numbers as over."""
+        share: Share | None = self
+        while share is not None:
+            share.running += grants
+            share.open = share.open + amount if share.running else 0.0  # so that rounding does not add up
+            share = share.parent
+
+    def rerank(self, now: float) -> None:
+        for share in self.path:
+            assert share.parent is not None
+            if share.lanes:
+                rank = share.rank(now)
+                for lane in share.lanes:
+                    if lane not in share.parked:
+                        share.parent.lanes[lane].put(share, rank)
+
+    def refresh(self, lane: Lane, now: float) -> None:
+        """Enter the share in its parent's lane, or take it out, as it has a call there that may go or not."""
+        if (parent := self.parent) is None:
+            return
+        rivals = parent.lanes.get(lane)
+        if lane in self.lanes and lane not in self.parked:
+            if rivals is None:
+                parent.lanes[lane] = Ranking()
+            parent.lanes[lane].put(self, self.rank(now))
+            if rivals is None:
+                parent.refresh(lane, now)
+        elif rivals is not None:
+            rivals.discard(self)
+            if not rivals:
+                del parent.lanes[lane]
+                parent.refresh(lane, now)
+
+    def _count(self, calls: int, amount: float) -> None:
+        share: Share | None = self
+        while share is not None:
+            share.calls += calls
+            share.waiting = share.waiting + amount if share.calls else 0.0
+            share = share.parent

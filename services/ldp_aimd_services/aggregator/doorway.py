@@ -1,0 +1,84 @@
+"""What a stream of either kind passes before it is served, and the count of those that are refused."""
+
+import asyncio
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager
+
+import grpc
+
+from ldp_aimd._wire.connection import STANDBY
+from ldp_aimd_core.model.error_text import quoted, suggestion
+from ldp_aimd_services.aggregator.access import Access, Proof
+from ldp_aimd_services.aggregator.served_pool import ServedPool, log
+from ldp_aimd_services.aggregator.stream import Ending, Stream
+from ldp_aimd_services.serving.logs import Throttle
+
+HELLO_SECONDS = 5.0
+MOST_UNADMITTED = 4096  # streams that have not been welcomed yet
+_SESSION_LENGTH = 64
+
+Code = grpc.StatusCode
+
+
+class Doorway:
+    """Authenticates a peer, waits for its first message, and finds its pool."""
+
+    def __init__(
+        self,
+        drivers: Mapping[str, ServedPool],
+        access: Access,
+        leads: Callable[[], bool],
+        upstream: str | None,
+    ) -> None:
+        self.access, self.leads = access, leads
+        self.refused: Counter[str] = Counter()  # by status code
+        self._drivers, self._upstream = drivers, upstream
+        self._unadmitted = 0
+        self._throttle = Throttle("refusals")
+
+    @asynccontextmanager
+    async def admitting(self, stream: Stream) -> AsyncIterator[tuple[Proof, bytes]]:
+        """Give the peer's proof and its first message. An `Ending` in the block ends the call."""
+        self._unadmitted += 1
+        try:
+            if self._unadmitted > MOST_UNADMITTED:
+                raise Ending(Code.RESOURCE_EXHAUSTED, "too many streams are waiting to join")
+            proof = Proof.of(stream.context)
+            self.access.identify(proof)
+            # Cancelling a read cancels the call, and the member would not learn why.
+            first = asyncio.ensure_future(stream.read())
+            await asyncio.wait([first], timeout=HELLO_SECONDS)
+            if not first.done():
+                raise Ending(Code.DEADLINE_EXCEEDED, f"no hello within {HELLO_SECONDS:g} s")
+            if (data := first.result()) is None:
+                raise Ending(Code.INVALID_ARGUMENT, "the stream ended before its hello")
+            yield proof, data
+        except Ending as ending:
+            if self.leads() and ending.is_refusal:  # members try a standby as a matter of course
+                self.note_refusal(ending, stream)
+            await stream.context.abort(ending.code, str(ending))
+        finally:
+            self._unadmitted -= 1
+
+    def find(self, pool: str) -> ServedPool:
+        if not self.leads():
+            raise Ending(Code.UNAVAILABLE, STANDBY)
+        if (driver := self._drivers.get(pool)) is not None:
+            return driver
+        if self.access.has_pool(pool):
+            cause = (
+                f"a relay serves only rate pools, so join the quota pool {quoted(pool)} at {self._upstream}"
+            )
+            raise Ending(Code.FAILED_PRECONDITION, cause)
+        raise Ending(Code.NOT_FOUND, f"there is no pool {quoted(pool)}{suggestion(pool, self._drivers)}")
+
+    def note_refusal(self, ending: Ending, stream: Stream | None, what: str = "") -> None:
+        self.refused[ending.code.name] += 1
+        if self._throttle.allows((stream.who if stream else "", str(ending))):
+            log.warning("refused %s: %s", f"{stream.who} from {stream.peer}" if stream else what, ending)
+
+
+def check_session(session: str) -> None:
+    if not 0 < len(session) <= _SESSION_LENGTH:
+        raise Ending(Code.INVALID_ARGUMENT, f"a hello needs a session of 1 to {_SESSION_LENGTH} characters")

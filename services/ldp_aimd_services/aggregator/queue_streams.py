@@ -1,0 +1,105 @@
+"""The Queue call: pass a process's requests to the queue's driver until its stream ends."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import grpc
+from google.protobuf.message import DecodeError
+
+from ldp_aimd._wire import queue_codec
+from ldp_aimd._wire.connection import STANDBY
+from ldp_aimd_core.agents.checks import check_name
+from ldp_aimd_core.model.errors import InputError
+from ldp_aimd_core.protocol.leases import Fault, Limits, MemberError
+from ldp_aimd_core.quota.messages import Hello, Request
+from ldp_aimd_core.quota.seats import Process
+from ldp_aimd_services.aggregator.access import Proof
+from ldp_aimd_services.aggregator.doorway import Doorway, check_session
+from ldp_aimd_services.aggregator.driver import CODES
+from ldp_aimd_services.aggregator.queue_driver import QueueDriver, QuotaDriver
+from ldp_aimd_services.aggregator.stream import Ending, Stream
+
+Code = grpc.StatusCode
+
+
+class QueueStreams:
+    """All the streams of calls, from their first message to their end."""
+
+    def __init__(self, doorway: Doorway, queue: Callable[[], QueueDriver | None]) -> None:
+        self._doorway, self._queue = doorway, queue
+
+    def handler(self) -> grpc.GenericRpcHandler:
+        method: Any = grpc.stream_stream_rpc_method_handler(self._serve)
+        return grpc.method_handlers_generic_handler(queue_codec.SERVICE, {queue_codec.METHOD: method})
+
+    def reauthorize(self) -> None:
+        """Take the seats of members whose rights have changed. Each may try again under the new ones."""
+        if (queue := self._queue()) is None:
+            return
+        for process in list(queue.streams):
+            for seat in list(process.seats.values()):
+                try:
+                    if process.authorize(seat.join.pool, seat.join.name) != seat.limits:
+                        raise MemberError(Fault.RESTATED, "the identity's limits have changed")
+                except MemberError as error:
+                    queue.root.unseat(seat, error.fault, str(error), queue.around.loop.time())
+        queue.poke()
+
+    async def _serve(self, _: object, context: "grpc.aio.ServicerContext[bytes, bytes]") -> None:
+        stream = Stream(context, joins_messages=True)
+        async with self._doorway.admitting(stream) as (proof, data):
+            requests = _decode(data)
+            if not requests or not isinstance(hello := requests[0], Hello):
+                raise Ending(Code.FAILED_PRECONDITION, "a stream must start with its session")
+            check_session(hello.session)
+            if (queue := self._queue()) is None or not self._doorway.leads():
+                raise Ending(Code.UNAVAILABLE, STANDBY)
+            stream.who = "a stream of calls"
+            process = queue.connect(hello.session, partial(self._authorize, proof, stream), stream)
+        await stream.converse(
+            self._read(stream, queue, process, requests[1:]), partial(_lose, queue, process, stream)
+        )
+
+    async def _read(self, stream: Stream, queue: QueueDriver, process: Process, first: list[Request]) -> None:
+        try:
+            queue.receive(process, first)
+            while (data := await stream.read()) is not None and stream.ending is None:
+                queue.receive(process, _decode(data))
+        except (MemberError, Ending) as error:
+            ending = error if isinstance(error, Ending) else Ending(CODES[error.fault], str(error))
+            self._doorway.note_refusal(ending, stream)
+            queue.end(process, ending)
+
+    def _authorize(self, proof: Proof, stream: Stream, pool: str, name: str) -> Limits:
+        try:
+            check_name("pool", pool)
+            check_name("member", name)
+            limits = self._doorway.access.authorize(proof, pool, name)
+            driver = self._doorway.find(pool)
+        except InputError as error:
+            raise MemberError(Fault.MALFORMED, str(error)) from None
+        except Ending as ending:
+            self._doorway.note_refusal(ending, stream)
+            raise MemberError(
+                Fault.NO_POOL if ending.code == Code.NOT_FOUND else Fault.DENIED, str(ending)
+            ) from None
+        if not isinstance(driver, QuotaDriver):
+            raise MemberError(
+                Fault.OTHER_KIND, "this is a rate pool, whose members take the stream of Participate"
+            )
+        return limits
+
+
+def _lose(queue: QueueDriver, process: Process, stream: Stream) -> None:
+    if queue.streams.get(process) is stream:
+        queue.end(process, Ending(Code.OK, ""))
+
+
+def _decode(data: bytes) -> list[Request]:
+    try:
+        return queue_codec.decode_requests(data)
+    except DecodeError:
+        raise Ending(Code.INVALID_ARGUMENT, "a message is not a QueueRequest") from None
+    except ValueError as error:
+        raise Ending(Code.INVALID_ARGUMENT, str(error)) from None
