@@ -63,8 +63,8 @@ def default_burst_note(resource: Section, limit: Limit) -> str | None:
         return None
     return (
         f"{limit.name} has no burst, so up to {2 * limit.capacity:,.10g} may pass within {limit.per:,.10g} "
-        f"s. If the limit is {limit.capacity:,.10g} in any such window, write window in place of per; if not, give "
-        "a burst"
+        f"s. If the limit is {limit.capacity:,.10g} in any such window, write window in place of per; "
+        "if not, give a burst"
     )
 
 

@@ -272,7 +272,8 @@ class Calls:
         if call.holds and call.slots():
             call.agents[0].seat.owner.warn(
                 f"a permit was not released within {call.release_after:g} s, so its slots have been "
-                "released; release each permit, as `with permit` does, or raise release_after if calls take longer"
+                "released; release each permit, as `with permit` does, or raise release_after if calls take "
+                "longer"
             )
         self.settle(call, call.amounts, now, estimated=call.ask.worst_case)
 
