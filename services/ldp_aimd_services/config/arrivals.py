@@ -37,6 +37,7 @@ _SOUNDS_LIKE_A_TIME = re.compile(r"time|date|stamp|epoch|at$")
 _EPOCH = 1e9, 4.1e9
 # Spreadsheets count days since 1899. These are the years 2000 to 2049, and the day on which 1970 began.
 _SERIAL, _SERIAL_1970 = (36_526, 54_789), 25_569
+_MOST_COMPARED = 8  # of the columns that may be the time, since each must be read whole
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,11 +63,11 @@ def read_arrivals(log: Log, title: str | None, unit: str | None, day_first: bool
             'no column says when the calls arrived; add a column "seconds" or "timestamp", or name one of '
             f'{", ".join(map(quoted, log.titles[:12]))}, as in calls = {{ file = "...", time = "TITLE" }}'
         )
-    readings = [_read(log, column, unit, day_first) for column in columns]
+    readings = [_read(log, column, unit, day_first) for column in columns if len(columns) <= _MOST_COMPARED]
     # A log is written in order of time, which tells an arrival from a latency.
     best = [each for each in readings if len(readings) == 1 or _in_order(each.times)]
     if not best or any(each.times != best[0].times for each in best):
-        titles = [quoted(log.titles[column]) for column in columns]
+        titles = [quoted(log.titles[column]) for column in columns[:_MOST_COMPARED]]
         raise log.error(
             f"{' or '.join(titles)} may be when a call arrived; say which, as in "
             f'calls = {{ file = "...", time = {titles[0]} }}'

@@ -22,6 +22,7 @@ _COMMENT = re.compile(r"^[ \t]*(#|//).*", re.MULTILINE)
 # A field of an access log may have a key, and is in brackets, in quotes or without spaces.
 _FIELD = re.compile(r'(?:([\w.]++)=)?(?:\[([^][]*+)\]|"((?:[^"\\]++|\\.)*+)"|(\S+))')
 _COMMON_LOG = ("client", "identity", "user", "time", "request", "status", "bytes", "referer", "user_agent")
+_TIME_AND_REQUEST = re.compile(r' \[\d[^][\n]*+\] "')
 _W3C_TITLES = re.compile(r"^#Fields: (.*)", re.MULTILINE)
 
 _Record = tuple[int, dict[str, str]]  # a line's number, and its cells by title
@@ -133,17 +134,20 @@ def _access_log_titles(start: str, without_comments: str) -> Sequence[str]:
     """
     if w3c := _W3C_TITLES.search(start):
         return w3c[1].split()
-    times = [
-        [n for n, cell in enumerate(record.values()) if has_clock(cell) and has_date(cell)]
+    timed = [
+        any(has_clock(cell) and has_date(cell) for cell in record.values())
         for _, record in islice(_from_access_log(without_comments, ()), 5)
     ]
-    if not (times and all(times)):
-        return ()
-    return _COMMON_LOG if times[0] == [_COMMON_LOG.index("time")] else ("field 1",)
+    if any(timed) and _TIME_AND_REQUEST.search(without_comments):
+        return _COMMON_LOG
+    return ("field 1",) if timed and all(timed) else ()
 
 
 def _from_access_log(text: str, titles: Sequence[str]) -> Iterator[_Record]:
     for number, line in enumerate(text.split("\n"), 1):
+        if titles is _COMMON_LOG and (found := _TIME_AND_REQUEST.search(line)):
+            # A virtual host or a chain of proxies adds fields in front.
+            line = " ".join(line[: found.start()].split()[-3:]) + line[found.start() :]
         record = {}
         for place, (key, *forms) in enumerate(_FIELD.findall(line)):
             title = key or (titles[place] if place < len(titles) else f"field {place + 1}")

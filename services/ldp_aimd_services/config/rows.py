@@ -20,13 +20,20 @@ from ldp_aimd_services.config.sheet import word
 # These are matched against a title's letters and digits.
 _METRIC = re.compile(r"metric(name)?|measurement")
 _NAME = re.compile(r"name|label|field|key|series|variable")
-_VALUE = re.compile(r"(metric)?value|sum|n")
+_VALUE = re.compile(r"(metric)?value|sum|n|successes|responses")
 _COUNT = re.compile(
     r"(total|cumulative|num|numberof|n|http|api|model)*"
-    r"((request|req|call|sample|hit|invocation)(s|count|rate|s?(per)?(s|sec|second|min|minute|h|hour))"
-    r"|count|rps|qps|rpm|throughput)(total|count|sum)?"
+    r"((request|req|call|sample|hit|invocation|transaction)(s|count|rate|s?(per)?(s|sec|second|min|minute|h|hour))"
+    r"|count|queries|rps|qps|tps|rpm|throughput)(total|count|sum)?"
 )
-_RATES = {"rps": "s", "qps": "s", "throughput": "s", "rate": "s", "rpm": "m"}  # by the end of the title
+_RATES = {
+    "rps": "s",
+    "qps": "s",
+    "tps": "s",
+    "throughput": "s",
+    "rate": "s",
+    "rpm": "m",
+}  # by the end of the title
 _SUMS = {"aggregated", "total"}  # what load testers call the row that adds the others up
 
 
@@ -59,17 +66,19 @@ def refuse_metrics(log: Log, where: Collection[str]) -> None:
                 raise log.error(
                     f"the rows are not one call each, since {quoted(title)} has "
                     f"{', '.join(map(quoted, kinds[:4]))}; pick those that are calls, as in "
-                    f'calls = {{ file = "...", where = {{ {quoted(title)} = {quoted(kinds[0])} }} }}'
+                    f'calls = {{ file = "...", where = {{ {quoted(title)} = {quoted(kinds[0])} }} }}, '
+                    "or write count = 1 if each row is a call"
                 )
 
 
 def refuse_summary(log: Log, times: Floats, resources: Collection[str], named: Collection[str]) -> None:
     """Refuses a log with a column that counts calls, unless that column is `named` as an amount.
 
-    A column such as "value", or one named after a resource, counts only where the rows are evenly spaced.
+    A column such as "value", or one named after a resource, counts only where the rows are evenly spaced, a
+    second or more apart. They may skip idle times, and be 5% off.
     """
     gaps = np.diff(np.unique(times))
-    even = len(gaps) > 1 and np.allclose(gaps, gaps[0], rtol=0.05, atol=0)
+    even = len(gaps) > 1 and gaps.min() > 0.95 * max(_usual(gaps), 1.0)
     for column, title in enumerate(log.titles):
         counts, plain = _COUNT.fullmatch(word(title)), word(title)
         if plain in map(word, named) or not (counts or _VALUE.fullmatch(plain)):
@@ -90,8 +99,12 @@ def spans(times: Floats) -> Floats:
     """Returns the seconds that each row covers: until the next time, or the usual gap if that is less."""
     distinct = np.unique(times)
     gaps = np.diff(distinct)
-    usual = np.quantile(gaps, 0.5, method="lower") if len(gaps) else 1.0
+    usual = _usual(gaps) if len(gaps) else 1.0
     return np.minimum(np.append(gaps, usual), usual)[np.searchsorted(distinct, times)]
+
+
+def _usual(gaps: Floats) -> float:
+    return float(np.quantile(gaps, 0.5, method="lower"))
 
 
 def counted(log: Log, title: str, values: Floats, times: Floats) -> Floats:

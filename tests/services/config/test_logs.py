@@ -170,7 +170,7 @@ def test_an_address_does_not_show_the_decimal_mark(read):
     [
         ("", '192.0.2.1 - - [14/Mar/2026:13:00:0{} +0100] "GET /a,b HTTP/1.1" 200 {}', "bytes"),
         ("", '::1 - ann [14/Mar/2026:12:00:0{} +0000] "GET /\\" HTTP/2" 200 {} "-" "A (b; c)" 0.1', "bytes"),
-        ("", 'a.example:443 192.0.2.1 - - [14/Mar/2026:12:00:0{} +0000] "GET / HTTP/1.1" 200 {}', "field 8"),
+        ("", 'a.example:443 192.0.2.1 - - [14/Mar/2026:12:00:0{} +0000] "GET / HTTP/1.1" 200 {}', "bytes"),
         ("", '[2026-03-14T12:00:0{}.000Z] "POST /v1/chat HTTP/2" 200 - {} 0 226', "field 5"),
         ("", 'https 2026-03-14T12:00:0{}.000000Z app/lb 192.0.2.1:2817 {} "GET / HTTP/1.1"', "field 5"),
         ("", 'time=2026-03-14T12:00:0{}Z msg="a call" tokens={}', "tokens"),
@@ -189,6 +189,16 @@ def test_an_access_log_needs_no_keys_and_its_rows_can_be_picked(read):
     assert read(log).calls["a"][:2] == ([0, 1, 2], [[1]] * 3)
     log = log.replace("GET /a", "POST /v1/chat", 2)
     assert read(log, 'where = { request = "post /v1/*", status = [200, 429] }').calls["a"].times == [0, 1]
+
+
+def test_a_stray_line_in_an_access_log_is_named(read):
+    with pytest.raises(InputError, match="line 4: the cell is empty"):
+        read((CASES / "access.log").read_text() + "restarted\n")
+
+
+def test_thousands_of_columns_of_times_are_not_compared(read):
+    with pytest.raises(InputError, match='"field 8" may be when a call arrived'):
+        read("2026-03-14T12:00:00Z " * 1000)
 
 
 def test_rows_of_metrics_are_refused_until_the_calls_are_picked(read):
@@ -223,6 +233,7 @@ LOCUST = f"""Timestamp,User Count,Name,Requests/s,Total Request Count
             'count = "num_model_requests"',
             [0, 30, 60, 600, 630],
         ),
+        ("seconds,Sum\n0,2\n60,1\n240,1\n", 'count = "Sum"', [0, 30, 60, 240]),
         ("seconds,rps\n0,0.2\n10,0.1\n", 'count = "rps"', [0, 5, 10]),
         ("seconds,req/min\n0,20\n1,20\n2,20\n3,20\n4,20\n5,20\n", 'count = "req/min"', [0, 3]),
         ("seconds,count\n0,7\n4,9\n", "count = 1", [0, 4]),
@@ -239,7 +250,7 @@ def test_rows_that_are_not_calls_are_refused_until_the_scenario_says_what_they_a
     "log",
     [
         "seconds,SampleCount,token_count,retry_count\n0,1,500,2\n1,1,80,0\n2,1,70,0\n",
-        "seconds,name,request,n\n0,a,17,2\n1,b,18,4\n5,c,19,1\n",
+        "seconds,name,request,n\n0,a,17,2\n0.5,b,18,4\n5,c,19,1\n",
         "seconds,requests\n0,1\n0.3,2\n5,1\n",
     ],
 )
