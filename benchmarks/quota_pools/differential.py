@@ -1,6 +1,7 @@
 """python -m benchmarks.quota_pools.differential: random cases, on the product and on a central fair queue."""
 
 import logging
+import random
 import sys
 from collections import Counter
 from pprint import pprint
@@ -12,13 +13,15 @@ from tests.quota.draws import draw, draw_slots
 
 
 @click.command()
-@click.option("--first", default=0, help="The first seed.")
+@click.option("--first", type=int, help="The first seed. By default the seeds are fresh.")
 @click.option("--draws", default=200, help="How many seeds to try.")
 @click.option("--teams", is_flag=True, help="Draw pools with teams.")
 @click.option("--slots", is_flag=True, help="Draw pools that limit calls in flight.")
 @click.option("--show", is_flag=True, help="Print each case that fails.")
-def main(first: int, draws: int, teams: bool, slots: bool, show: bool) -> None:
+def main(first: int | None, draws: int, teams: bool, slots: bool, show: bool) -> None:
     logging.disable()
+    first = random.randrange(10**6, 10**9) if first is None else first
+    print(f"seeds {first} to {first + draws - 1}")
     verdicts, kinds = [], Counter()
     for seed in range(first, first + draws):
         verdicts.append(verdict := compare(case := (draw_slots if slots else draw)(seed, teams), seed))

@@ -10,6 +10,7 @@ from tests.quota.trial import Trial
 WARM_UP, END = 8.0, 28.0
 # A refund counts from when it reaches the bucket, which takes at most a round trip and this many seconds.
 _REFUND_DELAY = 0.5
+_USED_UP = 0.95
 _JITTER = 2e-4  # of the network, by which the time of a grant is uncertain
 
 
@@ -70,26 +71,48 @@ def compare(case, seed=0, tolerance=0.05):
 
 
 def _share_errors(case, ours, its):
-    """Return how far each flow is from its due after the warm-up.
-
-    Fair queues differ in what they call even when several resources are scarce. There a flow is only due what
-    all agree on: the less of what the reference gives it and its weight's part of what floors leave.
-    """
+    """Return how far each flow is from its due after the warm-up."""
     flows = {}
     for member in case.members:
         flows.setdefault(member.team or member.name, []).append(member.name)
     shares = case.teams or {member.name: member.share for member in case.members}
-    free = 1 - sum(max(share.floors.values(), default=0.0) for share in shares.values())
-    weights = sum(shares[flow].weight for flow in flows)
     scarce = {name: case.resources[name] for name in its.limiter.ever_scarce} or case.resources
     errors, slack = {}, 2 * _largest(scarce, ours)
     for flow, members in flows.items():
         got, due = _dominant(scarce, ours, members), _dominant(scarce, its, members)
-        if len(its.limiter.ever_scarce) > 1:
-            due = min(due, free * shares[flow].weight / weights)
-            got = min(got, due)
         errors[flow] = np.sign(got - due) * max(abs(got - due) - slack, 0.0) / max(due, slack, 1e-9)
-    return errors
+    if len(its.limiter.ever_scarce) < 2:
+        return errors
+    uses = {
+        name: {flow: _dominant({name: resource}, ours, members) for flow, members in flows.items()}
+        for name, resource in scarce.items()
+    }
+    return _unjustified(errors, uses, shares, slack)
+
+
+def _unjustified(errors, uses, shares, slack):
+    """Where several resources are scarce, fair queues differ in what they call even, and so only this counts.
+
+    A flow that gets less than in the reference must have a bottleneck: a resource that is used up, and of which
+    no other flow has more for its weight, or else than its floor (Dolev and others, "No justified complaints").
+    Without one it is short, and the flow that has most of the resource that comes nearest has taken too much.
+    """
+    found = dict.fromkeys(errors, 0.0)
+    for flow, error in errors.items():
+        complaints = [(error, None)]
+        for name, use in uses.items():
+            if error < 0 and use[flow] and sum(use.values()) >= _USED_UP - slack:
+                over = [each for each in use if use[each] > shares[each].floors.get(name, 0.0) + slack]
+                most = max(over, key=lambda each: use[each] / shares[each].weight, default=flow)
+                level = (use[most] - slack) / shares[most].weight
+                due = max(level * shares[flow].weight, shares[flow].floors.get(name, 0.0), 1e-9)
+                complaints.append(((use[flow] + slack) / due - 1, most))
+        short, most = max(complaints, key=lambda complaint: complaint[0])
+        if short < 0:
+            found[flow] = short
+            if most not in (None, flow):
+                found[most] = max(found[most], min(-short, errors[most]))
+    return found
 
 
 def _dominant(resources, trial, members):
@@ -126,6 +149,7 @@ def _waste(case, ours, its, tolerance):
         return []
     (name,) = its.limiter.ever_scarce
     resource, got, due = case.resources[name], ours.used(name), its.used(name)
+    due = min(due, resource.burst + resource.rate * END)  # the last calls' debts may go past that
     # The bucket stays full, and so loses its refill, while the first calls and their answers travel.
     late = 2 * max(member.round_trip for member in case.members) * resource.rate
     slack = late + 2 * max(call.amounts.get(name, 0.0) for call in ours.records)

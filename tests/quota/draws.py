@@ -13,9 +13,16 @@ _KINDS = ("busy", "busy", "patient", "impatient", "trying")
 def draw(seed, teams=False):
     rng = random.Random(seed)
     resources = {name: _resource(rng) for name in "xyz"[: rng.choice([1, 1, 2, 3])]}
+    slots = rng.choice([8, 32, 64]) if rng.random() < 0.2 else 0
+    rates = dict(resources)
+    if slots:
+        resources["s"] = Resource(slots, slots, per=0)
+    if rng.random() < 0.5:  # calls span pools
+        resources = {name: replace(each, pool=rng.choice("pq")) for name, each in resources.items()}
     count = rng.choice([2, 2, 3, 4, 6])
     shares = _shares(rng, count, resources)
-    far, together = rng.random() < 0.6, rng.random() < 0.6
+    # A slot idles while its grant and its settlement travel, and the reference has no network.
+    far, together = rng.random() < 0.6 and not slots, rng.random() < 0.6
     weights, members = sum(share.weight for share in shares), []
     for number, share in enumerate(shares):
         kind = rng.choice(_KINDS) if number else "busy"
@@ -23,7 +30,7 @@ def draw(seed, teams=False):
         for replica in range(replicas):
             member = Member(
                 f"{kind}{number}",
-                _callers(rng, kind, resources, share.weight / weights / replicas, oversized=not replica),
+                _callers(rng, kind, rates, share.weight / weights / replicas, not replica, slots),
                 share,
                 round_trip=rng.choice([0.0, rng.uniform(0, 0.5), 0.5]) if far else 0.0,
                 starts=0.0 if together else rng.uniform(0, WARM_UP / 4),
@@ -32,7 +39,7 @@ def draw(seed, teams=False):
                 member = replace(member, name=f"{member.name}.{replica}", share=Share(), team=member.name)
             members.append(member)
     if rng.random() < 0.15:  # a crowd that starts together, and has one call each
-        call = {name: each.burst / 5 for name, each in resources.items()}
+        call = {name: each.burst / 5 for name, each in rates.items()}
         team = members[0].team
         members += [Member(f"crowd{n}", Callers([(0.0, call)]), team=team) for n in range(12)]
     names = dict.fromkeys(member.team for member in members if member.team)
@@ -75,7 +82,7 @@ def _shares(rng, count, resources):
     return shares
 
 
-def _callers(rng, kind, resources, due, oversized):
+def _callers(rng, kind, resources, due, oversized, slots):
     """`due` is the part of the pool that the member's weight alone would give it."""
     # A call's size is in seconds of refill. In a slow bucket it is a part of the burst, which runs out.
     size = 10 ** rng.uniform(-1.7, -0.7)
@@ -87,11 +94,13 @@ def _callers(rng, kind, resources, due, oversized):
 
     def call():
         factor = size * rng.uniform(0.5, 1.5)
-        return {name: factor * unit for name, unit in units.items()}
+        return {name: factor * unit for name, unit in units.items()} | ({"s": 1} if slots else {})
 
     settling = {}
     if rng.random() < 0.3:
         settling = {"duration": rng.uniform(0.05, 1.0), "uses": rng.choice([0.25, 0.5, 1.5, 2.0])}
+    if slots:  # at the rate's pace its calls would fill from a third of the slots to three times as many
+        settling["duration"] = min(slots * size * 3 ** rng.uniform(-1, 1), 3.0)
     if kind == "busy":
         calls = [call() for _ in range(16)]
         if oversized and rng.random() < 0.15:

@@ -48,6 +48,9 @@ class Call:
         self.waits, self.granted_at = False, now
         self.open: list[Share] = []  # once it is granted, the shares in which that grant is open
 
+    def needs(self, resource: Resource) -> float:
+        return self.amounts[self.shares[resource]]
+
     def lacks(self, share: Share) -> float:
         """Return what the call needs of a resource, beyond what is kept for its agent."""
         return self.amounts[share] - share.kept if self.owner else self.amounts[share]
@@ -187,17 +190,14 @@ class Queue:
         """Return the call to grant now, or else the seconds for which none can be."""
         lines = [resource for resource, calls in heads.items() if calls]
         if len(lines) > 1:  # what is left over of a plentiful resource goes out in the order of a scarce one
-            lines.sort(
-                key=lambda each: each.available(now) / heads[each][0].amounts[heads[each][0].shares[each]]
-            )
-        claimant, least, seen = _slot_claimant(heads, now), math.inf, set()
+            lines.sort(key=lambda each: each.available(now) / heads[each][0].needs(each))
+        calls = list(dict.fromkeys(call for resource in lines for call in heads[resource]))
+        claimant, least = _slot_claimant(heads, now), math.inf
+        for call in calls:
+            if not (wait := _wait(call, calls, claimant, now)):
+                return call, 0.0
+            least = min(least, wait)
         for resource in lines:
-            for call in heads[resource]:
-                if call not in seen:
-                    seen.add(call)
-                    if not (wait := _wait(call, heads, claimant, now)):
-                        return call, 0.0
-                    least = min(least, wait)
             self._make_room(heads[resource][0], resource, now)
         return None, least
 
@@ -307,6 +307,8 @@ class Queue:
 
     def _keep_place(self, call: Call, now: float) -> None:
         amounts = _without_budgets(call)
+        for share in amounts:
+            share.keep_place(now + PLACE_SECONDS)
         others_wait = any(len(share.lanes.get(call.lane, ())) > call.waits for share in amounts)
         covered = all(share.kept >= amount for share, amount in amounts.items())
         if others_wait or covered or (key := frozenset(amounts)) in self._stand_ins:
@@ -361,22 +363,18 @@ def _rank(call: Call, resource: Resource, now: float) -> tuple[Any, ...]:
     return *(share.rank(now) for share in call.shares[resource].path), call.order
 
 
-def _wait(call: Call, heads: dict[Resource, list[Call]], claimant: Call | None, now: float) -> float:
-    """Return the seconds until a call can take its amounts, and leave those of the calls ahead of it."""
+def _wait(call: Call, rivals: list[Call], claimant: Call | None, now: float) -> float:
+    """Return the seconds until a call can take its amounts, and leave those of the rivals ahead of it."""
     wait = 0.0
     for resource, share in call.shares.items():
         wait = max(wait, resource.paused_until - now)
         if (amount := call.lacks(share)) > 0:
-            rivals, ahead = heads[resource], 0.0
-            if resource.limit.in_flight:
-                rivals = [claimant] if claimant and claimant is not call and resource in claimant.lane else []
-            elif call in rivals:
-                rivals = rivals[: rivals.index(call)]
-            elif len(rivals) > 1 or (rivals and rivals[0].lane != call.lane):
+            others = [claimant] if resource.limit.in_flight else rivals
+            others = [other for other in others if other and other is not call and resource in other.lane]
+            if others and not resource.limit.in_flight:
                 rank = _rank(call, resource, now)
-                rivals = [other for other in rivals if _rank(other, resource, now) <= rank]
-            for other in rivals:
-                ahead += max(other.lacks(other.shares[resource]), 0.0)
+                others = [other for other in others if _rank(other, resource, now) < rank]
+            ahead = sum(max(other.lacks(other.shares[resource]), 0.0) for other in others)
             wait = max(wait, resource.wait(share, amount, ahead, now))
     return wait
 

@@ -10,6 +10,7 @@ all behind it, and so only the first of each lane ever has to be looked at.
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 from ldp_aimd_core.model.ranking import Ranking
@@ -35,7 +36,7 @@ class Share:
         self.weight = 1.0
         self.floor = 0.0  # in the unit of the capacity, like `cap`
         self.floor_rank = BY_WEIGHT
-        self.cap = float("inf")
+        self.cap = math.inf
         # Of a rate: the share is behind its floor, or within a cap, while that bucket is not in debt.
         self.floor_bucket: TokenBucket | None = None
         self.cap_buckets: list[TokenBucket] = []
@@ -52,6 +53,7 @@ class Share:
         self.busy_weight = 0.0  # of its children that have such calls
         self.running, self.open = 0, 0.0  # the number and the sum of its grants that may yet come back
         self.kept = 0.0  # what has been granted to an agent for its next call
+        self.placed_until = -math.inf  # until then it counts as busy, since a caller has given up
         self.paid = 0.0  # all grants, less all refunds
         self._recent = RecentRate(now)
 
@@ -106,10 +108,14 @@ class Share:
             del self.lanes[call.lane]
             self.refresh(call.lane, now)
 
+    def keep_place(self, until: float) -> None:
+        for share in self.path:
+            share.placed_until = until
+
     def wake(self, now: float) -> None:
         """A call has come. A share that had none is owed nothing for the time when it was idle."""
         for share in self.path:
-            if not share.calls:
+            if not share.calls and now >= share.placed_until:
                 assert share.parent is not None
                 if share.tag < share.parent.virtual_time:
                     share.tag = share.parent.virtual_time
