@@ -27,13 +27,14 @@ VENDORS_BURST = 1.1  # times the pool's, for calls on their way
 
 
 @contextlib.contextmanager
-def aggregator(rate: float, burst: float) -> Iterator[Service]:
+def aggregator(rate: float, burst: float, more: str = "") -> Iterator[Service]:
+    """`more` is further lines for the pool."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "pools.toml"
         file.write_text(
-            f'[pools.p]\nkind = "quota"\nresources.tokens = {{ capacity = {rate}, burst = {burst} }}\n'
+            f'[pools.p]\nkind = "quota"\nresources.tokens = {{ capacity = {rate}, burst = {burst} }}\n{more}'
         )
-        with Service("serve", file, "--fresh") as service:
+        with Service("serve", file, "--fresh", "--store", file.with_name("state.db")) as service:
             yield service
 
 
@@ -57,44 +58,6 @@ def replayed(case: Case, seconds: float) -> tuple[float, int, int]:
             print(start, file=worker.stdin)
         time.sleep(start + seconds - time.monotonic())
         return vendor.used(end=start + seconds).total(), len(vendor.served), vendor.refused
-
-
-def first_call() -> float:
-    """The median seconds from the start of a new agent to its first permit, in an idle pool."""
-    times = []
-    with aggregator(10_000, 10_000) as pool:
-        for number in range(9):
-            began = time.monotonic()
-            with Agent(pool.address, pool="p", name=f"a{number}", weight=1, privacy="none") as agent:
-                agent.acquire({"tokens": 4000})
-                times.append(time.monotonic() - began)
-            time.sleep(0.5)
-    return median(times)
-
-
-def from_prefetched() -> tuple[float, float]:
-    """Microseconds for an `acquire` from prefetched tokens, and for `limits` on a real Redis."""
-    host, _, port = free_address().partition(":")
-    command = [need("redis-server"), "--bind", host, "--port", port, "--save", ""]
-    with contextlib.ExitStack() as stack:
-        stack.callback(stack.enter_context(subprocess.Popen(command, stdout=subprocess.DEVNULL)).kill)
-        until(lambda: _listens(host, int(port)))
-        theirs = limits.strategies.FixedWindowRateLimiter(
-            limits.storage.RedisStorage(f"redis://{host}:{port}")
-        )
-        rate = limits.RateLimitItemPerSecond(10**9)
-        pool = stack.enter_context(aggregator(1e9, 1e9))
-        agent = stack.enter_context(Agent(pool.address, pool="p", name="a", weight=1, privacy="none"))
-        ours, base = (
-            min(timeit.repeat(call, number=5000, repeat=5)) / 5000 * 1e6
-            for call in (lambda: agent.acquire({"tokens": 1}), lambda: theirs.hit(rate, "key"))
-        )
-    return ours, base
-
-
-def _listens(host: str, port: int) -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex((host, port)) == 0
 
 
 async def _work(pool: str, vendor: str) -> None:

@@ -42,7 +42,8 @@ class Calls:
             for flow in flows.values():
                 flow.seat.waiting[call] = None
                 if not flow.has_bid and not flow.seat.team:
-                    flow.seat.pool.set_weights(flow, None, now)
+                    for share in flow.shares.values():
+                        flow.seat.pool.set_weight(share, flow.seat.pool.supply.equal_share, now)
             self._queue.ask(call, now)
             if call.waits:
                 self._new.append(call)

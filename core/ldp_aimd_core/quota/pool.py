@@ -230,16 +230,12 @@ class QuotaPool:
                 share.cap_buckets.append(seat.caps[name])
             self._queue.review(share, now)
 
-    def set_weights(self, flow: Flow, demand: Sequence[float] | None, now: float) -> None:
-        """Weigh an agent by its demand in the supply, or by an equal share if it has none there."""
-        flow.has_bid = demand is not None
-        for column, share in enumerate(flow.shares.values()):
-            capacity = share.resource.limit.capacity
-            part = self.supply.equal_share if demand is None or not capacity else demand[column] / capacity
-            if (weight := min(max(part, _LEAST_WEIGHT), 1.0)) != share.weight:
-                share.set_weight(weight, now)
-                if share.calls:
-                    self._queue.review_resource(share.resource, now)
+    def set_weight(self, share: Share, part: float, now: float) -> None:
+        """Weigh an agent by a part of the capacity."""
+        if (weight := max(part, _LEAST_WEIGHT)) != share.weight:
+            share.set_weight(weight, now)
+            if share.calls:
+                self._queue.review_resource(share.resource, now)
 
     def is_new_settlement(self, session: str, sequence: int, now: float) -> bool:
         """Note a settlement as counted, unless it has been."""

@@ -187,10 +187,7 @@ class QuotaRoot:
         pool = seat.pool
         match request:
             case m.Bid(_, demands):
-                if pool.supply.bid(seat, list(demands.values()), now):
-                    for agent, demand in demands.items():
-                        if flow := seat.agents.get(agent):
-                            pool.set_weights(flow, demand, now)
+                pool.supply.bid(seat, demands, now)
                 self._timers.set(pool.supply.wake_at, self._step, pool)
             case m.Bounds(_, agent, bounds):
                 pool.set_bounds(pool.flow(seat, agent, now), bounds, now)
@@ -303,7 +300,9 @@ class QuotaRoot:
 
     def _step(self, pool: QuotaPool, now: float) -> None:
         capacity = pool.supply.params.capacity
-        pool.supply.tick(now)
+        for flow, resource, part in pool.supply.tick(now):
+            flow.has_bid = True
+            pool.set_weight(flow.shares[resource], part, now)
         if pool.supply.params.capacity != capacity:  # what a program has set has run out
             self._output.fallen_back.append(pool.spec.name)
             pool.resize(now)

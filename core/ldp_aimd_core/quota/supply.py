@@ -5,23 +5,28 @@ wait, and stops answering it once none has for a while. So an idle pool makes no
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.pool_spec import PoolSpec
+from ldp_aimd_core.protocol.broadcast import Broadcast
 from ldp_aimd_core.protocol.events import CapacitySet, Event, Joined, Left, Reconfigured, Reported, Tick
 from ldp_aimd_core.protocol.leases import Fault, MemberError, MemberRecord
 from ldp_aimd_core.protocol.messages import ANY_SHARE, Answer, Hello, Profile, Report, Welcome
 from ldp_aimd_core.quota.messages import Step
 from ldp_aimd_core.quota.queue import PLACE_SECONDS
-from ldp_aimd_core.quota.seats import Seat
+from ldp_aimd_core.quota.seats import Flow, Seat
 from ldp_aimd_core.rate.root import RateRoot
+from ldp_aimd_core.rate.rules.price import PriceSearch
 
 _NO_LEASE = 1e9  # the supply grants nothing, so nothing has to lapse
 # While the demands rest, and fill the capacity, to within this part of it, each step takes twice as long as
 # the last, up to so many seconds. A change of a weight or a cost is noticed within that time.
 _AT_REST, _LONGEST_STEP = 0.002, 1.0
+# Demands become weights only while their sum is within these parts of the capacity. Far from the right price they
+# are cut off at their bounds, or have not caught up with it, and so are not in their true proportions.
+_NEAR = 0.5, 1.1
 
 
 class Supply:
@@ -32,6 +37,7 @@ class Supply:
         self._records: dict[Seat, MemberRecord] = {}
         self._seats: dict[MemberRecord, Seat] = {}
         self._due_at, self._stepped_at, self._pause = math.inf, now, 0.0
+        self._bids: dict[Seat, Mapping[int, Sequence[float]]] = {}  # for the open step
         self._moved = False  # whether any demand has, since the last step
 
     @property
@@ -55,6 +61,7 @@ class Supply:
 
     def invite(self, seat: Seat, now: float) -> None:
         if seat not in self._records:
+            self._restart_search()
             hello = Hello(self.root.spec.name, seat.join.name, seat.process.session, Profile(changed=1))
             output = self.root.handle(Joined(hello), now)
             record, welcome = output.welcomed
@@ -65,6 +72,7 @@ class Supply:
     def dismiss(self, seat: Seat, now: float) -> None:
         if record := self._records.pop(seat, None):
             del self._seats[record]
+            self._bids.pop(seat, None)
             self._change(Left(record), now)
             for flow in seat.agents.values():
                 flow.has_bid = False
@@ -73,20 +81,17 @@ class Supply:
         for seat in list(self._records):
             self.dismiss(seat, now)
 
-    def bid(self, seat: Seat, demands: Sequence[Sequence[float]], now: float) -> bool:
-        """Enter the demands of a member's busy agents. Returns whether they are to be their weights.
-
-        The first after an invitation are not, because they do not answer the present price.
-        """
+    def bid(self, seat: Seat, demands: Mapping[int, Sequence[float]], now: float) -> None:
+        """Enter the demands of a member's busy agents."""
         if (record := self._records.get(seat)) is None or record.outstanding:
-            return False  # they were under way when the member was dismissed
+            return  # they were under way when the member was dismissed
         capacity = self.params.capacity
-        if any(len(demand) != len(capacity) for demand in demands):
+        if any(len(demand) != len(capacity) for demand in demands.values()):
             raise MemberError(
                 Fault.MALFORMED, f"a bid must have a demand for each of {len(capacity)} resources"
             )
         total = [
-            min(math.fsum(demand[column] for demand in demands), ANY_SHARE * whole, record.max_report[column])
+            min(math.fsum(demand[column] for demand in demands.values()), ANY_SHARE * whole, record.max_report[column])
             for column, whole in enumerate(capacity)
         ]
         if not _are_close(total, record.demand, capacity):
@@ -94,26 +99,44 @@ class Supply:
         agents = max(len(demands), 1)
         profile = Profile(agents, changed=abs(agents - record.profile.agents))
         self._handle(Reported(record, Report(total, profile if profile.changed else None)), now)
-        return record.reports > 1
+        if record.reports > 1:  # the first bid after an invitation does not answer the present price
+            self._bids[seat] = demands
 
-    def tick(self, now: float) -> None:
-        for seat in [
-            each for each in self._records if not each.waiting and now > each.waited_at + PLACE_SECONDS
-        ]:
-            self.dismiss(seat, now)
-        steps = self.root.steps
+    def tick(self, now: float) -> Iterator[tuple[Flow, str, float]]:
+        """Make a step if one is due, and yield each new weight: an agent, a resource and its part of that."""
+        for seat in list(self._records):
+            if not seat.waiting and now > seat.waited_at + PLACE_SECONDS:
+                self.dismiss(seat, now)
+        steps, prices = self.root.steps, self._broadcast.price_state.price or ()
         self._handle(Tick(), now)
-        if self.root.steps > steps:
-            capacity, prices = self.params.capacity, self.root.roster.broadcast.price_state.price or ()
-            filled = [
-                whole if price else used
-                for whole, used, price in zip(capacity, self.root.demand, prices, strict=True)
-            ]
-            rests = not self._moved and _are_close(
-                self.root.demand, list(map(min, filled, capacity)), capacity
-            )
-            self._pause = min(2 * (now - self._stepped_at), _LONGEST_STEP) if rests else 0.0
-            self._stepped_at, self._moved = now, False
+        if self.root.steps == steps:
+            return
+        bids, self._bids, params, rests = self._bids, {}, self.params, not self._moved
+        for column, (name, capacity) in enumerate(zip(params.resources, params.capacity, strict=True)):
+            part = self.root.demand[column] / capacity if capacity else 1.0
+            is_enough = not prices[column] and part <= 1
+            rests &= is_enough or abs(part - 1) <= _AT_REST
+            if capacity and (is_enough or _NEAR[0] <= part <= _NEAR[1]):
+                for seat, demands in bids.items():
+                    for agent in demands.keys() & seat.agents.keys():
+                        yield seat.agents[agent], name, demands[agent][column] / capacity
+        self._pause = min(2 * (now - self._stepped_at), _LONGEST_STEP) if rests else 0.0
+        self._stepped_at, self._moved = now, False
+
+    @property
+    def _broadcast(self) -> Broadcast:
+        return self.root.roster.broadcast
+
+    def _restart_search(self) -> None:
+        """Begin at the price at which a weight of 1 would fill the pool, unless there is a better one.
+
+        A member that was alone has driven the price to 0, from where the search would take many steps.
+        """
+        search = self._broadcast.price_state
+        assert isinstance(search, PriceSearch)
+        if not self.root.steps or 0 in search.price:
+            search.start_at([1 / (capacity or 1.0) for capacity in self.params.capacity], self.root.steps > 0)
+            self._broadcast.restate()
 
     def _change(self, event: Event, now: float) -> None:
         self._pause = 0.0

@@ -84,7 +84,7 @@ _OTHER_FILES = {
     **dict.fromkeys(("name", "cost"), "this looks like an agent's file"),
 }
 # A quota pool's steps only find its members' weights, and no call waits for one.
-_QUOTA_STEP, _LEAST_QUOTA_STEP, _QUOTA_DEADLINE = 0.02, 0.001, 0.2
+_QUOTA_STEP, _LEAST_QUOTA_STEP = 0.02, 0.001
 _KIND: Reader[Kind] = one_of("load", "supply", "quota")
 _RULE: Reader[RuleName] = one_of("adaptive", "paper")
 
@@ -260,7 +260,7 @@ def _quota(spec: PoolSpec, pool: Section, resources: list[Section]) -> PoolSpec:
     for key in "rule", "handover", "turn", "restart_delay":
         if key in pool:
             raise pool.error(f"a quota pool has no {key}; remove it")
-    interval, deadline, lease = _timing(pool, _QUOTA_STEP, _QUOTA_DEADLINE)
+    interval, deadline, lease = _timing(pool, _QUOTA_STEP, 1.0)
     throttle = pool.section("throttle", ("floor", "max_pause"))
     floor, pause = throttle.get("floor", percent), throttle.get("max_pause", _interval)
     if floor is not None and floor < 1:

@@ -24,10 +24,11 @@ _LEAST_UNIT = 1e-100
 _MOST_PATIENCE = 25.0
 _CREDIT_PER_STEP = 0.004
 _MOST_CREDIT = 0.25
-# Only the root uses the next three, so they are not part of the wire contract.
+# Only the root uses the next four, so they are not part of the wire contract.
 _DEEP_CUT = 4.0  # a capacity that falls by this factor has had a deep cut
 _CONVERGED_STEP = 0.01
 _LEAST_HEALTHY_PRICE = 0.1  # in units; a healthy price is about 4 of them
+_GUESSED_UNIT = 1e-15  # of a guessed price, so that the search moves by ratios all the way down to any weight
 
 
 @dataclass(slots=True)
@@ -130,6 +131,12 @@ class PriceSearch(PriceState):
                 search.step, search.credit = max(search.step, part), search.credit - part
             if before != after:
                 search.step = max(search.step, 0.4 * abs(after - before) / max(after, before))
+
+    def start_at(self, prices: Sequence[float], only_at_zero: bool) -> None:
+        """Search anew from a guess of each price, which may be off by many powers of ten in either way."""
+        for column, price in enumerate(prices):
+            if not (only_at_zero and self._searches[column].price):
+                self._searches[column] = _Search(price, max(price * _GUESSED_UNIT, _LEAST_UNIT))
 
     def doubt(self) -> None:
         self._unchecked = set(range(len(self._searches)))
