@@ -1,6 +1,5 @@
 """Quota pools beside a central fair queue, on a virtual clock. Tests run some of the same, shorter."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,8 +11,7 @@ from tests.quota.fair_queue import FairQueue
 from tests.quota.trial import Trial
 
 SECONDS = 120.0
-# Within a data centre. A call that has to ask the pool waits for this and for a step of 20 ms.
-ROUND_TRIP, STEP = 0.002, 0.02
+ROUND_TRIP = 0.002  # within a data centre
 
 
 def on_a_trace(
@@ -83,26 +81,3 @@ def far_share(round_trip: float, share: Share, other: Share, seconds: float = 60
     case = Case({"x": Resource(10_000, 10_000)}, members)
     ours, its = Trial(case).run(5 + seconds), Trial(case, FairQueue).run(5 + seconds)
     return ours.used("x", "far", start=5) / its.used("x", "far", start=5)
-
-
-def fleet_step(agents: int, seconds: float = 10) -> float:
-    """Return the processor seconds that a fleet, of which ten agents are busy, spends on a step."""
-    members = [busy(f"a{n}", {"x": 100}, fleet="f") for n in range(10)]
-    members += [Member(f"a{n}", fleet="f") for n in range(10, agents)]
-    trial = Trial(Case({"x": Resource(10_000, 10_000)}, members)).run(3)
-    session, spent = trial.limiter.members["a0"].session, 0.0
-
-    def timed(method):
-        def call(*arguments):
-            nonlocal spent
-            began = time.process_time()
-            try:
-                return method(*arguments)
-            finally:
-                spent += time.process_time() - began
-
-        return call
-
-    session.receive, session.poll, steps = timed(session.receive), timed(session.poll), session.steps
-    trial.run(3 + seconds)
-    return spent / (session.steps - steps)

@@ -3,23 +3,18 @@
 import asyncio
 import contextlib
 import json
-import socket
 import subprocess
 import sys
 import tempfile
 import time
-import timeit
 from collections.abc import Iterator
 from pathlib import Path
-from statistics import median
 
 import aiohttp
-import limits
 
-from ldp_aimd import Agent, AsyncAgent
+from ldp_aimd import AsyncAgent
 from tests.quota.cases import Case
-from tests.support.programs import need
-from tests.support.services import Service, free_address, until
+from tests.support.services import Service
 from tests.support.vendor import Vendor
 
 PROCESSES = 4

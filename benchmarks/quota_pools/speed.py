@@ -34,15 +34,21 @@ def idle_wait() -> tuple[float, float]:
     The calls hold a slot, so that none is served from a block.
     """
     with contextlib.ExitStack() as stack:
-        pool = stack.enter_context(aggregator(AMPLE, AMPLE, "resources.calls = { capacity = 9, in_flight = true }"))
-        echo = stack.enter_context(subprocess.Popen([sys.executable, "-m", __name__, address := free_address()]))
+        pool = stack.enter_context(
+            aggregator(AMPLE, AMPLE, "resources.calls = { capacity = 9, in_flight = true }")
+        )
+        echo = stack.enter_context(
+            subprocess.Popen([sys.executable, "-m", __name__, address := free_address()])
+        )
         stack.callback(echo.terminate)
         bare = stack.enter_context(grpc.insecure_channel(address)).unary_unary("/bare/Echo")
         bare(b"", wait_for_ready=True, timeout=30)
         agent = stack.enter_context(Agent(pool.address, pool="p", name="a", weight=1, privacy="none"))
         times = [], []
         for _ in range(500):
-            for own, call in zip(times, (lambda: agent.acquire({"calls": 1}), lambda: bare(b"call")), strict=True):
+            for own, call in zip(
+                times, (lambda: agent.acquire({"calls": 1}), lambda: bare(b"call")), strict=True
+            ):
                 time.sleep(0.002)
                 began, outcome = time.perf_counter(), call()
                 own.append(time.perf_counter() - began)
@@ -57,18 +63,25 @@ def small_calls() -> tuple[float, float]:
         command = [need("redis-server"), "--bind", host, "--port", port, "--save", ""]
         stack.callback(stack.enter_context(subprocess.Popen(command, stdout=subprocess.DEVNULL)).terminate)
         until(lambda: _listens(host, int(port)))
-        theirs = limits.strategies.FixedWindowRateLimiter(limits.storage.RedisStorage(f"redis://{host}:{port}"))
+        theirs = limits.strategies.FixedWindowRateLimiter(
+            limits.storage.RedisStorage(f"redis://{host}:{port}")
+        )
         rate = limits.RateLimitItemPerSecond(10**9)
         pool = stack.enter_context(aggregator(AMPLE, AMPLE))
         agent = stack.enter_context(Agent(pool.address, pool="p", name="a", weight=1, privacy="none"))
         ours, base = (
             number / median(timeit.repeat(call, number=number, repeat=5))
-            for call, number in ((lambda: agent.acquire({"tokens": 1}), 100_000), (lambda: theirs.hit(rate, "key"), 5000))
+            for call, number in (
+                (lambda: agent.acquire({"tokens": 1}), 100_000),
+                (lambda: theirs.hit(rate, "key"), 5000),
+            )
         )
     return ours, base
 
 
-def calls_for_a_core(members: int, callers: int, teams: int = 0, rate: float = AMPLE, seconds: float = 6) -> float:
+def calls_for_a_core(
+    members: int, callers: int, teams: int = 0, rate: float = AMPLE, seconds: float = 6
+) -> float:
     """The calls that the aggregator grants and settles in a second of its processor time.
 
     Each member has a stream of its own, and asks for every call singly, with no blocks. With `teams`, each has a
@@ -116,7 +129,9 @@ async def _load(pool: Service, members: int, callers: int, teams: int, seconds: 
     amounts = {"tokens": 1, "usd": 0.01} if teams else {"tokens": 1}
 
     async def member(number: int) -> None:
-        async with grpc.aio.insecure_channel(pool.address, [("grpc.use_local_subchannel_pool", 1)]) as channel:
+        async with grpc.aio.insecure_channel(
+            pool.address, [("grpc.use_local_subchannel_pool", 1)]
+        ) as channel:
             stream, ids, writing = QueueServiceStub(channel).Queue(), itertools.count(1), asyncio.Lock()
             needs = [[pb.Need(seat=seat, amounts=amounts)] for seat in range(seats)]
 
@@ -134,17 +149,33 @@ async def _load(pool: Service, members: int, callers: int, teams: int, seconds: 
                     await asyncio.sleep(0.5 if callers else 2.5)
 
             joins = [
-                pb.Join(seat=seat, pool="p", name=f"m{number}.{seat}", team=f"t{(number * seats + seat) % teams}" if teams else "")
+                pb.Join(
+                    seat=seat,
+                    pool="p",
+                    name=f"m{number}.{seat}",
+                    team=f"t{(number * seats + seat) % teams}" if teams else "",
+                )
                 for seat in range(seats)
             ]
-            await send([pb.MemberItem(session=f"s{number}"), *(pb.MemberItem(join=each) for each in joins), *(ask() for _ in range(callers))])
+            await send(
+                [
+                    pb.MemberItem(session=f"s{number}"),
+                    *(pb.MemberItem(join=each) for each in joins),
+                    *(ask() for _ in range(callers)),
+                ]
+            )
             pinging, sequences = asyncio.create_task(ping()), itertools.count(1)
             try:
                 async for response in stream:
                     items = []
                     for call in (item.grant.id for item in response.items if item.HasField("grant")):
                         own = needs[call % seats]
-                        items += pb.MemberItem(settle=pb.Settle(sequence=next(sequences), id=call, reserved=own, used=own)), ask()
+                        items += (
+                            pb.MemberItem(
+                                settle=pb.Settle(sequence=next(sequences), id=call, reserved=own, used=own)
+                            ),
+                            ask(),
+                        )
                     granted[0] += len(items) // 2
                     if items:
                         await send(items)

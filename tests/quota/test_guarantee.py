@@ -4,10 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from ldp_aimd_core.protocol.events import Joined
-from ldp_aimd_core.protocol.leases import MemberError
-from ldp_aimd_core.protocol.messages import Hello
-from tests.quota.cases import Case, Member, Resource, busy
+from tests.quota.cases import Case, Member, Resource, busy, steady
 from tests.quota.checks import peak
 from tests.quota.trial import Trial
 
@@ -48,12 +45,28 @@ def test_refunds_that_come_together_are_within_the_burst():
     assert trial.run(18).used("x", start=17) <= 2000
 
 
-def test_what_was_saved_for_a_call_that_timed_out_is_within_the_burst():
+def test_a_call_whose_debt_would_outlast_its_timeout_is_refused_at_once_and_holds_nobody_up():
     trial = Trial(Case(SECOND, [Member("a")])).run(0)
-    trial.call("a", {"x": 50_000}, timeout=10)
-    for _ in range(200):
-        trial.call("a", {"x": 100})
-    assert trial.run(11).used("x", start=10) <= 2000
+    large, small = trial.call("a", {"x": 50_000}, timeout=10), trial.call("a", {"x": 100})
+    trial.run(0.01)
+    assert large.refused.reason == "too_large" and small.wait < 0.01
+
+
+def test_a_call_larger_than_the_burst_passes_on_a_full_bucket_and_leaves_a_debt():
+    trial = Trial(Case(SECOND, [Member("a"), Member("b")])).run(0)
+    large = trial.call("a", {"x": 5000}, timeout=10)
+    small = trial.run(0.1).call("b", {"x": 100})
+    trial.run(10)
+    assert large.wait < 0.01 and small.served == pytest.approx(4.1, abs=0.01)
+
+
+def test_blocks_serve_quick_calls_within_the_guarantee_and_give_way_to_calls_that_wait():
+    quick = steady("quick", {"x": 0.25}, every=0.001, until=8)
+    trial = Trial(Case(SECOND, [quick, busy("flood", {"x": 100}, starts=4)]))
+    trial.run(8)
+    assert sum(call.wait < 1e-4 for call in trial.served("quick", 1, 4)) > 2900, "with no round trip"
+    assert peak(trial, "x") <= 1 + 1e-6
+    assert trial.rate("x", None, 6, 8) == pytest.approx(1000, rel=0.06)
 
 
 def test_a_429_pauses_the_pool_and_keeps_the_days_level():
@@ -92,25 +105,30 @@ def test_small_cuts_take_little_from_an_idle_pool():
     assert passes(trial, {"day": 980})
 
 
-def test_members_are_served_again_soon_after_their_relay_restarts():
-    trial = Trial(Case(SECOND, [busy("a", {"x": 50}, relayed=True)])).run(5)
-    trial.limiter.restart_relay()
-    trial.run(10)
-    assert trial.rate("x", "a", 7, 10) > 900
-    assert peak(trial, "x") <= 1 + 1e-6
-
-
-def test_a_relay_refuses_the_holder_of_a_reserve_and_says_why():
-    case = Case(SECOND, [Member("b", relayed=True)], settings={"reserved": {"a": {"x": "40%"}}})
-    relay = Trial(case).run(0).limiter.relay.driver.pool
-    with pytest.raises(MemberError, match="cannot use behind a relay; connect it directly"):
-        relay.handle(Joined(Hello("p", "a", "s")), 0.0)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("limit", [3, 180])
 def test_no_minute_holds_more_than_a_limit_stated_for_any_window(limit):
-    stated = {"resources": {"x": {"capacity": limit, "window": "1m"}}, "step_interval": 0.1}
+    stated = {"resources": {"x": {"capacity": limit, "window": "1m"}}}
     trial = Trial(Case({}, [busy(name, {"x": 1}, starts=70) for name in "ab"], settings=stated)).run(200)
     times = [call.served for call in trial.served()]
     assert 0.95 * limit - 1 <= max(sum(0 <= each - start < 60 for each in times) for start in times) <= limit
+
+
+@pytest.mark.parametrize("size", [15, 40, 100])
+def test_no_window_holds_more_than_its_limit_with_calls_that_are_larger_than_its_burst(size):
+    stated = {"resources": {"x": {"capacity": 100, "window": "10s"}}}
+    members = [busy("small", {"x": 1}), steady("large", {"x": size}, every=47, until=200)]
+    trial = Trial(Case({}, members, settings=stated)).run(220)
+    calls = trial.served()
+    windows = (
+        sum(each.amounts["x"] for each in calls if 0 <= each.served - first.served < 9.99) for first in calls
+    )
+    assert len(trial.served("large")) == 5 and max(windows) <= 100
+
+
+def test_a_call_that_no_window_could_hold_is_refused_at_once():
+    trial = Trial(
+        Case({}, [Member("a")], settings={"resources": {"x": {"capacity": 100, "window": "10s"}}})
+    ).run(0)
+    call = trial.call("a", {"x": 101})
+    trial.run(0.01)
+    assert "at most 100 may pass in any 10 s" in str(call.refused)

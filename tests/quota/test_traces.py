@@ -16,8 +16,8 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize(("agents", "quota", "burst"), [(4, 0.8, 1), (40, 2, 10)])
 def test_real_calls_are_served_about_as_well_as_by_a_fair_queue(data, trace, start, agents, quota, burst):
     ours, its = both(compared.on_a_trace(trace, start, agents, quota, burst, 40), 40)
-    assert served(ours, its, 40) > 0.95
-    assert waits([ours])[0] < 1.25 * waits([its])[0] + 0.15
+    assert served(ours, its, 40) > 0.998
+    assert waits([ours])[0] < 1.05 * waits([its])[0] + 2 * compared.ROUND_TRIP
 
 
 def test_a_light_member_waits_for_less_than_one_call_of_a_flood_more_than_in_a_fair_queue():
@@ -31,4 +31,4 @@ def test_a_light_member_waits_for_less_than_one_call_of_a_flood_more_than_in_a_f
 def test_a_light_member_does_not_wait_while_busy_ones_spend_their_credit(data):
     runs = [both(compared.beside_bursty_teams(0.8, 2160, part)) for part in range(2)]
     ours, its = (waits(trials, "light")[1] for trials in zip(*runs, strict=True))
-    assert ours <= 1.2 * its + compared.STEP + compared.ROUND_TRIP
+    assert ours <= 1.05 * its + compared.ROUND_TRIP

@@ -2,7 +2,7 @@
 
 import sys
 
-from tests.quota.cases import Case, Member, Resource, busy
+from tests.quota.cases import Case, Member, Resource, Share, busy
 from tests.quota.trial import Trial
 
 TOKENS = {"x": Resource(10_000, 10_000)}
@@ -25,13 +25,29 @@ def lines_run(action):
     return count
 
 
-def test_a_refusal_takes_no_more_work_with_thousands_waiting():
+def test_a_call_or_a_refusal_takes_no_more_work_with_thousands_waiting():
     def work(depth):
         trial = Trial(Case(TOKENS, [busy("a", {"x": 2000}, depth=depth)])).run(1)
-        gate, call = trial.limiter.members["a"].gates["a"], {"x": 2000}
-        return lines_run(lambda: (gate.try_acquire(call), gate.reason(call), gate.retry_after(call)))
+        return lines_run(lambda: (trial.call("a", {"x": 2000}, timeout=0), trial.run(3)))
 
     assert work(4800) < 1.2 * work(8)
+
+
+def test_a_call_takes_no_more_work_among_hundreds_of_busy_teams_with_caps():
+    def work(count):
+        teams = {f"t{number}": Share(caps={"x": 0.9 / count}) for number in range(count)}
+        members = [busy(name, {"x": 10}, depth=2, team=name) for name in teams]
+        trial = Trial(Case(TOKENS, members, teams)).run(1.6)
+        driver, lines = trial.limiter.root.queue, 0
+
+        def counted(poke=driver.poke):
+            nonlocal lines
+            lines += lines_run(poke)
+
+        driver.poke = driver._timer._ring = counted
+        return trial.run(2) and lines / len(trial.served(start=1.6))
+
+    assert work(200) < 1.5 * work(4)
 
 
 def test_a_fleets_idle_agents_add_no_work_to_its_steps():

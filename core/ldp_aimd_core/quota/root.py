@@ -18,8 +18,8 @@ from ldp_aimd_core.quota.queue import Queue
 from ldp_aimd_core.quota.seats import Authorize, Process, Seat
 
 _LEASE_WITHOUT_SEATS = 10.0
-# A member pings at least four times a lease. One that is silent for this part of it loses its connection.
-_SILENT_PART = 0.5
+# A member pings at least twice a lease. One that is silent for this part of it loses its connection.
+_SILENT_PART = 0.75
 _BACKOFF_REVIEW_SECONDS = 0.25  # the rate changes by under 1% in this time
 
 

@@ -91,7 +91,11 @@ class Supply:
                 Fault.MALFORMED, f"a bid must have a demand for each of {len(capacity)} resources"
             )
         total = [
-            min(math.fsum(demand[column] for demand in demands.values()), ANY_SHARE * whole, record.max_report[column])
+            min(
+                math.fsum(demand[column] for demand in demands.values()),
+                ANY_SHARE * whole,
+                record.max_report[column],
+            )
             for column, whole in enumerate(capacity)
         ]
         if not _are_close(total, record.demand, capacity):

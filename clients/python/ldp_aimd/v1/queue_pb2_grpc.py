@@ -17,7 +17,7 @@ class QueueServiceStub(object):
     3. It sends an Ask for each call, and makes the call on its Grant. It never uses an id twice: on a new stream
     it asks for the calls that wait under new ids.
     4. It sends a Settle for each call that was granted, and keeps that until it is in a Counted.
-    5. It sends a Ping at least four times a lease. If nothing at all comes within 1.5 s of one, or the stream
+    5. It sends a Ping at least twice a lease. If nothing at all comes within 1.5 s of one, or the stream
     ends, it starts again at 1 with the same session, on the next aggregator's address. A standby ends the
     stream with UNAVAILABLE.
 
@@ -49,7 +49,7 @@ class QueueServiceServicer(object):
     3. It sends an Ask for each call, and makes the call on its Grant. It never uses an id twice: on a new stream
     it asks for the calls that wait under new ids.
     4. It sends a Settle for each call that was granted, and keeps that until it is in a Counted.
-    5. It sends a Ping at least four times a lease. If nothing at all comes within 1.5 s of one, or the stream
+    5. It sends a Ping at least twice a lease. If nothing at all comes within 1.5 s of one, or the stream
     ends, it starts again at 1 with the same session, on the next aggregator's address. A standby ends the
     stream with UNAVAILABLE.
 
@@ -90,7 +90,7 @@ class QueueService(object):
     3. It sends an Ask for each call, and makes the call on its Grant. It never uses an id twice: on a new stream
     it asks for the calls that wait under new ids.
     4. It sends a Settle for each call that was granted, and keeps that until it is in a Counted.
-    5. It sends a Ping at least four times a lease. If nothing at all comes within 1.5 s of one, or the stream
+    5. It sends a Ping at least twice a lease. If nothing at all comes within 1.5 s of one, or the stream
     ends, it starts again at 1 with the same session, on the next aggregator's address. A standby ends the
     stream with UNAVAILABLE.
 

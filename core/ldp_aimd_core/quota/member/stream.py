@@ -14,8 +14,8 @@ from ldp_aimd_core.quota.member.calls import Calls
 from ldp_aimd_core.quota.member.seat import Agent, Call, Seat
 
 # A member that has had calls in so many seconds is busy. It pings this often, so that a lost root is noticed
-# and its recent rate is known. Any other pings four times a lease.
-_BUSY_SECONDS, _BUSY_PING_SECONDS, _PINGS_PER_LEASE = 5.0, 0.5, 4
+# and its recent rate is known. Any other pings twice a lease.
+_BUSY_SECONDS, _BUSY_PING_SECONDS, _PINGS_PER_LEASE = 5.0, 0.5, 2
 _REJOIN_SECONDS = 0.25
 
 
