@@ -19,7 +19,7 @@ FOLDER = Path("build/figures")
 # These compare speeds or need both cores, so each has the machine to itself.
 ALONE = {
     "speed": "python -m benchmarks.speed",
-    "quotas-client": "python -m benchmarks.quota_pools client",
+    "quotas-client": "python -m benchmarks.quota_pools client aggregator",
     "proxy-speed": "python -m benchmarks.proxy speed --litellm .venv-litellm/bin/litellm",
     "kubernetes": "make test-cluster",
 }
@@ -54,9 +54,9 @@ SIMULATED = {
     "sites-week": "python -m benchmarks.site --only week",
     "faults": "python -m benchmarks.faults",
     "privacy-fleets": "python -m benchmarks.privacy fleets mixed arrivals --draws 6",
-    "quotas": "python -m benchmarks.quota_pools traces crowd light teams distance",
-    "quotas-random": "python -m benchmarks.quota_pools.differential --draws 50",
-    "teams-random": "python -m benchmarks.quota_pools.differential --teams --draws 30",
+    "quotas": "python -m benchmarks.quota_pools traces crowd light teams distance weights",
+    "quotas-random": "python -m benchmarks.quota_pools.differential --draws 100",
+    "teams-random": "python -m benchmarks.quota_pools.differential --teams --draws 100",
     "teams": "python -m benchmarks.teams slots crowd",
     "sites-settling": "python -m benchmarks.site --only settling",
     "sites-faults": "python -m benchmarks.site --only faults",

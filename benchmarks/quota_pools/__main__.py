@@ -4,11 +4,13 @@ import itertools
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
+from statistics import median
 
 import click
 
-from benchmarks.quota_pools import compared, live, simulated
-from benchmarks.quota_pools.compared import ROUND_TRIP, SECONDS, STEP, both, served, waits
+from benchmarks.quota_pools import compared, live, speed
+from benchmarks.quota_pools.compared import ROUND_TRIP, SECONDS, both, served, waits
+from ldp_aimd import Budget
 from tests.quota.cases import Callers, Case, Member, Resource, Share
 from tests.quota.fair_queue import FairQueue
 from tests.quota.trial import Trial
@@ -56,7 +58,7 @@ def teams() -> Iterator[str]:
 def _waits(runs: list[tuple[Trial, Trial]], prefix: str) -> Iterator[str]:
     ours, its = (waits(trials, prefix) for trials in zip(*runs, strict=True))
     for name, wait, other in zip(("mean", "99th percentile"), ours, its, strict=True):
-        yield f"{name} | {wait:.3f} s | {other:.3f} s | {1.2 * other + STEP + ROUND_TRIP:.3f} s"
+        yield f"{name} | {wait:.3f} s | {other:.3f} s | {1.05 * other + ROUND_TRIP:.3f} s"
 
 
 def distance() -> Iterator[str]:
@@ -71,15 +73,17 @@ def distance() -> Iterator[str]:
         yield " | ".join([name, *(f"{compared.far_share(trip, share, other):.1%}" for trip in trips)])
 
 
-def sharing() -> Iterator[str]:
-    yield f"one team always busy, three light | {simulated.one_busy_three_light():.2%} used"
-    yield "two scarce resources | {:.1%} and {:.1%} used".format(*simulated.two_scarce_resources())
-    yield f"0.5 s calls that reserve 4,096 and use 250 | {simulated.reserving_more_than_is_used():.1%} used"
-    yield "the vendor allows half | {:.1%} refused, {:.1%} used, back in {:.0f} s".format(
-        *simulated.a_vendor_that_allows_less()
-    )
-    alone, crowded = map(simulated.with_idle_members, (0, 1000))
-    yield f"ten busy teams' mean wait beside 1,000 idle members | {crowded:.3f} s, against {alone:.3f} s"
+def weights() -> Iterator[str]:
+    budget = Budget(epsilon=10, factor=2)
+    yield "two busy members | the first one's due | its part of the quota from 2 s on, in 20 runs"
+    for name, due, first, second in (
+        ("weights 3:1", 0.75, Share(3), Share(1)),
+        ("weights 1000:1", 1000 / 1001, Share(1000), Share(1)),
+        ("costs", 0.35, Share(cost="(8000 - x)^2"), Share(cost="3 * (8000 - x)^2")),
+        ("private weights 3:1", 0.75, Share(3, privacy=budget), Share(1, privacy=budget)),
+    ):
+        parts = [compared.first_part(first, second, seed) for seed in range(20)]
+        yield f"{name} | {due:.1%} | {min(parts):.1%} to {max(parts):.1%}, {median(parts):.1%} at the median"
 
 
 def processes() -> Iterator[str]:
@@ -109,18 +113,24 @@ def _holding_any_call(case: Case) -> Case:
 
 
 def client() -> Iterator[str]:
-    yield f"a new agent's first call in an idle pool | {live.first_call():.3f} s"
-    ours, base = live.from_prefetched()
-    yield f"`acquire`, prefetched | {ours:.1f} µs, {ours / base:.3f} of {base:.0f} µs for `limits` on Redis"
-    alone, crowded = map(compared.fleet_step, (10, 1000))
-    yield (
-        f"a step of a fleet of 1,000, 10 of them busy | {crowded * 1e3:.2f} ms, {crowded / alone:.2f} times "
-        "that of 10 alone"
-    )
+    ours, base = speed.idle_wait()
+    yield f"a call in an idle pool | {ours * 1e3:.2f} ms, {ours / base:.2f} times a bare gRPC round trip"
+    ours, base = speed.small_calls()
+    yield f"one caller's small calls | {ours:,.0f} a second, {ours / base:.0f} times `limits` on Redis"
+
+
+def aggregator() -> Iterator[str]:
+    yield f"200 members with 50 callers each | {speed.calls_for_a_core(200, 50):,.0f} calls a second a core"
+    few, many = (speed.calls_for_a_core(10, 200, teams) for teams in (10, 1000))
+    yield f"a call among 1,000 teams with caps | {few / many:.2f} times as long as among 10"
+    for teams in 0, 50:
+        yield f"500 idle members in {teams or 'no'} teams | {speed.idle_load(500, teams):.3f} of a core"
+    yield f"`simulate` on an hour of the steady trace in eight teams | {speed.rehearsal():.1f} s"
 
 
 BENCHMARKS = {
-    each.__name__: each for each in (traces, crowd, light, teams, distance, sharing, processes, client)
+    each.__name__: each
+    for each in (traces, crowd, light, teams, distance, weights, processes, client, aggregator)
 }
 
 

@@ -81,3 +81,10 @@ def far_share(round_trip: float, share: Share, other: Share, seconds: float = 60
     case = Case({"x": Resource(10_000, 10_000)}, members)
     ours, its = Trial(case).run(5 + seconds), Trial(case, FairQueue).run(5 + seconds)
     return ours.used("x", "far", start=5) / its.used("x", "far", start=5)
+
+
+def first_part(first: Share, second: Share, seed: int) -> float:
+    """Return the part of the quota that the first of two busy members gets from 2 s to 12 s."""
+    members = [busy("first", {"x": 50}, share=first), busy("second", {"x": 50}, share=second)]
+    trial = Trial(Case({"x": Resource(10_000, 10_000)}, members), seed=seed).run(12)
+    return trial.used("x", "first", start=2) / trial.used("x", start=2)

@@ -84,8 +84,8 @@ def calls_for_a_core(
 ) -> float:
     """The calls that the aggregator grants and settles in a second of its processor time.
 
-    Each member has a stream of its own, and asks for every call singly, with no blocks. With `teams`, each has a
-    cap on the rate and on a budget, and the members' seats are spread over all of them.
+    Each member has a stream of its own, and asks for every call singly, with no blocks. With `teams`, each
+    has a cap on the rate and on a budget, and the members' seats are spread over all of them.
     """
     with aggregator(rate, rate, _teams(teams)) as pool:
         spent, calls = asyncio.run(_load(pool, members, callers, teams, seconds))

@@ -21,7 +21,8 @@ def peak(trial, name):
     hold the excess over the burst of the largest call.
     """
     case, resource = trial.case, trial.case.resources[name]
-    way_back = {member.name: member.round_trip / 2 for member in case.members}
+    remote = not isinstance(trial.limiter, FairQueue)
+    way_back = {member.name: remote * member.round_trip / 2 for member in case.members}
     calls = sorted(trial.served(), key=lambda call: call.served - way_back.get(call.member, 0.0))
     if not calls:
         return 0.0
@@ -43,7 +44,7 @@ def peak(trial, name):
         taken - amounts - refunded[np.searchsorted(refund_times, times - delay)] - resource.rate * times
     )
     largest = max(call.amounts.get(name, 0.0) for call in trial.records)
-    oversized = max(largest - resource.burst, 0.0) + _JITTER * resource.rate
+    oversized = max(largest - resource.burst, 0.0) + remote * _JITTER * resource.rate
     return ((at_end - np.minimum.accumulate(at_start)).max() - oversized) / resource.burst
 
 
@@ -93,9 +94,10 @@ def _share_errors(case, ours, its):
 def _unjustified(errors, uses, shares, slack):
     """Where several resources are scarce, fair queues differ in what they call even, and so only this counts.
 
-    A flow that gets less than in the reference must have a bottleneck: a resource that is used up, and of which
-    no other flow has more for its weight, or else than its floor (Dolev and others, "No justified complaints").
-    Without one it is short, and the flow that has most of the resource that comes nearest has taken too much.
+    A flow that gets less than in the reference must have a bottleneck: a resource that is used up, and of
+    which no other flow has more for its weight, or else than its floor (Dolev and others, "No justified
+    complaints"). Without one it is short, and the flow that has most of the resource that comes nearest has
+    taken too much.
     """
     found = dict.fromkeys(errors, 0.0)
     for flow, error in errors.items():

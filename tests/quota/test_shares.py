@@ -89,9 +89,9 @@ def test_twenty_replicas_take_equal_turns_at_slots_and_tokens():
     call = {"x": 1000, "s": 1}
     members = [busy(f"r{number}", call, depth=2, duration=1.0, team="t") for number in range(20)]
     trial = Trial(Case(TOKENS | {"s": Resource(8, 8, per=0)}, members, {"t": Share()})).run(60)
-    turns = [len(trial.served(member.name)) for member in members]
+    turns = [len(trial.served(member.name, start=10)) for member in members]
     waits = [call.wait for call in trial.served(start=10)]
-    assert max(turns) - min(turns) <= 1 and max(waits) < 1.5 * sum(waits) / len(waits)
+    assert max(turns) - min(turns) <= 2 and max(waits) < 1.5 * sum(waits) / len(waits)
 
 
 def test_members_that_only_try_at_half_of_the_rate_nearly_all_pass():

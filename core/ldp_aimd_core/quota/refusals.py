@@ -64,7 +64,7 @@ def _cause(call: Call, share: Share, starting: bool, now: float) -> _Cause:
         return seconds, "exhausted", message
     pause = max(resource.paused_until - now, 0.0)
     if isinstance(resource, Rate):
-        capped, queued = _rate_waits(resource, share, amount * (not call.waits), now)
+        capped, queued = _rate_waits(resource, share, amount, _waiting_before(call, share), now)
     else:
         caps = (resource.cap_wait(each, amount, call.ask.unbounded, now) for each in share.path)
         capped = max(caps)
@@ -87,12 +87,19 @@ def _cause(call: Call, share: Share, starting: bool, now: float) -> _Cause:
     return queued, "pool_full", f"the pool's quota is used up ({limit})"
 
 
-def _rate_waits(rate: Rate, share: Share, more: float, now: float) -> tuple[float, float]:
-    """Return the seconds until the agent's waiting calls, and so much `more`, would be through caps and line.
+def _waiting_before(call: Call, share: Share) -> float:
+    """Return what the agent's other calls wait for. A stand-in only keeps this call's place."""
+    first = share.lanes[call.lane].first() if call.lane in share.lanes else None
+    own = call if call.waits else first if first and not first.owner else None
+    return share.waiting - (own.amounts[share] if own else 0.0)
+
+
+def _rate_waits(rate: Rate, share: Share, more: float, before: float, now: float) -> tuple[float, float]:
+    """Return the seconds until what waits `before` a call, and so much `more`, would pass caps and line.
 
     At each level the others are served by their weights meanwhile, as far as they have calls.
     """
-    needed, capped = share.waiting + more, 0.0
+    needed, capped = before + more, 0.0
     for each in reversed(share.path):
         assert each.parent is not None
         for cap in each.cap_buckets:

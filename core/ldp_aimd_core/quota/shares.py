@@ -40,9 +40,9 @@ class Share:
         # Of a rate: the share is behind its floor, or within a cap, while that bucket is not in debt.
         self.floor_bucket: TokenBucket | None = None
         self.cap_buckets: list[TokenBucket] = []
-        self.has_own_cap = (
-            False  # the first of those is for `cap`. Another is for its identity's largest share.
-        )
+        # Whether the first of those is for `cap`. Another is for its identity's largest share.
+        self.has_own_cap = False
+        self.beyond_floor = 0.0  # the part of its open grants whose refunds earn nothing under its floor
         self.tag = 0.0
         self.virtual_time = 0.0  # the latest tag at which one of its children was served in turn
         # By lane, its children that have calls. Those of an agent's share are the calls themselves.
@@ -142,10 +142,11 @@ class Share:
                 share.tag = max(
                     start, min(share.tag, parent.virtual_time + (burst + share.open) / share.weight)
                 )
-            if (
-                floor := share.floor_bucket
-            ) is not None:  # what its weight gives beyond that is not owed later
-                floor.level = max(floor.fill(now) - amount, -share.open)
+            if (floor := share.floor_bucket) is not None:
+                # What its weight has given beyond its floor is not owed later.
+                beyond = max(-floor.fill(now), 0.0)
+                share.beyond_floor = min(share.beyond_floor + beyond, share.open)
+                floor.add(beyond - amount, now)
             for cap in share.cap_buckets:
                 cap.add(-amount, now)
             share.paid += amount
@@ -156,9 +157,12 @@ class Share:
         for share in self.path:
             share.tag += amount / share.weight
             share.paid += amount
-            for bucket in share.floor_bucket, *share.cap_buckets:
-                if bucket is not None:
-                    bucket.add(-amount, now)
+            for cap in share.cap_buckets:
+                cap.add(-amount, now)
+            if share.floor_bucket is not None:
+                beyond = min(max(-amount, 0.0), share.beyond_floor)
+                share.beyond_floor -= beyond
+                share.floor_bucket.add(-amount - beyond, now)
 
     def hold(self, grants: int, amount: float) -> None:
         """Count grants as open, or with negative numbers as over."""

@@ -24,8 +24,8 @@ _NO_LEASE = 1e9  # the supply grants nothing, so nothing has to lapse
 # While the demands rest, and fill the capacity, to within this part of it, each step takes twice as long as
 # the last, up to so many seconds. A change of a weight or a cost is noticed within that time.
 _AT_REST, _LONGEST_STEP = 0.002, 1.0
-# Demands become weights only while their sum is within these parts of the capacity. Far from the right price they
-# are cut off at their bounds, or have not caught up with it, and so are not in their true proportions.
+# Demands become weights only while their sum is within these parts of the capacity. Far from the right price
+# they are cut off at their bounds, or have not caught up with it, and so are not in their true proportions.
 _NEAR = 0.5, 1.1
 
 

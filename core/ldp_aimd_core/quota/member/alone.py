@@ -44,7 +44,7 @@ class Alone:
         seat = self._seat
         assert seat.standing is not None
         holds = seat.on_expiry == "hold"
-        self._starts_at = seat.heard_at + (0.0 if holds else seat.standing.lease)
+        self._starts_at = now if holds else seat.heard_at + seat.standing.lease
         for figures in seat.standing.resources:
             if (limit := figures.limit).rate:
                 rate = figures.alone if holds else figures.reserve
