@@ -14,9 +14,10 @@ import click
 import numpy as np
 
 from benchmarks import family
-from benchmarks.privacy.fleets import MOST_KW, beside, day, parked
 from benchmarks.privacy.pools import (
     AWKWARD,
+    CHANGING_SIGN,
+    FAMILIES,
     HELD_OUT,
     SHAPES,
     changing,
@@ -30,14 +31,12 @@ from benchmarks.privacy.pools import (
     weighted,
 )
 from benchmarks.privacy.quadratics import QUADRATICS, five_units, two_readings
-from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_core.simulation.simulator import Simulation
 
 STEPS = 3000
 # The grants of a settled pool still wobble by about this much cost gap.
 WOBBLE = 1e-4
-_NO_RELEASE = 1e-6  # an epsilon at which a fleet's release says nothing
 
 
 @dataclass(frozen=True, slots=True)
@@ -215,61 +214,32 @@ def weights(draws: int) -> Iterator[Figure]:
         )
 
 
-def fleets(draws: int) -> Iterator[Figure]:
-    """A rare bin of pure noise makes much of the mean, so it takes more draws."""
-
-    @cache
-    def gap(cars: int, epsilon: float, **settings: object) -> float:
-        runs = (simulate(parked(s, epsilon, cars, **settings), s, 120) for s in range(100, 100 + 3 * draws))
-        return float(np.mean([run.score().cost_gap for run in runs]))
-
-    daily = {"renew": "24h"}
-    for cars, epsilon, settings, most in (
-        (100, 1, {}, 0.015),
-        (100, 1, daily, 0.08),
-        (100, 3, daily, 0.08),
-        (100, 1, daily | {"releases": 12}, math.inf),
-        (25, 1, {}, math.inf),
-    ):
-        label = f"four fleets of about {cars} cars, epsilon {epsilon} {settings}: cost gap, beside no release"
-        yield Figure(label, gap(cars, epsilon, **settings), gap(cars, _NO_RELEASE), most)
-
-
-def mixed(draws: int) -> Iterator[Figure]:
-    """The target is 5% of the fleet's share, plus the deviation of one bin."""
-    sizes = [(hidden, plain) for hidden in (100, 1000, 10_000) for plain in (100, 1000, 10_000)]
-    for renew in None, "24h":
-        for hidden, plain in sizes:
-            budget, errors = Budget(epsilon=1, agent_max={"kw": 11}, renew=renew), []
-            for seed, each in [
-                *enumerate([budget] * third(draws)),
-                (0, replace(budget, epsilon=_NO_RELEASE)),
-            ]:
-                run = simulate(beside(hidden, plain, each), seed, 150)
-                errors.append(abs(run.grant[-1, 0] / 4 - 1))
-                if each is budget:
-                    noise = 11 * 2**0.5 / run.epsilon_spent[-1] / (4 * hidden)
-            label = f"{hidden} hidden cars beside {plain}, renew {renew}: share off, beside no release"
-            yield Figure(label, float(np.mean(errors[:-1])), errors[-1], 0.05 + noise)
-
-
-def arrivals(_: int) -> Iterator[Figure]:
-    budget = Budget(epsilon=1, agent_max={"kw": MOST_KW}, renew="24h")
-    for sizes in (1000,) * 4, (2000, 1000, 500, 500), (200, 100, 50, 50):
-        exact, ours, blind = (
-            day(1, b, sizes)[0] for b in (None, budget, replace(budget, epsilon=_NO_RELEASE))
+def exact(draws: int) -> Iterator[Figure]:
+    """With almost no noise: all smooth families, and the one that ends furthest from its optimum."""
+    smooth, seeds = [shape for shape in FAMILIES if "tiers" not in shape], range(math.ceil(draws / 6))
+    for factor in None, 1.25:
+        found = []
+        for shape in smooth:
+            if not (factor and shape in CHANGING_SIGN):
+                runs = (simulate(shaped(seed, shape, 1e4, 12, factor), seed, 400) for seed in seeds)
+                found.append(mean(shape, runs, "misplaced", 0.02))
+        worst = max(found, key=lambda each: each.ours)
+        label = f"{f'factor {factor}' if factor else 'a sensitivity'}, epsilon 10,000"
+        yield Figure(
+            f"{label}, {len(found)} families", *np.mean([(f.ours, f.baseline) for f in found], axis=0)
         )
-        label = f"fleets of {sizes} cars a day: energy lost, beside no release"
-        yield Figure(label, 1 - ours / exact, 1 - blind / exact, 0.05 if sum(sizes) > 1000 else math.inf)
+        yield replace(worst, label=f"{label}, the worst of them: {worst.label}")
 
 
 def timing(draws: int) -> Iterator[Figure]:
-    """Timing is not hidden, so there is no target. At epsilon 1 reports alone allow 73% at most."""
-    from benchmarks.privacy.timing import HOSTS, guesses  # it starts servers, which the others do not need
+    """At epsilon 1 no observer may be right more than 73% of the time."""
+    from benchmarks.privacy.timing import CASES, guesses  # it starts servers, which the others do not need
 
-    for name, host in HOSTS.items():
-        alone, timed = guesses(host, 4 * draws)
-        yield Figure(f"{name}, epsilon 1: right guesses with timing, beside reports alone", timed, alone)
+    for case in CASES:
+        alone, timed = guesses(case, 2 * round(draws * 50 / 3))
+        yield Figure(
+            f"{case}, epsilon 1: right guesses with timing, beside reports alone", timed, alone, 0.73
+        )
 
 
 BENCHMARKS = {
@@ -286,9 +256,7 @@ BENCHMARKS = {
         shapes,
         quadratics,
         weights,
-        fleets,
-        mixed,
-        arrivals,
+        exact,
         timing,
     )
 }

@@ -77,6 +77,33 @@ HELD_OUT: dict[str, tuple[Kind, float, Callable[[Uniform], Drawn]]] = {
     "supply, a / x": ("supply", 2.5, lambda u: (f"{u(4, 45)}*x^-1", 0.05, 6)),
     "supply, a (want - x)^2, no max": ("supply", 2.5, lambda u: (f"{u(5, 20)}*({u(1, 3)} - x)^2", 0, 6)),
 }
+# Families that couple resources tightly, or bend sharply.
+HARD: dict[str, tuple[Kind, float, Callable[[Uniform], Drawn]]] = {
+    "load, nearly all in (x + y)^2": (
+        "load",
+        2.5,
+        lambda u: (f"{u(2, 6)}*(x + y)^2 + {u(0.2, 0.8)}*x^2 + {u(0.2, 0.8)}*y^2", 0, 6),
+    ),
+    "load, (x + b y)^4": (
+        "load",
+        2.5,
+        lambda u: (f"{u(0.2, 2)}*(x + {u(0.5, 2)}*y)^4 + {u(1, 8)}*x^2 + {u(1, 8)}*y^2", 0, 6),
+    ),
+    "load, three coupled resources": (
+        "load",
+        2.5,
+        lambda u: (f"{u(1, 3)}*(x + y + z)^2 + {u(1, 4)}*x^2 + {u(1, 4)}*y^4 + {u(1, 4)}*z^2", 0, 6),
+    ),
+    "supply, -a log(x + b y)": (
+        "supply",
+        2.5,
+        lambda u: (f"-{u(10, 40)}*log(x + {u(0.5, 2)}*y) - {u(2, 8)}*log(x) - {u(2, 8)}*log(y)", 0, 6),
+    ),
+    "supply, -a log x, 300 to 1": ("supply", 2.5, lambda u: (f"-{10 ** u(0, 2.5):.2f}*log(x)", 0, 60)),
+    "load, a x + (x / b)^12": ("load", 2.5, lambda u: (f"{u(5, 20)}*x + (x/{u(0.5, 2)})^12", 0, 6)),
+}
+CHANGING_SIGN = "load, a (x - b)^2", "supply, a (want - x)^2, no max"  # so no factor can hide them
+FAMILIES = SHAPES | AWKWARD | HELD_OUT | HARD
 
 
 def lifetime(epsilon: float, scale: float = 1.0, **settings: Any) -> Budget:
@@ -99,7 +126,7 @@ def paper_family(seed: int, privacy: Budget | None, scale: float = 1.0, aimd: bo
 
 
 def shaped(seed: int, shape: str, epsilon: float, count: int = 6, factor: float | None = None) -> Scenario:
-    kind, sensitivity, draw = (SHAPES | AWKWARD | HELD_OUT)[shape]
+    kind, sensitivity, draw = FAMILIES[shape]
     random = np.random.default_rng(seed)
     hidden = {"factor": factor} if factor else {"delta": 1e-5, "sensitivity": sensitivity}
     drawn = [draw(lambda low, high: round(random.uniform(low, high), 3)) for _ in range(count)]

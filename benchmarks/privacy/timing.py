@@ -1,78 +1,73 @@
-"""An observer that is trained on live agents' reports and on their timing, for each mechanism."""
+"""An aggregator that is trained on live agents' reports and on their timing, for each mechanism."""
 
 import logging
+import multiprocessing
 import tempfile
-import threading
 import time
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ldp_aimd import Agent, Budget, Fleet
+from ldp_aimd import Agent, Budget
 from tests.client.ledger.observer import observer
 
-EPSILON, _STEPS = 1, 40
-# It runs one member, with the first or the second of two neighbours, until the event is set.
-Host = Callable[[str, bool, str, threading.Event], None]
+EPSILON, _STEPS = 1, 12
+# Its marginal cost is 1 to within rounding, and it takes far longer than `a` to build and to work out.
+_LONG = " + ".join(["a", *(f"1e-30*(a + {shift})^{2 + shift / 100}" for shift in range(1, 60))])
 
 
-def _agent(budget: Budget, costs: tuple[str, str]) -> Host:
-    def host(address: str, second: bool, ledger: str, done: threading.Event) -> None:
-        with Agent(
-            address, pool="pool", name="a", cost=costs[second], privacy=replace(budget, ledger=ledger)
-        ):
-            done.wait(60)
-
-    return host
+def _slow(shares: dict[str, float]) -> dict[str, float]:
+    time.sleep(0.02)
+    return {"a": 2 * shares["a"] + 31}
 
 
-def _fleet(address: str, second: bool, ledger: str, done: threading.Event) -> None:
-    """The host keeps reading its grants, and in the second case one more car comes and goes."""
-    budget = Budget(epsilon=EPSILON, agent_max={"a": 0.1}, ledger=ledger)
-    fleet = Fleet(address, pool="pool", name="f", privacy=budget)
-    for car in range(50):
-        fleet.add(f"car{car}", cost=f"{100 + car}*a^2")
-    with fleet:
-        while not done.wait(0.002):
-            if second:
-                fleet.add("guest", cost="100*a^2")
-                fleet.remove("guest")
-            fleet.grants("a")
-
-
-_SHIFTED = "a^2 + 30*a", "a^2 + 31*a"
-HOSTS: dict[str, Host] = {
-    "a sensitivity, Laplace": _agent(Budget(epsilon=EPSILON, sensitivity=1), _SHIFTED),
-    "a sensitivity, Gaussian": _agent(
-        Budget(epsilon=EPSILON, delta=1e-5, sensitivity=1, mechanism="gaussian"), _SHIFTED
+_SHIFTED = "a^2 + 30*a", f"a^2 + 30*a + {_LONG}"
+# A budget, and two neighbours of which the second is the slower.
+CASES = {
+    "a sensitivity, Laplace": (Budget(epsilon=EPSILON, sensitivity=1), _SHIFTED),
+    "a sensitivity, Gaussian": (
+        Budget(epsilon=EPSILON, delta=1e-5, sensitivity=1, mechanism="gaussian"),
+        _SHIFTED,
     ),
-    "a factor": _agent(Budget(epsilon=EPSILON, factor=1.25), ("16*a^2", "20*a^2")),
-    "a private fleet": _fleet,
+    "a factor": (Budget(epsilon=EPSILON, factor=1.25), ("16*a^2 + 4*a", f"20*a^2 + 4*a + {_LONG}")),
+    "a cost function": (Budget(epsilon=EPSILON, sensitivity=1), (lambda at: {"a": 2 * at["a"] + 30}, _slow)),
 }
 
 
-def guesses(host: Host, runs: int) -> tuple[float, float]:
-    """Return how often the observer is right from the reports alone, and from their timing as well."""
+def _host(case: str, address: str, runs: int) -> None:
+    """Run one agent after another, with each neighbour in turn, in a process of their own."""
     logging.getLogger("ldp_aimd").setLevel(logging.ERROR)
-    seen: list[tuple[float, float]] = []
-    done, rows = threading.Event(), []
+    budget, costs = CASES[case]
+    with tempfile.TemporaryDirectory() as folder:
+        for run in range(runs):
+            privacy = replace(budget, ledger=f"{folder}/{run}")
+            with Agent(
+                address, pool="pool", name="a", cost=costs[run % 2], max={"a": 6}, privacy=privacy
+            ) as agent:
+                while agent._session.steps < _STEPS and not agent.error:
+                    time.sleep(0.05)
+
+
+def guesses(case: str, runs: int) -> tuple[float, float]:
+    """Return how often the observer is right from the reports alone, and from their timing as well."""
+    seen: list[list[tuple[float, float]]] = []
 
     def see(request) -> bool:
-        if request.HasField("report") and not done.is_set():
-            seen.append((time.perf_counter(), request.report.demand[0]))
-            if len(seen) == _STEPS:
-                done.set()
-        return not done.is_set()
+        if request.HasField("hello"):
+            seen.append([])
+        if not request.HasField("leave"):
+            seen[-1].append((time.perf_counter(), sum(request.report.demand)))
+        return len(seen[-1]) <= _STEPS + 1
 
-    with observer("adaptive", see) as address, tempfile.TemporaryDirectory() as folder:
-        for run in range(runs):
-            seen.clear()
-            done.clear()
-            host(address, bool(run % 2), f"{folder}/{run}", done)
-            times, demands = np.array(seen).T
-            rows.append([demands[-10:].mean(), *np.log(np.quantile(np.diff(times), [0.25, 0.5, 0.9]))])
-    return _right(np.array(rows)[:, :1]), _right(np.array(rows))
+    with observer("adaptive", see) as address:
+        host = multiprocessing.get_context("spawn").Process(target=_host, args=(case, address, runs + 2))
+        host.start()
+        host.join()
+    # The first two runs pay for imports.
+    times, demands = np.array([run[: _STEPS + 1] for run in seen[2:]]).transpose(2, 0, 1)
+    # Ranks keep a run that the machine held up from spoiling the training.
+    waits = np.diff(times).argsort(axis=0).argsort(axis=0)
+    return _right(demands[:, -1:]), _right(np.column_stack([demands[:, -1], waits]))
 
 
 def _right(rows: np.ndarray) -> float:

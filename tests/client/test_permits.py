@@ -12,7 +12,7 @@ import pytest
 from prometheus_client import CollectorRegistry, generate_latest
 from pytest import approx
 
-from ldp_aimd import Agent, AsyncAgent, Budget, Error, Fleet, InputError, RefusedError
+from ldp_aimd import Agent, AsyncAgent, Error, Fleet, InputError, RefusedError
 from tests.support.pools import Pool
 from tests.support.services import Metrics, Service, free_address, pool_file, until
 
@@ -243,14 +243,6 @@ def test_a_job_that_exits_without_closing_its_agent_costs_only_what_it_took(slow
     for _ in range(2):  # the second run would be refused if the first still had the name
         subprocess.run([sys.executable, "-c", job], check=True)
     assert left(slow_quota, "x") == approx(998)
-
-
-def test_a_private_fleet_says_why_it_gives_no_permits(quota, tmp_path):
-    budget = Budget(epsilon=1, delta=1e-5, agent_max={"x": 10}, ledger=tmp_path / "ledger")
-    fleet = Fleet(quota.address, pool=quota.name, name="f", privacy=budget)
-    fleet.add("a", weight=1, resources=["x"])
-    with pytest.raises(InputError, match="a private fleet shares a rate"):
-        fleet.try_acquire("a", {"x": 1})
 
 
 def test_replicas_of_a_team_need_no_names_and_are_warned_of_a_pool_without_teams(quota, caplog):

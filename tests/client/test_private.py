@@ -1,23 +1,29 @@
-"""Factors and private fleets, live."""
+"""Private agents, live."""
 
+import math
+import re
 import subprocess
 import sys
-import threading
+from datetime import UTC, datetime
+from types import SimpleNamespace
 
 import pytest
-from prometheus_client import CollectorRegistry, generate_latest
 from pytest import approx
 
-from ldp_aimd import Budget, Fleet, InputError
+from ldp_aimd import Agent, Budget, Fleet, InputError, RefusedError
 from ldp_aimd._ledger.ledger import read
+from ldp_aimd._session import noise
 from ldp_aimd._session.noise import SecureNoise
-from tests.client.ledger.observer import observer
+from ldp_aimd_core.agents.spec import AgentSpec
+from ldp_aimd_core.costs.batch import Gradient
+from ldp_aimd_core.rate.member import RateMember
+from tests.client.ledger.observer import answers, welcome
 from tests.support.services import until
 
 
 def test_a_weight_is_released_once_and_acted_on_after_a_restart(pool, tmp_path, caplog, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    budget, shares = Budget(epsilon=3, factor=1.25, ledger="a.ledger"), []
+    budget, shares = Budget(epsilon=3, factor=1.25, ledger=tmp_path / "a.ledger"), []
     with pool.agent("b", None, weight=1, resources=["x"]):
         for _ in range(2):
             with pool.agent("a", None, weight=3, privacy=budget) as agent:
@@ -33,30 +39,115 @@ def test_a_weight_is_released_once_and_acted_on_after_a_restart(pool, tmp_path, 
     ]
 
 
-def test_a_weight_that_cannot_be_read_again_stays_with_a_warning_that_is_the_same_for_any_weight(
-    pool, tmp_path, caplog
+@pytest.mark.parametrize(
+    ("first", "rewritten", "other"),
+    [
+        ({"weight": 3}, {"weight": 3.0}, {"weight": 3.1}),
+        ({"cost": "-3*log(x)"}, {"cost": "0 - log(x) * 3"}, {"cost": "-3.1*log(x)"}),
+    ],
+)
+def test_a_new_cost_that_could_never_be_read_is_refused_by_update_and_at_a_restart(
+    pool, tmp_path, caplog, first, rewritten, other
 ):
-    budget, warnings = Budget(epsilon=3, factor=1.25, ledger=tmp_path / "ledger"), []
+    budget = Budget(epsilon=3, factor=1.25, ledger=tmp_path / "ledger")
+    settings = {"pool": pool.name, "name": "a", "privacy": budget}
+    with Agent(pool.address, **settings, **first) as agent:
+        until(lambda: agent._session.steps > 5)
+        with pytest.raises(RefusedError, match=r"set privacy\.renew"):
+            agent.update(**other)
+        agent.update(max={"x": 900})
+    with pytest.raises(RefusedError, match="spent on another weight or cost") as caught:
+        Agent(pool.address, **settings, **other).start()
+    assert "3.1" not in str(caught.value)
+    with Agent(pool.address, **settings, **rewritten) as agent:
+        assert agent.wait_for_grant(30)
+    assert "spent" not in caplog.text
+
+
+def test_a_fleet_refuses_an_agent_that_returns_with_another_weight_and_goes_on(pool, tmp_path):
+    budget = Budget(epsilon=3, factor=1.25, ledger=tmp_path / "ledger")
+    with Fleet(pool.address, pool=pool.name, name="f") as fleet:
+        fleet.add("a", weight=1, privacy=budget)
+        until(lambda: read(budget.ledger))
+        fleet.remove("a")
+        with pytest.raises(RefusedError, match='"a" is spent'):
+            fleet.add("a", weight=2, privacy=budget)
+        fleet.add("b", weight=2, privacy=budget)
+        until(lambda: fleet.grant("b")["x"] > 900)
+
+
+def test_a_restart_spends_a_release_only_on_a_new_weight(pool, tmp_path):
+    budget, spent = Budget(epsilon=3000, factor=1.25, releases=3, ledger=tmp_path / "ledger"), []
     with pool.agent("b", None, weight=1, resources=["x"]):
-        for run, weight in enumerate([3, 3, 0.3]):
-            caplog.clear()
+        for weight in 3, 3, 1 / 3:
             with pool.agent("a", None, weight=weight, privacy=budget) as agent:
-                if not run:
-                    until(lambda: agent._session.steps > 20)
-                    assert "is spent" not in caplog.text
-                    agent.update(weight=3.1)
-                warnings.append(until(lambda: [line for line in caplog.messages if "is spent" in line]))
-                (((_, released, _),),) = read(tmp_path / "ledger")[""].readings.values()
-                share = approx(1000 * released / (released - 1), rel=0.01)
-                until(lambda share=share: agent._session.steps > 100 and agent.grant["x"] == share)
-    assert len(warnings[0]) == 1 and warnings[0] == warnings[1] == warnings[2]
+                share = approx(1000 * weight / (weight + 1), rel=0.01)
+                until(lambda share=share: agent._session.steps > 20 and agent.grant["x"] == share)
+            spent.append(read(budget.ledger)[""].account.total["log weight", "laplace"].releases)
+    assert spent == [1, 1, 2]
+
+
+def test_with_renew_a_new_weight_is_taken_and_the_log_says_when_it_takes_effect(pool, tmp_path, caplog):
+    budget = Budget(epsilon=3, factor=1.25, renew="24h", ledger=tmp_path / "ledger")
+    for restarted in False, True:
+        caplog.clear()
+        with pool.agent("a", None, weight=1 + restarted, privacy=budget) as agent:
+            until(lambda: agent._session.steps > 5)
+            agent.update(weight=2)
+            end = datetime.fromtimestamp(read(budget.ledger)[""].account.period_end, UTC)
+            until(lambda end=end: f"is renewed, at {end:%Y-%m-%d %H:%M:%S} UTC" in caplog.text)
+
+
+def test_a_restart_with_a_spent_cost_function_says_that_a_change_would_go_unseen(pool, tmp_path, caplog):
+    budget = Budget(epsilon=3, factor=1.25, ledger=tmp_path / "ledger")
+    for restarted in False, True:
+        with pool.agent("a", lambda at: {"x": -1 / at["x"]}, resources=["x"], privacy=budget) as agent:
+            until(lambda: agent._session.steps > 5)
+            with pytest.raises(RefusedError):
+                agent.update(cost=lambda at: {"x": -2 / at["x"]})
+        assert ("cannot tell whether that is still its cost" in caplog.text) == restarted
+
+
+def test_a_relative_path_opens_a_ledger_and_never_makes_one(pool, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    settings = {"pool": pool.name, "name": "a", "weight": 1}
+    with pytest.raises(InputError, match="Name a new ledger by its absolute path"):
+        Agent(pool.address, **settings, privacy=Budget(epsilon=3, factor=2, ledger="a.ledger"))
+    for path in tmp_path / "a.ledger", "a.ledger":
+        with Agent(pool.address, **settings, privacy=Budget(epsilon=3, factor=2, ledger=path)) as agent:
+            until(lambda: agent._session.steps > 5)
+    assert read("a.ledger")[""].account.total["log weight", "laplace"].releases == 1
+
+
+def test_event_scope_logs_its_total_at_each_doubling(pool, caplog):
+    budget = Budget(epsilon=0.2, delta=0.01, sensitivity=0.01, scope="event")
+    with pool.agent("b", None, weight=1, resources=["x"]), pool.agent("a", "-log(x)", privacy=budget):
+        until(lambda: caplog.text.count("a total epsilon of") >= 3)
+    totals = [float(total) for total in re.findall(r"a total epsilon of ([\d.]+)", caplog.text)]
+    assert [int(math.log2(total)) for total in totals[:3]] == [0, 1, 2]
+
+
+def test_a_live_release_waits_out_what_its_cost_did_not_take(monkeypatch):
+    """The clock is the test's own, and moves only when the cost function or the agent sleeps."""
+    now, took = [0.0], []
+    clock = SimpleNamespace(
+        perf_counter=lambda: now[0], sleep=lambda seconds: now.append(now.pop() + seconds)
+    )
+    monkeypatch.setattr(noise, "time", clock)
+    for seconds in 0, 0.003, 0.1, 0.13, 0.2:
+        cost = Gradient(lambda at, seconds=seconds: clock.sleep(seconds) or {"a": 1.0}, ("a",))
+        member, began = RateMember(welcome("adaptive"), SecureNoise()), now[0]
+        member.add([AgentSpec("a", cost, privacy=Budget(epsilon=1, sensitivity=1))])
+        member.answer(next(answers("adaptive")), 0.0)
+        took.append(now[0] - began)
+    assert took == approx([0.2523] * 3 + [0.5046] * 2)
 
 
 def test_a_hidden_weight_takes_calls_in_a_quota_pool(quota, tmp_path):
     budget = Budget(epsilon=3, factor=1.25, ledger=tmp_path / "ledger")
     with quota.agent("a", None, weight=3, privacy=budget) as agent:
-        for _ in range(20):
-            assert agent.acquire({"x": 10}, timeout=30)
+        # The weight is read once a call has had to wait.
+        until(lambda: agent.acquire({"x": 600}, timeout=30) and read(budget.ledger))
     assert read(tmp_path / "ledger")[""].account.total["log weight", "laplace"].releases == 1
 
 
@@ -64,58 +155,6 @@ def test_an_agent_says_when_the_noise_outweighs_the_price(pool, tmp_path, caplog
     budget = Budget(epsilon=0.01, factor=10, ledger=tmp_path / "ledger")
     with pool.agent("a", None, weight=3, privacy=budget):
         until(lambda: "the noise outweighs the price" in caplog.text)
-
-
-def test_a_private_fleet_splits_its_grant_and_keeps_its_release_over_a_restart(pool, tmp_path):
-    budget = Budget(epsilon=50, agent_max={"x": 20}, ledger=tmp_path / "ledger")
-    with pool.agent("other", None, weight=100, resources=["x"]):
-        for _ in range(2):
-            with Fleet(pool.address, pool=pool.name, name="f", privacy=budget) as fleet:
-                for car in range(50):
-                    fleet.add(f"car{car}", weight=1 + 2 * (car % 2))
-                with pytest.raises(InputError, match="above the fleet's agent_max"):
-                    fleet.add("truck", weight=1, max={"x": 21})
-                until(
-                    lambda: (
-                        fleet._session.steps > 100
-                        and sum(fleet.grants("x").values()) == approx(500, rel=0.12)
-                    )
-                )
-                grants = fleet.grants("x")
-                assert grants["car1"] == approx(3 * grants["car0"]) and pool.metric("agents") == 2
-                fleet.remove("car1")
-                assert "car1" not in fleet.grants("x") and fleet.grant("car0")["x"] > 0
-    assert read(tmp_path / "ledger")[""].account.total["sum x", "laplace"].releases == 1
-
-
-def test_with_its_release_held_fixed_a_fleet_sends_and_exports_the_same_whoever_is_in_it(
-    tmp_path, monkeypatch
-):
-    monkeypatch.setattr(
-        SecureNoise, "add", lambda _, values, scale, __: values.__setitem__(slice(None), 3 * scale)
-    )
-    seen, done = [], threading.Event()
-
-    def see(request):
-        if request.HasField("hello"):
-            request.hello.session = "random"
-        seen[-1].append((request, generate_latest(registry) if request.HasField("report") else None))
-        if busy and 0 < len(seen[-1]) % 9 < 3:
-            fleet.add(f"car{len(seen[-1])}", cost="a^2 + b^2", min={"a": 0.5})
-        if len(seen[-1]) > 40:
-            done.set()
-        return not done.is_set()
-
-    with observer("adaptive", see) as address:
-        for busy in False, True:
-            seen.append([])
-            done.clear()
-            budget = Budget(epsilon=1, agent_max={"a": 1, "b": 1}, ledger=tmp_path / str(busy))
-            registry = CollectorRegistry()
-            with (fleet := Fleet(address, pool="pool", name="f", privacy=budget, registry=registry)):
-                assert done.wait(60)
-                assert bool(fleet.grants("a")) == busy
-    assert seen[0] == seen[1]
 
 
 HOST = """

@@ -53,7 +53,7 @@ def examples():
         for place, agents in found
         for agent in agents
         if agent.keys() & {"cost", "weight"} and isinstance(budget := agent.get("privacy"), dict)
-        if "epsilon" in budget and "agent_max" not in budget and budget.get("scope") != "event"
+        if "epsilon" in budget and budget.get("scope") != "event"
     ]
 
 
@@ -98,10 +98,3 @@ def test_a_max_that_repeats_the_secret_would_be_caught():
     privacy = {"epsilon": 3, "delta": 1e-5, "sensitivity": 0.02}
     assert told_apart({"cost": "(20000 - x)^2 / 40000", "max": {"x": 20000}, "privacy": privacy}) > 0.94
     assert len(examples()) >= 8
-
-
-def test_the_guarantee_names_timing_as_not_hidden():
-    """`python -m benchmarks.privacy timing` shows that it must."""
-    (page,) = ROOT.glob("docs/**/privacy.md")
-    not_hidden = page.read_text().split("| Not hidden |")[1].split("\n\n")[0]
-    assert "timing of reports" in not_hidden

@@ -10,6 +10,7 @@ import pytest
 from click.testing import CliRunner
 from pytest import approx
 
+from ldp_aimd import Agent, Budget
 from ldp_aimd._ledger.ledger import read
 from ldp_aimd_services.cli.privacy import command
 from tests.stored.spenders import KINDS, spend_privacy
@@ -64,6 +65,12 @@ def test_the_readings_and_shares_are_all_there(old):
 def test_the_same_program_goes_on_from_what_was_spent(old, pool):
     ledger, then = old
     settings = KINDS[ledger.stem][2]
+    if KINDS[ledger.stem][0] == "fleet":  # private fleets are gone, so an agent takes the ledger over
+        budget = Budget(epsilon=1, factor=2, ledger=ledger)
+        with Agent(pool.address, pool=pool.name, name="private", weight=1, privacy=budget) as agent:
+            agent.wait_for_grant(30)
+        assert then[""]["epsilon_spent"] - 1e-9 <= shown(ledger)[""]["epsilon_spent"] <= 1
+        return
     spend_privacy(pool.address, pool.name, ledger.stem, ledger, steps=40)
     now = shown(ledger)
     assert now.keys() == then.keys()

@@ -1,7 +1,7 @@
 """Many agents on one stream."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from ldp_aimd._gate.gate import Gate
 from ldp_aimd._gate.permits import Amounts, Permit
@@ -16,8 +16,6 @@ from ldp_aimd_core.model.errors import InputError
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
-    from ldp_aimd._session.private_fleet import HiddenAgents
-    from ldp_aimd._session.session import Session
     from ldp_aimd_core.protocol.follower import OnExpiry
 
 
@@ -27,9 +25,6 @@ class Fleet(Blocking):
     In a rate pool the aggregator sees only their sum. Arguments mean what they do for `Agent`. Only `start`,
     `close`, `acquire`, `try_acquire`, `wait_for_grant` and `steps` wait; the rest can be called from an event
     loop.
-
-    A fleet with a budget of its own, which has `agent_max`, is a private fleet. It hides even whether any one
-    agent is there.
     """
 
     def __init__(
@@ -38,7 +33,7 @@ class Fleet(Blocking):
         *,
         pool: str,
         name: str,
-        privacy: Privacy = "none",
+        privacy: Literal["none"] = "none",
         on_expiry: "OnExpiry" = "release",
         release_after: float | str = "10m",
         keep_trying: bool = False,
@@ -47,13 +42,14 @@ class Fleet(Blocking):
         registry: "CollectorRegistry | None" = None,
     ) -> None:
         """Describe the fleet, which starts with no agents. Nothing is opened until it is started."""
-        budget = live_budget(privacy)
+        if privacy != "none":
+            raise InputError("privacy: a fleet has no budget of its own; give one to each agent in `add`")
         self._session = new_session(
             aggregator,
             registry,
             pool=pool,
             name=name,
-            single_agent=budget is not None,
+            single_agent=False,
             on_expiry=on_expiry,
             keep_trying=keep_trying,
             token_file=token_file,
@@ -61,13 +57,6 @@ class Fleet(Blocking):
         )
         self._release_after = duration("release_after", release_after)
         self._gates: dict[str, Gate] = {}
-        self._agents: Session | HiddenAgents = self._session
-        if budget is not None:
-            from ldp_aimd._session import (
-                private_fleet as _hidden,  # with the solver, which other fleets need not wait for
-            )
-
-            self._agents = _hidden.HiddenAgents(self._session, budget)
 
     def add(
         self,
@@ -85,13 +74,8 @@ class Fleet(Blocking):
         priority: int = 0,
         shadow: bool = False,
     ) -> None:
-        """Add an agent, from the next step on. All budgets name one ledger, which keeps them by `name`.
-
-        `privacy` must be stated, except in a private fleet.
-        """
-        if privacy is None and self._agents is not self._session:
-            privacy = "none"
-        self._agents.add(
+        """Add an agent, from the next step on. All budgets name one ledger, which keeps them by `name`."""
+        self._session.add(
             new_spec(
                 name,
                 privacy=live_budget(privacy),
@@ -120,21 +104,21 @@ class Fleet(Blocking):
         priority: int | None = None,
     ) -> None:
         """Change some of one agent's settings, as `Agent.update` does."""
-        self._agents.update(name, lambda spec: changed_spec(spec, cost, weight, min, max, uses, priority))
+        self._session.update(name, lambda spec: changed_spec(spec, cost, weight, min, max, uses, priority))
 
     def remove(self, name: str) -> None:
         """Remove an agent. It must have stopped using its grant, which goes to the others."""
-        self._agents.remove(name)
+        self._session.remove(name)
         self._gates.pop(name, None)
 
     def grant(self, name: str) -> dict[str, float]:
         """One agent's grant, by resource."""
-        return self._agents.grant(name)
+        return self._session.grant(name)
 
     def grants(self, resource: str) -> dict[str, float]:
         """Every agent's grant of one resource, by name, all from the same step."""
-        held = self._agents.grants.column(resource)
-        return {name: held.get(name, 0.0) for name in list(self._agents.specs)}
+        held = self._session.grants.column(resource)
+        return {name: held.get(name, 0.0) for name in list(self._session.specs)}
 
     def acquire(
         self, name: str, amounts: Amounts, timeout: float | None = None, *, priority: float = 0
@@ -149,7 +133,7 @@ class Fleet(Blocking):
     def wait_for_grant(self, timeout: float | None = None) -> None:
         """Wait until some agent has a grant. Raises TimeoutError with the reason none has."""
         for _ in events(self._session, timeout if self._session.started else 0):
-            if self._agents.grants.any():
+            if self._session.grants.any():
                 return
         raise no_grant(self._session)
 
@@ -162,10 +146,5 @@ class Fleet(Blocking):
 
     def _gate(self, name: str) -> Gate:
         if (gate := self._gates.get(name)) is None:
-            if self._agents is not self._session:
-                raise InputError(
-                    "a private fleet shares a rate, and gives no permits: its agents' calls would show who "
-                    "is there; read `grant`, or give each agent its own budget in a fleet that has none"
-                )
             gate = self._gates[name] = Gate(self._session, name, self._release_after)
         return gate

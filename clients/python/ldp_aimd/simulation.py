@@ -74,7 +74,7 @@ class Noise(Protocol):
 
         Args:
             values: A copy of the true values that some agents are about to release, as one vector. They are
-                marginal costs, their logarithms under a `factor`, or a private fleet's sums.
+                marginal costs, or their logarithms under a `factor`.
             scale: For each value, the size of noise that the budget calls for: the standard deviation of
                 Gaussian noise, or the scale of Laplace noise.
             mechanism: Which of those two the budget would have used.
@@ -169,7 +169,7 @@ def simulate(
         raise InputError("rule: must be a class with a method move and no arguments; pass the class itself")
     if noise is not None and not callable(noise):
         raise InputError("noise: must be a function of values, scale, mechanism and rng")
-    if noise is not None and not (played.fleets or any(spec.privacy for spec in played.specs)):
+    if noise is not None and not any(spec.privacy for spec in played.specs):
         raise InputError("noise: no agent has a privacy budget, so it would never be used; give them one")
     source = seed if noise is None else CustomNoise(noise, seed)
     run: Run

@@ -11,7 +11,7 @@ import numpy as np
 from ldp_aimd_core.agents.devices import check_device, check_device_in_pool
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.algebra import Term
-from ldp_aimd_core.costs.batch import Costs, Summed
+from ldp_aimd_core.costs.batch import Costs
 from ldp_aimd_core.costs.formula import FUNCTIONS, Formula
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.model import limits
@@ -36,7 +36,7 @@ _PATTERNS = {
 }
 # Zero-width joiners are invisible, but they are part of how Persian words and some emoji are spelt.
 _JOINERS = str.maketrans("\u200c\u200d", "  ")
-_NAMED_BY: dict[type, str] = {Weight: "resources", Summed: "privacy.agent_max"}
+_NAMED_BY: dict[type, str] = {Weight: "resources"}
 _ROUNDING = 1e-12
 _ROUND_UP = 1 + _ROUNDING
 
@@ -143,13 +143,6 @@ def check_in_pool(spec: AgentSpec, params: PoolParams) -> AgentSpec:
             )
         if isinstance(spec.cost, Weight) and params.kind == "load":
             raise InputError("weight: a load pool splits a burden by its cost; give a cost formula")
-        if isinstance(spec.cost, Summed) and (
-            params.kind == "quota" or params.handover or params.rule == "paper"
-        ):
-            raise InputError(
-                "privacy.agent_max: a private fleet needs a supply or a load under the adaptive rule, "
-                "with no handover"
-            )
         check_device_in_pool(spec, params)
         if spec.uses and params.kind == "quota":  # each call has its own proportions
             cost = (
@@ -176,8 +169,6 @@ def check_known(key: str, names: Iterable[str], resources: Sequence[str]) -> Non
 
 
 def _check_privacy(spec: AgentSpec, budget: Budget) -> None:
-    if budget.agent_max is not None and not isinstance(spec.cost, Summed):
-        raise InputError("privacy.agent_max: it is for a fleet; for one agent give a factor")
     if spec.cost.resources:
         budget.check(spec.cost.resources)
     if budget.factor is not None and isinstance(spec.cost, Formula) and (name := changes_sign(spec)):

@@ -33,7 +33,6 @@ class AgentSpec:
     priority: int = 0  # among switched agents whose minimums do not all fit, a higher one stays on
     pinned: bool = False  # it draws its min, which is also its max, whatever it is granted
     origin: float = 0.0  # the offset added to shares for display, for a generator whose min is negative
-    fleet: str = ""  # in a scenario, the private fleet that it is in
 
     @property
     def resources(self) -> tuple[str, ...]:

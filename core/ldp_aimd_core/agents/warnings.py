@@ -39,16 +39,12 @@ def dominated_by_noise(names: Sequence[str]) -> str:
     )
 
 
-def stale(names: Sequence[str]) -> str:
-    """Return the warning for agents that act on earlier releases.
-
-    It is given after every restart or update, because a log that showed whether the cost differs would
-    reveal the cost.
-    """
-    return (
-        f"the privacy budget of {_some(names)} is spent, so it goes on with the weight or cost that it "
-        "released earlier, and any change since then has no effect. To follow changes, set renew or releases"
-    )
+def unread(names: Sequence[str], renewal: str | None) -> str:
+    """Return the warning for agents that act on an earlier cost. That a cost has changed is public."""
+    spent = f"the privacy budget of {_some(names)} is spent, so its new weight or cost"
+    if renewal is None:
+        return f"{spent} has no effect, and a live agent would refuse it. Set renew or releases"
+    return f"{spent} takes effect when the budget is renewed, at {renewal}"
 
 
 def _some(names: Sequence[str]) -> str:

@@ -56,16 +56,7 @@ class Gradient:
         return values
 
 
-@dataclass(frozen=True, slots=True)
-class Summed:
-    """The cost of a whole private fleet, which joins as one agent. Only its privacy mechanism reads it."""
-
-    # Given the pool's resources, returns the costs, minimums and maximums of the fleet's present agents.
-    agents: Callable[[Sequence[str]], tuple["Costs", Floats, Floats]] = field(repr=False)
-    resources: tuple[str, ...]
-
-
-Cost = Formula | Gradient | Weight | Summed
+Cost = Formula | Gradient | Weight
 
 
 class Costs:
@@ -89,7 +80,7 @@ class Costs:
                 if self._functions is None:
                     self._functions = np.full(len(costs), None)
                 self._functions[row] = cost
-            elif not isinstance(cost, Summed):
+            else:
                 formula = cost.formula() if isinstance(cost, Weight) else cost
                 for term in self._add_polynomial(row, formula, planes):
                     sparse[Powers.group(term)].append((row, term))
@@ -151,6 +142,10 @@ class Costs:
             if len(table.column) > 1:
                 coupled[table.column] = True
         return coupled
+
+    @property
+    def has_functions(self) -> bool:
+        return bool(self._calls)
 
     @property
     def piecewise_linear(self) -> Bools:

@@ -62,6 +62,9 @@ class Record:
     account: Account
     share: dict[str, float] = field(default_factory=dict)
     readings: dict[str, list[tuple[float, float, float]]] = field(default_factory=dict)
+    cost_digest: str = ""
+    # Whether the readings are of the agent's present cost, or None if that is unknown. It is not stored.
+    same_cost: bool | None = True
 
 
 def loss_in(tallies: Tallies) -> Loss:

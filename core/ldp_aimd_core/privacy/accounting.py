@@ -79,8 +79,7 @@ def pools_releases(budget: Budget) -> bool:
 
     Such a budget is calibrated by the plain sum of its ratios, which holds however it is divided.
     """
-    additive = budget.factor is None and budget.agent_max is None
-    return additive and budget.mechanism == "laplace" and budget.scope == "lifetime"
+    return budget.mechanism == "laplace" and budget.scope == "lifetime"
 
 
 def delta_of(budget: Budget) -> float:

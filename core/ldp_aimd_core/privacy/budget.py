@@ -24,7 +24,7 @@ DEFAULT_RELEASES, _READINGS = 100, 3
 MAX_RELEASES = 10**12
 # Within these, no square or sum in the accounting overflows or vanishes.
 _SMALLEST, _LARGEST = 1e-100, 1e100
-SECRETS = ("factor", "sensitivity", "range", "agent_max")
+SECRETS = ("factor", "sensitivity", "range")
 _AUTOMATIC: Any = None  # the mechanism then follows from the other settings
 
 
@@ -32,7 +32,7 @@ _AUTOMATIC: Any = None  # the mechanism then follows from the other settings
 class Budget:
     """How much anyone who sees all that an agent sends may learn about its cost.
 
-    One of `factor`, `sensitivity`, `range` and `agent_max` says what is hidden, and `epsilon` how well.
+    One of `factor`, `sensitivity` and `range` says what is hidden, and `epsilon` how well.
 
     Attributes:
         epsilon: In lifetime scope, the total over all resources. In event scope, per resource and event.
@@ -40,10 +40,9 @@ class Budget:
         factor: Hides the difference between weights, or marginal costs, that are within this factor.
         sensitivity: The difference in marginal cost to hide: one number, or one for each resource.
         range: (low, high) to clip marginal costs to, which hides every cost.
-        agent_max: For a `Fleet`, the most that an agent takes of each resource. It hides any one agent whole.
         scope: "lifetime", or "event" for the paper's mechanism, whose total grows without end.
-        mechanism: "gaussian" or "laplace". The default is Gaussian in event scope, as in the paper, and
-            Laplace with `factor` or `agent_max`. Otherwise it is the one that adds less noise.
+        mechanism: "gaussian" or "laplace". The default is Gaussian in event scope, as in the paper.
+            Otherwise it is the one that adds less noise.
         releases: How many parts a lifetime budget is cut into, for each resource. Setting it keeps some
             of them for a later change of cost.
         renew: Makes a lifetime budget one per period, such as "24h" or a number of seconds.
@@ -55,7 +54,6 @@ class Budget:
     factor: float | None = None
     sensitivity: float | Mapping[str, float] | None = None
     range: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None
-    agent_max: Mapping[str, float] | None = None
     scope: Scope = "lifetime"
     mechanism: Mechanism = _AUTOMATIC
     releases: int | None = None
@@ -67,8 +65,8 @@ class Budget:
         if sum(getattr(self, key) is not None for key in SECRETS) != 1:
             raise InputError(
                 "privacy: say what to hide, with one of factor (as in factor = 1.25), sensitivity (the "
-                "difference in marginal cost to hide), range (the marginal costs to clip to) or, for a "
-                "fleet, agent_max; and not both of any two"
+                "difference in marginal cost to hide) or range (the marginal costs to clip to); "
+                "and not both of any two"
             )
         if self.mechanism is _AUTOMATIC:
             object.__setattr__(self, "mechanism", _best_mechanism(self))
@@ -76,7 +74,6 @@ class Budget:
         settled = {
             "epsilon": _number("epsilon", self.epsilon, 1e-6, 1e6),
             "factor": _factor(self.factor),
-            "agent_max": _agent_max(self),
             "delta": _delta(self.delta, self.mechanism),
             "sensitivity": _each("sensitivity", self.sensitivity, _sensitivity),
             "range": _each("range", self.range, _range),
@@ -116,11 +113,9 @@ def range_of(budget: Budget, resource: str) -> tuple[float, float] | None:
 
 
 def sensitivity_of(budget: Budget, resource: str) -> float:
-    """Return the sensitivity in the unit of what is released: a logarithm, an amount or a marginal cost."""
+    """Return the sensitivity in the unit of what is released: a marginal cost, or its logarithm."""
     if budget.factor is not None:
         return math.log(budget.factor)
-    if budget.agent_max is not None:
-        return budget.agent_max[resource]
     if budget.sensitivity is not None:
         return budget.sensitivity[resource] if isinstance(budget.sensitivity, Mapping) else budget.sensitivity
     bounds = range_of(budget, resource)
@@ -130,15 +125,13 @@ def sensitivity_of(budget: Budget, resource: str) -> float:
 
 def _best_mechanism(budget: Budget) -> Mechanism:
     """Laplace noise is the smaller for a few readings, and Gaussian noise for many. It needs a delta."""
-    if budget.factor is not None or budget.agent_max is not None:
-        return "laplace"
     if budget.scope == "event":
         return "gaussian"  # as in the paper
     if (delta := _delta(budget.delta, "laplace")) is None:
         return "laplace"
     table = budget.range if budget.sensitivity is None else budget.sensitivity
     resources = max(len(table), 1) if isinstance(table, Mapping) else 1
-    readings = (_releases(budget.releases) or _READINGS) * resources
+    readings = (_releases(budget.releases) or (1 if budget.factor else _READINGS)) * resources
     # Gaussian noise is the smaller if it meets the budget at the deviation that Laplace noise would need.
     epsilon = _number("epsilon", budget.epsilon, 1e-6, 1e6)
     ratio = epsilon / math.sqrt(2 * readings)
@@ -146,9 +139,8 @@ def _best_mechanism(budget: Budget) -> Mechanism:
 
 
 def _check_event_scope(budget: Budget) -> None:
-    for key in "factor", "agent_max":
-        if getattr(budget, key) is not None:
-            raise InputError(f'privacy.{key}: it goes with a lifetime budget; drop scope = "event"')
+    if budget.factor is not None:
+        raise InputError('privacy.factor: it goes with a lifetime budget; drop scope = "event"')
     for key in "releases", "renew":
         if getattr(budget, key) is not None:
             raise InputError(f'privacy.{key}: event scope never runs out (drop {key}, or scope = "event")')
@@ -188,18 +180,6 @@ def _factor(value: Any) -> float | None:
             f"privacy.factor: must be a number above 1, such as 1.25 to hide a quarter, not {value!r:.40}"
         )
     return None if value is None else float(value)
-
-
-def _agent_max(budget: Budget) -> dict[str, float] | None:
-    if (table := budget.agent_max) is None:
-        return None
-    if not (isinstance(table, Mapping) and table):
-        raise InputError('privacy.agent_max: must give a number for each resource, as in {"kw": 11}')
-    if budget.mechanism != "laplace":
-        raise InputError("privacy.mechanism: a private fleet adds Laplace noise; drop mechanism")
-    if budget.releases not in (None, 1) and budget.renew is None:
-        raise InputError('privacy.releases: a fleet spreads them over a period; add one, as in renew = "24h"')
-    return {name: _number(f"agent_max.{name}", most, 1e-12, 1e18) for name, most in table.items()}
 
 
 def _each(key: str, value: Any, read: Callable[[str, Any], T]) -> T | dict[str, T] | None:

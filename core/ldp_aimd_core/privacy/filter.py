@@ -157,6 +157,10 @@ class PrivacyFilter(Rows):
         rest = self._epsilon - self._epsilons(self._period, self._count - self._count_at_renewal)
         return np.where(self.left().any(axis=1), np.maximum(rest, 0.0), 0.0)
 
+    def period_ends(self) -> Floats:
+        """Return the Unix time at which each agent's budget is renewed, or infinity for never."""
+        return np.where(np.isfinite(self._renew), self._end, math.inf)
+
     def unsaved(self) -> Ints:
         """Return the rows that were charged since the last call, which the ledger must now save."""
         self._flush_pending()

@@ -9,7 +9,7 @@ import numpy as np
 from ldp_aimd_core.costs.batch import Costs
 from ldp_aimd_core.costs.formula import Formula
 from ldp_aimd_core.model.arrays import Floats
-from ldp_aimd_core.privacy.accounting import pools_releases, ratio_of, releases_of
+from ldp_aimd_core.privacy.accounting import ratio_of, releases_of
 from ldp_aimd_core.privacy.budget import Budget
 
 # Fractions of the way from min to max: evenly spaced in the middle, and ever denser toward each end.
@@ -22,8 +22,6 @@ class Apart(NamedTuple):
 
     factor: float | None
     sensitivity: dict[str, float] | None
-    # By resource, halfway between the bounds: the share, the first cost's marginal cost, and its slope.
-    middle: dict[str, tuple[float, float, float]]
 
 
 def apart(one: Formula, other: Formula, low: Mapping[str, float], high: Mapping[str, float]) -> Apart:
@@ -35,7 +33,6 @@ def apart(one: Formula, other: Formula, low: Mapping[str, float], high: Mapping[
     shares = np.asfortranarray(least + parts * (most - least))
     costs = [Costs([cost], names, np.zeros(len(shares), np.intp)) for cost in (one, other)]
     first, second = (each.marginal(shares) for each in costs)
-    slopes = costs[0].curvature(shares)[0].diagonal()
     with np.errstate(all="ignore"):
         ratios = np.where(first == second, 0.0, np.abs(np.log(first / second)))
     one_sign = not ((first > 0).any(axis=0) & (first < 0).any(axis=0)).any()
@@ -44,9 +41,6 @@ def apart(one: Formula, other: Formula, low: Mapping[str, float], high: Mapping[
     return Apart(
         None if factor is None else math.exp(factor),
         None if sensitivity is None else dict(zip(names, gaps.max(axis=0).tolist(), strict=True)),
-        dict(
-            zip(names, zip(shares[0].tolist(), first[0].tolist(), slopes.tolist(), strict=True), strict=True)
-        ),
     )
 
 
@@ -55,11 +49,8 @@ def best_guess(budget: Budget, resources: int) -> float:
     ratio, releases = ratio_of(budget, resources), releases_of(budget) * resources
     if budget.mechanism == "gaussian":
         return 1 - math.erfc(ratio * math.sqrt(releases / 8)) / 2
-    if pools_releases(budget):  # no readings tell more than a single one that spends the whole budget
-        return 1 - math.exp(-budget.epsilon / 2) / 2
-    if releases <= 2:  # one minus half the overlap of the two densities, which is known in closed form
-        return 1 - math.exp(-releases * ratio / 2) * (1 + (releases - 1) * ratio / 2) / 2
-    return 1 - (1 - (budget.delta or 0.0)) / (1 + math.exp(min(budget.epsilon, 700)))
+    # No Laplace readings tell more than a single one that spends the whole budget.
+    return 1 - math.exp(-budget.epsilon / 2) / 2
 
 
 def _bounded(gaps: Floats) -> float | None:

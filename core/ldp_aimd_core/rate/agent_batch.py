@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import compress
-from typing import TYPE_CHECKING, Self, cast
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from ldp_aimd_core.agents.rows import bounds, increments, proportions, spread
 from ldp_aimd_core.agents.spec import AgentSpec
+from ldp_aimd_core.agents.warnings import unread
 from ldp_aimd_core.costs.batch import Costs
 from ldp_aimd_core.model.arrays import Bools, Floats, Ints, Marginal, Rows, clip, least
 from ldp_aimd_core.model.params import PoolParams
@@ -26,10 +27,10 @@ from ldp_aimd_core.surrogate.base import Reading, Step, Surrogate
 
 if TYPE_CHECKING:
     from ldp_aimd_core.privacy.account import Record
-    from ldp_aimd_core.privacy.filter import PrivacyFilter
     from ldp_aimd_core.privacy.mechanism import NoisyGradient
 
 _NEARLY = 1 - 1e-12
+_MOST_WARNINGS = 3
 
 
 def switch_id(member: str, agent: str) -> int:
@@ -73,7 +74,7 @@ class AgentBatch(Rows):
         if specs[0].increment:
             self._increments = Increments(increments(specs, params.resources), self._ids())
         self.handover = Handover(self.grant)
-        self.mechanism: PrivacyFilter | None = None
+        self.mechanism: NoisyGradient | None = None
         self.surrogate: Surrogate | None = None
         if budgets := [spec.privacy for spec in specs if spec.privacy]:
             from ldp_aimd_core.surrogate.kinds import new_privacy  # which other agents need not wait for
@@ -91,7 +92,7 @@ class AgentBatch(Rows):
             if self._uses is None
             else TiedDemands(params, start, self._uses)
         )
-        self.demands.separable = self.surrogate is not None
+        self.demands.separable = self.surrogate is not None and self.surrogate.separable
         # The paper's rule acts on its average and keeps it. Under any other only scenarios read it.
         own = self.demands.average if isinstance(self.demands, AimdDemands) else None
         self.average = own or Average(self.demands.demand)
@@ -197,7 +198,7 @@ class AgentBatch(Rows):
     def marginal(self) -> Marginal:
         """The marginal costs that the agents act on, which for private agents come from noisy releases."""
         if self.surrogate is None and self.mechanism is not None:
-            return cast("NoisyGradient", self.mechanism).marginal
+            return self.mechanism.marginal
         return (self.surrogate or self.costs).marginal
 
     def lower_to(self, reported: Floats) -> None:
@@ -253,9 +254,16 @@ class AgentBatch(Rows):
         """Return the names of the agents whose demands are dominated by noise."""
         return self._named(self.surrogate.dominated_by_noise()) if self.surrogate else []
 
-    def stale(self) -> list[str]:
-        """Return the names of the private agents that have no budget left to read their present cost."""
-        return self._named(self.surrogate.stale()) if self.surrogate else []
+    def unread_warnings(self, show_time: Callable[[float], str]) -> Iterator[str]:
+        """Warn of the private agents that have no budget left to read their present cost."""
+        if (
+            self.mechanism is not None
+            and self.surrogate is not None
+            and (flags := self.surrogate.stale()).any()
+        ):
+            ends = self.mechanism.period_ends()
+            for end in np.unique(ends[flags]).tolist()[:_MOST_WARNINGS]:
+                yield unread(self._named(flags & (ends == end)), show_time(end) if end < np.inf else None)
 
     def _named(self, flags: Bools) -> list[str]:
         names = (name for spec in self.specs.values() for name in spec.names)
@@ -332,6 +340,7 @@ class AgentBatch(Rows):
 
         assert self.mechanism is not None
         names, records = list(self.specs), {}
+        stale = set(self._named(self.surrogate.stale())) if self.surrogate else ()
         for row in rows:
             readings: dict[str, list[tuple[float, float, float]]] = {}
             for column, share, value, variance in self.surrogate.readings(row) if self.surrogate else ():
@@ -340,7 +349,9 @@ class AgentBatch(Rows):
                 )
             used = zip(self.resources, self.demands.demand[row].tolist(), self.costs.uses[row], strict=True)
             shares = {name: demand for name, demand, uses in used if uses}
-            records[names[row]] = Record(account=self.mechanism.account(row), share=shares, readings=readings)
+            records[names[row]] = Record(
+                self.mechanism.account(row), shares, readings, same_cost=names[row] not in stale
+            )
         return records
 
     def _resume(self, row: int, record: Record) -> list[float]:
@@ -353,6 +364,10 @@ class AgentBatch(Rows):
             ]
             if self.surrogate is not None:
                 self.surrogate.recall(row, readings)
+                if record.same_cost is None:
+                    self.surrogate.doubt(row)
+                elif not record.same_cost:
+                    self.surrogate.reconfigured(np.array([row]))
         return [record.share.get(name, 0.0) for name in self.resources]
 
     def _index(self) -> None:

@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
 from ldp_aimd_core.agents.checks import check_in_pool
 from ldp_aimd_core.agents.spec import AgentSpec
+from ldp_aimd_core.costs.formula import Formula
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.percent import Percent
-from ldp_aimd_core.privacy.noise import Noise
+from ldp_aimd_core.privacy.noise import Noise, lasting
 from ldp_aimd_core.protocol.messages import Profile
 from ldp_aimd_core.rate.agent_batch import AgentBatch, switch_id
 
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from ldp_aimd_core.privacy.account import Record
 
 BatchKey = tuple[object, ...]
+_EDIT_SECONDS = 0.05
 
 
 def profile(specs: Iterable[AgentSpec], changed: int, member: str = "") -> Profile:
@@ -69,17 +72,19 @@ class Agents:
 
     def add(self, specs: Sequence[AgentSpec], params: PoolParams, records: Mapping[str, Record]) -> None:
         """A private agent goes on from its entry in `records`, if it has one."""
-        for key, group in _by_batch(self._placed(specs, params)).items():
-            batch = AgentBatch(group, params, self._noise, records, self._member)
-            if key in self.batches:
-                self.batches[key].extend(batch)
-            else:
-                self.batches[key] = batch
+        with self._editing(specs):
+            for key, group in _by_batch(self._placed(specs, params)).items():
+                batch = AgentBatch(group, params, self._noise, records, self._member)
+                if key in self.batches:
+                    self.batches[key].extend(batch)
+                else:
+                    self.batches[key] = batch
         self._note_edit(specs)
 
     def update(self, specs: Sequence[AgentSpec], params: PoolParams) -> None:
-        for key, group in _by_batch(self._placed(specs, params)).items():
-            self.batches[key].update(group)
+        with self._editing(specs):
+            for key, group in _by_batch(self._placed(specs, params)).items():
+                self.batches[key].update(group)
         self._note_edit(specs)
 
     def remove(self, specs: Sequence[AgentSpec]) -> None:
@@ -121,6 +126,11 @@ class Agents:
         """An answer has brought the pool's state, which includes the last profile."""
         self.minimum_in_state = self._reported_minimum
 
+    def _editing(self, specs: Sequence[AgentSpec]) -> AbstractContextManager[None]:
+        """A long formula takes longer to set up than a short one, which must not show if it is private."""
+        secret = any(spec.privacy and isinstance(spec.cost, Formula) for spec in specs)
+        return lasting(self._noise, _EDIT_SECONDS if secret else 0.0)
+
     def _spec(self, name: str) -> AgentSpec:
         return next(batch.specs[name] for batch in self.batches.values() if name in batch.specs)
 
@@ -147,7 +157,7 @@ def _by_batch(specs: Sequence[AgentSpec]) -> dict[BatchKey, list[AgentSpec]]:
 
 
 def _privacy_of(spec: AgentSpec) -> object:
-    """Agents that agree in this share a mechanism. A private fleet has its own."""
-    if (budget := spec.privacy) is None or budget.agent_max:
-        return budget and spec.name
+    """Agents that agree in this share a mechanism."""
+    if (budget := spec.privacy) is None:
+        return None
     return budget.scope, budget.mechanism, None if budget.factor is None else isinstance(spec.cost, Weight)

@@ -24,10 +24,8 @@ class CustomSimulation(Simulation):
     def __init__(
         self, scenario: Scenario, seed: int | Noise, demands: Callable[[AgentBatch], AimdDemands]
     ) -> None:
-        if scenario.pool.limits or scenario.fleets or any(spec.uses for spec in scenario.specs):
-            raise InputError(
-                "rule: a rule of your own needs a supply or load pool, with no private fleet and no `uses`"
-            )
+        if scenario.pool.limits or any(spec.uses for spec in scenario.specs):
+            raise InputError("rule: a rule of your own needs a supply or load pool, with no `uses`")
         params = replace(scenario.pool.params, rule="paper")
         super().__init__(replace(scenario, pool=replace(scenario.pool, params=params)), seed)
         self._demands = demands

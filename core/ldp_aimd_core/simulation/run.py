@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ldp_aimd_core.agents.warnings import dominated_by_noise, stale
+from ldp_aimd_core.agents.warnings import dominated_by_noise
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.protocol.broadcast import Broadcast
 from ldp_aimd_core.rate.agent_batch import AgentBatch
@@ -69,8 +69,8 @@ class Run(ABC):
     def privacy_warnings(self) -> list[str]:
         """The warnings for private agents that are dominated by noise, or that could not read a new cost."""
         noisy = [name for batch in self._batches() for name in batch.noisy()]
-        unread = [name for batch in self._batches() for name in batch.stale()]
-        return [say(names) for say, names in ((dominated_by_noise, noisy), (stale, unread)) if names]
+        unread = [each for batch in self._batches() for each in batch.unread_warnings("{:,.0f} s".format)]
+        return [dominated_by_noise(noisy), *unread] if noisy else unread
 
     @property
     def warnings(self) -> list[str]:

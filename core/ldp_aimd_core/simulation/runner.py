@@ -2,22 +2,19 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.model.arrays import Floats, total
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.protocol.broadcast import Broadcast
-from ldp_aimd_core.rate.agent_batch import AgentBatch
 from ldp_aimd_core.rate.root import RateRoot
 from ldp_aimd_core.simulation.run import Result, Run
 from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_core.simulation.score import Score, Scorer
-from ldp_aimd_core.surrogate.private_fleet import PrivateFleet
 
 
 class Runner(Run):
@@ -29,12 +26,7 @@ class Runner(Run):
         super().__init__(scenario)
         # By resource, the largest fraction of the capacity that was granted at any step.
         self.peak_use = [0.0] * len(scenario.pool.params.resources)
-        self._fleets = {name: PrivateFleet(name, budget) for name, budget in scenario.fleets.items()}
-        # The agents that are there from the start. To the pool, a private fleet is one agent.
-        self._first = (
-            *self._route(Change(0, scenario.agents)).join,
-            *(each.spec for each in self._fleets.values()),
-        )
+        self._first = scenario.agents  # those that are there from the start
         self._scorer: Scorer | None = None
         self._scored_on: frozenset[int] | None = None
 
@@ -52,11 +44,11 @@ class Runner(Run):
 
     def apply(self, change: Change) -> None:
         self._scorer = None
-        self._apply(self._route(change))
+        self._apply(change)
 
     @property
     def specs(self) -> list[AgentSpec]:
-        return [spec for batch in self._batches() for spec in (self._fleet(batch) or batch).specs.values()]
+        return [spec for batch in self._batches() for spec in batch.specs.values()]
 
     @property
     def names(self) -> list[str]:
@@ -65,7 +57,7 @@ class Runner(Run):
 
     @property
     def grant(self) -> Floats:
-        return self._by_agent(self._grants())
+        return self._stack(self._grants())
 
     @property
     def origin(self) -> Floats:
@@ -75,24 +67,25 @@ class Runner(Run):
 
     @property
     def demand(self) -> Floats:
-        return self._by_agent([batch.demands.demand for batch in self._batches()])
+        return self._stack([batch.demands.demand for batch in self._batches()])
 
     @property
     def average(self) -> Floats:
-        return self._by_agent([batch.average.value for batch in self._batches()])
+        return self._stack([batch.average.value for batch in self._batches()])
 
     @property
     def epsilon_spent(self) -> Floats:
-        """By agent, or NaN without privacy. An agent of a private fleet shows what the fleet spent."""
-        return self._per_agent(
-            [c.mechanism.spent() if c.mechanism else np.full(len(c.grant), np.nan) for c in self._batches()]
+        """By agent, or NaN without privacy."""
+        spent = (
+            c.mechanism.spent() if c.mechanism else np.full(len(c.grant), np.nan) for c in self._batches()
         )
+        return np.concatenate([np.zeros(0), *spent])
 
     @property
     def scorer(self) -> Scorer:
         params = self.pool.params
         if self._scorer is None or self._scored_on != params.on:
-            off = self._per_agent([batch.off for batch in self._batches()]).astype(np.bool_)
+            off = np.concatenate([np.zeros(0, np.bool_), *(batch.off for batch in self._batches())])
             self._scorer, self._scored_on = Scorer(self.specs, params, off), params.on
         return self._scorer
 
@@ -171,39 +164,8 @@ class Runner(Run):
         use = (used / capacity if capacity else used and math.inf for used, capacity in pairs)
         self.peak_use = list(map(max, self.peak_use, use))
 
-    def _route(self, change: Change) -> Change:
-        """Applies the part of a change that happens inside private fleets, and returns the rest."""
-        if not self._fleets:
-            return change
-        for name, fleet in self._fleets.items():
-            fleet.remove([spec.name for spec in change.leave if spec.fleet == name])
-            fleet.put([spec for spec in (*change.join, *change.update) if spec.fleet == name])
-        join, update, leave = (
-            tuple(spec for spec in specs if not spec.fleet)
-            for specs in (change.join, change.update, change.leave)
-        )
-        return Change(change.step, join, update, leave, change.capacity)
-
-    def _fleet(self, batch: AgentBatch) -> PrivateFleet | None:
-        return self._fleets.get(next(iter(batch.specs)))
-
     def _grants(self) -> list[Floats]:
         return [part for member in self._members() for _, part in member.grants()]
-
-    def _by_agent(self, parts: list[Floats]) -> Floats:
-        """Stacks the batches' shares, splitting each private fleet's share among its agents."""
-        pairs = zip(parts, map(self._fleet, self._batches()), strict=True)
-        return self._stack(
-            [fleet.split(part[0], self.pool.params)[1] if fleet else part for part, fleet in pairs]
-        )
-
-    def _per_agent(self, parts: Sequence[NDArray[Any]]) -> Floats:
-        pairs = zip(parts, map(self._fleet, self._batches()), strict=True)
-        repeated = (
-            part.repeat(sum(spec.count for spec in fleet.specs.values())) if fleet else part
-            for part, fleet in pairs
-        )
-        return np.concatenate([np.zeros(0), *repeated])
 
     def _stack(self, parts: list[Floats]) -> Floats:
         return parts[0] if len(parts) == 1 else np.concatenate([np.zeros((0, len(self.peak_use))), *parts])

@@ -9,7 +9,6 @@ from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_core.model.teams import TeamSpec
 from ldp_aimd_core.model.wall_clock import SimulatedClock, WallClock
-from ldp_aimd_core.privacy.budget import Budget
 
 _SETTLING_STEPS = 2000
 
@@ -62,7 +61,6 @@ class Scenario:
     logs: tuple[dict[str, Any], ...] = ()  # how the time of each log of calls was read
     teams: Mapping[str, str] = field(default_factory=dict)  # each agent's team, in a pool with teams
     clock: WallClock = field(default_factory=SimulatedClock, compare=False)  # for limits that reset
-    fleets: Mapping[str, Budget] = field(default_factory=dict)  # the budget of each private fleet
 
     @property
     def joining(self) -> list[AgentSpec]:

@@ -29,9 +29,15 @@ class Step(NamedTuple):
     low: Floats
     high: Floats
 
+    def equal(self) -> Floats:
+        """Return an equal share of each resource."""
+        return np.divide(self.params.capacity, max(self.params.agents, 1))
+
 
 class Surrogate(Rows, ABC):
     """A rising curve for each agent and resource. It is made of releases, so using it is free."""
+
+    separable = True  # no marginal cost depends on another resource
 
     @abstractmethod
     def marginal(self, shares: Floats, columns: Bools | None = None) -> Floats: ...
@@ -52,13 +58,14 @@ class Surrogate(Rows, ABC):
     def recall(self, row: int, readings: Sequence[Reading]) -> None:
         """Take back stored readings after a restart, before the first `learn`."""
 
+    @abstractmethod
     def stale(self) -> Bools:
-        """Flag the agents that restarted or got a new cost, and have no budget left to read it."""
-        return np.zeros(0, np.bool_)
+        """Flag the agents that got a new cost, and have no budget left to read it."""
 
-    def weights(self) -> Floats | None:
-        """Return each released weight that is used as it is, and NaN for the other agents."""
-        return None
-
+    @abstractmethod
     def reconfigured(self, rows: Ints) -> None:
         """Note that these agents have a new cost."""
+
+    @abstractmethod
+    def doubt(self, row: int) -> None:
+        """Note that a restarted agent's cost may or may not be the one that it read."""

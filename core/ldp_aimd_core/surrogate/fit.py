@@ -1,72 +1,142 @@
-"""A line through noisy readings of one marginal cost, which bends only where the readings demand it.
+"""Fits a rising curve to a few noisy readings of one marginal cost.
 
-Each candidate shape `level + rise * x^power` is fitted by Bayesian linear regression, and the candidates are
-averaged by their evidence. The straight line, which is exact for a quadratic cost, starts as the favourite.
+Shares are in units of an equal share. A *height* is a marginal cost, or under a factor its logarithm, so that
+the noise is always added to it. The curve is
+
+    height = level + slope * bent(share, centre, power)
+
+where `bent` is a power of the share. We try a grid of powers and slopes, and average them by how well each
+explains the readings. No such curve is exact, so a reading counts for less the further it is from the centre,
+where the latest one was taken. The curve therefore passes through precise readings near the share, whatever
+the true shape is, and reading there again and again is Newton's method.
+
+The constants are guesses at costs that nobody has read yet, and precise readings overrule them all.
 Arrays have a row for each resource of each agent, and rows never mix.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ldp_aimd_core.model.arrays import Floats
-from ldp_aimd_core.model.params import Kind
 
-# The constants here were searched for on `python -m benchmarks.privacy quadratics shapes budgets`.
-_POWERS = {"load": np.array([1.0, 2, 3, 5, 1]), "supply": np.array([1.0, -0.5, -1, -2, 1])}
-_LOG_PRIOR = np.array([6.0, 0, 0, 0, -1.5])
-# The part of the change between two readings that a shape may miss. The last is a line that trusts only near
-# readings, for the costs that no other shape fits.
-_MISFIT = np.array([0.003, 0.2, 0.2, 0.2, 1])[:, None]
-_RISE_SPREAD = 1.3  # the prior deviation of the rise, in units of its prior mean
+# Shares are counted from this far below 0, so that a logarithm or a negative power stays finite.
+SHIFT = 0.05
+# The grid. A power near 0 is a logarithm. Slopes are at an equal share, as multiples of the typical one.
+_POWERS = np.array([-2.0, -1, 1e-6, 0.5, 1, 2, 3, 5])[:, None]
+_SLOPES = 2.0 ** np.arange(-6, 8)
+# Standard deviations before any reading: of the power, of the slope's logarithm, of a slope around its point
+# of the grid, and of another share's effect. The last two are parts of the slope.
+_POWER_SPREAD, _SLOPE_SPREAD, _BETWEEN_SLOPES, _COUPLING = 0.9, 1.5, 0.3, 0.3
+_MISFIT = 0.2  # the part of the rise to a far reading that a shape may miss
 
 
-def fit(
-    kind: Kind, shares: Floats, values: Floats, variances: Floats, centre: Floats, price: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Return the marginal cost at `centre`, its slope there, and its standard deviation.
+class Known(NamedTuple):
+    """What a fit rests on. Heights are in units of the typical slope."""
 
-    Shares are in units of an equal share. Readings are rows by slots, and no row is all empty.
+    # With a column for each reading. `far` is its distance from the centre, in all of the agent's resources.
+    shares: Floats
+    heights: Floats
+    variances: Floats
+    far: Floats
+    # With one column. `price` is a height, and `power` is the likeliest one before any reading.
+    centre: Floats
+    price: Floats
+    power: Floats
+
+
+class Shape(NamedTuple):
+    """A fitted curve: its height and slope at the centre, its power, and the height's standard deviation."""
+
+    level: Floats
+    slope: Floats
+    power: Floats
+    deviation: Floats
+    scale: Floats  # the slope that would explain the far readings too
+
+
+def bent(shares: Floats, centre: Floats, power: Floats) -> Floats:
+    """Return a power of the share that is 0 at `centre`, and has a slope of 1 there."""
+    ratio = np.maximum(shares + SHIFT, SHIFT / 2) / (centre + SHIFT)
+    return np.expm1(power * np.log(ratio)) / power * (centre + SHIFT)
+
+
+def distance(shares: Floats, centre: Floats) -> Floats:
+    """Return the difference of two shares, as a part of the mean of the larger and an equal share."""
+    return 2 * np.abs(shares - centre) / (np.maximum(shares, centre) + 1)
+
+
+def fit(known: Known) -> Shape:
+    """Fit a line in `bent` for each point of the grid, by Bayesian regression, and average them."""
+    # From here on the axes are rows, powers, slopes and readings.
+    heights, variances, far = (each[:, None, None] for each in (known.heights, known.variances, known.far))
+    centre, price, usual_power = (each[:, None] for each in (known.centre, known.price, known.power))
+    rise = bent(known.shares[:, None], centre, _POWERS)[:, :, None]
+    slopes = _SLOPES * ((centre + SHIFT) / (1 + SHIFT)) ** (_POWERS - 1)
+    weight = 1 / (variances + (slopes[..., None] * _misfit(rise, far)) ** 2)
+    total = weight.sum(axis=3)
+    mean_rise, mean_height = ((weight * each).sum(axis=3) / total for each in (rise, heights))
+    x, y = rise - mean_rise[..., None], heights - mean_height[..., None]
+    prior = (_BETWEEN_SLOPES * slopes) ** -2
+    precision = (weight * x * x).sum(axis=3) + prior
+    slope = ((weight * x * y).sum(axis=3) + prior * slopes) / precision
+    level, variance = mean_height - slope * mean_rise, 1 / total + mean_rise**2 / precision
+
+    # Surprise is minus twice a logarithm of probability: of the readings, and of the grid's point itself.
+    surprise = (weight * (y - slope[..., None] * x) ** 2 - np.log(weight)).sum(axis=3)
+    surprise += prior * (slope - slopes) ** 2 + np.log(precision * total / prior)
+    surprise += ((_POWERS - usual_power) / _POWER_SPREAD) ** 2 + (np.log(_SLOPES) / _SLOPE_SPREAD) ** 2
+    # The price is evidence too, since most agents meet it within half of an equal share of an equal one.
+    # Some do not, so this is Student's distribution, with 4 degrees of freedom.
+    miss, usual = price - level - slope * bent(np.ones(1), centre, _POWERS), (_SLOPES / 2) ** 2 + variance
+    surprise += np.log(usual) + 5 * np.log1p(miss**2 / usual / 4)
+    odds = np.exp((surprise.min(axis=(1, 2), keepdims=True) - surprise) / 2)
+    odds /= odds.sum(axis=(1, 2), keepdims=True)
+
+    def mean(values: Floats) -> Floats:
+        return (odds * values).sum(axis=(1, 2))
+
+    variance += (level - mean(level)[:, None, None]) ** 2
+    shape = Shape(*map(mean, (level, _positive(slope, 1 / precision), _POWERS, variance, slopes)))
+    return shape._replace(slope=np.maximum(shape.slope, _chord(known, shape)), deviation=shape.deviation**0.5)
+
+
+def _chord(known: Known, shape: Shape) -> Floats:
+    """Return a slope that meets the price halfway to a reading that is past it where the curve is not.
+
+    A tangent misses a jump in the marginal cost, and the share would leap across the jump for ever.
     """
-    # Before the readings, the rise over an equal share is about the price. The readings stand in while
-    # the price is 0, or is still far too low.
-    noise = np.sqrt(variances)
-    clear = np.abs(values) - 2 * noise
-    rows, lowest = np.arange(len(centre)), np.where(variances < np.inf, shares, np.inf).argmin(axis=1)
-    seen = clear[rows, noise.argmin(axis=1)], 0.4 * clear[rows, lowest], 0.03 * clear.max(axis=1)
-    unit = np.maximum.reduce([np.abs(price), *seen, 0.1 * noise.min(axis=1)])
-    y = np.where(variances < np.inf, values, 0) / unit[:, None]
-    variances = np.minimum(variances / unit[:, None] ** 2 + 1e-18, 1e100)
+    gap, rise = known.price - shape.level[:, None], bent(known.shares, known.centre, shape.power[:, None])
+    past = (np.sign(gap) * (known.heights - known.price) > 3 * np.sqrt(known.variances)) & (gap * rise > 0)
+    past &= shape.slope[:, None] * np.abs(rise) < np.abs(gap)
+    return (past * 2 * np.abs(gap) / np.maximum(np.abs(rise), known.far / 2 + 1e-9)).max(axis=1)
 
-    # From here on arrays are rows by shapes by slots. No shape is exact, so far readings count for less.
-    powers, ratios = _POWERS[kind], shares / centre[:, None]
-    distance = np.where(variances < 1e100, np.abs(ratios - 1) / (ratios + 1), 1.0)
-    change = distance * (y - y[rows, distance.argmin(axis=1), None])
-    weight = 1 / (variances[:, None] + (_MISFIT * change[:, None]) ** 2)
-    shifted = np.minimum(0.95 * ratios + 0.05, 1e6)[:, None]  # so that negative powers stay finite at 0
-    x = (shifted ** powers[:, None] - 1) / (0.95 * powers[:, None]) * centre[:, None, None]
-    total = weight.sum(axis=2)
-    mean_x, mean_y = (weight * x).sum(axis=2) / total, (weight * y[:, None]).sum(axis=2) / total
-    x, y = x - mean_x[..., None], y[:, None] - mean_y[..., None]
 
-    expected = np.maximum(np.abs(powers), 1)
-    prior = (_RISE_SPREAD * expected) ** 2
-    slope_variance = 1 / ((weight * x * x).sum(axis=2) + 1 / prior)
-    slope = slope_variance * ((weight * x * y).sum(axis=2) + expected / prior)
-    misfit = (weight * (y - slope[..., None] * x) ** 2 - np.log(weight)).sum(axis=2)
-    misfit += (slope - expected) ** 2 / prior
-    evidence = _LOG_PRIOR + (np.log(slope_variance / total / prior) - misfit) / 2
-    odds = np.exp(evidence - evidence.max(axis=1, keepdims=True))
-    odds /= odds.sum(axis=1, keepdims=True)
+def fit_coupling(known: Known, shape: Shape, others: Floats) -> Floats:
+    """Return how many units of the row's own share each other share counts for.
 
-    # Costs are convex, so the slope is positive. A hyperbola stands in for the truncated normal's mean.
-    far = (np.abs(slope) + np.sqrt(slope**2 + 2 * slope_variance)) / 2
-    slope = np.where(slope > 0, far, slope_variance / 2 / far)
-    levels = mean_y - slope * mean_x
-    level = (odds * levels).sum(axis=1)
-    variance = (odds * (1 / total + mean_x**2 * slope_variance + (levels - level[:, None]) ** 2)).sum(axis=1)
-    # A tangent misses a jump in the marginal cost, and the share would leap across it for ever. So the line
-    # is made to reach the price before any reading that is clearly past the price.
-    level, slope = unit * level, unit * (odds * slope).sum(axis=1)
-    gap, way = (price - level)[:, None], shares - centre[:, None]
-    past = (np.sign(gap) * (values - price[:, None]) > 3 * noise) & (gap * way > 0)
-    chords = np.divide(gap, way, out=np.zeros_like(way), where=past)
-    return level, np.maximum(slope, chords.max(axis=1)), unit * np.sqrt(variance)
+    `others` has, for each reading and resource, how far that share was from its centre. This is a Bayesian
+    regression of what `shape` leaves unexplained, in which the level and the slope may move too.
+    """
+    level, _, power, _, scale = (each[:, None] for each in shape)
+    rise = bent(known.shares, known.centre, power)
+    features = np.dstack([np.ones_like(rise), rise / 2, _COUPLING * others])
+    covariance = features @ features.transpose(0, 2, 1)
+    noise = known.variances / scale**2 + _misfit(rise, known.far) ** 2
+    np.einsum("...ii->...i", covariance)[:] += noise + 1e-12 * covariance.max(axis=2)
+    gains = np.linalg.solve(covariance, features)
+    effects = (gains * ((known.heights - level) / scale - rise)[..., None]).sum(axis=1)
+    own = _positive(1 + effects[:, 1] / 2, (1 - (gains * features)[..., 1].sum(axis=1)) / 4)
+    return _COUPLING * effects[:, 2:] / own[:, None]
+
+
+def _positive(slope: Floats, variance: Floats) -> Floats:
+    """Costs are convex, so a slope is above 0. A hyperbola stands in for the truncated normal's mean."""
+    variance = np.maximum(variance, 1e-30)
+    larger = (np.abs(slope) + np.sqrt(slope**2 + 2 * variance)) / 2
+    return np.where(slope > 0, larger, variance / 2 / larger)
+
+
+def _misfit(rise: Floats, far: Floats) -> Floats:
+    """Return how far a shape with a slope of 1 may miss readings."""
+    return _MISFIT * far * np.maximum(np.abs(rise), far / 2)

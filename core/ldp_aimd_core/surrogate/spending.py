@@ -1,166 +1,184 @@
-"""When and where a fitted line takes its readings.
+"""When and where a fitted curve takes its readings.
 
-An agent first reads its marginal cost at two *probes*, below and above an equal share, which tell it roughly
-where its share lies. Once the share has settled it spends the rest of its budget there, where an error
-matters. In event scope there is one release at each event, averaged into those same three readings.
+An agent first reads a wide pair around an equal share, which tells it roughly where its share lies. From then
+on it reads at its share, where an error matters, whenever that has settled somewhere new. Each reading is
+just precise enough to bring the share closer, so a large budget makes many of them, and a small one only two.
+
+Errors and widths here are of the share, in equal shares.
 """
 
 import numpy as np
 
-from ldp_aimd_core.model.arrays import Bools, Floats, clip
+from ldp_aimd_core.model.arrays import Bools, Floats, Ints, clip
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.privacy.mechanism import NoisyGradient
 from ldp_aimd_core.surrogate.base import Step
-from ldp_aimd_core.surrogate.line import LARGEST, LOOK_STEPS, Cells, FittedLine, differ, pick
+from ldp_aimd_core.surrogate.curve import DRIFT, LOOK_STEPS, FittedCurve
+from ldp_aimd_core.surrogate.fit import SHIFT, distance
 
-Readings = tuple[Floats, Floats, Floats]  # a share, a value and a variance for each cell
-
-# Each probe's share as a multiple of an equal one, and its part of the releases that are left. The lower
-# probe allows for agents that have yet to join, so its equal share is among at least five.
-_PROBES = ((0.5, 0.21, 5), (2.25, 0.16, 1))
-# A reading waits for so many settled steps. Among about _FEW agents it waits twice as long, and among fewer
-# far longer, since the next to join would move every share.
-_PATIENCE, _FEW = 12, 5.6
-# A reading cuts the deviation by at most this factor, since the share then moves and may need another. It is
-# not taken if it would be so many times less precise than the line.
-_MOST_GAIN, _MOST_LOSS = 8, 3
-# The budget is kept once the share is known to this part of an equal one. In a pool that has grown, and so
-# may grow on, it is kept at so many times that.
-_ENOUGH, _GROWING = 5e-4, 20
-_FADE = 4  # earlier readings count this many times less after a renewal or a new cost
-_TURNS = (2, 0, 1, 2, 2, 2, 2, 2)  # in event scope, the slots of successive releases: 2 is at the share
-_MEMORY = 0.01  # the running means forget enough to keep their deviation above this part of the price
+_FEW = 5  # among fewer agents than this, the next to join would move every share far
+# The first pair takes this part of the budget. A later one that needs more than this part takes all the rest.
+_PART = 0.3
+# Under a factor the noise is known beforehand. Above this, two pairs would tell less than a single one.
+_NOISY = 0.08
+_SLOPE_ERROR = 0.3  # the part of a move of the share that the curve may get wrong
+_GAIN, _ENOUGH = 4, 0.0025  # a reading aims to cut the error by this factor, and never below this
+_PATIENCE = 12  # settled steps before a reading
+_MEMORY = 0.01  # in event scope the running means forget enough to keep this error, and so follow a drift
 
 
-class LifetimeLine(FittedLine):
-    """Spends a lifetime budget on two probes, and then on readings at the share."""
+class _Spending(FittedCurve):
+    """Where both scopes put their pairs."""
 
-    per_agent = (*FittedLine.per_agent, "_settled", "_miss", "_agents")
+    def _place_first(self, rows: Ints, step: Step) -> None:
+        self._readings.forget(rows)
+        self._unread[rows], self._recalled[rows] = 0, False
+        low, high = step.low[rows], step.high[rows]
+        equal = np.divide(step.params.capacity, max(step.params.agents, _FEW))
+        # A pair's points are evenly spaced, and shares are skewed upward, so it is a little above equal.
+        margin = np.minimum((high - low) / 2, 1.1 * equal)
+        around = clip(1.1 * equal, low + margin, high - margin)
+        self._readings.place(rows, around, high, step)
+        self._centre[rows] = around / np.maximum(clip(equal, low, high), 1e-30)
+
+    def _place_at_share(self, rows: Ints, noise: Floats, step: Step) -> None:
+        """A wider pair tells more of the slope, until the bend between its points outweighs the noise."""
+        shares, equal = step.shares[rows], self._equal[rows]
+        self._readings.place(rows, shares, equal * np.sqrt(noise * (shares / equal + SHIFT)), step)
+        self._centre[rows] = shares / equal
+
+    def _moved(self, rows: Ints, step: Step) -> Floats:
+        """Return a column with the furthest move of any of an agent's shares since its last reading."""
+        moves = np.abs(step.shares[rows] - self._readings.around[rows]) / self._equal[rows]
+        return moves.max(axis=1, keepdims=True, where=self._mechanism.deviation[rows] > 0, initial=0)
+
+    def _error(self, rows: Ints, step: Step) -> Floats:
+        """Return how far the shares may be from their best, by the noise and by their move."""
+        return np.hypot(self._deviation[rows] / self._slope[rows], _SLOPE_ERROR * self._moved(rows, step))
+
+
+class LifetimeCurve(_Spending):
+    """Spends a lifetime budget on a first pair, and then on pairs at the share.
+
+    A reading spends as many releases on each of an agent's resources, so they all run out together.
+    """
+
+    per_agent = (*FittedCurve.per_agent, "_settled", "_looked", "_left", "_kept")
 
     def __init__(self, params: PoolParams, mechanism: NoisyGradient) -> None:
         super().__init__(params, mechanism)
-        self._settled = np.zeros(self._left.shape, np.float32)  # steps, since the last reading
-        self._agents = np.zeros(self._left.shape, np.float32)  # in the pool, at the last probes
-        self._miss = np.zeros(self._left.shape)  # how far the last reading lay off the line, beyond its noise
+        agents = len(mechanism.deviation)
+        self._settled = np.zeros(agents)  # steps, since the last reading
+        # At the last look: the share, the price and an equal share.
+        self._looked = np.zeros((*mechanism.deviation.shape, 3))
+        self._left = np.full(agents, np.inf)  # releases, at the last look: a rise is a renewal
+        self._kept = np.full(agents, np.nan)  # releases that are kept for a later cost
 
-    def _spend(self, cells: Cells, step: Step, share: Floats, price: Floats) -> Bools:
-        left, first = self._mechanism.left()[cells], self._equal[cells] == 0
-        self._due[cells] |= left > self._left[cells]
-        self._left[cells] = left
-        if not (left >= 1).any():
-            return self._unread[cells] > 0
-        known = self._variances[cells] < np.inf
-        # After a restart, probes are worth their budget only if they are sharp enough to show an edit.
-        size = np.abs(self._values[cells]).max(axis=1, where=known, initial=0)
-        blunt = 10 * self._mechanism.deviation_of(left * _PROBES[1][1] + 1, cells) > size
-        self._due[pick(cells, first & known.any(axis=1) & blunt & (left >= 1))] = False
-        if (probing := self._due[cells] & (left >= 1)).any():
-            self._probe(pick(cells, probing), step)
+    def stale(self) -> Bools:
+        return (self._unread > 0) & (self._left < 1)
 
-        # A better line would not move an agent that is held at a bound, unless it has never read near there.
-        held = np.abs(price - self._at(cells, share)) > 3 * self._deviation[cells] + 0.1 * self._rise(cells)
-        places = np.where(known, self._shares[cells], np.nan)
-        outside = (share < 0.9 * np.fmin.reduce(places, 1)) | (share > 1.1 * np.fmax.reduce(places, 1))
-        held &= ~outside | differ(price, self._price[cells])
+    def doubt(self, row: int) -> None:
+        self._left[row] = 0
+
+    def _spend(self, rows: Ints, step: Step, price: Floats) -> Bools:
+        left = self._mechanism.readable(rows)
+        if not left.any():
+            self._left[rows] = 0
+            return np.zeros(len(rows), np.bool_)
+        # An agent whose bounds leave it no choice has nothing to learn until they open.
+        free = (step.high[rows] > step.low[rows]) & (self._mechanism.deviation[rows] > 0)
+        able: Bools = (left >= 1) & np.logical_or.reduce(free, axis=1)
+        new = able & ((self._unread[rows] > 0) | self._readings.is_blank(rows))
+        fitted = ~new & ~np.isnan(self._price[rows]).any(axis=1)
+        renewed = fitted & (left > self._left[rows])
+        begun = rows[new | renewed | np.isnan(self._kept[rows])]
+        self._kept[begun] = self._mechanism.kept(begun)
+        if renewed.any():
+            self._age(rows[renewed])
+        if new.any():
+            self._read_first(rows[new], step)
+        if (reading := able & fitted & ~renewed & (left > self._kept[rows])).any():
+            reading[reading] = self._read_share(rows[reading], step, price[reading], free[reading])
+        seen = rows[new | fitted | (left < 1)]
+        self._left[seen] = self._mechanism.readable(seen)
+        return new | renewed | reading
+
+    def _purse(self, rows: Ints) -> Floats:
+        """Return a column with the releases that the present cost may still spend."""
+        return (self._mechanism.readable(rows) - self._kept[rows])[:, None]
+
+    def _age(self, rows: Ints) -> None:
+        """Trust earlier readings less, if the budget can tell whether the cost has drifted since."""
+        drift = DRIFT * self._slope[rows]
+        can_tell = self._mechanism.count_for(drift, rows) <= self._purse(rows)
+        self._readings.variances[rows] += (can_tell * drift**2)[..., None]
+
+    def _read_first(self, rows: Ints, step: Step) -> None:
+        purse = self._purse(rows)
+        noisy = self._logarithmic & (self._mechanism.deviation_of(purse, rows).max(axis=1) > _NOISY)
+        self._place_first(rows, step)
+        self._readings.read(rows, np.where(noisy[:, None], purse, np.ceil(_PART * purse)))
+        self._settled[rows] = 0
+
+    def _read_share(self, rows: Ints, step: Step, price: Floats, free: Bools) -> Bools:
+        """Read at the share where it has settled and a reading pays, and flag those agents."""
+        shares, equal, slope = step.shares[rows], self._equal[rows], self._slope[rows]
+        moving = distance(shares / equal, self._looked[rows, :, 0] / equal) > 0.05
+        moving |= ~np.isclose(price, self._looked[rows, :, 1], rtol=0.1, atol=0)
+        self._settled[rows] *= np.isclose(step.equal(), self._looked[rows, :, 2], rtol=0.1, atol=0).all(
+            axis=1
+        )
+        self._looked[rows] = np.dstack(np.broadcast_arrays(shares, price, step.equal()))
         # A share that keeps moving counts for a little, since only a reading may end its swings.
-        moving = differ(share, self._centre[cells], 0.1)
-        self._settled[cells] += np.where(moving, 1, LOOK_STEPS * ~held)
-        patience = _PATIENCE * (1 + (_FEW / max(step.params.agents, 1)) ** 4)
-        if (reading := (self._settled[cells] >= patience) & (self._left[cells] >= 1)).any():
-            reading[reading] = self._read_share(pick(cells, reading), step)
-        return probing | reading | (self._unread[cells] > 0)
+        self._settled[rows] += np.where((moving & free).any(axis=1), 0.5, LOOK_STEPS)
+        if (self._settled[rows] < _PATIENCE).all():
+            return np.zeros(len(rows), np.bool_)
 
-    def _rise(self, cells: Cells) -> Floats:
-        return self._slope[cells] * self._equal[cells]
-
-    def _probe(self, cells: Cells, step: Step) -> None:
-        left, capacity, probes = self._left[cells], np.array(step.params.capacity)[cells[1]], []
-        for ratio, part, fewest in _PROBES:
-            equal = clip(capacity / max(step.params.agents, fewest), step.low[cells], step.high[cells])
-            # Gaussian noise grows only as the root of the budget shrinks, so there a smaller probe will do.
-            count = np.minimum(np.ceil(part ** (2 - self._mechanism.gain) * left), self._left[cells])
-            probes.append(self._release(cells, step, np.where(left < 2, equal, ratio * equal), count))
-        self._agents[cells] = step.params.agents
-        self._variances[cells] *= _FADE
-        # If a probe is far off the line, the cost has moved, and earlier readings may be as far off.
-        for probe in probes:
-            self._variances[cells] += self._surprise(cells, probe, 0.0)[:, None]
-        for probe in probes:
-            self._store(cells, probe)
-        # Any miss above 0 has the line checked at the share, however sharp the probes were.
-        self._due[cells], self._unread[cells], self._miss[cells] = False, 0, 1 / LARGEST
-
-    def _read_share(self, cells: Cells, step: Step) -> Bools:
-        """Read at the centre where that pays, and flag those cells."""
-        doubt, enough = np.hypot(self._deviation[cells], self._miss[cells]), _ENOUGH * self._rise(cells)
-        enough *= np.where(step.params.agents > 1.5 * self._agents[cells], _GROWING, 1)
-        count = np.ceil(self._mechanism.count_for(np.maximum(doubt / _MOST_GAIN, enough), cells))
-        most = self._mechanism.most_at_once(cells)
-        count = np.where(count < most / 2, count, most)
-        pays = self._mechanism.deviation_of(count, cells) < _MOST_LOSS * np.maximum(doubt, enough)
-        pays &= (doubt > enough) | (self._miss[cells] > 0)
-        new = self._release(cells, step, self._centre[cells], count * pays)
-        # Earlier readings at the same share were wrong by as much, as when another resource's share moves.
-        surprise = self._surprise(cells, new, np.maximum(self._deviation[cells], enough))
-        same = ~differ(self._shares[cells].astype(np.float64), new[0][:, None], 0.1)
-        self._variances[cells] += np.where(same, surprise[:, None], 0)
-        self._miss[cells] = np.sqrt(surprise)
-        self._store(cells, new)
-        return pays
-
-    def _surprise(self, cells: Cells, new: Readings, deviation: Floats | float) -> Floats:
-        """Return the squared distance of readings from the line, less what three deviations explain."""
-        miss = np.minimum(np.abs(new[1] - self._at(cells, new[0])), LARGEST)
-        return np.maximum(miss**2 - 9 * (new[2] + np.minimum(deviation, LARGEST) ** 2), 0)
-
-    def _release(self, cells: Cells, step: Step, shares: Floats, counts: Floats) -> Readings:
-        """Spend so many releases at these shares. Where that is none, the variance is infinite."""
-        shares, values = clip(shares, step.low[cells], step.high[cells]), np.zeros(len(counts))
-        # One resource at a time: in a coupled cost, the other shares must stay where they are.
-        for column in np.unique(cells[1][counts > 0]):
-            where = pick(cells, these := (cells[1] == column) & (counts > 0))
-            at, releases = clip(self._centre, step.low, step.high), np.zeros(self._centre.shape, np.intp)
-            at[where], releases[where] = shares[these], counts[these]
-            values[these] = clip(self._mechanism.release(at, releases)[where], -LARGEST, LARGEST)
-        self._left[cells] = self._mechanism.left()[cells]
-        noise = self._mechanism.deviation_of(np.maximum(counts, 1), cells)
-        noise = np.hypot(noise, self._mechanism.clipping_error(values, noise, cells))
-        return shares, values, np.where(counts > 0, clip(noise, 1 / LARGEST, LARGEST) ** 2, np.inf)
-
-    def _store(self, cells: Cells, new: Readings) -> None:
-        """Put each new reading in the place of the least precise one, and of equals, of a far one."""
-        where = pick(cells, taken := new[2] < np.inf)
-        far = differ(self._shares[where].astype(np.float64), new[0][taken, None], 0.3)
-        slots = (*where, (self._variances[where] * (1 + far)).argmax(axis=1))
-        self._shares[slots], self._values[slots], self._variances[slots] = (each[taken] for each in new)
-        self._settled[where] = 0
+        # Where a bound holds the share, a reading need only tell on which side of the price the cost lies.
+        held = np.minimum(shares - step.low[rows], step.high[rows] - shares) < _ENOUGH * equal
+        gap = np.abs(self._height(self.marginal(step.shares)[rows], rows) - self._height(price, rows))
+        enough = np.maximum(_ENOUGH * self._firmness[rows, None], held * gap / slope / (2 * _GAIN))
+        error, purse = self._error(rows, step), self._purse(rows)
+        aim = np.maximum(error / _GAIN, enough)
+        needs = free & ((error > 1.5 * enough) | (self._moved(rows, step) > DRIFT))
+        counts = np.ceil(self._mechanism.count_for(aim * slope, rows))
+        counts = np.where(counts > np.where(aim > enough, _PART, 1) * purse, purse, counts)
+        counts = counts.max(axis=1, keepdims=True, where=needs, initial=1)
+        noise = self._mechanism.deviation_of(counts, rows) / slope
+        pays = (needs & (noise < 3 * np.maximum(error, enough))).any(axis=1)
+        # Among few agents a costly reading waits far longer, in case more are about to join.
+        caution = (counts / purse)[:, 0] * ((_FEW + 0.5) / max(step.params.agents, 1)) ** 4
+        if (due := pays & (self._settled[rows] >= _PATIENCE * (1 + caution))).any():
+            self._place_at_share(rows[due], noise[due], step)
+            self._readings.read(rows[due], counts[due])
+            self._settled[rows[due]] = 0
+        return due
 
 
-class EventLine(FittedLine):
-    """Makes one release at each event, and adds it to a running mean."""
+class EventCurve(_Spending):
+    """Makes one release at each event. They go into the newest pair, until its noise is the lesser error."""
 
-    def __init__(self, params: PoolParams, mechanism: NoisyGradient) -> None:
-        super().__init__(params, mechanism)
-        self._events = np.zeros(len(params.resources), np.intp)
+    def stale(self) -> Bools:
+        return np.zeros(len(self._wait), np.bool_)
+
+    def doubt(self, row: int) -> None:
+        """Its running means follow a change by themselves."""
 
     def learn(self, step: Step) -> None:
         super().learn(step)
-        for column in step.bits.nonzero()[0]:
-            slot = _TURNS[self._events[column] % len(_TURNS)]
-            self._events[column] += 1
-            at = self._centre.copy(order="F")
-            at[:, column] *= (_PROBES[0][0], _PROBES[1][0], 1)[slot]
-            at = clip(at, step.low, step.high)
-            released = self._mechanism.release(at, np.arange(len(self._events)) == column)
-            cells = self._mechanism.deviation[:, column].nonzero()[0], column
-            place, noise = (*cells, slot), clip(self._mechanism.deviation[cells], 1 / LARGEST, LARGEST) ** 2
-            floor = (_MEMORY * self._price[cells]) ** 2 * len(_TURNS) / _TURNS.count(slot)
-            gain = 1 / (1 + noise / np.maximum(self._variances[place], floor))
-            for mean, new in (self._shares, at), (self._values, clip(released, -LARGEST, LARGEST)):
-                mean[place] = (1 - gain) * mean[place] + gain * new[cells]
-            self._variances[place] = gain * noise
+        if step.bits.any():
+            rows = np.arange(len(self._wait))
+            rows = rows[~self._readings.is_blank(rows)]
+            newest = self._readings.variances[..., -2:]
+            np.maximum(newest, (_MEMORY * self._slope[..., None] * step.bits[:, None]) ** 2, out=newest)
+            self._readings.read(rows, step.bits.astype(np.float64))
 
-    def _spend(self, cells: Cells, step: Step, share: Floats, price: Floats) -> Bools:
-        self._variances[pick(cells, self._unread[cells] > 0)] = np.inf
-        self._unread[cells] = 0
-        return np.ones(len(share), np.bool_)
+    def _spend(self, rows: Ints, step: Step, price: Floats) -> Bools:
+        new = (self._unread[rows] > 0) | ~self._readings.taken(rows).any(axis=(1, 2))
+        self._place_first(rows[new], step)
+        error, variance = self._error(rows, step), self._readings.variances[rows, :, -2:].mean(axis=2)
+        points = self._readings.shares[rows, :, -2:]
+        outside = (points.min(axis=2) < step.low[rows]) | (points.max(axis=2) > step.high[rows])
+        done = ~new & (outside | (np.sqrt(variance) < error * self._slope[rows])).any(axis=1)
+        self._place_at_share(rows[done], np.minimum(error[done], 1) / _GAIN, step)
+        return np.ones(len(rows), np.bool_)

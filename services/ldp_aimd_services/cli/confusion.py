@@ -8,12 +8,13 @@ from typing import Any
 from ldp_aimd_core.agents.checks import check_agent, check_quantity, check_weight
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.formula import parse
+from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.model.error_text import at, quoted
 from ldp_aimd_core.model.errors import InputError
-from ldp_aimd_core.privacy.accounting import DEVIATION, REPORT_DELTA, pools_releases, ratio_of, releases_of
-from ldp_aimd_core.privacy.budget import Budget, sensitivity_of
+from ldp_aimd_core.privacy.accounting import REPORT_DELTA
+from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.privacy.neighbours import Apart, apart, best_guess
-from ldp_aimd_core.surrogate.kinds import with_releases
+from ldp_aimd_core.simulation.forecast import allocation_error
 
 _EPSILONS = (1.0, 3.0, 10.0)
 
@@ -30,7 +31,7 @@ def confusion(
         raise InputError("give --weight twice or --cost twice: the true one, and one to be taken for")
     if unwanted := settings.keys() - {"epsilon", "delta"}:
         raise InputError(f"two weights or costs set the budget themselves (drop --{min(unwanted)})")
-    found = (
+    spec, found = (
         _of_weights(weights) if weights else _of_costs(costs, _bounds("--min", low), _bounds("--max", high))
     )
     if found.factor == 1:
@@ -47,19 +48,19 @@ def confusion(
     rows = []
     for epsilon in [settings["epsilon"]] if "epsilon" in settings else _EPSILONS:
         budget = Budget(epsilon=epsilon, **hidden)
-        budget = with_releases(budget, bool(weights)) if budget.factor else budget
-        guess = best_guess(budget, len(found.middle))
-        rows.append({"epsilon": epsilon, "best_guess": guess, "share_error": _share_error(budget, found)})
+        guess = best_guess(budget, len(spec.resources))
+        error = allocation_error(replace(spec, privacy=budget))
+        rows.append({"epsilon": epsilon, "best_guess": guess, "share_error": error})
     return {"privacy": hidden, "budgets": rows}
 
 
-def _of_weights(weights: Sequence[float]) -> Apart:
+def _of_weights(weights: Sequence[float]) -> tuple[AgentSpec, Apart]:
     with at("--weight"):
         least, most = sorted(map(check_weight, weights))
-    return Apart(most / least, None, {"": (1.0, -1.0, 1.0)})
+    return AgentSpec("agent", Weight(least, ("x",))), Apart(most / least, None)
 
 
-def _of_costs(texts: Sequence[str], low: dict[str, float], high: dict[str, float]) -> Apart:
+def _of_costs(texts: Sequence[str], low: dict[str, float], high: dict[str, float]) -> tuple[AgentSpec, Apart]:
     with at("--cost"):
         one, other = map(parse, texts)
     if set(one.resources) != set(other.resources):
@@ -70,7 +71,7 @@ def _of_costs(texts: Sequence[str], low: dict[str, float], high: dict[str, float
     for name in one.resources:
         if not high.get(name, 0.0) > low.setdefault(name, 0.0):
             raise InputError(f"give --max {name}=AMOUNT above its min: the agent's max, or else the capacity")
-    return apart(one, other, low, high)
+    return spec, apart(one, other, low, high)
 
 
 def _bounds(flag: str, given: Sequence[str]) -> dict[str, float]:
@@ -84,21 +85,6 @@ def _bounds(flag: str, given: Sequence[str]) -> dict[str, float]:
                 f"{flag}: must be RESOURCE=AMOUNT, as in tokens=1000, not {quoted(text)}"
             ) from None
     return bounds
-
-
-def _share_error(budget: Budget, found: Apart) -> float | None:
-    """Return the standard deviation of a share as a fraction of it, for the worst resource.
-
-    The share is taken halfway between the agent's bounds.
-    """
-    noise = DEVIATION[budget.mechanism] / ratio_of(budget, len(found.middle))
-    noise /= releases_of(budget) ** (1 if pools_releases(budget) else 0.5)
-    if not all(slope > 0 for _, _, slope in found.middle.values()):
-        return None
-    return max(
-        noise * sensitivity_of(budget, name) * (abs(marginal) if budget.factor else 1) / slope / share
-        for name, (share, marginal, slope) in found.middle.items()
-    )
 
 
 def _round_up(value: float) -> float:

@@ -131,7 +131,7 @@ def _spending(path: str) -> Report:
         account = record.account
         spent, delta = stated(loss_in(account.total), account.delta)
         renews = account.period_start is not None
-        # A private fleet spreads its releases evenly, so after its first period it has none to spare.
+        # The private fleets of earlier versions spread their releases evenly, and had none to spare.
         refills = renews and not any(resource.startswith("sum ") for resource, _ in account.total)
         counted = stated(loss_in(account.period), account.delta)[0] if refills else spent
         releases: dict[str, int] = {}
@@ -165,14 +165,13 @@ def _show_confusion(report: Report) -> None:
             [
                 row["epsilon"],
                 f"at most {math.ceil(row['best_guess'] * 1000) / 1000:.1%}",
-                f"{error:.1%}"
-                if (error := row["share_error"]) is not None and error < 0.5
-                else "much: near equal",
+                f"{row['share_error']:.1%}",
             ]
             for row in rows
         ),
     )
     click.echo("A coin guesses right half the time. Bounds are not hidden, so take none from the secret.")
+    click.echo("The error is that of a simulated pool of such agents, some larger and some smaller.")
 
 
 def _show_plan(report: Report) -> None:

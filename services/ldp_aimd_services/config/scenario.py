@@ -12,7 +12,6 @@ from typing import Any
 from ldp_aimd_core.agents.checks import (
     check_capacity,
     check_headroom,
-    check_in_pool,
     check_known,
     check_quantity,
 )
@@ -28,7 +27,6 @@ from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_core.privacy.budget import SECRETS, Budget
 from ldp_aimd_core.simulation.scenario import Scenario
-from ldp_aimd_core.surrogate.private_fleet import PrivateFleet
 from ldp_aimd_services.config import pools
 from ldp_aimd_services.config.agent import (
     AGENT_KEYS,
@@ -44,10 +42,10 @@ from ldp_aimd_services.config.table import read_table
 from ldp_aimd_services.config.timeline import Edit, Stay, build_scenario
 from ldp_aimd_services.config.toml import read_toml
 
-_KEYS = ("pools", "agents", "agent_defaults", "changes", "steps", "table", "columns", "fleets", "start")
+_KEYS = ("pools", "agents", "agent_defaults", "changes", "steps", "table", "columns", "start")
 # A scenario may be a pools file with agents added, so the keys that are about serving it are ignored.
 _SERVING_KEYS = ("identities", "tls", "upstream", "operator_token_file")
-_AGENT_KEYS = (*dict.fromkeys((*AGENT_KEYS, "team")), "count", "join", "leave", "calls", "fleet")
+_AGENT_KEYS = (*dict.fromkeys((*AGENT_KEYS, "team")), "count", "join", "leave", "calls")
 _CHANGE_KEYS = (
     *("step", "after", "capacity", "for", "agent", "team"),
     *("cost", "weight", "min", "max", "uses", "priority"),
@@ -76,7 +74,7 @@ def read_scenario(
 
 
 def _from_table(path: Path, capacity: float | None, columns: Mapping[str, str]) -> Scenario:
-    stays, notes = _Agents(Section({}, ()), ("load",), {}).of_table(path, "", columns)
+    stays, notes = _Agents(Section({}, ()), ("load",)).of_table(path, "", columns)
     if capacity is None:
         raise InputError("a table does not say how much load there is to split; add --capacity")
     with at("--capacity"):
@@ -85,7 +83,7 @@ def _from_table(path: Path, capacity: float | None, columns: Mapping[str, str]) 
         title = name("pool")(path.stem)
     except InputError:
         title = "table"
-    return replace(build_scenario(PoolSpec(title, params), stays, (), None, {}), notes=tuple(notes))
+    return replace(build_scenario(PoolSpec(title, params), stays, (), None), notes=tuple(notes))
 
 
 def from_values(given: dict[str, Any], path: Path) -> Scenario:
@@ -97,10 +95,9 @@ def from_values(given: dict[str, Any], path: Path) -> Scenario:
     resources = pool.params.resources
     defaults = file.section("agent_defaults", [key for key in _AGENT_KEYS if key != "name"], _MISPLACED)
     defaults.get("pool", one_of(pool.name))
-    fleets = _fleets(file, pool.params)
     # The operator sets a team's weight, so its agents need no weight and have nothing to hide.
     usual = {"weight": 1, "privacy": "none"} if pool.teams and "cost" not in defaults else {}
-    agents = _Agents(Section(usual | defaults.values, _AGENT_KEYS, defaults.place), resources, fleets)
+    agents = _Agents(Section(usual | defaults.values, _AGENT_KEYS, defaults.place), resources)
     entries, start = _entries(file, "agents"), file.get("start", lambda value: _moment(value, pool.timezone))
     read_calls = CallsReader(path, pool, start, (str(values.get("name")) for values in entries))
     stays, teams = list[Stay](), dict[str, str]()
@@ -125,8 +122,7 @@ def from_values(given: dict[str, Any], path: Path) -> Scenario:
             teams.update(dict.fromkeys(spec.names if team else (), team))
     changes = [_change(values, f"change {n}", pool) for n, values in enumerate(_entries(file, "changes"), 1)]
     edits = [_edit(*change, pool.params) for change in changes if "team" not in change[2]]
-    private = {title: budget for title, budget in fleets.items() if budget}
-    scenario = build_scenario(pool, stays, edits, file.get("steps", whole(1, limits.STEPS)), private)
+    scenario = build_scenario(pool, stays, edits, file.get("steps", whole(1, limits.STEPS)))
     reloads = team_changes(file, pool, (change for change in changes if "team" in change[2]))
     return replace(
         scenario,
@@ -148,19 +144,6 @@ def _moment(value: object, timezone: str) -> float:
     except ValueError:
         pass
     raise InputError(f"must be a date like 2026-03-01 or 2026-03-01T09:00:00Z, not {quoted(value)}")
-
-
-def _fleets(file: Section, params: PoolParams) -> dict[str, Budget | None]:
-    fleets: dict[str, Budget | None] = {}
-    for title in (given := file.get("fleets", table) or {}):
-        with at(f"fleet {quoted(title)}"):
-            if not isinstance(given[title], dict) or "privacy" not in given[title]:
-                raise InputError(NO_PRIVACY)
-            settings = privacy_settings(Section(given[title], ("privacy",), hints=_MISPLACED))
-            fleets[title] = own = None if settings is None else budget(settings)
-            if own is not None:
-                check_in_pool(PrivateFleet(title, own).spec, params)
-    return fleets
 
 
 def _entries(file: Section, key: str) -> list[dict[str, Any]]:
@@ -204,10 +187,8 @@ def _edit(step: int, place: str, change: Section, params: PoolParams) -> Edit:
 class _Agents:
     """Builds agents on top of [agent_defaults]. Identical agents share one formula and one budget."""
 
-    def __init__(
-        self, defaults: Section, resources: Sequence[str], fleets: Mapping[str, Budget | None]
-    ) -> None:
-        self._resources, self._fleets, self._fleet = resources, fleets, defaults.get("fleet", name("fleet"))
+    def __init__(self, defaults: Section, resources: Sequence[str]) -> None:
+        self._resources = resources
         self._defaults = {key: defaults.values[key] for key in SETTINGS if key in defaults}
         self._count, self._join, self._leave = _schedule(defaults, 1, 0, None)
         self._bounds = {key: by_resource(defaults.name_of(key), defaults.values.get(key)) for key in _MERGED}
@@ -227,29 +208,25 @@ class _Agents:
 
     def of_entry(self, own: Section, place: str) -> Stay:
         title = own.need("name", name("agent"), '"a1"')
-        fleet = self._private_fleet(own.get("fleet", name("fleet")) or self._fleet)
         settings = {key: own.values[key] for key in SETTINGS if key in own}
-        cost = self._worth(settings, self._fleets.get(fleet))
+        cost = self._worth(settings)
         check_known("cost", cost.resources, self._resources)
         if "privacy" in own:
             stated = privacy_settings(own)
             privacy = None if stated is None else self._budget(stated, cost)
-        elif fleet:
-            privacy = None
         elif self._states_privacy:
             privacy = self._default_budget(cost)
         else:
             raise InputError(f"{NO_PRIVACY}, here or under [agent_defaults]")
         count, join, leave = _schedule(own, self._count, self._join, self._leave)
         spec = self._spec(title, cost, settings, privacy, count)
-        return Stay(place, replace(spec, fleet=fleet), join, leave)
+        return Stay(place, spec, join, leave)
 
     def of_table(self, path: Path, prefix: str, columns: Mapping[str, str]) -> tuple[list[Stay], list[str]]:
         [resource] = self._resources
         stays = []
         rows, notes = read_table(path, resource, columns)
-        fleet = self._private_fleet(self._fleet)
-        privacy = None if fleet else self._default_budget(rows[0].cost)
+        privacy = self._default_budget(rows[0].cost)
         for row in rows:
             low, high = ({} if bound is None else {resource: bound} for bound in (row.min, row.max))
             with at(f"line {row.line}"):
@@ -262,24 +239,16 @@ class _Agents:
                             "a unit with a negative min needs a max of its own, and can't join or leave"
                         )
                     spec = replace(spec, origin=row.origin)
-            stays.append(
-                Stay(f"{prefix}line {row.line}", replace(spec, fleet=fleet), self._join, self._leave)
-            )
+            stays.append(Stay(f"{prefix}line {row.line}", spec, self._join, self._leave))
         return stays, notes
 
-    def _private_fleet(self, title: str | None) -> str:
-        if title is not None and title not in self._fleets:
-            raise InputError(f"fleet: there is no [fleets.NAME] named {quoted(title)}")
-        return title if title and self._fleets[title] else ""
-
-    def _worth(self, own: dict[str, Any], fleet: Budget | None) -> Cost:
+    def _worth(self, own: dict[str, Any]) -> Cost:
         given = own if own.keys() & {"cost", "weight"} else self._defaults | own
         uses = by_resource("uses", own.get("uses") or self._defaults.get("uses"))
         if isinstance(cost := given.get("cost"), str):
             with at("cost"):
                 cost = self._parse(cost)
-        usual = uses or (cost is None and fleet and fleet.agent_max) or self._resources
-        return worth(cost, given.get("weight"), given.get("resources"), uses, usual)
+        return worth(cost, given.get("weight"), given.get("resources"), uses, uses or self._resources)
 
     def _spec(
         self, title: str, cost: Cost, own: dict[str, Any], privacy: Budget | None, count: int

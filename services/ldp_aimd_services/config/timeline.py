@@ -16,9 +16,7 @@ from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.percent import Percent
 from ldp_aimd_core.model.pool_spec import PoolSpec
-from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.simulation.scenario import Change, Scenario
-from ldp_aimd_core.surrogate.private_fleet import in_fleet
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +46,6 @@ def build_scenario(
     stays: Sequence[Stay],
     edits: Sequence[Edit],
     steps: int | None,
-    fleets: Mapping[str, Budget],
 ) -> Scenario:
     """Within a step agents leave, then join, and then the edits apply in the file's order."""
     _check_size(sum(stay.spec.count for stay in stays), pool)
@@ -56,17 +53,15 @@ def build_scenario(
     moments: dict[int, _Moment] = defaultdict(_Moment, {0: _Moment()})
     for stay in stays:
         check_in_pool(stay.spec, pool.params)
-        with at(stay.place):
-            _check_fleet(stay.spec, fleets)
         moments[stay.join].joins.append(stay.spec.name)
         if stay.leave is not None:
             moments[stay.leave].leaves.append(stay.spec.name)
     pool, edits = _from_origins(*_expand_overrides(pool, edits), stays)
     for edit in edits:
         moments[edit.step].edits.append(edit)
-    rehearsal = _Rehearsal(pool.params, by_name, fleets)
+    rehearsal = _Rehearsal(pool.params, by_name)
     first, *later = (rehearsal.play(step, moments[step]) for step in sorted(moments))
-    return Scenario(pool, first.join, tuple(later), steps, fleets=fleets)
+    return Scenario(pool, first.join, tuple(later), steps)
 
 
 @dataclass(slots=True)
@@ -86,7 +81,7 @@ class _Minimums:
         self._percents: dict[str, float] = defaultdict(float)
 
     def add(self, spec: AgentSpec, sign: int) -> None:
-        if not (spec.switched or spec.fleet):
+        if not spec.switched:
             for resource, low in spec.tied().min.items():
                 sums = self._percents if isinstance(low, Percent) else self._amounts
                 sums[resource] += sign * spec.count * low
@@ -102,8 +97,8 @@ class _Minimums:
 class _Rehearsal:
     """Follows the agents and the capacities from step to step, and refuses what a live pool would."""
 
-    def __init__(self, params: PoolParams, stays: Mapping[str, Stay], fleets: Mapping[str, Budget]) -> None:
-        self._params, self._stays, self._fleets = params, stays, fleets
+    def __init__(self, params: PoolParams, stays: Mapping[str, Stay]) -> None:
+        self._params, self._stays = params, stays
         self._specs = {name: stay.spec for name, stay in stays.items()}
         self._capacity = dict(zip(params.resources, params.capacity, strict=True))
         self._minimums, self._rise = _Minimums(), _Minimums()  # in all, and what this step adds
@@ -136,7 +131,6 @@ class _Rehearsal:
         self._specs[name] = new = changed_spec(old, **edit.settings)
         check_change_in_pool(old, new, self._params)
         check_in_pool(new, self._params)
-        _check_fleet(new, self._fleets)
         self._count(old, -1)
         if new.pinned and self._params.kind == "supply":
             self._minimums.add(new, +1)  # it draws its min whether or not that fits, so it is never refused
@@ -192,13 +186,6 @@ def _expand_overrides(pool: PoolSpec, edits: Sequence[Edit]) -> tuple[PoolSpec, 
         for name, most in zip(pool.params.resources, pool.params.capacity, strict=True)
     )
     return replace(pool.with_capacity(first), fallback={}), [*plain, *ends.values()]
-
-
-def _check_fleet(spec: AgentSpec, fleets: Mapping[str, Budget]) -> None:
-    if spec.name in fleets:
-        raise InputError(f"the name {quoted(spec.name)} is taken by a fleet; rename one")
-    if spec.fleet:
-        in_fleet(spec, fleets[spec.fleet])
 
 
 def _check_size(agents: int, pool: PoolSpec) -> None:

@@ -67,7 +67,7 @@ class LiveShares(LiveRun, Runner):
 
     def __init__(self, scenario: Scenario, step_interval: float, http: Address) -> None:
         super().__init__(scenario)
-        joining = sum(not spec.fleet for change in scenario.changes for spec in change.join)
+        joining = sum(len(change.join) for change in scenario.changes)
         params = replace(scenario.pool.params, lease=4 * _DEADLINE)
         spec = replace(scenario.pool, params=params, step_interval=step_interval, step_deadline=_DEADLINE)
         self.live = Loopback(spec, len(self._first) + joining, http, LockstepDriver)

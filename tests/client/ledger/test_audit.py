@@ -8,7 +8,6 @@ show a least epsilon. The agents run side by side in one member, with live noise
 import logging
 import math
 import threading
-from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -26,11 +25,8 @@ from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.protocol.messages import Answer, PoolState, Welcome, pack
 from ldp_aimd_core.rate.member import RateMember
 from ldp_aimd_core.rate.rules.price import PriceSearch
-from ldp_aimd_core.surrogate.private_fleet import PrivateFleet
-from ldp_aimd_core.surrogate.summed import FIRST_STEPS
 from tests.client.ledger.observer import answers, observer, welcome
 from tests.core.privacy.mechanisms import budget
-from tests.support.scenarios import agent
 
 # Their marginal costs differ by exactly the sensitivity, everywhere and in both resources.
 NEIGHBOURS = ("5*a^2 + 5*b^2 + 22*a + 22*b", "5*a^2 + 5*b^2 + 23*a + 23*b")
@@ -205,28 +201,6 @@ def weight_reports(weight, noise, agents):
     return np.hstack(sent[2:])
 
 
-def fleet_reports(with_one_more, noise, agents):
-    """The price is held in the bin of the one more car, and the observer also gets that bin itself."""
-    crowd = agent("car", "-1.7*a", count=40)
-    sent, exact = [], None
-    for _ in range(agents):
-        fleet = PrivateFleet("fleet", Budget(epsilon=2, agent_max={"a": 1}))
-        fleet.put([replace(crowd, count=40 + with_one_more)])
-        member = RateMember(supply(60.0), noise)
-        member.add([fleet.spec])
-        (batch,) = member.batches.values()
-        batch.surrogate._steps = FIRST_STEPS
-        # The fleets are alike, so one count before the noise does for all.
-        exact = exact or batch.mechanism._count_units("supply")
-        batch.mechanism._count_units = lambda _, exact=exact: {0: exact[0].copy()}
-        row = []
-        for _ in range(3):
-            member.answer(Answer(pack([0, 0]), supply(60.0).state), 0.0)
-            row.append(member.report(0.0).demand[0])
-        sent.append([*row, 8 * max(reading.share for reading in batch.surrogate.readings(0))])
-    return np.array(sent)
-
-
 def supply(capacity):
     params = PoolParams("supply", "adaptive", ("a", "b"), (capacity, capacity), agents=6, lease=600.0)
     return Welcome(PoolState(params, PriceSearch(params).state()), max_share=math.inf)
@@ -250,6 +224,5 @@ def pure_epsilon(first, second):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("noise", "least", "most"), [(SecureNoise, 1, 2), (HalfTheNoise, 2, 4)])
-def test_the_audit_of_a_factor_and_of_a_fleet_passes_epsilon_2_and_catches_half_the_noise(noise, least, most):
+def test_the_audit_of_a_factor_passes_epsilon_2_and_catches_half_the_noise(noise, least, most):
     assert least < pure_epsilon(*(weight_reports(weight, noise(), 9000) for weight in (1.0, 1.25))) <= most
-    assert least < pure_epsilon(*(fleet_reports(more, noise(), 1800) for more in (0, 1))) <= most

@@ -1,5 +1,7 @@
 """Small mechanisms for the tests."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from ldp_aimd_core.privacy.budget import Budget
@@ -25,7 +27,7 @@ def mechanism_for(*budgets, agents=1, resources="ab", uses=None, noise=None, acc
     index = np.arange(len(budgets)).repeat(agents)
     uses = np.ones((len(index), len(resources)), bool) if uses is None else np.array(uses, bool)
     mechanism = NoisyGradient(
-        marginal or Constant(),
+        SimpleNamespace(marginal=marginal or Constant(), has_functions=False),
         budgets,
         index,
         uses,
@@ -42,6 +44,7 @@ def spend(mechanism, counts, value=0.0):
     """Release a constant marginal cost: `counts` are flags by resource, or numbers by agent and resource."""
     shape = mechanism.deviation.shape
     counts = np.array(counts)
-    wanted = counts if counts.dtype == bool else np.broadcast_to(counts, shape)
-    mechanism._marginal.value = value
-    return mechanism.release(np.ones(shape, order="F"), wanted)
+    mechanism._costs.marginal.value = value
+    if counts.dtype == bool and mechanism.scope == "event":
+        return mechanism.marginal(np.ones(shape, order="F"), counts)
+    return mechanism.release([np.ones(shape, order="F")], np.broadcast_to(counts, shape))[0]

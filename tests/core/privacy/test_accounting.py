@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ldp_aimd_core.privacy import accounting
-from ldp_aimd_core.privacy.accounting import Loss, delta_of, epsilon_of, loss_of, ratio_of
+from ldp_aimd_core.privacy.accounting import Loss, epsilon_of, loss_of, ratio_of
 from ldp_aimd_core.privacy.budget import Budget
 
 
@@ -119,13 +119,14 @@ def test_one_sharper_laplace_release_costs_no_more_than_the_plain_ones_charged_f
 def test_all_releases_of_all_resources_add_up_to_the_budget(epsilon, delta, mechanism, releases, resources):
     mechanism = mechanism if delta else "laplace"
     budget = Budget(epsilon=epsilon, delta=delta, factor=2, mechanism=mechanism, releases=releases)
-    loss = loss_of(mechanism, ratio_of(budget, resources), releases * resources)
-    assert epsilon * 0.999 - 1e-7 <= epsilon_of(loss, delta_of(budget)) <= epsilon
+    loss = loss_of(mechanism, ratio_of(budget, resources), releases * resources, mechanism == "laplace")
+    delta = delta if mechanism == "gaussian" else 0
+    assert epsilon * 0.999 - 1e-7 <= epsilon_of(loss, delta) <= epsilon
     if mechanism == "gaussian":
         assert exact_gaussian_delta(math.sqrt(loss.gaussian_squares), epsilon) <= delta
 
 
-def test_laplace_without_a_delta_divides_epsilon_and_with_one_needs_less_noise():
+def test_many_releases_divide_epsilon_without_a_delta_and_with_one_need_less_noise():
     settings = {"epsilon": 3, "factor": 2, "releases": 100}
     assert ratio_of(Budget(**settings), 2) == pytest.approx(3 / 200)
     assert ratio_of(Budget(**settings, delta=1e-5), 2) > 3 * 3 / 200
@@ -155,5 +156,6 @@ def test_a_billion_releases_take_few_evaluations_and_little_memory(mechanism, mo
     tracemalloc.stop()
     assert 0 < len(calls) < 300
     assert peak < 1e6
-    assert 1 / ratio / 1e9**0.5 == pytest.approx(gaussian_mechanism.get_sigma_gaussian(2.5, 1e-5), rel=0.09)
+    sigma = gaussian_mechanism.get_sigma_gaussian(2.5, 1e-5)
+    assert 1 / ratio == pytest.approx(sigma * 1e9**0.5 if mechanism == "gaussian" else 1e9 / 2.5, rel=0.01)
     assert huge == pytest.approx(1e9 * 0.1001**2 / 2, rel=0.04)

@@ -53,6 +53,22 @@ def test_neighbours_reach_the_noise_no_further_apart_than_the_sensitivity(privac
     assert len(apart) and apart.max() <= 0.002 * (1 + 5e-10)
 
 
+@pytest.mark.parametrize("sizes", [(0, 1), (1, 3e5), (1e6, 1e6), (2, 1e11), (-1e9, 1e9), (1e11, 1e15)])
+def test_the_halves_of_a_pair_together_differ_by_no_more_than_the_sensitivity(sizes):
+    random = np.random.default_rng(0)
+    values = np.array(sizes)[:, None] * random.uniform(1, 2, (2, 5000))
+    shifts = random.choice([-1, -0.3, 0, 0.7, 1], values.shape)
+    noises = Recorder(), Recorder()
+    for each, noise in zip((values, values + shifts), noises, strict=True):
+        mechanism = mechanism_for(
+            budget(), agents=5000, resources="a", noise=noise, marginal=lambda at, _: at
+        )
+        mechanism._read_at = lambda at: at
+        mechanism.release(list(each[..., None]), np.ones((5000, 1)))
+    apart = np.abs(np.subtract(*(noise.read for noise in noises))).reshape(2, -1).sum(axis=0)
+    assert 0.99 < apart.max() <= 1 + 5e-10
+
+
 def test_a_release_that_has_not_been_reported_shows_in_no_demand():
     run = Simulation(
         Scenario(pool({"x": 5}, "load", "paper", CONSTANTS["paper"]), (agent("a", "x^2", privacy=EVENT),))

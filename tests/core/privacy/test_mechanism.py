@@ -66,6 +66,20 @@ def test_a_lifetime_budget_is_the_total_over_the_resources_in_use(settings):
     assert mechanism.remaining().tolist() == [0, 0]
 
 
+@pytest.mark.parametrize("kind", ["gaussian", "laplace"])
+def test_a_pair_costs_what_one_point_does_and_its_mean_is_as_precise(kind):
+    mechanism = mechanism_for(
+        budget(mechanism=kind, releases=1), agents=40_000, marginal=lambda at, _: 3 * at
+    )
+    points = [np.full((40_000, 2), share) for share in (1.0, 2.0)]
+    errors = (
+        np.array(mechanism.release(points, np.ones((40_000, 2)))) - 3 * np.array(points)
+    ) / mechanism.deviation
+    assert errors.mean(axis=0).std() == pytest.approx(1, abs=0.02)
+    assert errors.std() == pytest.approx(2**0.5, abs=0.03) and abs(errors.mean()) < 0.02
+    assert mechanism.spent() == pytest.approx(3)
+
+
 def test_asking_for_more_than_is_left_buys_no_less_noise():
     mechanism = mechanism_for(budget(releases=4), agents=20_000)
     assert spend(mechanism, [400, 400]).std() == pytest.approx(mechanism.deviation[0, 0] / 2, rel=0.03)
@@ -76,8 +90,8 @@ def test_a_spent_agent_does_not_read_its_cost(wanted):
     mechanism = mechanism_for(budget(releases=1))
     assert np.isfinite(spend(mechanism, [True, True])).all()
     mechanism.unsaved()
-    mechanism._marginal = lambda *_: pytest.fail("the cost was read")
-    released = mechanism.release(np.ones((1, 2)), np.array(wanted))
+    mechanism._costs.marginal = lambda *_: pytest.fail("the cost was read")
+    released = mechanism.release([np.ones((1, 2))], np.array(wanted))
     assert np.isnan(released).all()
     assert not len(mechanism.unsaved())
 
@@ -119,7 +133,7 @@ def test_the_error_of_a_cost_that_raises_does_not_quote_it(settings):
     costs = Costs([Gradient(gradient, ("a", "b"))], ["a", "b"])
     mechanism = mechanism_for(budget(**settings), marginal=costs.marginal)
     with pytest.raises(CostError, match="OverflowError") as caught:
-        mechanism.release(np.ones((1, 2)), np.ones(2, bool))
+        mechanism.release([np.ones((1, 2))], np.ones((1, 2)))
     assert "4321" not in "".join(traceback.format_exception(caught.value))
     assert mechanism.spent() == [0]
 
@@ -154,8 +168,8 @@ def test_a_spent_agents_cost_stays_unread_while_its_neighbours_release():
     costs = Costs([Gradient(reads.append, ("a", "b")), parse("(a + b)^2.5 - log(b)"), parse("a^2 + b")], "ab")
     mechanism = mechanism_for(budget(), agents=3, noise=NoNoise())
     spend(mechanism, [[999, 999], [999, 999], [0, 0]])
-    mechanism._marginal = costs.marginal
-    released = mechanism.release(np.ones((3, 2)), np.ones((3, 2), int))
+    mechanism._costs.marginal = costs.marginal
+    (released,) = mechanism.release([np.ones((3, 2))], np.ones((3, 2), int))
     assert not reads
     assert np.isnan(released[:2]).all()
     assert released[2].tolist() == [2, 1]

@@ -79,7 +79,7 @@ def test_a_new_weight_is_followed_if_there_is_budget_and_else_the_old_one_stays(
     change = Change(100, update=(replace(spec, cost=Weight(1.0)),))
     run = simulate(Scenario(pool({"x": 100}), (spec, AgentSpec("b", Weight(3.0))), (change,)), 0, 300)
     assert run.grant[0, 0] == approx(share, rel=0.04)
-    assert ["is spent" in warning for warning in run.privacy_warnings] == ([] if settings else [True])
+    assert ["has no effect" in warning for warning in run.privacy_warnings] == ([] if settings else [True])
 
 
 @pytest.mark.parametrize("privacy", [Budget(epsilon=30, factor=1.25), Budget(epsilon=30, sensitivity=0.01)])
@@ -91,6 +91,19 @@ def test_a_small_change_of_a_formula_with_no_budget_left_keeps_the_share(privacy
     run.run(200)
     assert run.grant[0, 0] == approx(before, rel=0.05) and before > 30
     assert "is spent" in run.privacy_warnings[0]
+
+
+def test_two_releases_of_a_factor_read_one_formula_precisely():
+    privacy = replace(SHARP, releases=6)
+    run = simulate(
+        Scenario(pool({"x": 100}), (agent("a", "-log(x)", privacy=privacy), agent("b", "-log(x)", count=5))),
+        0,
+        100,
+    )
+    for step, size in (100, 5), (200, 20):
+        run.apply(Change(step, update=(agent("a", f"-{size}*log(x)", privacy=privacy),)))
+        run.run(100)
+        assert run.grant[0, 0] == approx(100 * size / (size + 5), rel=0.01)
 
 
 def test_a_weight_that_an_older_release_gave_up_on_is_taken_back_from_its_ledger():

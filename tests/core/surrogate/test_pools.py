@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.privacy.pools import lifetime, paper_family, per_event, shaped, simulate
+from benchmarks.privacy.pools import HARD, lifetime, paper_family, per_event, shaped, simulate
 from benchmarks.privacy.quadratics import five_units, two_readings
+from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.simulation.scenario import Change, Scenario
+from ldp_aimd_core.simulation.simulator import Simulation
 from tests.core.privacy.mechanisms import budget
 from tests.support.scenarios import agent, pool
 
@@ -55,9 +57,32 @@ def test_the_papers_rule_levels_the_curves_too():
     assert run.scorer.score(run.average).misplaced < 0.15
 
 
-@pytest.mark.parametrize("shape", ["load, coupled: a x^2 + b y^2 + c (x + y)^2", "supply, a (want - x)^4"])
-def test_a_large_budget_comes_close_to_no_privacy(shape):
-    assert simulate(shaped(0, shape, 1e4), 0, 1000).score().misplaced < 0.04
+@pytest.mark.slow
+@pytest.mark.parametrize("factor", [None, 1.25])
+@pytest.mark.parametrize("shape", [*HARD, "supply, a (want - x)^4", "load, a barrier: -a log(b - x)"])
+def test_the_error_vanishes_with_the_noise(shape, factor):
+    assert simulate(shaped(0, shape, 1e4, 6, factor), 0, 400).score().misplaced < 0.01
+
+
+@pytest.mark.parametrize("hidden", [{"factor": 1.2}, {"sensitivity": 1}])
+def test_four_coupled_costs_find_their_shares_and_follow_a_new_load(hidden):
+    costs = "(a+0.5*b)^2 + b^2", "2*(a+b)^2 + 3*a^2 + b^2", "(0.5*a+b)^2 + 2*a^2", "3*(a+0.2*b)^2 + 2*b^2"
+    privacy = Budget(epsilon=1e4, **hidden)
+    agents = tuple(agent(name, cost, privacy=privacy) for name, cost in zip("pqrs", costs, strict=True))
+    run = simulate(Scenario(pool({"a": 10, "b": 10}, "load"), agents), 0, 300)
+    assert run.score().misplaced < 0.005
+    run.apply(Change(300, capacity=(20.0, 8.0)))
+    run.run(300)
+    assert run.score().misplaced < 0.02
+
+
+def test_a_coupled_cost_keeps_its_shares_over_a_restart():
+    scenario = shaped(0, "load, coupled: a x^2 + b y^2 + c (x + y)^2", 100, 12, 1.25)
+    first, again = simulate(scenario, 0, 200), Simulation(replace(scenario, agents=()))
+    (batch,) = first.member.batches.values()
+    again.member.add(scenario.agents, batch.records(range(12)))
+    again.run(200)
+    assert np.abs(again.grant - first.grant).mean() < 0.01
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ldp_aimd._wire.credentials import FilePath
 from ldp_aimd_core.agents.spec import AgentSpec
-from ldp_aimd_core.model.errors import InputError
+from ldp_aimd_core.model.error_text import quoted
+from ldp_aimd_core.model.errors import InputError, RefusedError
 from ldp_aimd_core.rate.agent_batch import AgentBatch
 from ldp_aimd_core.rate.member import RateMember
 
 if TYPE_CHECKING:
     from ldp_aimd._ledger.ledger import Ledger
     from ldp_aimd_core.privacy.account import Record
+
+log = logging.getLogger("ldp_aimd")
 
 _SAVE_SHARES_SECONDS = 60.0
 _SHARES_PER_STEP = 256  # saving a large fleet in one step would take longer than its lease
@@ -28,21 +33,52 @@ class Checkpointer:
         self._shares_due, self._next_row = now + _SAVE_SHARES_SECONDS, 0
         self._path: FilePath | None = None
         self._ledger: Ledger | None = None
+        # Summaries of the agents' costs, by name: as their owner last gave them, and as the member has them.
+        self._given: dict[str, bytes | None] = {}
+        self._in_force: dict[str, bytes | None] = {}
 
     def expect(self, spec: AgentSpec) -> None:
         """Note the ledger of an agent that is being added, and refuse a second ledger."""
-        path = spec.privacy and spec.privacy.ledger
-        if path and self._path and os.path.abspath(path) != self._path:
+        if not (spec.privacy and (path := spec.privacy.ledger)):
+            return
+        if self._path and os.path.abspath(path) != self._path:
             raise InputError(f"privacy.ledger: a fleet has one ledger, and this one's is {self._path}")
-        self._path = os.path.abspath(path) if path else self._path
+        if not (self._path or os.path.isabs(path) or os.path.exists(path)):
+            raise InputError(
+                f"privacy.ledger: there is no {os.path.abspath(path)}. Name a new ledger by its absolute "
+                "path, or else a start in another folder would spend the whole budget again"
+            )
+        self._path = os.path.abspath(path)
 
-    def open(self) -> None:
+    def accept_cost(self, spec: AgentSpec, updated: bool = False) -> None:
+        """Note an agent's cost, or refuse it if it is a new one that the agent could never read."""
+        if not (spec.privacy and spec.privacy.ledger):
+            return
+        from ldp_aimd._ledger.digest import matches, summary
+        from ldp_aimd_core.surrogate.kinds import is_spent
+
+        summed, record = summary(spec.cost), self._record(spec.name)
+        same = record and matches(record.cost_digest, summed)
+        if record and (same is False or (updated and not same)) and is_spent(spec, record.account):
+            raise RefusedError(
+                f"the privacy budget of {quoted(spec.name)} is spent on another weight or cost, so it could "
+                "never read this one. Keep the earlier one; or set privacy.renew, or a larger epsilon. With "
+                "privacy.releases, a new budget keeps a part for such changes"
+            )
+        self._given[spec.name] = summed
+
+    def adopt_costs(self, names: Iterable[str]) -> None:
+        """Note that the member now gets these agents' edits."""
+        self._in_force.update((name, self._given.pop(name)) for name in names if name in self._given)
+
+    def open(self, specs: Iterable[AgentSpec] = ()) -> None:
+        """Open the ledger, and check the agents that were added before against it."""
         if self._path and self._ledger is None:
             from ldp_aimd._ledger.ledger import Ledger  # imported late, because it loads SQLite
 
             self._ledger = Ledger(self._path)
-            if self._single_agent:
-                self._ledger.load("")  # raises now, and not at the first step, if the ledger is a fleet's
+            for spec in list(specs):
+                self.accept_cost(spec)
 
     def close(self) -> None:
         if self._ledger is not None:
@@ -51,10 +87,18 @@ class Checkpointer:
     def load(self, specs: Iterable[AgentSpec]) -> dict[str, Record]:
         records = {}
         for spec in specs:
-            if spec.privacy and spec.privacy.ledger:
-                assert self._ledger is not None
-                if record := self._ledger.load("" if self._single_agent else spec.name):
-                    records[spec.name] = record
+            if spec.privacy and spec.privacy.ledger and (record := self._record(spec.name)):
+                from ldp_aimd._ledger.digest import matches
+                from ldp_aimd_core.surrogate.kinds import is_spent
+
+                same = matches(record.cost_digest, self._in_force.get(spec.name))
+                if same is None and is_spent(spec, record.account):
+                    log.warning(
+                        "%s has spent its privacy budget, and goes on with the cost that it read before. Its "
+                        "ledger cannot tell whether that is still its cost. To follow changes, set renew",
+                        spec.name,
+                    )
+                records[spec.name] = replace(record, same_cost=same)
         return records
 
     def save_step(self, member: RateMember, now: float) -> None:
@@ -81,8 +125,20 @@ class Checkpointer:
                     self._save(batch, range(len(batch.specs)))
 
     def _save(self, batch: AgentBatch, rows: Sequence[int]) -> None:
+        from ldp_aimd._ledger.digest import digest
+
         assert self._ledger is not None
-        records, specs = batch.records(rows), batch.specs
-        kept = {name: record for name, record in records.items() if (p := specs[name].privacy) and p.ledger}
+        kept = {}
+        for name, record in batch.records(rows).items():
+            if (budget := batch.specs[name].privacy) and budget.ledger:
+                # A cost that waits for a renewal must still count as new after a restart.
+                summed = self._in_force.get(name) if record.same_cost or not budget.renew else b"unread"
+                kept[self._key(name)] = replace(record, cost_digest=digest(summed))
         if kept:
-            self._ledger.save({"" if self._single_agent else name: record for name, record in kept.items()})
+            self._ledger.save(kept)
+
+    def _record(self, name: str) -> Record | None:
+        return None if self._ledger is None else self._ledger.load(self._key(name))
+
+    def _key(self, name: str) -> str:
+        return "" if self._single_agent else name

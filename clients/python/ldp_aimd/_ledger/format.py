@@ -30,6 +30,7 @@ def encode(record: Record) -> str:
         "delta": account.delta,
         "share": record.share,
         "readings": record.readings,
+        "cost_digest": record.cost_digest,
     }
     return json.dumps(fields, separators=(",", ":"), allow_nan=False)
 
@@ -56,7 +57,7 @@ def decode(body: str) -> Record:
         }
     except (KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise ValueError("a field is missing or of the wrong kind") from error
-    return Record(account, share, readings)
+    return Record(account, share, readings, str(fields.get("cost_digest", "")))
 
 
 def _encode_tallies(tallies: Tallies) -> list[dict[str, object]]:

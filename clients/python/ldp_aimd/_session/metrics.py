@@ -129,7 +129,7 @@ def _samples(session: Session) -> Iterator[tuple[str, list[str], float]]:
 def _least_left(batches: Iterable[AgentBatch]) -> Iterator[tuple[float, float]]:
     """Yield, for each batch with lifetime budgets, the least that an agent has left and its epsilon.
 
-    The budgets of a factor and of a private fleet are meant to be spent at once, and are left out.
+    The budget of a factor is meant to be spent at once, and is left out.
     """
     for batch in batches:
         if type(batch.mechanism) is NoisyGradient and batch.mechanism.scope == "lifetime":

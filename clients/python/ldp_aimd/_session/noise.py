@@ -6,11 +6,14 @@ exactly from a secure generator, and rounds once. Nothing is drawn in advance, s
 
 import os
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 
 import numpy as np
 
+from ldp_aimd._once import Once
 from ldp_aimd_core.model.arrays import Floats
 from ldp_aimd_core.privacy.budget import Mechanism
 
@@ -19,6 +22,7 @@ from ldp_aimd_core.privacy.budget import Mechanism
 _GRID = -100
 # Clipping brings no two values further apart, and keeps infinity away from OpenDP.
 _LARGEST = 1e150
+_CLEARLY_SLOW = 0.25  # seconds; a busy machine alone overruns shorter waits
 _feature_lock = threading.Lock()
 os.register_at_fork(
     before=_feature_lock.acquire, after_in_parent=_feature_lock.release, after_in_child=_feature_lock.release
@@ -26,7 +30,27 @@ os.register_at_fork(
 
 
 class SecureNoise:
-    """Noise from OpenDP."""
+    """Noise from OpenDP, and waits that hide how long the work on a secret has taken."""
+
+    def __init__(self) -> None:
+        self._overruns = Once()
+
+    @contextmanager
+    def lasting(self, seconds: float) -> Iterator[None]:
+        """Work that takes longer is drawn out to the next doubling, which shows little of its time."""
+        _measurement("laplace", 1)  # loading OpenDP is slow, and is no secret
+        began, allowed = time.perf_counter(), seconds
+        try:
+            yield
+        finally:
+            while (left := began + allowed - time.perf_counter()) < 0:
+                allowed *= 2
+            if allowed > seconds >= _CLEARLY_SLOW:
+                self._overruns.log(
+                    "reading a private cost took longer than the time that hides it, so the timing of "
+                    "reports may show something of the cost. Make the cost function quicker"
+                )
+            time.sleep(left)
 
     def add(self, values: Floats, scale: float | Floats, mechanism: Mechanism) -> None:
         if not np.isfinite(values).all():

@@ -50,7 +50,8 @@ class Roster:
                 self._check_minimums(view, None, spec)
             self._checkpointer.expect(spec)
             if open_ledger:
-                self._checkpointer.open()
+                self._checkpointer.open(self.specs.values())
+            self._checkpointer.accept_cost(spec)
             self.specs[spec.name], self.edited[spec.name] = spec, None
 
     def update(self, name: str, change: Callable[[AgentSpec], AgentSpec], view: PoolView | None) -> None:
@@ -60,6 +61,8 @@ class Roster:
                 if view is not None:
                     check_change_in_pool(old, new, view.params)
                     self._check_minimums(view, old, new)
+                if new.cost != old.cost:
+                    self._checkpointer.accept_cost(new, updated=True)
                 self.specs[name], self.edited[name] = new, None
 
     def remove(self, name: str) -> None:
@@ -75,6 +78,7 @@ class Roster:
         """
         with self.lock:
             wanted = {name: self.specs.get(name) for name in self.edited}
+            self._checkpointer.adopt_costs(wanted)
             removed, self.removed, self.edited = self.removed, set(), {}
         batches = member.batches.values()
         present = {name: batch.specs[name] for batch in batches for name in wanted if name in batch.specs}

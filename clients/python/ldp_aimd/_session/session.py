@@ -22,6 +22,7 @@ from ldp_aimd._session import process
 from ldp_aimd._session.call_stream import CallStream
 from ldp_aimd._session.grants import Grants
 from ldp_aimd._session.host import THIS_PROCESS, Host
+from ldp_aimd._session.privacy_log import PrivacyLog
 from ldp_aimd._session.roster import PoolView, Roster
 from ldp_aimd._session.seating import Seating
 from ldp_aimd._wire import codec
@@ -30,7 +31,7 @@ from ldp_aimd._wire.credentials import FilePath, Tls
 from ldp_aimd._wire.dialects import STEPS
 from ldp_aimd_core.agents.checks import check_name
 from ldp_aimd_core.agents.spec import AgentSpec
-from ldp_aimd_core.agents.warnings import cost_warnings, dominated_by_noise, stale
+from ldp_aimd_core.agents.warnings import cost_warnings
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import Error, InputError, LedgerInUseError
 from ldp_aimd_core.model.limits import NAME_LENGTH
@@ -46,7 +47,6 @@ if TYPE_CHECKING:
     from ldp_aimd_core.privacy.account import Record
 
 _FIRST_ATTEMPT_SECONDS = 7.0
-_NOISE_REVIEW_STEPS = 100
 T = TypeVar("T")
 
 
@@ -111,7 +111,7 @@ class Session:
         self._watchers: tuple[Callable[[], None], ...] = ()
         self._attempted = threading.Event()
         self._warnings = Once()
-        self._noise_review = _NOISE_REVIEW_STEPS
+        self._privacy_log = PrivacyLog()
 
     # What callers do, on any thread.
 
@@ -202,7 +202,7 @@ class Session:
             if not self.closed:  # meanwhile, by another thread
                 self.running = True
                 with contextlib.suppress(*[LedgerInUseError] * self.keep_trying):
-                    self._checkpointer.open()
+                    self._checkpointer.open(self.specs.values())
                 self._connection.start()
 
     def close(self) -> None:
@@ -238,7 +238,7 @@ class Session:
         with self.lock:
             try:
                 if not self.closed:
-                    self._checkpointer.open()
+                    self._checkpointer.open(self.specs.values())
             except LedgerInUseError as error:
                 raise NotYetError(str(error)) from None
             hello = Hello(self.pool, self.member_name, self.id)
@@ -335,12 +335,8 @@ class Session:
         member = self.member
         assert member is not None
         self._checkpointer.save_step(member, self.clock())
-        if self.steps >= self._noise_review:
-            self._noise_review = self.steps + _NOISE_REVIEW_STEPS
-            if names := [name for batch in member.batches.values() for name in batch.noisy()]:
-                self.warn(dominated_by_noise(names))
-        if names := [name for batch in member.batches.values() for name in batch.stale()]:
-            self.warn(stale(names))
+        for warning in self._privacy_log.warnings(member.batches.values(), self.steps):
+            self.warn(warning)
 
     def note_welcome(self, grants: Grants) -> None:
         """The seat has a standing, in which its agents could take these amounts at once."""
