@@ -3,7 +3,9 @@
 import argparse
 import logging
 import sys
+from collections import Counter
 
+from tests.faults.simulated.call_storms import CALL_STORMS
 from tests.faults.simulated.simulation import FaultSimulation, Tally
 from tests.faults.simulated.weather import FAULTS, STORMS, Weather
 
@@ -42,11 +44,22 @@ def storm(name: str, steps: int, first_seed: int) -> bool:
     return worst < _RECOVERED or weather.rule == "paper"
 
 
+def call_storm(name: str, runs: int, first_seed: int) -> None:
+    """The same in quota pools, for 30 s each. A broken promise, a stall or a wrong count raises."""
+    calls = faults = 0
+    peaks: Counter[str] = Counter()
+    for seed in range(first_seed, first_seed + runs):
+        pool = CALL_STORMS[name].run(seed, 30)
+        calls, faults = calls + pool.calls.total(), faults + pool.tally.faults.total()
+        peaks |= pool.promises.peaks
+    print(f"{name}: {calls:,} calls, {faults:,} faults, peak {max(peaks.values()):.5%}", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=100_000, help="for each row; a tenth for a storm")
     parser.add_argument("--seed", type=int, default=0, help="the first of a run of seeds")
-    parser.add_argument("--only", choices=["alone", "standby", "storms"])
+    parser.add_argument("--only", choices=["alone", "standby", "storms", "calls"])
     options = parser.parse_args()
     logging.disable()
     met = []
@@ -56,6 +69,9 @@ def main() -> None:
         met.append(use(options.steps, options.seed, 2) >= _TARGET)
     if options.only in (None, "storms"):
         met += [storm(name, options.steps // 10, options.seed) for name in STORMS]
+    if options.only in (None, "calls"):
+        for name in CALL_STORMS:
+            call_storm(name, max(options.steps // 10_000, 1), options.seed)
     sys.exit(not all(met))
 
 

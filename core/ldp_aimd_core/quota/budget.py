@@ -115,6 +115,10 @@ class Budget(Resource):
             return 0.0
         return amount
 
+    def expect_repeat(self, share: Share, refund: float) -> None:
+        for counter in self._pool, self._teams[share.team]:
+            counter.expect_repeat(refund)
+
     def is_written(self, share: Share, now: float) -> bool:
         team = share.team
         return self._pool.room >= 0 and (team not in self._caps or self._teams[team].room >= 0)

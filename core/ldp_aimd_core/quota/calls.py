@@ -33,6 +33,7 @@ class Calls:
         if ask.id in process.calls or not ask.needs:
             raise MemberError(Fault.MALFORMED, "an ask needs a new id, and amounts in at least one pool")
         if (flows := _flows(process, ask.needs, now)) is None:
+            self.cancel(process, ask.replaces, now)
             return
         replaced = process.calls.get(ask.replaces) if ask.replaces else None
         if isinstance(call := self._new_call(process, ask, flows, replaced, now), m.Refusal):
@@ -52,8 +53,8 @@ class Calls:
 
     def ask_again(self, seat: Seat, now: float) -> None:
         """The pool's resources have changed, so the seat's waiting calls must find their lines anew."""
-        for call in [each for each in seat.waiting if each.waits]:
-            self._withdraw(call, now)
+        for call in list(seat.waiting):
+            self._drop(call, now)
             self.ask(
                 seat.process, call.ask._replace(timeout=max(call.arrived + call.ask.timeout - now, 0.0)), now
             )
@@ -62,8 +63,10 @@ class Calls:
         """A member lists a call that runs. What it says replaces what was known of that call."""
         process.unlisted.discard(ask.id)
         old = process.calls.get(ask.id)
-        if not (flows := _flows(process, ask.needs, now)):
+        seats = [(need, seat) for need in ask.needs if (seat := process.account(need.seat))]
+        if not (flows := {need.seat: seat.pool.flow(seat, need.agent, now) for need, seat in seats}):
             return
+        ask = ask._replace(needs=[need for need, _ in seats])
         if old is not None and _is_unanswered(old):
             raise MemberError(Fault.MALFORMED, "a call that waits is listed as running")
         call = process.calls[ask.id] = Call(ask, flows, _amounts(flows, ask.needs), (), now)
@@ -78,7 +81,7 @@ class Calls:
     def take_back_unlisted(self, process: Process, now: float) -> None:
         """The member has listed and settled all that it knows of. The other grants never reached it."""
         for number in sorted(process.unlisted & process.calls.keys()):
-            self._take_back(process.calls[number], now)
+            self._drop(process.calls[number], now)
         process.unlisted.clear()
 
     def cancel(self, process: Process, number: int, now: float) -> None:
@@ -88,16 +91,14 @@ class Calls:
             return
         if call.waits:
             self._count_refusal(call)
-            self._withdraw(call, now)
-        else:
-            self._take_back(call, now)
+        self._drop(call, now)
 
     def release(self, process: Process, number: int, now: float) -> None:
         if call := process.calls.get(number):
             self._queue.release(call, now)
 
     def settle(self, process: Process, settle: m.Settle, now: float) -> None:
-        """A call that is not known here is taken at its member's word."""
+        """The member's word counts for what was reserved, since it may have let the call through alone."""
         if (call := process.calls.get(settle.id)) is not None:
             if _is_unanswered(call):
                 raise MemberError(Fault.MALFORMED, "a call is settled before it is granted")
@@ -106,13 +107,11 @@ class Calls:
         reserved = {need.seat: need.amounts for need in settle.reserved}
         stored = []
         for number, agent, used in settle.used:
-            if (flow := call.owner.get(number) if call else None) is None:
-                if (seat := process.seats.get(number)) is None:
-                    continue
-                flow = seat.pool.flow(seat, agent, now)
-            pool = flow.seat.pool
+            if (seat := process.account(number)) is None:
+                continue
+            pool = seat.pool
             if pool.is_new_settlement(process.session, settle.sequence, now):
-                self._book(flow, call, reserved.get(number, {}), used, settle, now)
+                self._book(pool.flow(seat, agent, now), reserved.get(number, {}), used, settle, now)
             if pool.has_store:
                 stored.append(pool)
         if stored:
@@ -123,16 +122,13 @@ class Calls:
     def withdraw_all(self, seat: Seat, now: float) -> None:
         self._answer(now)
         for call in list(seat.waiting):
-            if call.waits:
-                self._withdraw(call, now)
-            else:  # its grant waits for the store
-                self._take_back(call, now)
+            self._drop(call, now)
 
-    def end_all(self, process: Process, seat: Seat | None, now: float) -> None:
+    def end_all(self, process: Process, seat: int | None, now: float) -> None:
         """A member has gone, from one pool or from all. Its running calls have used what they reserved."""
         for number, call in list(process.calls.items()):
             flows: list[Flow] = list(call.owner.values())
-            if _is_unanswered(call) or (seat and all(flow.seat is not seat for flow in flows)):
+            if _is_unanswered(call) or (seat is not None and seat not in call.owner):
                 continue
             del process.calls[number]
             self._queue.release(call, now, settled=True)
@@ -232,31 +228,33 @@ class Calls:
     def _book(
         self,
         flow: Flow,
-        call: Call | None,
         reserved: m.Amounts,
         used: m.Amounts,
         settle: m.Settle,
         now: float,
     ) -> None:
         for name, share in flow.shares.items():
-            before = call.amounts[share] if call and share in call.amounts else reserved.get(name, 0.0)
+            before = reserved.get(name, 0.0)
             after = used.get(name, before)
             if after != before:
                 self._queue.correct(share, after - before, settle.age, now)
+            if after < before:
+                share.resource.expect_repeat(share, before - after)
             if flow.seat.team:
                 _note_use(flow, name, after if settle.id else after - before)
         if settle.calls and flow.seat.team:
             flow.seat.pool.teams[flow.seat.team].stats.immediate += settle.calls
 
-    def _take_back(self, call: Call, now: float) -> None:
+    def _drop(self, call: Call, now: float) -> None:
+        """Forget a call that will not be made. A grant comes back, less what its bucket has regained."""
         self._forget(call)
+        if call.waits:
+            self._queue.withdraw(call, now)
+            return
         self._queue.release(call, now, settled=True)
+        age = now - call.granted_at
         for share, amount in call.amounts.items():
-            self._queue.correct(share, -amount, now - call.granted_at, now)
-
-    def _withdraw(self, call: Call, now: float) -> None:
-        self._queue.withdraw(call, now)
-        self._forget(call)
+            self._queue.correct(share, min(age * share.resource.limit.rate - amount, 0.0), age, now)
 
     def _forget(self, call: Call) -> None:
         del _process_of(call).calls[call.ask.id]

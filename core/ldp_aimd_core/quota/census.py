@@ -6,7 +6,6 @@ known. Otherwise they are when every earlier lease has ended, and until then onl
 returning members have listed.
 """
 
-import math
 from collections import defaultdict
 
 from ldp_aimd_core.quota.messages import Join
@@ -20,7 +19,8 @@ class Census:
         # By resource, the slots of the calls that they have listed.
         self.listed: defaultdict[str, float] = defaultdict(float)
         self._returned: set[str] = set()
-        self._expected, self._counted_at = math.inf, -math.inf
+        self.version = 0  # of this root's own count, which grows as members come and go
+        self._latest = 0, 0  # the version and the count of the last root's, as far as it is known
 
     def is_open(self, now: float) -> bool:
         return now < self.ends_at
@@ -29,7 +29,6 @@ class Census:
         """A member has listed all its running calls."""
         if join.census and self.is_open(now):
             self._returned.add(join.name)
-            if now - join.census_age > self._counted_at:
-                self._expected, self._counted_at = join.census, now - join.census_age
-            if len(self._returned) >= self._expected:
+            self._latest = max(self._latest, (join.census_version, join.census))
+            if len(self._returned) >= self._latest[1]:
                 self.ends_at = now

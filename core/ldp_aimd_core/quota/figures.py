@@ -42,7 +42,15 @@ def standing(seat: Seat, now: float) -> Standing:
     first = next((call for call in seat.waiting if call.amounts), None)
     held_up = explain(first, pool.is_starting(now), now) if first else None
     census = 0 if pool.census.is_open(now) else len(pool.seats)
-    return Standing(seat.join.seat, figures, pool.spec.params.lease, bool(pool.spec.teams), census, held_up)
+    return Standing(
+        seat.join.seat,
+        figures,
+        pool.spec.params.lease,
+        bool(pool.spec.teams),
+        census,
+        held_up,
+        pool.census.version,
+    )
 
 
 def snapshot(pool: QuotaPool, now: float) -> Snapshot:

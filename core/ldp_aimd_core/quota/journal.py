@@ -30,10 +30,11 @@ class Journal:
         self._gathered: list[tuple[Process, int]] = []
         self._in_write: list[tuple[Process, int]] = []
         self._due_at = math.inf
+        self._write_is_under_way = False
 
     @property
     def wake_at(self) -> float:
-        return math.inf if self._writing else self._due_at
+        return math.inf if self._write_is_under_way else self._due_at
 
     def touch(self, pool: QuotaPool) -> None:
         self._touched.add(pool)
@@ -51,10 +52,11 @@ class Journal:
     def forget(self, pool: QuotaPool) -> None:
         self._touched.discard(pool)
         self._unwritten.discard(pool)
+        self._writing = [each for each in self._writing if each is not pool]
 
     def start_write(self, now: float) -> dict[str, StoredPool]:
         """Return the records to store now, by pool. If there are any, `confirm` must follow."""
-        if self._writing or not (self._touched or now >= self._due_at):
+        if self._write_is_under_way or not (self._touched or now >= self._due_at):
             return {}
         low = {pool for pool in self._touched if any(each.runs_low(now) for each in pool.stored.values())}
         self._touched.clear()
@@ -62,6 +64,7 @@ class Journal:
             return {}
         self._writing = sorted(low | self._unwritten, key=lambda pool: pool.spec.name)
         self._in_write, self._gathered, self._unwritten, self._due_at = self._gathered, [], set(), math.inf
+        self._write_is_under_way = True
         if not self._writing:  # their pools have been removed
             self.confirm(now)
         return {pool.spec.name: pool.record(now) for pool in self._writing}
@@ -73,7 +76,7 @@ class Journal:
             for resource in pool.stored.values():
                 resource.confirm()
                 self._queue.review_resource(resource, now)
-        self._writing = []
+        self._writing, self._write_is_under_way = [], False
         _acknowledge(self._in_write)
 
     def confirm_all(self) -> None:

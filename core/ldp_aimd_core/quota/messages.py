@@ -46,7 +46,7 @@ class Join(NamedTuple):
     floors: Sequence[TeamSpec] = ()
     returning: bool = False
     census: int = 0
-    census_age: float = 0.0
+    census_version: int = 0
 
 
 class Bounds(NamedTuple):
@@ -149,6 +149,7 @@ class Standing(NamedTuple):
     teams: bool = False
     census: int = 0
     held_up: Refusal | None = None
+    census_version: int = 0
 
 
 class Unseated(NamedTuple):

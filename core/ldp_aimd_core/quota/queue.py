@@ -432,6 +432,6 @@ def _has_room(share: Share, amount: float) -> bool:
 
 def _has_room_for_block(share: Share, amount: float, now: float) -> bool:
     if not isinstance(share.resource, Rate):
-        return not share.resource.line.lanes and not share.resource.stalled
+        return not share.resource.stalled if share.resource.limit.resets else not share.resource.line.lanes
     within_caps = all(cap.fill(now) >= amount for each in share.path for cap in each.cap_buckets)
     return within_caps and _has_room(share, amount)

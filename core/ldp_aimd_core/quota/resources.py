@@ -53,6 +53,9 @@ class Resource(ABC):
         """Count a grant that has not been used yet, or with a negative amount one that no longer waits."""
         self.set_aside = max(self.set_aside + amount, 0.0)
 
+    def expect_repeat(self, share: Share, refund: float) -> None:  # noqa: B027
+        """A settlement has brought this refund, and would bring it to a successor until it is stored."""
+
     def is_written(self, share: Share, now: float) -> bool:
         """Return whether the store covers all that the share has been granted."""
         return True

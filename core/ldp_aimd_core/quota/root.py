@@ -83,6 +83,8 @@ class QuotaRoot:
         pool = self.pools.pop(name)
         for seat in list(pool.seats.values()):
             self.unseat(seat, Fault.RESTATED, "the pool is no longer served", now)
+        for process in self.processes.values():
+            process.former = {key: seat for key, seat in process.former.items() if seat.pool is not pool}
         self._journal.forget(pool)
         self._output.steps = [each for each in self._output.steps if each[0].pool is not pool]
         for action in self._review, self._step:
@@ -177,13 +179,15 @@ class QuotaRoot:
                     if seat := process.seats.get(request.seat):
                         self._remove(seat, now)
                     self._send(process, m.Unseated(request.seat, error.fault, str(error)))
-            case m.Bounds() | m.Bid() | m.Throttled() | m.Leave():
+            case m.Leave(number):
+                self._leave(process, number, now)
+            case m.Bounds() | m.Bid() | m.Throttled():
                 if seat := process.seats.get(request.seat):  # it may have been taken meanwhile
                     self._receive_at(seat, request, now)
             case _:
                 raise MemberError(Fault.OUT_OF_TURN, "a stream has only one session")
 
-    def _receive_at(self, seat: Seat, request: m.Bounds | m.Bid | m.Throttled | m.Leave, now: float) -> None:
+    def _receive_at(self, seat: Seat, request: m.Bounds | m.Bid | m.Throttled, now: float) -> None:
         pool = seat.pool
         match request:
             case m.Bid(_, demands):
@@ -194,15 +198,20 @@ class QuotaRoot:
             case m.Throttled(_, seconds) if seat.limits.may_throttle:
                 pool.throttle(seconds, now)
                 self._review(pool, now)
-            case m.Leave():
-                self._calls.end_all(seat.process, seat, now)
-                self._remove(seat, now)
-                pool.settled.pop(seat.process.session, None)
-                self._output.notes.append((seat, "left"))
+
+    def _leave(self, process: Process, number: int, now: float) -> None:
+        if seat := process.seats.get(number):
+            self._remove(seat, now)
+            self._output.notes.append((seat, "left"))
+        if seat := process.former.pop(number, None):
+            self._calls.end_all(process, number, now)
+            if all(other.pool is not seat.pool for other in (process.seats | process.former).values()):
+                seat.pool.settled.pop(process.session, None)
 
     def _join(self, process: Process, join: m.Join, now: float) -> None:
         limits = process.authorize(join.pool, join.name)
         pool = self.pools[join.pool]
+        process.former[join.seat] = Seat(process, pool, join, limits, limits.team or join.team, joined=False)
         holder, own = pool.seats.get(join.name), process.seats.get(join.seat)
         if holder is not None and holder is not own and holder.joined:
             raise MemberError(
@@ -220,6 +229,7 @@ class QuotaRoot:
             process.seats[join.seat] = seat
             pool.add(seat)
             self._tell_census(pool, now)
+        del process.former[join.seat]
         if is_new:
             self._output.notes.append((seat, "joined"))
             self._review_reserve(seat, now)
@@ -245,7 +255,7 @@ class QuotaRoot:
 
     def _remove(self, seat: Seat, now: float) -> None:
         self._calls.withdraw_all(seat, now)
-        del seat.process.seats[seat.join.seat]
+        seat.process.former[seat.join.seat] = seat.process.seats.pop(seat.join.seat)
         seat.joined = False
         seat.pool.remove(seat, now)
         self._review_reserve(seat, now)
@@ -253,6 +263,7 @@ class QuotaRoot:
 
     def _tell_census(self, pool: QuotaPool, now: float) -> None:
         """One member hears of each change at once. A new root waits for all, and so learns of it too."""
+        pool.census.version += 1
         if any(limit.in_flight for limit in pool.spec.limits):
             for seat in pool.seats.values():
                 if seat.present and pool.suits(seat):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from ldp_aimd_core.model.teams import TeamSpec
 from ldp_aimd_core.model.token_bucket import TokenBucket
-from ldp_aimd_core.protocol.leases import Limits
+from ldp_aimd_core.protocol.leases import Limits, MemberError
 from ldp_aimd_core.quota.messages import Ask, Join, Reply
 from ldp_aimd_core.quota.shares import BY_WEIGHT, IMPLIED_FLOOR, STATED_FLOOR, Share
 
@@ -31,10 +31,23 @@ class Process:
     connected: bool = True
     pings: int = 0  # on this connection. A second one shows that the member hears the root.
     seats: dict[int, Seat] = field(default_factory=dict)
+    # The seats that it has been refused, or has lost. Calls that it was granted earlier still count there.
+    former: dict[int, Seat] = field(default_factory=dict)
     calls: dict[int, Call] = field(default_factory=dict)  # those that wait or run, by id
     unlisted: set[int] = field(default_factory=set)  # those that ran before this connection, until listed
     replies: list[Reply] = field(default_factory=list)
     counted: list[int] = field(default_factory=list)  # the settlements that it may forget
+
+    def account(self, number: int) -> Seat | None:
+        """Return the seat on which running calls and settlements count, unless it has no right there."""
+        if (seat := self.seats.get(number)) is not None or (seat := self.former.get(number)) is None:
+            return seat
+        try:
+            self.authorize(seat.join.pool, seat.join.name)
+        except MemberError:
+            return None
+        # The pool does not keep a former seat's agents and team up to date.
+        return Seat(self, seat.pool, seat.join, seat.limits, seat.team * seat.pool.suits(seat), joined=False)
 
 
 @dataclass(slots=True, eq=False)

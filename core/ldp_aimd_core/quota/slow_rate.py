@@ -5,6 +5,7 @@ root keeps that estimate a little below the true level, as write_ahead.py does w
 """
 
 import math
+from dataclasses import replace
 
 from ldp_aimd_core.model.limit import Limit
 from ldp_aimd_core.model.stored import StoredBucket
@@ -41,6 +42,11 @@ class SlowRate(Rate):
 
     def takes_refund(self, age: float, now: float) -> bool:
         return True  # the store says which settlements have been counted
+
+    def expect_repeat(self, share: Share, refund: float) -> None:
+        self._confirmed, self._proposed = (
+            each and replace(each, ahead=each.ahead - refund) for each in (self._confirmed, self._proposed)
+        )
 
     def is_written(self, share: Share, now: float) -> bool:
         return not self.granted or self._restored(now) <= self.bucket.fill(now)

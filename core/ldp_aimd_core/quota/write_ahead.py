@@ -15,7 +15,7 @@ class WriteAhead:
 
     def __init__(self, used: float = 0.0) -> None:
         self.used = used
-        # Invariant: at most any value that a successor may find in the store.
+        # Invariant: at most any value that a successor may find in the store, less the refunds it is sent.
         self._covered = used
         self._proposed = self._at_start = used
 
@@ -27,6 +27,11 @@ class WriteAhead:
     def add(self, amount: float) -> None:
         """Count a grant, or a refund if the amount is negative."""
         self.used = max(self.used + amount, 0.0)
+
+    def expect_repeat(self, refund: float) -> None:
+        """A refund that no write has is repeated to a successor, so it must not make room here too."""
+        self._covered -= refund
+        self._proposed -= refund
 
     def runs_low(self, limit: float) -> bool:
         """Return whether a write is needed. Blocks are sized by `limit`, and never reach past it."""

@@ -44,6 +44,8 @@ class QueueStreams:
                         raise MemberError(Fault.RESTATED, "the identity's limits have changed")
                 except MemberError as error:
                     queue.root.unseat(seat, error.fault, str(error), queue.around.loop.time())
+                    if error.fault is Fault.DENIED:  # only a new stream can bring a new token
+                        queue.end(process, Ending(Code.PERMISSION_DENIED, str(error)))
         queue.poke()
 
     async def _serve(self, _: object, context: "grpc.aio.ServicerContext[bytes, bytes]") -> None:

@@ -7,9 +7,7 @@ from dataclasses import replace
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from ldp_aimd_core.pools import new_relay, new_root
 
-from benchmarks.quota_pools.calls import quota_pool
 from ldp_aimd._wire.codec import decode_response, encode_request, encode_response
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.formula import parse
@@ -22,7 +20,6 @@ from ldp_aimd_core.protocol.messages import (
     Hello,
     PoolState,
     Profile,
-    QuotaReport,
     Report,
     Welcome,
 )
@@ -165,14 +162,12 @@ def test_a_shorter_lease_replaces_a_longer_one():
 
 
 @pytest.mark.parametrize("relayed", [False, True])
-@pytest.mark.parametrize("spec", [SPEC, quota_pool({"x": 100, "y": 1}, 1)], ids=["rate", "quota"])
-def test_taking_a_snapshot_changes_no_state(spec, relayed):
-    server = new_root(spec, 0.0, fresh=False)
+def test_taking_a_snapshot_changes_no_state(relayed):
+    server = RateRoot(SPEC, 0.0, fresh=False)
     if relayed:
-        server = new_relay(spec, Welcome(state_of(server)), 0.0)
+        server = RateRelay(SPEC, Welcome(state_of(server)), 0.0)
     record = join(server, Hello("p", "a", "s"), 1.0)
-    quota = spec.params.quota and QuotaReport([0, 0], [0, 0], [False, False])
-    server.handle(Reported(record, Report([1, 0], quota=quota)), 1.0)
+    server.handle(Reported(record, Report([1, 0])), 1.0)
     before = pickle.dumps(server)
     assert [member.name for member in server.snapshot(5.0).members] == ["a"]
     assert pickle.dumps(server) == before

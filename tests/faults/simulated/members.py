@@ -4,7 +4,6 @@ import math
 from functools import partial
 
 from ldp_aimd._session.session import Session
-from ldp_aimd_core.quota.calls import Call
 from tests.faults.simulated.link import Link, PlainLink
 from tests.faults.simulated.world import Process
 
@@ -47,23 +46,6 @@ class MemberNode(Process):
             self.session.update(spec.name, lambda _: spec)
         else:
             getattr(self.session, verb)(spec if verb == "add" else spec.name)
-
-    def call(self, agent, amounts, done):
-        """In a quota pool. The call gives up after a lease."""
-        if (queue := self.session.queue(agent)) is not None:
-            queue.wait(call := Call(amounts, self.clock(), done))
-            self.session.wake()
-            if call.served is None:
-                self._wait(queue, call, self.clock() + self.session.member.params.lease)
-
-    def _wait(self, queue, call, deadline):
-        if call.served is None:
-            refill_at = queue.draw_on_reserve(self.clock())
-        if call.served is None and self.clock() >= deadline:
-            queue.cancel(call, self.clock())
-            self.session.wake()
-        elif call.served is None:
-            self.after(min(refill_at, deadline) - self.clock(), self._wait, queue, call, deadline)
 
     def leave(self):
         self.session.close()

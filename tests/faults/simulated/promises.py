@@ -1,10 +1,7 @@
-"""What must hold after every event.
+"""What must hold of a rate pool's grants after every event.
 
-Grants. Members that have heard of the capacity in force are within it together. With those that have not,
+Members that have heard of the capacity in force are within it together. With those that have not,
 all are within the largest capacity of the last lease. So are devices that follow their grants late.
-
-Calls. In any window they are within rate x window + burst, and one large call that has been saved up for.
-An agent that draws on a reserve may save up for a call of its own.
 """
 
 import math
@@ -110,24 +107,3 @@ class Grants:
         if amount > limit * _ROUNDING:
             raise OverCapacityError(f"{amount} of {limit} at {self._world.now:.3f} s")
         self.peak = max(self.peak, amount / limit if limit else 0.0)
-
-
-class Calls:
-    """The promise holds in every window if a bucket of that rate and depth would pass all the calls."""
-
-    def __init__(self, world, capacities, lease, depths):
-        self.peak, self.served = 0.0, [0.0] * len(depths)
-        self._world, self._capacities, self._lease, self._depths = world, capacities, lease, depths
-        self._taken, self._at = [0.0] * len(depths), 0.0
-
-    def done(self, call):
-        if not call.served:
-            return
-        elapsed, self._at = self._world.now - self._at, self._world.now
-        for column, rate in enumerate(self._capacities.largest(self._lease + elapsed)):
-            taken = max(self._taken[column] - rate * (1 + CLOCK_DRIFT) * elapsed, 0.0) + call.amounts[column]
-            self._taken[column] = taken
-            self.served[column] += call.amounts[column]
-            self.peak = max(self.peak, taken / self._depths[column])
-            if self.peak > _ROUNDING:
-                raise OverCapacityError(f"{self.peak:%} of the burst at {self._world.now:.3f} s")

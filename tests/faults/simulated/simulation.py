@@ -1,4 +1,4 @@
-"""A pool on the shipped sessions, drivers, codec and election, whose promises are checked at every event."""
+"""A rate pool on the shipped sessions, drivers, codec and election, checked at every event."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -9,9 +9,9 @@ from ldp_aimd_core.simulation.score import Scorer
 from ldp_aimd_services.store.address import LEASE_SECONDS
 from tests.faults.simulated.faults import Faults
 from tests.faults.simulated.members import MemberNode, PlainNode
-from tests.faults.simulated.promises import Calls, Capacities, Grants
+from tests.faults.simulated.promises import Capacities, Grants
 from tests.faults.simulated.servers import RelayNode, RootNode, StoreNode
-from tests.faults.simulated.weather import LARGEST_CALL, RESERVED
+from tests.faults.simulated.weather import RESERVED
 from tests.faults.simulated.world import World
 
 RELAYS = ("relay-1:1", "relay-2:1")
@@ -36,12 +36,6 @@ class FaultSimulation:
         self.spec = weather.pool()
         self.capacities = Capacities(self.world, self.spec.params.capacity)
         self.grants = Grants(self.world, self.capacities, weather.lease, weather.handover)
-        self.calls, self.busy = None, False
-        if quota := self.spec.params.quota:
-            agents = 1 + weather.reserves * len(RESERVED) * weather.largest_fleet
-            depths = [burst + agents * call for burst, call in zip(quota.burst, LARGEST_CALL, strict=True)]
-            self.calls = Calls(self.world, self.capacities, weather.lease, depths)
-            self.world.at(0.0, self._call)
         self.store = (
             StoreNode(self.world, LEASE_SECONDS * weather.lease / 10) if weather.aggregators > 1 else None
         )
@@ -68,7 +62,7 @@ class FaultSimulation:
             assert self.world.now < moved_at + 100 * self.weather.lease, "the pool has stopped"
             self._next_event(self.tally)
         self.tally.steps += self.steps - first
-        self.tally.peak = max(self.tally.peak, (self.calls or self.grants).peak)
+        self.tally.peak = max(self.tally.peak, self.grants.peak)
         return self.tally
 
     def wait(self, seconds):
@@ -80,13 +74,7 @@ class FaultSimulation:
         """No more faults. Returns how far from right the pool is, three leases and 30 s after the last."""
         self.faults.stop()
         self.wait(max(self.faults.outage_until - self.world.now, 0.0) + 3 * self.weather.lease)
-        self.busy = True
-        self.wait(10 if self.calls else 30)
-        if self.calls:
-            before = list(self.calls.served)
-            self.wait(20)
-            pairs = zip(self.calls.served, before, self.capacities.now, strict=True)
-            return 1 - max((after - first) / (20 * rate) for after, first, rate in pairs)
+        self.wait(30)
         specs = [spec for node in self.members.values() for spec in node.specs]
         found = []
         for _ in range(11):
@@ -124,8 +112,7 @@ class FaultSimulation:
 
     def changed(self, node):
         self._note_capacity()
-        if self.calls is None:
-            self.grants.changed(node)
+        self.grants.changed(node)
 
     def name(self, prefix):
         self._names[prefix] += 1
@@ -148,15 +135,3 @@ class FaultSimulation:
 
     def _serves(self, node):
         self._earlier_steps, self.leader, self.root = self.steps, node, node.driver.pool
-
-    def _call(self):
-        """Bursts of calls, with lulls in which the bucket and the stocks fill."""
-        for node in (
-            self.members.values()
-            if self.busy
-            else self.random.sample(list(self.members.values()), self.random.randint(0, len(self.members)))
-        ):
-            for _ in range(50 if self.busy else self.random.choice([1, 10, 100])):
-                amounts = [most * self.random.uniform(0.5, 1) for most in LARGEST_CALL]
-                node.after(0, node.call, self.random.choice(node.specs).name, amounts, self.calls.done)
-        self.world.at(self.world.now + (0.5 if self.busy else self.random.expovariate(1 / 2)), self._call)

@@ -25,10 +25,10 @@ class RecordStore(Process):
 class StoringRoot(RootNode):
     """It keeps its record as the service does. A write may land long after its writer has died."""
 
-    def __init__(self, world, name, spec, fresh, election, serves, store):
+    def __init__(self, world, name, spec, fresh, election, serves, store, others=()):
         self._store, self._term = store, 0
         self.pools, self.loaded = {}, False
-        super().__init__(world, name, spec, fresh, election, serves)
+        super().__init__(world, name, spec, fresh, election, serves, others)
 
     def put(self, pool, record, written=lambda: None):
         if self.loaded:

@@ -9,7 +9,6 @@ from ldp_aimd_core.protocol.election import Election
 from ldp_aimd_core.protocol.leases import LeaseTable
 from ldp_aimd_core.protocol.messages import unpack
 from ldp_aimd_core.protocol.uplink import Uplink
-from ldp_aimd_core.quota.root import QuotaRoot
 from ldp_aimd_core.rate.counts import total_demand
 from ldp_aimd_core.rate.handover import Handover
 from ldp_aimd_core.rate.member import RateMember
@@ -94,44 +93,29 @@ class RisesAtOnce(Handover):
         return grant
 
 
-class StartsWithAFullBucket(QuotaRoot):
-    def __init__(self, spec, now, fresh, *_):
-        super().__init__(spec, now, fresh=True)
-
-
-class PaysWithoutTaking(QuotaRoot):
-    def _charge(self, account, amounts, now):
-        super()._charge(account, [0.9 * amount for amount in amounts], now)
-
-
+MEMBER = "ldp_aimd._session.session.RateMember"
 STANDBYS = STORMS["standbys and reserves"]
 
 
 @pytest.mark.parametrize(
     ("place", "broken", "weather"),
     [
-        ("pools.RateMember", KeepsItsGrantWhenAskingForLess, STORM),
-        ("pools.RateMember", RaisesItsGrantOnAnyBit, STORM),
-        ("rate.counts.total_demand", counts_only_the_connected, STORM),
-        ("pools.RateMember", RaisesItsGrantOnAMissedStep, STORM),
-        ("pools.RateMember", TimesItsLeaseFromTheAnswer, STORM),
-        ("pools.RateMember", RevivesALapsedGrant, STORM),
-        ("pools.RateMember", IgnoresCuts, STORM),
-        ("rate.root.RateRoot", DoesNotWaitAfterAStart, STORM),
-        ("rate.relay.Uplink", AnswersReportsThatItHasNotPassedOn, STORM),
-        ("rate.counts.total_demand", counts_no_reserve, STANDBYS),
-        ("rate.agent_batch.Handover", RisesAtOnce, STORMS["slow chargers"]),
-        (
-            "quota.root.QuotaRoot",
-            StartsWithAFullBucket,
-            replace(STORMS["quota"], aggregators=2, faults=("stop_root",)),
-        ),
-        ("quota.root.QuotaRoot", PaysWithoutTaking, STORMS["quota"]),
+        (MEMBER, KeepsItsGrantWhenAskingForLess, STORM),
+        (MEMBER, RaisesItsGrantOnAnyBit, STORM),
+        ("ldp_aimd_core.rate.counts.total_demand", counts_only_the_connected, STORM),
+        (MEMBER, RaisesItsGrantOnAMissedStep, STORM),
+        (MEMBER, TimesItsLeaseFromTheAnswer, STORM),
+        (MEMBER, RevivesALapsedGrant, STORM),
+        (MEMBER, IgnoresCuts, STORM),
+        ("ldp_aimd_services.aggregator.driver.RateRoot", DoesNotWaitAfterAStart, STORM),
+        ("ldp_aimd_core.rate.relay.Uplink", AnswersReportsThatItHasNotPassedOn, STORM),
+        ("ldp_aimd_core.rate.counts.total_demand", counts_no_reserve, STANDBYS),
+        ("ldp_aimd_core.rate.agent_batch.Handover", RisesAtOnce, STORMS["slow chargers"]),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )
 def test_breaking_a_rule_breaks_a_promise(monkeypatch, place, broken, weather):
-    monkeypatch.setattr(f"ldp_aimd_core.{place}", broken)
+    monkeypatch.setattr(place, broken)
     assert_broken(weather)
 
 

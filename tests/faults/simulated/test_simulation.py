@@ -16,7 +16,7 @@ def test_the_promise_holds_in_a_storm_and_the_pool_is_right_again_after_it(name)
     tally = Tally()
     for seed in range(1 if name in QUICK else 3):
         (simulation := FaultSimulation(seed, weather, tally)).run(400)
-    assert (0.6 if weather.kind == "quota" else 0.99) < tally.peak <= 1 + 1e-9
+    assert 0.99 < tally.peak <= 1 + 1e-9
     assert len(+tally.faults) >= len(ALL_FAULTS) - 2
     if name != "paper":  # whose grants swing for ever
         assert simulation.recover() < 0.12

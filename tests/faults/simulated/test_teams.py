@@ -3,26 +3,22 @@
 from dataclasses import replace
 
 import pytest
-from ldp_aimd_core.quota.stored_limits import StoredLimits
 
+from ldp_aimd_core.quota.budget import Budget
+from tests.faults.simulated.call_storms import CALL_STORMS, POOL, WORKS
 from tests.faults.simulated.promises import OverCapacityError
-from tests.faults.simulated.teams import CALM, FAULTS, STORM, TeamSimulation, Work
+from tests.faults.simulated.teams import CALM, STORM, TeamSimulation, Work
 
-POOL = """
-resources.tokens = { capacity = 1000 }
-resources.calls = { capacity = 8, in_flight = true }
-resources.usd = { capacity = %g, resets = "day" }
-teams = { a = { weight = 3 }, b = { max = { usd = "25%%" } }, c = {} }
-"""
-WORKS = [Work(team, {"tokens": 20, "calls": 1, "usd": 1}) for team in "aabbc"]
+QUICK = ("budgets that run out", "every settlement")
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
-def test_no_limit_is_passed_in_a_storm(seed):
-    pool = TeamSimulation(seed, STORM, POOL % 40, WORKS, period=20)
-    pool.run(119 if seed else 39)
-    assert pool.peak_slots == 8 and pool.exhausted and pool.spent.total() > (100 if seed else 30)
-    assert len(+pool.tally.faults) >= (len(FAULTS) - 2 if seed else 8)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CALL_STORMS]
+)
+def test_no_limit_is_passed_and_no_settlement_is_lost_in_a_storm(name):
+    storm = CALL_STORMS[name]
+    pool = storm.run(0, 15 if name in QUICK else 40)
+    assert all(pool.sources[source] for source in storm.needs) and len(+pool.tally.faults) >= 6
 
 
 @pytest.mark.slow
@@ -35,7 +31,7 @@ def test_the_shares_are_right_again_after_a_storm():
     before = pool.calls.copy()
     pool.run(10)
     weights = {name: team.weight for name, team in pool.spec.teams.items()}
-    due = {name: 500 * weight / sum(weights.values()) for name, weight in weights.items()}
+    due = {name: 300 * weight / sum(weights.values()) for name, weight in weights.items()}
     assert dict(pool.calls - before) == pytest.approx(due, abs=15)
 
 
@@ -50,7 +46,7 @@ def crash_while_the_store_stalls():
 
 def test_a_grant_waits_for_its_write_and_without_that_the_limit_is_overspent(monkeypatch):
     assert 45 <= crash_while_the_store_stalls().spent.total() <= 50
-    monkeypatch.setattr(StoredLimits, "_is_written", lambda *_: True)
+    monkeypatch.setattr(Budget, "is_written", lambda *_: True)
     with pytest.raises(OverCapacityError, match="usd"):
         crash_while_the_store_stalls()
 

@@ -5,14 +5,12 @@ from dataclasses import dataclass, replace
 
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.formula import parse
-from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.model.params import CLOCK_DRIFT
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_services.config.pools import pools_of
 from ldp_aimd_services.config.section import Section
 
 CAPACITY = (100.0, 40.0)
-LARGEST_CALL = (2.0, 0.8)
 RESERVED = ("a1", "a2")  # the first two members
 _BUDGET = Budget(epsilon=5, delta=1e-5, sensitivity=0.02)
 FAULTS = (
@@ -46,10 +44,9 @@ class Weather:
             f'[pools.p]\nkind = "{self.kind}"\nlease = {self.lease}',
             f"resources.x = {{ capacity = {CAPACITY[0]}{paper.format(1)} }}",
             f"resources.y = {{ capacity = {CAPACITY[1]}{paper.format(0.4)} }}",
+            f'rule = "{self.rule}"\nstep_deadline = {self.lease / 10}\nturn = {2 * self.lease}',
+            f"handover = {self.handover}",
         ]
-        if self.kind != "quota":
-            lines += [f'rule = "{self.rule}"\nstep_deadline = {self.lease / 10}\nturn = {2 * self.lease}']
-            lines += [f"handover = {self.handover}"]
         if self.reserves:
             lines += [f"reserved.{name} = {{ x = 10, y = 4 }}" for name in RESERVED]
         return pools_of(Section(tomllib.loads("\n".join(lines)), ("pools",)))["p"]
@@ -65,8 +62,6 @@ class Weather:
         least = {"x": 4.0 if self.chargers else 0.5} if random.random() < 0.2 else {}
         if self.kind == "load":
             return AgentSpec(name, parse(f"{a / 20} * x^2 + {b / 10} * y^2"), least, privacy=privacy)
-        if self.kind == "quota" and not private and random.random() < 0.8:
-            return AgentSpec(name, Weight(a, ()), least)
         return AgentSpec(
             name, parse(f"-{10 * a} * log(x + 1) - {10 * b} * log(y + 1)"), least, privacy=privacy
         )
@@ -74,7 +69,6 @@ class Weather:
 
 STORM = Weather(lease=2, between_faults=1, long_delays=0.003, largest_fleet=5)
 _SITE = replace(STORM, chargers=True, private=0)
-_QUOTA = replace(STORM, kind="quota", largest_fleet=2)
 STORMS = {
     "supply": STORM,
     "load": replace(STORM, kind="load"),
@@ -82,6 +76,4 @@ STORMS = {
     "standbys and reserves": replace(STORM, aggregators=3, reserves=True),
     "slow chargers": replace(_SITE, handover=0.5),
     "chargers and plain members": replace(_SITE, aggregators=2, plain=True),
-    "quota": _QUOTA,
-    "quota, standby and reserves": replace(_QUOTA, aggregators=2, reserves=True),
 }

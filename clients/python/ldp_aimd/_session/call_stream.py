@@ -18,11 +18,13 @@ if TYPE_CHECKING:
     from ldp_aimd._session.host import Host
 
 _streams: dict[object, CallStream] = {}
-_opening = threading.RLock()
+# One lock serves all streams, since the answer to a call on one may ask or settle on another. A signal
+# handler may close an agent in the middle of a call. Whoever also takes a session's lock takes this first.
+lock = threading.RLock()
 
 
 class CallStream:
-    """The core's member, a connection and a lock. Use the member only inside `with stream as member`."""
+    """The core's member and its connection. Use the member only inside `with stream as member`."""
 
     dialect = CALLS
 
@@ -30,7 +32,7 @@ class CallStream:
         self, key: object, address: str, token_file: FilePath | None, tls: Tls | None, host: Host
     ) -> None:
         self.member, self.clock = QuotaMember(host.new_id()), host.clock
-        self.lock = threading.RLock()  # a signal handler may close an agent in the middle of a call
+        self.lock = lock
         self.trouble = "the aggregator has not answered yet"  # why there is no connection
         self._key, self._host, self._users = key, host, 0
         self._send: Send | None = None
@@ -42,18 +44,18 @@ class CallStream:
     def open(address: str, token_file: FilePath | None, tls: Tls | None, host: Host) -> CallStream:
         """Return the stream for these arguments. Each call of this needs one of `close`."""
         key = address, token_file and os.path.abspath(token_file), tls, host
-        with _opening:
+        with lock:
             if key not in _streams:
                 _streams[key] = CallStream(key, address, token_file, tls, host)
             _streams[key]._users += 1
             return _streams[key]
 
     def close(self) -> None:
-        with _opening:
+        with self.lock:
             self._users -= 1
             if self._users:
                 return
-            del _streams[self._key]
+            self._retire()
         self._connection.stop(leave=True)
         self._host.set_alarm(math.inf, self._ring)
 
@@ -75,6 +77,11 @@ class CallStream:
         if (wake_at := self.member.wake_at) < self._alarm_at:  # an alarm that is too early does no harm
             self._alarm_at = wake_at
             self._host.set_alarm(wake_at, self._ring)
+
+    def _retire(self) -> None:
+        """Agents that start from now on get a new stream."""
+        if _streams.get(self._key) is self:
+            del _streams[self._key]
 
     def _ring(self) -> None:
         with self as member:
@@ -112,13 +119,14 @@ class CallStream:
     def failed(self, error: Exception) -> None:
         self.lost(str(error), False)
         with self as member:
+            self._retire()
             for seat in list(member.seats.values()):
                 seat.owner.failed(error)
 
 
 def _forget_in_child() -> None:
-    global _opening
-    _opening = threading.RLock()
+    global lock
+    lock = threading.RLock()
     _streams.clear()
 
 

@@ -1,7 +1,6 @@
 """A session's seat in a quota pool.
 
 It passes the agents' bounds to the seat, and their demands to the supply.
-Whoever takes both the stream's lock and the session's takes them in that order.
 """
 
 from __future__ import annotations
@@ -33,6 +32,8 @@ if TYPE_CHECKING:
 
 # How long closing waits for the last settlements to be counted. It covers the election of a new leader.
 _LEAVE_SECONDS = 5.0
+# A new root keeps slots for a member that has not said goodbye. This covers a leader's orderly handover.
+_GOODBYE_SECONDS = 1.5
 # What a waiting call is told when its agent can make none. Its gate then works out why.
 ENDED = Refusal(0, "no_aggregator", "")
 
@@ -62,8 +63,11 @@ class Seating:
     def close(self) -> None:
         """Leave, and wait until the root has counted all settlements, unless there is none that matters."""
         self.leave()
-        if self.seat.seated or any(limit.resets for limit in self.seat.limits.values()):
+        limits, owes = self.seat.limits.values(), self.stream.member.calls.uncounted
+        if self.seat.seated or (owes and any(limit.resets for limit in limits)):
             self._session.host.wait(self._gone, _LEAVE_SECONDS)
+        elif any(limit.in_flight for limit in limits):
+            self._session.host.wait(self._gone, _GOODBYE_SECONDS)
         self.stream.close()
 
     def agent(self, name: str) -> Agent:

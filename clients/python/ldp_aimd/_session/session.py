@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, TypeVar, get_args
 
 from ldp_aimd._ledger.checkpointer import Checkpointer
 from ldp_aimd._once import Once
-from ldp_aimd._session import process
+from ldp_aimd._session import call_stream, process
 from ldp_aimd._session.call_stream import CallStream
 from ldp_aimd._session.grants import Grants
 from ldp_aimd._session.host import THIS_PROCESS, Host
@@ -149,15 +149,10 @@ class Session:
     def take_seat(self) -> Seating | None:
         """Return the seat for calls, unless the pool is known to be a rate pool."""
         if self.seating is None:
-            with self.lock:
-                if (
-                    self.seating is not None
-                    or not self.running
-                    or (self._takes_steps and self.view is not None)
-                ):
-                    return self.seating
-                seating = self.seating = Seating(self, CallStream.open(*self._aggregator, self.host))
-            seating.sit()
+            with call_stream.lock, self.lock:
+                if self.seating is None and self.running and not (self._takes_steps and self.view):
+                    self.seating = seating = Seating(self, CallStream.open(*self._aggregator, self.host))
+                    seating.sit()
         return self.seating
 
     def throttled(self, seconds: float) -> None:
@@ -355,7 +350,9 @@ class Session:
     def take_steps(self) -> None:
         """The pool is a rate pool, so give the seat up."""
         with self.lock:
-            seating, self.seating, self.in_quota = self.seating, None, False
+            seating, self.seating = self.seating, None
+            if self.in_quota:  # what a quota pool had left is no rate
+                self.in_quota, self.connected, self._grants = False, False, Grants()
             if self.running and not self._takes_steps:
                 self._connection, self._takes_steps = self._new_connection(), True
                 self._connection.start()

@@ -186,7 +186,7 @@ def _put_request(item: pb.MemberItem, request: m.Request) -> None:
             join = item.join
             join.seat, join.pool, join.name, join.team, join.agents, join.bids = request[:6]
             join.floors.extend(pb.Bounds(min=_encode(each.min)) for each in request.floors)
-            join.returning, join.census, join.census_age_seconds = request[7:]
+            join.returning, join.census, join.census_version = request[7:]
 
 
 def _request(kind: str, item: pb.MemberItem) -> m.Request:
@@ -215,7 +215,7 @@ def _request(kind: str, item: pb.MemberItem) -> m.Request:
     join = item.join
     who = join.seat, join.pool, join.name, join.team, join.agents or 1
     floors = [_bounds(each) for each in join.floors]
-    return m.Join(*who, join.bids, floors, join.returning, join.census, _seconds(join.census_age_seconds))
+    return m.Join(*who, join.bids, floors, join.returning, join.census, join.census_version)
 
 
 def _encode(bounds: Mapping[str, float]) -> dict[str, pb.Bound]:
@@ -256,6 +256,7 @@ def _refusal(refusal: pb.Refusal) -> m.Refusal:
 def _put_standing(message: pb.Standing, standing: m.Standing) -> None:
     message.seat, message.lease_seconds = standing.seat, standing.lease
     message.teams, message.census = standing.teams, standing.census
+    message.census_version = standing.census_version
     if standing.held_up is not None:
         message.held_up.CopyFrom(_encode_refusal(standing.held_up))
     for limit, left, full_in, alone, reserve, floors in standing.resources:
@@ -295,7 +296,13 @@ def _standing(standing: pb.Standing) -> m.Standing:
     ]
     held_up = _refusal(standing.held_up) if standing.HasField("held_up") else None
     return m.Standing(
-        standing.seat, figures, standing.lease_seconds, standing.teams, standing.census, held_up
+        standing.seat,
+        figures,
+        standing.lease_seconds,
+        standing.teams,
+        standing.census,
+        held_up,
+        standing.census_version,
     )
 
 

@@ -218,7 +218,7 @@ class Join(google.protobuf.message.Message):
     FLOORS_FIELD_NUMBER: builtins.int
     RETURNING_FIELD_NUMBER: builtins.int
     CENSUS_FIELD_NUMBER: builtins.int
-    CENSUS_AGE_SECONDS_FIELD_NUMBER: builtins.int
+    CENSUS_VERSION_FIELD_NUMBER: builtins.int
     seat: builtins.int
     """Any number that the member has not used for another seat. Other items name the pool by it."""
     pool: builtins.str
@@ -233,10 +233,11 @@ class Join(google.protobuf.message.Message):
     returning: builtins.bool
     """The member has had this seat before."""
     census: builtins.int
-    """The `census` of its last Standing, and how many seconds old that is, unless it is older than a lease. A new
-    aggregator grants only the slots that it has heard of, until so many members have returned or a lease has passed.
+    """As in the seat's last Standing, unless that is older than a lease. A new aggregator grants only the slots
+    that it has heard of, until so many members have returned or a lease has passed. So a member that leaves
+    these out holds up every pool with slots after a failover.
     """
-    census_age_seconds: builtins.float
+    census_version: builtins.int
     @property
     def floors(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Bounds]:
         """The floors of its agents. A new member whose floors do not fit is refused."""
@@ -253,9 +254,9 @@ class Join(google.protobuf.message.Message):
         floors: collections.abc.Iterable[global___Bounds] | None = ...,
         returning: builtins.bool = ...,
         census: builtins.int = ...,
-        census_age_seconds: builtins.float = ...,
+        census_version: builtins.int = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["agents", b"agents", "bids", b"bids", "census", b"census", "census_age_seconds", b"census_age_seconds", "floors", b"floors", "name", b"name", "pool", b"pool", "returning", b"returning", "seat", b"seat", "team", b"team"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["agents", b"agents", "bids", b"bids", "census", b"census", "census_version", b"census_version", "floors", b"floors", "name", b"name", "pool", b"pool", "returning", b"returning", "seat", b"seat", "team", b"team"]) -> None: ...
 
 global___Join = Join
 
@@ -619,12 +620,15 @@ class Standing(google.protobuf.message.Message):
     TEAMS_FIELD_NUMBER: builtins.int
     CENSUS_FIELD_NUMBER: builtins.int
     HELD_UP_FIELD_NUMBER: builtins.int
+    CENSUS_VERSION_FIELD_NUMBER: builtins.int
     seat: builtins.int
     lease_seconds: builtins.float
     """The slots of a member that is silent for this long go to others."""
     teams: builtins.bool
     census: builtins.int
     """How many members the pool has, or 0 while that is not known."""
+    census_version: builtins.int
+    """It grows whenever `census` changes."""
     @property
     def resources(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Figures]: ...
     @property
@@ -640,9 +644,10 @@ class Standing(google.protobuf.message.Message):
         teams: builtins.bool = ...,
         census: builtins.int = ...,
         held_up: global___Refusal | None = ...,
+        census_version: builtins.int = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["held_up", b"held_up"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["census", b"census", "held_up", b"held_up", "lease_seconds", b"lease_seconds", "resources", b"resources", "seat", b"seat", "teams", b"teams"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["census", b"census", "census_version", b"census_version", "held_up", b"held_up", "lease_seconds", b"lease_seconds", "resources", b"resources", "seat", b"seat", "teams", b"teams"]) -> None: ...
 
 global___Standing = Standing
 

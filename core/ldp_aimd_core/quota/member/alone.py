@@ -106,8 +106,8 @@ class Alone:
                     amounts[name] = ADVANCE_SECONDS * rate + largest
         if now < self._renews_at or not (amounts or self._advance):
             return
-        self._renews_at = now + MEMORY
         self.close(now)
+        self._renews_at = now + MEMORY
         if any(amounts.values()):
             ask = Ask(0, (), 0.0, worst_case=True, block=True)
             self._calls.ask(Call([Agent(seat, "", 0)], [amounts], self._answered, ask), now)
@@ -122,4 +122,7 @@ class Alone:
 
     def _answered(self, advance: Call, refusal: Refusal | None) -> None:
         self.close(advance.granted_at)
-        self._advance = None if refusal else advance
+        if refusal is None:
+            self._advance = advance
+        else:
+            self._renews_at = -math.inf

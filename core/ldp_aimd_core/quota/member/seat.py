@@ -54,7 +54,7 @@ class Seat:
     standing: Standing | None = None
     limits: Mapping[str, Limit] = field(default_factory=dict)  # as in `standing`, by resource
     heard_at: float = -math.inf  # when the request was sent that the last standing answers
-    bounded: dict[Agent, None] = field(default_factory=dict)  # the agents with a floor or a cap
+    bounded: dict[Agent, None] = field(default_factory=dict)  # the agents that have had a floor or a cap
     busy: dict[Agent, None] = field(default_factory=dict)  # those that have had calls lately
     waiting: Ranking[Call] = field(default_factory=Ranking)
     # The slots that its calls hold, and the most of them that the root is known to count.

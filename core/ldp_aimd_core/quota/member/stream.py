@@ -53,20 +53,11 @@ class QuotaMember:
         """Ask for a seat, or tell the root of a change in its size or its floors."""
         if self._connected and seat.number in self.seats:
             standing, floors = seat.standing, [agent.bounds for agent in seat.bounded if agent.bounds.min]
-            returns = standing is not None and now < seat.heard_at + standing.lease
-            census, age = (standing.census, now - seat.heard_at) if standing and returns else (0, 0.0)
             join = m.Join(
-                seat.number,
-                seat.pool,
-                seat.name,
-                seat.team,
-                seat.size,
-                True,
-                floors,
-                standing is not None,
-                census,
-                age,
+                seat.number, seat.pool, seat.name, seat.team, seat.size, True, floors, bool(standing)
             )
+            if standing and now < seat.heard_at + standing.lease:
+                join = join._replace(census=standing.census, census_version=standing.census_version)
             self._send(join)
             for agent in seat.bounded if not seat.seated else ():
                 self._send(m.Bounds(seat.number, agent.number, agent.bounds))
@@ -77,10 +68,7 @@ class QuotaMember:
     def set_bounds(self, agent: Agent, bounds: TeamSpec) -> None:
         """`rejoin_soon` must follow if its floors have changed."""
         if bounds != agent.bounds:
-            agent.bounds = bounds
-            agent.seat.bounded.pop(agent, None)
-            if bounds.min or bounds.max:
-                agent.seat.bounded[agent] = None
+            agent.bounds, agent.seat.bounded[agent] = bounds, None
             self._send(m.Bounds(agent.seat.number, agent.number, bounds))
 
     def remove_agent(self, agent: Agent, refusal: m.Refusal, now: float) -> None:
@@ -93,13 +81,15 @@ class QuotaMember:
             call.done(call, refusal)
         agent.seat.busy.pop(agent, None)
         self.set_bounds(agent, TeamSpec())
+        agent.seat.bounded.pop(agent, None)
 
     def leave(self, seat: Seat, refusal: m.Refusal, now: float) -> None:
-        """End the seat's calls. It is gone from `seats` once their settlements are counted."""
+        """End the seat's calls. It is gone from `seats` once a root has counted them and been told."""
         seat.leaving = True
         for agent in [each for each in self._blocks if each.seat is seat]:
             self._blocks.pop(agent).close(now)
         self._alone[seat].close(now)
+        self._alone[seat].stop()
         self.calls.end_seat(seat, refusal, now)
         self.calls.send(m.Ping(hurry=True))
         self._remove_left()
@@ -133,7 +123,7 @@ class QuotaMember:
     def settle(
         self, call: Call, used: Sequence[m.Amounts], now: float, label: str = "", estimated: bool = False
     ) -> None:
-        if not self.calls.listed:
+        if call.alone and not self.calls.listed:
             self._settle_alone(call, used, now)
         self.calls.settle(call, used, now, label, estimated)
         self._serve_alone(None, now)
@@ -238,8 +228,6 @@ class QuotaMember:
         self.calls.forget_asks([call for call in seat.waiting.entries if call.id], now)
         if not seat.leaving and seat.owner.unseated(fault, message):
             self._timers.set(now + _REJOIN_SECONDS * (fault is not Fault.RESTATED), self.rejoin, seat)
-        elif seat.leaving:
-            self._remove(seat)
 
     def _resume(self, now: float) -> None:
         """The root has answered the joins. Tell it what runs, and only then ask for more."""
@@ -250,6 +238,7 @@ class QuotaMember:
         self._ping(None, now)
         for seat in list(self.seats.values()):
             self._offer_waiting(seat, now)
+        self._remove_left()
 
     def _offer_waiting(self, seat: Seat, now: float) -> None:
         for call in list(seat.waiting.entries):
@@ -296,7 +285,7 @@ class QuotaMember:
             if (alone := self._alone.get(agent.seat)) is not None:
                 refunds = {name: before.get(name, 0.0) - each for name, each in after.items()}
                 alone.add(refunds, now)
-                if call.alone and not call.listed and call.state == "running":
+                if not call.listed and call.state == "running":
                     returned = alone.draw({name: -max(each, 0.0) for name, each in refunds.items()})
                     agent.seat.stats.settled(
                         {name: -each for name, each in returned.items()}, dict.fromkeys(returned, 0.0)
@@ -305,16 +294,13 @@ class QuotaMember:
         call.amounts = amounts
 
     def _remove_left(self) -> None:
-        for seat in [each for each in self.seats.values() if each.leaving]:
+        for seat in [each for each in self.seats.values() if each.leaving and self.calls.listed]:
             needs = (need for settle, _ in self.calls.uncounted.values() for need in settle.used)
             if all(need.seat != seat.number for need in needs):
                 self._send(m.Leave(seat.number))
-                self._remove(seat)
-
-    def _remove(self, seat: Seat) -> None:
-        del self.seats[seat.number], self._alone[seat]
-        seat.seated = False
-        seat.owner.heard()
+                del self.seats[seat.number], self._alone[seat]
+                seat.seated = False
+                seat.owner.heard()
 
     def _send(self, request: m.Request) -> None:
         if self._connected:
