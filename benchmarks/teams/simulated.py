@@ -29,7 +29,11 @@ def slots(seed, seconds=600):
             pool.join(victim.work)
         if tick == seconds * 5 + 300:
             pool.leader.kill()
-    return 32 * pool.promises.peaks["calls"], held.total() / 32 / tick, (held["short"] / tick, held["long"] / tick)
+    return (
+        32 * pool.promises.peaks["calls"],
+        held.total() / 32 / tick,
+        (held["short"] / tick, held["long"] / tick),
+    )
 
 
 def crowd(teams, members, seconds=20):
