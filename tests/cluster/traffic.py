@@ -102,7 +102,7 @@ class Callers(Loops):
 
 
 class Granting(Loops):
-    """Scrapes every aggregator, and notes each span of time in which one's step count rose."""
+    """Scrapes every aggregator, and notes each span of time in which one's total of grants rose."""
 
     def __init__(self, namespace):
         super().__init__()
@@ -112,7 +112,7 @@ class Granting(Loops):
     def overlap(self, since):
         """The longest time in which two aggregators surely both granted.
 
-        One that stepped in several spans in a row granted from the first one's end to the last one's start.
+        One that granted in several spans in a row granted from the first one's end to the last one's start.
         """
         runs, spans = [], sorted(span for span in self.spans if span[1] >= since)
         for pod, own in itertools.groupby(spans, key=lambda span: span[0]):
@@ -134,10 +134,10 @@ class Granting(Loops):
 
         def scrape():
             if pod.running:
-                steps, now = metric(pod, "ldp_aimd_steps_total"), time.monotonic()
-                if steps and last[0] and steps > last[0]:
+                paid, now = metric(pod, "ldp_aimd_paid_total"), time.monotonic()
+                if paid and last[0] and paid > last[0]:
                     self.spans.append((pod.folder.name, last[1], now))
-                last[:] = steps, now
+                last[:] = paid, now
 
         return scrape
 

@@ -160,6 +160,10 @@ def test_a_teams_own_release_has_only_its_agent():
         ({"aggregator": {"enabled": False}, "agents": {"a": {}}}, "agents.a.tokenSecret.name"),
         ({"aggregator": {"enabled": False}, "agents": {"a": {"tokenSecret": {"name": "t"}}}}, "address"),
         (TEAMS | {"relays": {"enabled": True}}, "turn relays off"),
+        (
+            {"pools": {"llm": TEAMS["pools"]["llm"] | {"teams": {}}}, "relays": {"enabled": True}},
+            "is a quota",
+        ),
         ({"tls": {"clientCertificates": True}}, "needs tls.enabled"),
     ],
 )

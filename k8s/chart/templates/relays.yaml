@@ -1,6 +1,6 @@
 {{- if and .Values.aggregator.enabled .Values.relays.enabled }}
-{{- range $name, $pool := .Values.pools }}{{ if and $pool $pool.teams }}
-{{- fail (printf "relays.enabled: the pool %s has teams, which a relay cannot keep apart; turn relays off" $name) }}
+{{- range $name, $pool := .Values.pools }}{{ if and $pool (eq (toString $pool.kind) "quota") }}
+{{- fail (printf "relays.enabled: the pool %s is a quota, and relays serve only supplies and loads; turn relays off, or give it a release of its own" $name) }}
 {{- end }}{{ end }}
 {{- $aggregator := print (include "ldp-aimd.name" .) "-aggregator" }}
 {{- $name := print (include "ldp-aimd.name" .) "-relay" }}
