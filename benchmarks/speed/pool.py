@@ -53,7 +53,5 @@ def written(text: str) -> Iterator[Path]:
 @contextlib.contextmanager
 def aggregator(agents: int, interval: float = 0, kind: str = "load") -> Iterator[Service]:
     text = pool_text(agents, interval=interval).replace('"load"', f'"{kind}"')
-    if kind == "quota":
-        text = text.replace('rule = "adaptive"\n', "")
     with written(text) as file, Service("serve", file, "--fresh") as service:
         yield service

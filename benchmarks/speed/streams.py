@@ -13,23 +13,17 @@ from typing import Any
 from benchmarks.speed import pool, row
 from benchmarks.speed.load import joined, running
 from ldp_aimd._wire.codec import encode_request
-from ldp_aimd_core.protocol.messages import QuotaReport, Report
+from ldp_aimd_core.protocol.messages import Report
 from tests.support.services import Service
 
 ROUNDS, REPORTS, WARM_UP = 7, 8000, 3
-# Each pool's kind and `step_interval`. A quota pool is also run at its default, which batches reports.
-POOLS = ("load", 0), ("supply", 0), ("quota", 0), ("quota", 0.02)
+KINDS = "load", "supply"
 
 
-async def drive(
-    address: str, streams: int, marks: list[int], note: Callable[[], Any], kind: str = "load"
-) -> list[Any]:
+async def drive(address: str, streams: int, marks: list[int], note: Callable[[], Any]) -> list[Any]:
     """`note()` when the slowest stream has had each number of answers."""
     fair = [limit / streams for limit in pool.capacity(streams)]
-    quota = QuotaReport([0.0] * 2, [0.0] * 2, [False] * 2, None, 10.0) if kind == "quota" else None
-    # The quota has room to spare, or the pool would hold the answers back to keep to its rate.
-    scales = (1e-5, 2e-5) if quota else (0.99, 1.01)
-    reports = [encode_request(Report([share * scale for share in fair], None, quota)) for scale in scales]
+    reports = [encode_request(Report([share * scale for share in fair])) for scale in (0.99, 1.01)]
     notes, reached, done = [], dict.fromkeys(marks, 0), asyncio.Event()
 
     async def stream(call: Any) -> None:
@@ -69,24 +63,20 @@ def usage(service: Service) -> tuple[float, float, float, float]:
 def rates() -> None:
     for streams in 100, 1000:
         steps, bare = REPORTS // streams, []
-        marks, ours = [WARM_UP, WARM_UP + steps], {each: [] for each in POOLS}
+        marks, ours = [WARM_UP, WARM_UP + steps], {each: [] for each in KINDS}
         for _ in range(ROUNDS):
             with barrier(streams) as address:
                 start, end = asyncio.run(drive(address, streams, marks, time.perf_counter))
             bare.append(steps / (end - start))
-            for (kind, interval), found in ours.items():
-                with pool.aggregator(streams, interval, kind) as service:
-                    start, end = asyncio.run(
-                        drive(service.address, streams, marks, lambda: usage(service), kind)
-                    )
-                # A quota's step waits for no member, so there each stream's own answers are its steps.
-                shared = end[1] - start[1] < 1.1 * steps + 2
-                assert shared or kind == "quota", "the streams did not share their steps"
+            for kind, found in ours.items():
+                with pool.aggregator(streams, kind=kind) as service:
+                    start, end = asyncio.run(drive(service.address, streams, marks, lambda: usage(service)))
+                assert end[1] - start[1] < 1.1 * steps + 2, "the streams did not share their steps"
                 found.append((steps / (end[0] - start[0]), (end[2] - start[2]) / steps / streams))
-        for (kind, interval), found in ours.items():
+        for kind, found in ours.items():
             (rate, cpu), base = map(median, zip(*found, strict=True)), median(bare)
             row(
-                f"steps a second of a {kind} at {streams:,} streams, with a step_interval of {interval}",
+                f"steps a second of a {kind} at {streams:,} streams",
                 f"{rate:,.1f}, {cpu * 1e3:.2f} ms each",
                 f"{base:,.1f}, a bare barrier",
                 f"{median(one / other for (one, _), other in zip(found, bare, strict=True)):.0%}",
