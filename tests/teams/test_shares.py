@@ -115,13 +115,13 @@ def test_the_team_comes_from_the_identity_and_no_other_can_be_claimed(tmp_path):
         call("web", team="b")
         call("web", name="any", weight=1, privacy="none")
         until(lambda: [pool.metrics()("ldp_aimd_team_used_total", team=team) for team in "ab"] == [100, 200])
-        with pytest.raises(RefusedError, match='in team "b", not "a"'):
+        with pytest.raises(RefusedError, match='in the team "b", not "a"'):
             call("web", team="a")
         with pytest.raises(RefusedError, match='no team "nobody"'):
             call("nobody", team="nobody")
 
 
-def test_an_unknown_team_no_team_an_old_member_and_a_relay_are_refused_with_the_cause(tmp_path):
+def test_an_unknown_team_no_team_and_an_old_member_are_refused_with_the_cause(tmp_path):
     file = teams_file(tmp_path, TOKENS, "search = {}")
     with Service("serve", file, "--fresh") as pool:
         with pytest.raises(RefusedError, match='did you mean "search"'):
@@ -130,8 +130,7 @@ def test_an_unknown_team_no_team_an_old_member_and_a_relay_are_refused_with_the_
             Agent(pool.address, pool="p", name="x", weight=1, privacy="none").start().acquire(
                 CALL, timeout=30
             )
-        with Raw(pool.address, hello("from-a-release-without-teams")) as old:
+        assert pool.metrics()("ldp_aimd_refused_streams_total", code="FAILED_PRECONDITION") >= 2
+        with Raw(pool.address, hello("from-a-release-without-the-queue")) as old:
             code, cause = old.ending()
-            assert code == "FAILED_PRECONDITION" and "has teams" in cause and "upgrade" in cause
-        with Service("serve", file, "--upstream", pool.address, "--keep-trying") as relay:
-            until(lambda: "relay" in relay.log and "teams" in relay.log)
+            assert code == "FAILED_PRECONDITION" and "quota pool" in cause and "upgrade" in cause

@@ -22,6 +22,8 @@ _LEASE_WITHOUT_SEATS = 10.0
 _SILENT_PART = 0.75
 _BACKOFF_REVIEW_SECONDS = 0.25  # the rate changes by under 1% in this time
 
+Refused = list[tuple[m.Join, Fault, str]]  # the joins that got no seat, each with its cause
+
 
 @dataclass(slots=True)
 class Output:
@@ -125,16 +127,25 @@ class QuotaRoot:
             seat.pool.supply.dismiss(seat, now)
             self._review_reserve(seat, now)
 
-    def receive(self, process: Process, requests: Iterable[m.Request], now: float) -> None:
+    def receive(self, process: Process, requests: Iterable[m.Request], now: float) -> Refused:
         """Take in a message. MemberError says that the connection is to be ended."""
-        process.heard_at, calls = now, self._calls
+        process.heard_at, calls, refused = now, self._calls, []
         for request in requests:
             if type(request) is m.Ask:
                 calls.ask(process, request, now)
             elif type(request) is m.Settle:
                 calls.settle(process, request, now)
+            elif type(request) is m.Join:
+                try:
+                    self._join(process, request, now)
+                except MemberError as error:
+                    if seat := process.seats.get(request.seat):
+                        self._remove(seat, now)
+                    self._send(process, m.Unseated(request.seat, error.fault, str(error)))
+                    refused.append((request, error.fault, str(error)))
             else:
                 self._receive(process, request, now)
+        return refused
 
     def unseat(self, seat: Seat, fault: Fault, message: str, now: float) -> None:
         """Take a member's seat. It may ask for another, and its running calls stay counted."""
@@ -172,13 +183,6 @@ class QuotaRoot:
                 self._calls.release(process, number, now)
             case m.Running(ask):
                 self._calls.resume(process, ask, now)
-            case m.Join():
-                try:
-                    self._join(process, request, now)
-                except MemberError as error:
-                    if seat := process.seats.get(request.seat):
-                        self._remove(seat, now)
-                    self._send(process, m.Unseated(request.seat, error.fault, str(error)))
             case m.Leave(number):
                 self._leave(process, number, now)
             case m.Bounds() | m.Bid() | m.Throttled():

@@ -30,7 +30,7 @@ _COUNTERS = {
     "capacity_events": (_RESOURCE, "1 bits: steps at which the demands did not fit the capacity."),
     "message_bytes": (["pool", "direction", "kind"], "Serialized bytes on all streams, without framing."),
     "paid": (_RESOURCE, "What a quota pool has granted, and what calls have settled above that."),
-    "returned": (_RESOURCE, "What members gave back to a quota pool. Paid less returned is what was used."),
+    "returned": (_RESOURCE, "What calls settled below their grants. Paid less returned is what was used."),
     "throttles": (_POOL, "Times that a quota pool has backed off after a vendor's 429."),
     "expired_members": (_POOL, "Members whose lease ended without a leave."),
     "refused_streams": (["code"], "Streams refused, or ended for a member's fault."),
@@ -44,7 +44,7 @@ _GAUGES = {
     "late_members": (_POOL, "Members that missed a deadline or lost their stream, and are still counted."),
     "waiting": (
         _POOL,
-        "1 while no step can be made: after a start or a 429, or while a relay has no upstream.",
+        "1 while nothing new is granted: after a start or a 429, or while a relay has no upstream.",
     ),
     "step_interval_seconds": (_POOL, "The step_interval in force."),
     "capacity": (_RESOURCE, "The capacity in force."),

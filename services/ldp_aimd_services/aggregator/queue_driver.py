@@ -14,7 +14,7 @@ from ldp_aimd_core.protocol.messages import Answer
 from ldp_aimd_core.protocol.snapshot import Snapshot
 from ldp_aimd_core.quota import figures
 from ldp_aimd_core.quota import messages as m
-from ldp_aimd_core.quota.root import QuotaRoot
+from ldp_aimd_core.quota.root import QuotaRoot, Refused
 from ldp_aimd_core.quota.seats import Authorize, Process
 from ldp_aimd_services.aggregator.served_pool import (
     EXPIRED,
@@ -53,14 +53,16 @@ class QueueDriver:
         self.streams[process] = stream
         return process
 
-    def receive(self, process: Process, requests: Sequence[m.Request]) -> None:
+    def receive(self, process: Process, requests: Sequence[m.Request]) -> Refused:
         """This may raise MemberError.
 
         A root that does not lead takes nothing in, and so acknowledges nothing.
         """
-        if self.around.leads():
-            self.root.receive(process, requests, self.around.loop.time())
-            self.poke()
+        if not self.around.leads():
+            return []
+        refused = self.root.receive(process, requests, self.around.loop.time())
+        self.poke()
+        return refused
 
     def end(self, process: Process, ending: Ending) -> None:
         if (stream := self.streams.pop(process, None)) is not None:

@@ -10,9 +10,11 @@ from google.protobuf.message import DecodeError
 from ldp_aimd._wire import queue_codec
 from ldp_aimd._wire.connection import STANDBY
 from ldp_aimd_core.agents.checks import check_name
+from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.protocol.leases import Fault, Limits, MemberError
 from ldp_aimd_core.quota.messages import Hello, Request
+from ldp_aimd_core.quota.root import Refused
 from ldp_aimd_core.quota.seats import Process
 from ldp_aimd_services.aggregator.access import Proof
 from ldp_aimd_services.aggregator.doorway import Doorway, check_session
@@ -58,22 +60,28 @@ class QueueStreams:
             if (queue := self._queue()) is None or not self._doorway.leads():
                 raise Ending(Code.UNAVAILABLE, STANDBY)
             stream.who = "a stream of calls"
-            process = queue.connect(hello.session, partial(self._authorize, proof, stream), stream)
+            process = queue.connect(hello.session, partial(self._authorize, proof), stream)
         await stream.converse(
             self._read(stream, queue, process, requests[1:]), partial(_lose, queue, process, stream)
         )
 
     async def _read(self, stream: Stream, queue: QueueDriver, process: Process, first: list[Request]) -> None:
         try:
-            queue.receive(process, first)
+            self._note(queue.receive(process, first), stream)
             while (data := await stream.read()) is not None and stream.ending is None:
-                queue.receive(process, _decode(data))
+                self._note(queue.receive(process, _decode(data)), stream)
         except (MemberError, Ending) as error:
             ending = error if isinstance(error, Ending) else Ending(CODES[error.fault], str(error))
             self._doorway.note_refusal(ending, stream)
             queue.end(process, ending)
 
-    def _authorize(self, proof: Proof, stream: Stream, pool: str, name: str) -> Limits:
+    def _note(self, refused: Refused, stream: Stream) -> None:
+        for join, fault, cause in refused:
+            if fault is not Fault.OTHER_KIND:  # such a member just goes on to the other stream
+                who = f"{quoted(join.name)} in pool {quoted(join.pool)} from {stream.peer}"
+                self._doorway.note_refusal(Ending(CODES[fault], cause), None, who)
+
+    def _authorize(self, proof: Proof, pool: str, name: str) -> Limits:
         try:
             check_name("pool", pool)
             check_name("member", name)
@@ -82,7 +90,6 @@ class QueueStreams:
         except InputError as error:
             raise MemberError(Fault.MALFORMED, str(error)) from None
         except Ending as ending:
-            self._doorway.note_refusal(ending, stream)
             raise MemberError(
                 Fault.NO_POOL if ending.code == Code.NOT_FOUND else Fault.DENIED, str(ending)
             ) from None
