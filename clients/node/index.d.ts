@@ -16,7 +16,7 @@ export interface Permit {
 
 /** A call got no permit in its time. Nothing was taken. */
 export class QuotaTimeoutError extends Error {
-  readonly reason: "own_max" | "pool_full" | "throttled" | "no_aggregator" | "exhausted";
+  readonly reason: "own_max" | "pool_full" | "throttled" | "no_aggregator" | "exhausted" | "too_large";
   /** In seconds. */
   readonly retryAfter: number;
 }

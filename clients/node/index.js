@@ -161,7 +161,7 @@ export class AgentClient extends EventEmitter {
     return { amounts: { ...amounts }, settle, release, ...(Symbol.asyncDispose && { [Symbol.asyncDispose]: release }) };
   }
 
-  /** A permit if the agent's prefetched tokens cover the call and nobody waits, or else null. */
+  /** A permit if the pool can grant the call at once, or else null. */
   async tryAcquire(amounts) {
     try {
       return await this.acquire(amounts, { timeout: 0 });

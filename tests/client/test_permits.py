@@ -13,6 +13,8 @@ from prometheus_client import CollectorRegistry, generate_latest
 from pytest import approx
 
 from ldp_aimd import Agent, AsyncAgent, Error, Fleet, InputError, RefusedError
+from ldp_aimd._gate.pool import Options
+from tests.services.aggregator.raw import Raw, hello
 from tests.support.pools import Pool
 from tests.support.services import Metrics, Service, free_address, pool_file, until
 
@@ -71,14 +73,18 @@ def test_a_bad_amount_raises_and_takes_nothing(quota, amounts):
         assert (metrics("ldp_aimd_agent_taken_total"), metrics("ldp_aimd_agent_refunded_total")) == (5, 3)
 
 
-def test_try_acquire_finds_a_stock_for_calls_of_any_size_that_come_slowly(quota):
-    with team(quota) as agent:
-        agent.wait_for_grant(30)
-        assert agent.try_acquire({"x": 70})
-        assert agent.try_acquire({"x": 300}) is None
-        for _ in range(2):
-            until(lambda: agent.grant["x"] >= 299.9)
-            assert agent.try_acquire({"x": 300})
+def test_the_first_large_try_in_an_idle_pool_passes_and_a_later_one_gets_a_true_answer(slow_quota):
+    with team(slow_quota) as agent:
+        assert agent.try_acquire({"x": 900})
+        assert agent.try_acquire({"x": 101}) is None
+        assert agent.try_acquire({"x": 100})
+
+
+def test_a_member_that_only_knows_steps_is_refused_with_the_cause(quota):
+    with Raw(quota.address, hello("old", quota.name)) as member:
+        code, details = member.ending()
+    assert code == "FAILED_PRECONDITION"  # which version 0.2.0 raises as RefusedError
+    assert "this is a quota pool" in details and "upgrade ldp-aimd to 0.3.0" in details
 
 
 async def test_a_higher_priority_goes_first_and_a_cancelled_call_takes_nothing(slow_quota):
@@ -113,11 +119,12 @@ def test_closing_an_agent_ends_its_callers_waits(slow_quota):
         ThreadPoolExecutor() as threads,
         team(slow_quota, registry=(registry := CollectorRegistry())) as agent,
     ):
+        agent.acquire({"x": 1}, timeout=30)  # a larger call than the burst needs a full bucket
         call = threads.submit(agent.acquire, {"x": 5000})
         until(lambda: scrape(registry)("ldp_aimd_agent_waiting_calls"))
     with pytest.raises(Error, match="is closed"):
         call.result()
-    until(lambda: left(slow_quota, "x") == approx(1000))
+    until(lambda: left(slow_quota, "x") == approx(999))
 
 
 def test_a_429_pauses_every_team_and_lowers_the_rate(quota):
@@ -148,10 +155,14 @@ def test_the_operator_says_who_may_throttle_and_how_far(tmp_path):
 def test_in_shadow_every_call_passes_and_what_would_have_waited_is_counted(quota):
     with team(quota, shadow=True, registry=(registry := CollectorRegistry())) as agent:
         for _ in range(3):
-            agent.acquire({"x": 500}).settle({"x": 450})
+            agent.acquire({"x": 500}).settle({"x": 480})
         assert agent.try_acquire({"x": 10_000})
-        until(lambda: scrape(registry)("ldp_aimd_agent_calls_total", outcome="delayed") == 3)
+        until(lambda: scrape(registry)("ldp_aimd_agent_calls_total") == 4)
         metrics = scrape(registry)
+    assert [metrics("ldp_aimd_agent_calls_total", outcome=each) for each in ("immediate", "delayed")] == [
+        2,
+        1,
+    ]
     assert metrics("ldp_aimd_agent_calls_total", outcome="refused") == metrics("ldp_aimd_agent_shadow") == 1
     assert metrics("ldp_aimd_agent_wait_seconds_sum") > 0.3
 
@@ -198,8 +209,7 @@ def test_a_rate_pool_says_how_it_is_used(pool):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("relayed", [False, True])
-def test_busy_teams_share_by_weight_on_m_bits_a_step(tmp_path, relayed):
+def test_busy_teams_share_by_weight_on_m_bits_a_step(tmp_path):
     def work(agent, size):
         taken = []
         while not done:
@@ -212,11 +222,7 @@ def test_busy_teams_share_by_weight_on_m_bits_a_step(tmp_path, relayed):
     )
     with ExitStack() as stack:
         root = stack.enter_context(Service("serve", file, "--fresh"))
-        front = stack.enter_context(Service("serve", file, "--upstream", root.address)) if relayed else root
-        agents = [
-            stack.enter_context(team(Pool(place, "p"), name, weight))
-            for place, name, weight in ((root, "a", 3), (front, "b", 1))
-        ]
+        agents = [stack.enter_context(team(Pool(root, "p"), *each)) for each in (("a", 3), ("b", 1))]
         threads, done = stack.enter_context(ThreadPoolExecutor(16)), False
         # Each team's waiting calls last it 0.3 s or more, so it stays busy even if its threads run late.
         calls = [
@@ -260,6 +266,6 @@ def test_replicas_of_a_team_need_no_names_and_are_warned_of_a_pool_without_teams
 async def test_a_waiting_call_can_be_revised(slow_quota):
     async with team(slow_quota, kind=AsyncAgent) as agent:
         await agent.acquire({"x": 900}, timeout=30)
-        revisions = iter([{"x": 500}, {"x": 50}, None])
-        permit = await agent._gate.acquire_async({"x": 500}, 30, 0, revise=lambda: next(revisions))
+        revisions = iter([[{"x": 500}], [{"x": 50}], None])
+        permit = await agent._gate.acquire_async({"x": 500}, Options(30, revise=lambda: next(revisions)))
         assert permit.amounts == {"x": 50}

@@ -63,7 +63,7 @@ def test_a_slot_that_is_forgotten_comes_back_after_the_stated_time(address, capl
             forgotten.release()
             with pytest.raises(TimeoutError):
                 agent.acquire({"calls": 1}, timeout=0.3)
-    assert "a permit was still open after 1 s" in caplog.text
+    assert "a permit was not released within 1 s" in caplog.text
 
 
 def test_replicas_together_never_have_more_calls_in_flight_than_the_limit(address):

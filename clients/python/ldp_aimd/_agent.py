@@ -130,7 +130,10 @@ class _BaseAgent(Joined, Generic[L]):
 
     @property
     def grant(self) -> dict[str, float]:
-        """What may be used now, by resource. It is 0 before the first answer and once the lease has ended."""
+        """What may be used now, by resource. It is 0 before the first answer and once the lease has ended.
+
+        In a quota pool it is what the agent's team, or else the pool, lately had at hand.
+        """
         return self._session.grant(self._session.name)
 
     @property

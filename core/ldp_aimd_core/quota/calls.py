@@ -36,6 +36,8 @@ class Calls:
             self.cancel(process, ask.replaces, now)
             return
         replaced = process.calls.get(ask.replaces) if ask.replaces else None
+        if replaced is not None and not replaced.waits:  # it must not wait for its own earlier grant
+            self.cancel(process, ask.replaces, now)
         if isinstance(call := self._new_call(process, ask, flows, replaced, now), m.Refusal):
             self._send(process, call)
         else:
@@ -48,8 +50,8 @@ class Calls:
             self._queue.ask(call, now)
             if call.waits:
                 self._new.append(call)
-        if replaced is not None:
-            self.cancel(process, ask.replaces, now)
+        if replaced is not None and replaced.waits:  # only now, so that its agent is never idle
+            self._withdraw(replaced, now)
 
     def ask_again(self, seat: Seat, now: float) -> None:
         """The pool's resources have changed, so the seat's waiting calls must find their lines anew."""

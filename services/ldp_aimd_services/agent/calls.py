@@ -19,13 +19,13 @@ class Refusal(NamedTuple):
 
     reason: str  # a WaitReason of agent.proto, in lower case
     message: str
-    retry_after: int
+    retry_after: int  # 0 if waiting would not help
     resource: str  # that of the limit which it met, if that is known
 
     @classmethod
     def of(cls, error: NoPermitError) -> "Refusal":
-        reason = "pool_full" if error.reason == "too_large" else error.reason
-        return cls(reason, error.cause, max(math.ceil(error.retry_after), 1), error.resource)
+        retry_after = 0 if error.reason == "too_large" else max(math.ceil(error.retry_after), 1)
+        return cls(error.reason, error.cause, retry_after, error.resource)
 
 
 class Calls(Gate):
@@ -51,9 +51,8 @@ class Calls(Gate):
         return any(limit.in_flight and permit.amounts.get(name) for name, limit in self.limits.items())
 
     def figures(self) -> dict[str, Figures]:
-        """Return how the agent stands in each of its resources, as of the aggregator's last word."""
-        standing = self.session.seating and self.session.seating.seat.standing
-        figures = {each.limit.name: each for each in standing.resources} if standing else {}
+        """Return how the agent stands in each of its resources."""
+        figures = self.session.seating.figures() if self.session.seating else {}
         return {name: figures[name] for name in self.limits if name in figures}
 
     def status(self) -> dict[str, Any]:
@@ -81,6 +80,7 @@ class Calls(Gate):
 
     def headers(self, refusal: Refusal | None = None) -> dict[str, str]:
         """Return Retry-After for a refusal, and the IETF's RateLimit headers with one policy a resource."""
+        refusal = refusal if refusal and refusal.retry_after else None
         headers = {"Retry-After": str(refusal.retry_after)} if refusal else {}
         policies, states = [], []
         for resource, figures in self.figures().items():

@@ -1,6 +1,7 @@
 """Implements Envoy's rate limit service, so that Envoy enforces a quota pool with no code."""
 
 import logging
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,6 +24,8 @@ SERVICE = "envoy.service.ratelimit.v3.RateLimitService"
 _DEFAULT_WAIT = 0.1
 _UNITS = {1.0: 1, 60.0: 2, 3600.0: 3, 86400.0: 4}  # Envoy's numbers for these periods
 _UINT32 = 2**32 - 1
+# What 0 hits ask for. A call that needed nothing at all would pass a pool that is in debt.
+_NEXT_TO_NOTHING = 1e-30
 
 
 class EnvoyApi:
@@ -61,7 +64,8 @@ class EnvoyApi:
         headers = calls.headers(refusal)
         return pb.RateLimitResponse(
             overall_code=code,
-            statuses=_statuses(calls, resources, code) or [pb.Status(code=code)] * len(request.descriptors),
+            statuses=_statuses(calls, resources, refusal)
+            or [pb.Status(code=code)] * len(request.descriptors),
             response_headers_to_add=[
                 pb.Entry(key=key.lower(), value=value) for key, value in headers.items()
             ],
@@ -103,6 +107,7 @@ class EnvoyApi:
             return None
         left = context.time_remaining()
         timeout = _DEFAULT_WAIT if left is None else max(left / 2, 0)
+        asked = {resource: hits or _NEXT_TO_NOTHING for resource, hits in asked.items()}
         outcome = await calls.permit_or_refusal(asked, Options(timeout, caller=context.peer()))
         if isinstance(outcome, Refusal):
             return outcome
@@ -129,15 +134,17 @@ def _resource(descriptor: pb.Descriptor, resources: Sequence[str]) -> str:
     raise InputError(f'a descriptor names no resource; give it the entry ("resource", "{resources[0]}")')
 
 
-def _statuses(calls: Calls, resources: Sequence[str], code: "pb.Code.ValueType") -> list[pb.Status]:
-    """Envoy makes its X-RateLimit headers from these, if `enable_x_ratelimit_headers` is set."""
-    limits, figures = calls.limits, calls.figures()
-    statuses = [pb.Status(code=code) for _ in resources]
-    for status, resource in zip(statuses, resources, strict=True):
-        if (limit := limits.get(resource)) and limit.per in _UNITS:
-            capacity = min(int(limit.capacity), _UINT32)
-            status.current_limit.CopyFrom(
-                pb.RateLimit(requests_per_unit=capacity, unit=_UNITS[limit.per], name=resource)
-            )
-            status.limit_remaining = min(int(figures[resource].left), _UINT32) if code == pb.OK else 0
+def _statuses(calls: Calls, resources: Sequence[str], refusal: Refusal | None) -> list[pb.Status]:
+    """Envoy makes its X-RateLimit headers from the one with the least remaining, if it is set to."""
+    statuses, figures = [], calls.figures()
+    for resource in resources:
+        wait = refusal.retry_after if refusal and refusal.resource == resource else 0
+        statuses.append(status := pb.Status(code=pb.OK if refusal is None else pb.OVER_LIMIT))
+        if (each := figures.get(resource)) is None:
+            continue
+        status.current_limit.name = resource
+        status.current_limit.requests_per_unit = min(int(each.limit.capacity), _UINT32)
+        status.current_limit.unit = _UNITS.get(each.limit.per, 0)
+        status.limit_remaining = 0 if wait else min(int(each.left), _UINT32)
+        status.duration_until_reset.seconds = max(math.ceil(each.full_in), wait)
     return statuses

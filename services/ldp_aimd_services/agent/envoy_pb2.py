@@ -14,15 +14,15 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#ldp_aimd_services/agent/envoy.proto\x12\x17ldp_aimd_services.envoy\"q\n\x10RateLimitRequest\x12\x0e\n\x06\x64omain\x18\x01 \x01(\t\x12\x38\n\x0b\x64\x65scriptors\x18\x02 \x03(\x0b\x32#.ldp_aimd_services.envoy.Descriptor\x12\x13\n\x0bhits_addend\x18\x03 \x01(\r\"\x8c\x01\n\nDescriptor\x12/\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\x1e.ldp_aimd_services.envoy.Entry\x12\x33\n\x0bhits_addend\x18\x03 \x01(\x0b\x32\x1e.ldp_aimd_services.envoy.Count\x12\x18\n\x10is_negative_hits\x18\x04 \x01(\x08\"#\n\x05\x45ntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t\"\x16\n\x05\x43ount\x12\r\n\x05value\x18\x01 \x01(\x04\"\xbc\x01\n\x11RateLimitResponse\x12\x33\n\x0coverall_code\x18\x01 \x01(\x0e\x32\x1d.ldp_aimd_services.envoy.Code\x12\x31\n\x08statuses\x18\x02 \x03(\x0b\x32\x1f.ldp_aimd_services.envoy.Status\x12?\n\x17response_headers_to_add\x18\x03 \x03(\x0b\x32\x1e.ldp_aimd_services.envoy.Entry\"\x89\x01\n\x06Status\x12+\n\x04\x63ode\x18\x01 \x01(\x0e\x32\x1d.ldp_aimd_services.envoy.Code\x12\x39\n\rcurrent_limit\x18\x02 \x01(\x0b\x32\".ldp_aimd_services.envoy.RateLimit\x12\x17\n\x0flimit_remaining\x18\x03 \x01(\r\"B\n\tRateLimit\x12\x19\n\x11requests_per_unit\x18\x01 \x01(\r\x12\x0c\n\x04unit\x18\x02 \x01(\r\x12\x0c\n\x04name\x18\x03 \x01(\t*+\n\x04\x43ode\x12\x0b\n\x07UNKNOWN\x10\x00\x12\x06\n\x02OK\x10\x01\x12\x0e\n\nOVER_LIMIT\x10\x02\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#ldp_aimd_services/agent/envoy.proto\x12\x17ldp_aimd_services.envoy\"q\n\x10RateLimitRequest\x12\x0e\n\x06\x64omain\x18\x01 \x01(\t\x12\x38\n\x0b\x64\x65scriptors\x18\x02 \x03(\x0b\x32#.ldp_aimd_services.envoy.Descriptor\x12\x13\n\x0bhits_addend\x18\x03 \x01(\r\"\x8c\x01\n\nDescriptor\x12/\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\x1e.ldp_aimd_services.envoy.Entry\x12\x33\n\x0bhits_addend\x18\x03 \x01(\x0b\x32\x1e.ldp_aimd_services.envoy.Count\x12\x18\n\x10is_negative_hits\x18\x04 \x01(\x08\"#\n\x05\x45ntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t\"\x16\n\x05\x43ount\x12\r\n\x05value\x18\x01 \x01(\x04\"\xbc\x01\n\x11RateLimitResponse\x12\x33\n\x0coverall_code\x18\x01 \x01(\x0e\x32\x1d.ldp_aimd_services.envoy.Code\x12\x31\n\x08statuses\x18\x02 \x03(\x0b\x32\x1f.ldp_aimd_services.envoy.Status\x12?\n\x17response_headers_to_add\x18\x03 \x03(\x0b\x32\x1e.ldp_aimd_services.envoy.Entry\"\xca\x01\n\x06Status\x12+\n\x04\x63ode\x18\x01 \x01(\x0e\x32\x1d.ldp_aimd_services.envoy.Code\x12\x39\n\rcurrent_limit\x18\x02 \x01(\x0b\x32\".ldp_aimd_services.envoy.RateLimit\x12\x17\n\x0flimit_remaining\x18\x03 \x01(\r\x12?\n\x14\x64uration_until_reset\x18\x04 \x01(\x0b\x32!.ldp_aimd_services.envoy.Duration\"\x1b\n\x08\x44uration\x12\x0f\n\x07seconds\x18\x01 \x01(\x03\"B\n\tRateLimit\x12\x19\n\x11requests_per_unit\x18\x01 \x01(\r\x12\x0c\n\x04unit\x18\x02 \x01(\r\x12\x0c\n\x04name\x18\x03 \x01(\t*+\n\x04\x43ode\x12\x0b\n\x07UNKNOWN\x10\x00\x12\x06\n\x02OK\x10\x01\x12\x0e\n\nOVER_LIMIT\x10\x02\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'ldp_aimd_services.agent.envoy_pb2', _globals)
 if _descriptor._USE_C_DESCRIPTORS == False:
   DESCRIPTOR._options = None
-  _globals['_CODE']._serialized_start=782
-  _globals['_CODE']._serialized_end=825
+  _globals['_CODE']._serialized_start=876
+  _globals['_CODE']._serialized_end=919
   _globals['_RATELIMITREQUEST']._serialized_start=64
   _globals['_RATELIMITREQUEST']._serialized_end=177
   _globals['_DESCRIPTOR']._serialized_start=180
@@ -34,7 +34,9 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_RATELIMITRESPONSE']._serialized_start=384
   _globals['_RATELIMITRESPONSE']._serialized_end=572
   _globals['_STATUS']._serialized_start=575
-  _globals['_STATUS']._serialized_end=712
-  _globals['_RATELIMIT']._serialized_start=714
-  _globals['_RATELIMIT']._serialized_end=780
+  _globals['_STATUS']._serialized_end=777
+  _globals['_DURATION']._serialized_start=779
+  _globals['_DURATION']._serialized_end=806
+  _globals['_RATELIMIT']._serialized_start=808
+  _globals['_RATELIMIT']._serialized_end=874
 # @@protoc_insertion_point(module_scope)

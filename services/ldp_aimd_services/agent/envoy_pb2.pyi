@@ -149,21 +149,42 @@ class Status(google.protobuf.message.Message):
     CODE_FIELD_NUMBER: builtins.int
     CURRENT_LIMIT_FIELD_NUMBER: builtins.int
     LIMIT_REMAINING_FIELD_NUMBER: builtins.int
+    DURATION_UNTIL_RESET_FIELD_NUMBER: builtins.int
     code: global___Code.ValueType
     limit_remaining: builtins.int
     @property
     def current_limit(self) -> global___RateLimit: ...
+    @property
+    def duration_until_reset(self) -> global___Duration: ...
     def __init__(
         self,
         *,
         code: global___Code.ValueType = ...,
         current_limit: global___RateLimit | None = ...,
         limit_remaining: builtins.int = ...,
+        duration_until_reset: global___Duration | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["current_limit", b"current_limit"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["code", b"code", "current_limit", b"current_limit", "limit_remaining", b"limit_remaining"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["current_limit", b"current_limit", "duration_until_reset", b"duration_until_reset"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["code", b"code", "current_limit", b"current_limit", "duration_until_reset", b"duration_until_reset", "limit_remaining", b"limit_remaining"]) -> None: ...
 
 global___Status = Status
+
+@typing.final
+class Duration(google.protobuf.message.Message):
+    """google.protobuf.Duration."""
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    SECONDS_FIELD_NUMBER: builtins.int
+    seconds: builtins.int
+    def __init__(
+        self,
+        *,
+        seconds: builtins.int = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["seconds", b"seconds"]) -> None: ...
+
+global___Duration = Duration
 
 @typing.final
 class RateLimit(google.protobuf.message.Message):
@@ -174,7 +195,7 @@ class RateLimit(google.protobuf.message.Message):
     NAME_FIELD_NUMBER: builtins.int
     requests_per_unit: builtins.int
     unit: builtins.int
-    """Envoy's enum: 1 is a second, 2 a minute, 3 an hour and 4 a day."""
+    """Envoy's enum: 1 is a second, 2 a minute, 3 an hour, 4 a day, and 0 unknown."""
     name: builtins.str
     def __init__(
         self,

@@ -5,6 +5,7 @@ import http.client
 import json
 import re
 import subprocess
+import time
 
 import pytest
 from aiohttp import web
@@ -154,3 +155,18 @@ def test_clients_get_rate_limit_headers(tmp_path):
         headers = call().headers
     assert headers["RateLimit-Policy"] == '"tokens";q=1000;w=2592000, "requests";q=30;w=2592000'
     assert re.fullmatch(r'"tokens";r=\d+, "requests";r=\d+', headers["RateLimit"])
+
+
+def test_clients_are_told_truly_what_is_left_when_to_come_back_and_when_the_bucket_is_full(tmp_path):
+    day, began = 86400, time.monotonic()  # the pool gains one request a day
+    edit = "failure_mode_deny:", f"enable_x_ratelimit_headers: DRAFT_VERSION_03\n{' ' * 22}failure_mode_deny:"
+    with site(tmp_path, edit) as (_, call):
+        answers = [call().headers for _ in range(31)]
+    late = time.monotonic() - began
+    for taken, headers in enumerate(answers[:29], 2):
+        assert int(headers["X-RateLimit-Remaining"]) == 30 - taken
+        assert abs(int(headers["X-RateLimit-Reset"]) - taken * day) <= late + 1
+    for headers in answers[29:]:
+        assert day - late <= (seconds := int(headers["Retry-After"])) <= day
+        assert f'"requests";r=0;t={seconds}' in headers["RateLimit"]
+        assert abs(int(headers["X-RateLimit-Reset"]) - 30 * day) <= late + 1

@@ -199,7 +199,7 @@ def _ended(gates: Sequence[Gate]) -> Exception:
         if session.seating is None:
             kind = session.view.params.kind if session.view else "rate"
             return InputError(
-                f"{session.pool} is a {kind} pool, which grants rates: use the agent's limiter, or make "
-                'kind = "the pool quota"'
+                f"{session.pool} is a {kind} pool, which grants rates: use the agent's limiter, or give "
+                'the pool kind = "quota"'
             )
     return Error(f"{gates[0]._agent} has been removed")

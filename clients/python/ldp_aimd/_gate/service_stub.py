@@ -145,6 +145,8 @@ class ServiceStub:
             )
             if response.reason == pb.WAIT_REASON_EXHAUSTED:
                 raise ExhaustedError(cause, *details)
+            if response.reason == pb.WAIT_REASON_TOO_LARGE:
+                raise NoPermitError(cause, *details)
             raise NoPermitError(f"timed out waiting for a permit: {cause}", *details)
 
         deadline = None if seconds is None else seconds + _ANSWER_SECONDS

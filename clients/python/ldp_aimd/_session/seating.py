@@ -25,7 +25,7 @@ from ldp_aimd_core.protocol.leases import Fault
 from ldp_aimd_core.protocol.messages import Answer, Welcome
 from ldp_aimd_core.quota.member.bids import Bidder, quota_params
 from ldp_aimd_core.quota.member.seat import Agent, Seat
-from ldp_aimd_core.quota.messages import Refusal
+from ldp_aimd_core.quota.messages import Figures, Refusal
 
 if TYPE_CHECKING:
     from ldp_aimd._session.session import Session
@@ -49,6 +49,7 @@ class Seating:
         self.agents: dict[str, Agent] = {}  # those that have bounds, or have made a call
         self._refusal = ""  # why the root last gave it no seat
         self._gone = threading.Event()
+        self._used_at_standing: dict[str, float] = {}
 
     def sit(self) -> None:
         with self.stream as member:
@@ -77,6 +78,17 @@ class Seating:
         return self.agents.get(name) or self.agents.setdefault(
             name, self.stream.member.new_agent(self.seat, name)
         )
+
+    def figures(self) -> dict[str, Figures]:
+        """Return the root's last figures, less what this seat's calls have taken since."""
+        figures, standing = {}, self.seat.standing
+        age = self.stream.clock() - self.seat.heard_at
+        for each in standing.resources if standing else ():
+            limit = each.limit
+            taken = max(self._used(limit.name) - self._used_at_standing.get(limit.name, 0.0), 0.0)
+            full_in = max(each.full_in - age, 0.0) + (taken / limit.rate if limit.rate else 0.0)
+            figures[limit.name] = each._replace(left=max(each.left - taken, 0.0), full_in=full_in)
+        return figures
 
     def apply_edits(self) -> None:
         session = self._session
@@ -135,9 +147,16 @@ class Seating:
         except Exception as error:
             self.failed(error)
 
+    def _used(self, resource: str) -> float:
+        """Return the slots that the seat's calls hold, or else all that they have used."""
+        if (limit := self.seat.limits.get(resource)) and limit.in_flight:
+            return self.seat.slots.get(resource, 0.0)
+        return self.seat.stats.taken.get(resource, 0.0) - self.seat.stats.refunded.get(resource, 0.0)
+
     def _stand(self) -> None:
         seat, session, standing = self.seat, self._session, self.seat.standing
         assert standing is not None
+        self._used_at_standing = {name: self._used(name) for name in seat.limits}
         params = quota_params(seat.limits.values(), standing.lease)
         floors = tuple(each.floors for each in standing.resources)
         own = {

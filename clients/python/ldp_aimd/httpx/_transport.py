@@ -207,7 +207,8 @@ class _Exchange:
         if not isinstance(error, NoPermitError):
             return _own_answer(self.request, 503, str(error), self.call.vendor)
         response = _own_answer(self.request, 429, str(error), self.call.vendor)
-        response.headers["retry-after"] = str(max(math.ceil(error.retry_after), 1))
+        if error.reason != "too_large":
+            response.headers["retry-after"] = str(max(math.ceil(error.retry_after), 1))
         if error.reason in ("exhausted", "too_large"):
             response.headers["x-should-retry"] = "false"
         return response

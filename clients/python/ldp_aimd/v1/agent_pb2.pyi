@@ -36,6 +36,10 @@ class _WaitReasonEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._Enu
     """No aggregator can be reached, or it has only just started."""
     WAIT_REASON_EXHAUSTED: _WaitReason.ValueType  # 5
     """A limit by day, week or month is spent. The call is refused at once."""
+    WAIT_REASON_TOO_LARGE: _WaitReason.ValueType  # 6
+    """The call is larger than the burst, and its debt would outlast its timeout, or no window could hold it.
+    It is refused at once, and so would the same call be later.
+    """
 
 class WaitReason(_WaitReason, metaclass=_WaitReasonEnumTypeWrapper):
     """Why an agent's calls wait."""
@@ -51,6 +55,10 @@ WAIT_REASON_NO_AGGREGATOR: WaitReason.ValueType  # 4
 """No aggregator can be reached, or it has only just started."""
 WAIT_REASON_EXHAUSTED: WaitReason.ValueType  # 5
 """A limit by day, week or month is spent. The call is refused at once."""
+WAIT_REASON_TOO_LARGE: WaitReason.ValueType  # 6
+"""The call is larger than the burst, and its debt would outlast its timeout, or no window could hold it.
+It is refused at once, and so would the same call be later.
+"""
 global___WaitReason = WaitReason
 
 @typing.final
@@ -557,7 +565,7 @@ class GetStatusResponse(google.protobuf.message.Message):
 
     @property
     def left(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
-        """By resource, what this agent can expect to take without waiting."""
+        """By resource, what the agent's team, or the pool if it has no teams, has at hand."""
 
     def __init__(
         self,
