@@ -100,7 +100,7 @@ def _communication() -> list[timeseries.Panel]:
 
 def _pool() -> list[timeseries.Panel]:
     steps = _rate("step_seconds_bucket", "le")
-    # A quota pool's demand is an amount for one step, so what it grants is compared with its rate instead.
+    # A quota pool's demands are only weights, so what it grants is compared with its rate instead.
     capacity, quotas = _now("capacity", "resource"), _now("paid_total", "resource")
     demand = f"{_now('demand', 'resource')} / {capacity} unless {quotas}"
     rates = f"{_USED} / {_now('quota_rate', 'resource')}"
@@ -172,7 +172,7 @@ def _calls() -> list[timeseries.Panel]:
         ),
         _panel(
             "Grants",
-            "The 20 largest grants of each resource. In a quota pool these are prefetched tokens.",
+            "The 20 largest grants of each resource. In a quota pool, what a team or the pool has at hand.",
             "short",
             (
                 "{{agent}}: {{resource}}",

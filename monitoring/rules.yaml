@@ -28,7 +28,7 @@ groups:
                 * (sum by (namespace, pool) (increase(ldp_aimd_steps_total{job!="ldp-aimd-relay"}[12m])) + 256)
             )
             unless on () min_over_time(up{job="ldp-aimd-aggregator"}[12m]) == 0
-      # A quota pool's demand is an amount for one step, which cannot be compared with its capacity.
+      # A quota pool's demands are only weights, and say nothing of its use.
       - record: pool_resource:ldp_aimd_demand_per_capacity:ratio
         expr: |
           max by (namespace, pool, resource) (
@@ -135,7 +135,8 @@ groups:
         annotations:
           summary: Team {{ $labels.team }} has {{ $value | humanize }} {{ $labels.resource }} left in pool {{ $labels.pool }}, and will run out before the reset.
           action: Tell the team, or raise its max in the pools file; a reload applies it.
-      # The second half is for pools whose steps are minutes apart. An idle quota pool makes no steps.
+      # The second half is for pools whose steps are minutes apart. A quota pool steps only while calls wait,
+      # and never if it has teams.
       - alert: LdpAimdStepsStalled
         expr: |
           max by (namespace, pool) (
