@@ -51,7 +51,7 @@ class Calls:
             if call.waits:
                 self._new.append(call)
         if replaced is not None and replaced.waits:  # only now, so that its agent is never idle
-            self._withdraw(replaced, now)
+            self._drop(replaced, now)
 
     def ask_again(self, seat: Seat, now: float) -> None:
         """The pool's resources have changed, so the seat's waiting calls must find their lines anew."""

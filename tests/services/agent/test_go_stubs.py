@@ -13,4 +13,5 @@ def test_go_stubs_can_be_generated_with_no_options(tmp_path):
     subprocess.run(
         [need("buf"), "generate", "--template", json.dumps(template)], cwd=ROOT / "protos", check=True
     )
-    assert sorted(file.name for file in tmp_path.rglob("*.go")) == ["agent.pb.go", "aggregator.pb.go"]
+    protos = {f"{file.stem}.pb.go" for file in ROOT.glob("protos/ldp_aimd/v1/*.proto")}
+    assert {file.name for file in tmp_path.rglob("*.go")} == protos >= {"agent.pb.go", "queue.pb.go"}
