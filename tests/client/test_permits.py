@@ -51,6 +51,14 @@ def test_a_refund_reaches_other_teams_and_a_debt_is_paid_back_even_by_one_that_l
     until(lambda: left(slow_quota, "x") == approx(-1100, abs=0.01))
 
 
+def test_a_resource_that_calls_only_settle_still_limits_them(slow_quota):
+    with team(slow_quota) as agent:
+        for _ in range(2):
+            agent.acquire({"y": 100}, timeout=30).settle({"x": 700})
+        with pytest.raises(TimeoutError, match=r"used up \(x in pool"):
+            agent.acquire({"y": 100}, timeout=0.1)
+
+
 def test_a_call_larger_than_the_burst_passes(quota):
     with team(quota) as agent:
         assert agent.acquire({"x": 1500}, timeout=30)

@@ -175,6 +175,9 @@ class Calls:
                 ask.id, "pool_full", f"this process has {m.MOST_OPEN:,} calls that wait or are not settled"
             )
         by_share, size = _amounts(flows, ask.needs), 0.0
+        for flow in flows.values():
+            for name in sorted(flow.owes & flow.shares.keys()) if flow.owes else ():
+                by_share.setdefault(flow.shares[name], m.NEXT_TO_NOTHING)
         for share, amount in by_share.items():
             size = max(size, amount / (share.resource.limit.most or 1.0))
         order = replaced.order if replaced else flows[ask.needs[0].seat].order(ask, size)
@@ -195,6 +198,8 @@ class Calls:
         has_store = False
         for flow in call.owner.values():
             flow.turn = max(flow.turn, call.order[1])
+            if flow.owes:
+                flow.owes = {name for name in flow.owes if flow.shares.get(name) not in call.amounts}
             if flow.seat.pool.has_store:
                 has_store = True
                 self._journal.touch(flow.seat.pool)
@@ -240,6 +245,8 @@ class Calls:
             after = used.get(name, before)
             if after != before:
                 self._queue.correct(share, after - before, settle.age, now)
+            if after and not before and not share.resource.limit.in_flight:
+                flow.owes.add(name)
             if after < before:
                 share.resource.expect_repeat(share, before - after)
             if flow.seat.team:

@@ -77,6 +77,7 @@ def _forget_idle_agents(seat: Seat, now: float) -> None:
         in_use = (
             flow.bounds.min
             or flow.bounds.max
+            or flow.owes
             or any(each.calls or each.running for each in flow.shares.values())
         )
         if not in_use and now > flow.active_at + _FORGET_SECONDS:

@@ -18,6 +18,8 @@ TRANSIT_SECONDS = 1.0
 # A member that has lost its root tries to connect at least this often. A new root pauses for as long, so that
 # members which went on alone are back before it grants.
 REDIAL_SECONDS = 0.5
+# An amount that only makes a call wait its turn in a resource, and for any debt there. With 0 it would not.
+NEXT_TO_NOTHING = 1e-30
 MOST_OPEN = 500_000  # the calls of one process that wait, or have not been settled
 
 

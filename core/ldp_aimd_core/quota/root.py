@@ -242,6 +242,7 @@ class QuotaRoot:
 
     def _ping(self, process: Process, hurry: bool, now: float) -> None:
         """The first ping of a connection follows its joins, and the second the list of its running calls."""
+        self._calls.serve(now)  # a standing must come after the grants that it counts
         process.pings += 1
         if process.pings == 2:
             self._calls.take_back_unlisted(process, now)

@@ -81,6 +81,8 @@ class Flow:
     active_at: float
     bounds: TeamSpec = field(default_factory=TeamSpec)
     shares: dict[str, Share] = field(default_factory=dict)
+    # The resources that a call has used without reserving any. The agent's next call waits for them too.
+    owes: set[str] = field(default_factory=set)
     has_bid: bool = False  # its weights are its demands in the supply
     # Its callers take turns: the turn at which each one's next call would start, and the turn that is served.
     turns: dict[str, float] = field(default_factory=dict)

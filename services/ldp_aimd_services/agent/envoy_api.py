@@ -12,6 +12,7 @@ from ldp_aimd._llm.forecast import Recent
 from ldp_aimd._once import Once
 from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import InputError
+from ldp_aimd_core.quota.messages import NEXT_TO_NOTHING
 from ldp_aimd_services.agent import envoy_pb2 as pb
 from ldp_aimd_services.agent.calls import Calls, Refusal
 from ldp_aimd_services.agent.grpc_api import guarded
@@ -24,8 +25,6 @@ SERVICE = "envoy.service.ratelimit.v3.RateLimitService"
 _DEFAULT_WAIT = 0.1
 _UNITS = {1.0: 1, 60.0: 2, 3600.0: 3, 86400.0: 4}  # Envoy's numbers for these periods
 _UINT32 = 2**32 - 1
-# What 0 hits ask for. A call that needed nothing at all would pass a pool that is in debt.
-_NEXT_TO_NOTHING = 1e-30
 
 
 class EnvoyApi:
@@ -107,7 +106,7 @@ class EnvoyApi:
             return None
         left = context.time_remaining()
         timeout = _DEFAULT_WAIT if left is None else max(left / 2, 0)
-        asked = {resource: hits or _NEXT_TO_NOTHING for resource, hits in asked.items()}
+        asked = {resource: hits or NEXT_TO_NOTHING for resource, hits in asked.items()}
         outcome = await calls.permit_or_refusal(asked, Options(timeout, caller=context.peer()))
         if isinstance(outcome, Refusal):
             return outcome

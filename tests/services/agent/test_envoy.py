@@ -164,9 +164,11 @@ def test_clients_are_told_truly_what_is_left_when_to_come_back_and_when_the_buck
         answers = [call().headers for _ in range(31)]
     late = time.monotonic() - began
     for taken, headers in enumerate(answers[:29], 2):
-        assert int(headers["X-RateLimit-Remaining"]) == 30 - taken
-        assert abs(int(headers["X-RateLimit-Reset"]) - taken * day) <= late + 1
+        # From the fourth quick call on, the agent may have a block of 3, and have asked for the next.
+        block = 3 * (taken >= 4)
+        assert 30 - taken - 2 * block <= int(headers["X-RateLimit-Remaining"]) <= 30 - taken
+        assert abs(int(headers["X-RateLimit-Reset"]) - taken * day) <= late + 1 + block * day
     for headers in answers[29:]:
         assert day - late <= (seconds := int(headers["Retry-After"])) <= day
         assert f'"requests";r=0;t={seconds}' in headers["RateLimit"]
-        assert abs(int(headers["X-RateLimit-Reset"]) - 30 * day) <= late + 1
+        assert abs(int(headers["X-RateLimit-Reset"]) - 30 * day) <= late + 1 + 3 * day
