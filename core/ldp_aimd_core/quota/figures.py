@@ -78,7 +78,7 @@ def _forget_idle_agents(seat: Seat, now: float) -> None:
             flow.bounds.min
             or flow.bounds.max
             or flow.owes
-            or any(each.calls or each.running for each in flow.shares.values())
+            or any(each.calls or each.running or each.repays_until > now for each in flow.shares.values())
         )
         if not in_use and now > flow.active_at + _FORGET_SECONDS:
             del seat.agents[agent]

@@ -77,6 +77,12 @@ def _cause(call: Call, share: Share, starting: bool, now: float) -> _Cause:
         return math.inf, "no_aggregator", f"the aggregator cannot write {limit} to its store"
     if isinstance(resource, Budget) and capped:
         return capped, "pool_full", f"running calls have reserved what is left of {limit}"
+    if (repaying := share.repays_until - now) > max(capped, queued, pause):
+        return (
+            repaying,
+            "pool_full",
+            f"the agent is paying off a debt of {limit}",
+        )
     if capped > max(queued, pause) or capped == math.inf:
         party = "team" if share.team and share.path[0].cap < math.inf else "agent"
         return (capped, "own_max", f"the {party} is at its own max of {limit}")

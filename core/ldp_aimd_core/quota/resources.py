@@ -136,7 +136,7 @@ class Rate(Resource):
 
     def cap_wait(self, share: Share, amount: float, unbounded: bool, now: float) -> float:
         """One call may overdraw a cap, or its share would lose some of that cap while it waits its turn."""
-        wait = 0.0
+        wait = share.repays_until - now if share.repays_until > now else 0.0
         for cap in share.cap_buckets:
             wait = max(wait, cap.wait(0.0, now) if cap.rate else math.inf)
         return wait
@@ -149,8 +149,12 @@ class Rate(Resource):
             self._saved.add(self.bucket.level - self._saved.fill(now), now)
 
     def correct(self, share: Share, amount: float, age: float, now: float) -> float:
-        if amount > 0:  # one wrong settlement must not stop the pool for longer than this
-            amount = min(amount, max(self.bucket.fill(now) + self.limit.capacity + self.burst, 0.0))
+        if amount > 0:
+            # One wrong settlement must not stop the pool for long, so only its own agent waits for all of it.
+            most = max(self.bucket.fill(now) + self.limit.capacity + self.burst, 0.0)
+            if amount > most and self.limit.rate:
+                share.repays_until = max(share.repays_until, now) + amount / self.limit.rate
+            amount = min(amount, most)
             self.granted += amount
             self.bucket.add(-amount, now)
             return amount

@@ -54,6 +54,7 @@ class Share:
         self.running, self.open = 0, 0.0  # the number and the sum of its grants that may yet come back
         self.kept = 0.0  # what has been granted to an agent for its next call
         self.placed_until = -math.inf  # until then it counts as busy, since a caller has given up
+        self.repays_until = -math.inf  # until then it waits for a debt that was too large for the pool
         self.paid = 0.0  # all grants, less all refunds
         self._recent = RecentRate(now)
 

@@ -57,7 +57,7 @@ def test_a_call_names_its_pool_when_there_are_several(tmp_path, vendor):
         status = json.loads(service.get("/v1/status?pool=q")[1])
         assert (status["pools"], status["limits"]) == (
             ["q", "p"],
-            {"x": {"capacity": 600, "per_seconds": 60}},
+            {"x": {"capacity": 600, "per_seconds": 60, "burst": 600, "in_flight": False, "resets": ""}},
         )
         assert 0 <= status["left"]["x"] <= 595
 
@@ -164,7 +164,8 @@ def test_a_spent_budget_refuses_at_once_and_says_when_it_resets(tmp_path, vendor
         assert "created the new store" in serving.log
         serving.kill()
         until(lambda: proxy.metrics()("ldp_aimd_agent_connected") == 0)
-        assert post(proxy, "acquire", amounts={"usd": 4}).json["reason"] == "exhausted"
+        answer = post(proxy, "acquire", amounts={"usd": 4}, timeout_seconds=0.1)
+        assert answer.json["reason"] == "no_aggregator"  # which alone knows what is left
 
 
 @pytest.mark.parametrize("cause", ["a pause", "a debt", "a flood"])
