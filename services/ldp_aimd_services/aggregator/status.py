@@ -20,8 +20,8 @@ _PRICE_MEANINGS = {
         "more than there is, and is 0 when there is enough. An agent with a weight gets it over the price."
     ),
     "quota": (
-        "An agent whose calls wait has a part of the quota that is its weight over the price. The price "
-        "moves only while calls wait."
+        "Agents whose calls wait share the quota in proportion to their demands. An agent with a weight "
+        "demands it over the price, which moves only while calls wait."
     ),
     "load": (
         "The price is what one more unit of load costs the agents that can still take it. Each agent takes "

@@ -98,8 +98,8 @@ def _lines(name: str, pool: dict[str, Any]) -> Iterator[str]:
     members, late, expired = pool["members"], pool["late_members"], pool["expired_members"]
     yield f"  agents   {pool['agents']:,}"
     yield f"  members  {members:,} ({late:,} late; {expired:,} expired)"
-    yield f"  steps    {steps:,}"
     if not pool.get("teams"):
+        yield f"  steps    {steps:,}"
         yield f"  bits     {pool['broadcast_bits']:,} broadcast; m x K = {m:,} x {steps:,} = {m * steps:,}"
     for name, resource in pool["resources"].items():
         if "resets_at" in resource:

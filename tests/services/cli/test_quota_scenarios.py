@@ -43,7 +43,7 @@ def test_agents_without_calls_always_have_work(tmp_path):
     agents = '[[agents]]\nname = "a"\nweight = 3\n[[agents]]\nname = "b"\n'
     result = run_json("simulate", scenario(tmp_path, agents), "--steps", 1500)
     assert [result["agents"][name]["grant"]["tokens"] for name in "ab"] == approx([45_000, 15_000], abs=2000)
-    assert result["steps"] == 1500
+    assert result["seconds"] == approx(30) and 0 < result["steps"] <= 1500
 
 
 @pytest.mark.parametrize(

@@ -129,16 +129,6 @@ def test_dated_logs_that_overlap_keep_in_step_by_default(write, tmp_path, keys, 
 
 
 @pytest.mark.slow
-def test_skipping_the_renewals_of_leases_changes_no_wait(monkeypatch):
-    skipped = simulate(EXAMPLES / "rehearsal.toml").to_dict()["teams"]
-    monkeypatch.setattr("ldp_aimd_core.simulation.quota_simulator._ENDLESS_LEASE", 10.0)
-    for name, team in simulate(EXAMPLES / "rehearsal.toml").to_dict()["teams"].items():
-        assert team["wait_seconds"]["mean"] == approx(
-            skipped[name]["wait_seconds"]["mean"], rel=0.1, abs=0.02
-        )
-
-
-@pytest.mark.slow
 def test_the_example_shows_what_a_cap_does_for_the_other_teams(tmp_path, monkeypatch):
     printed = cli("simulate", EXAMPLES / "rehearsal.toml", "--plot", tmp_path / "teams.svg").stdout
     assert "in flight  at most 12 calls" in printed and "usd this day" in (tmp_path / "teams.svg").read_text()

@@ -149,6 +149,7 @@ class Pool {
       if (part(selector).textContent !== text) part(selector).textContent = text;
     }
     part(".state").dataset.state = pool.state;
+    part(".steps").parentElement.hidden = teams > 0; // such a pool makes none
     part(".late").classList.toggle("warn", pool.late_members > 0);
     list(part(".resources"), part("button"), this.selected, this.limit, "resource");
     const capacities = Object.fromEntries(this.selected.map(({ name, last }) => [name, last.capacity]));
