@@ -110,7 +110,7 @@ def test_a_large_fleets_shares_are_saved_a_part_at_a_time(tmp_path):
     budget = Budget(epsilon=1, delta=1e-5, sensitivity=1, ledger=tmp_path / "ledger")
     specs = [agent(f"a{number}", "x^2", min={"x": 1}, privacy=budget) for number in range(600)]
     member, checkpointer = (
-        Simulation(Scenario(pool({"x": 1000}), tuple(specs))).member,
+        Simulation(Scenario(pool({"x": 1000}), tuple(specs))).stage.member,
         Checkpointer(False, now=0),
     )
     checkpointer.expect(specs[0])

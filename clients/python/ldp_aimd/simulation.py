@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 from ldp_aimd_core.model import limits
 from ldp_aimd_core.model.errors import Error, InputError
 from ldp_aimd_core.simulation import trajectory
-from ldp_aimd_core.simulation.custom import CustomDemands, CustomNoise, CustomSimulation
+from ldp_aimd_core.simulation.custom import CustomDemands, CustomNoise, custom_simulation
 from ldp_aimd_core.simulation.quota_simulator import QuotaSimulation
 from ldp_aimd_core.simulation.run import Run
 from ldp_aimd_core.simulation.simulator import Simulation
@@ -174,7 +174,7 @@ def simulate(
     source = seed if noise is None else CustomNoise(noise, seed)
     run: Run
     if rule is not None:
-        run = CustomSimulation(played, source, partial(CustomDemands, new_rule=rule))
+        run = custom_simulation(played, source, partial(CustomDemands, new_rule=rule))
     else:
         run = (QuotaSimulation if played.pool.limits else Simulation)(played, source)
     result = Result(run, length or played.length, accounted=noise is None)

@@ -16,25 +16,15 @@ from ldp_aimd_core.rate.agent_batch import AgentBatch
 from ldp_aimd_core.rate.rules.aimd import AimdDemands
 from ldp_aimd_core.simulation.scenario import Scenario
 from ldp_aimd_core.simulation.simulator import Simulation
+from ldp_aimd_core.simulation.stage import InProcess, NewDemands
 
 
-class CustomSimulation(Simulation):
-    """Runs the pool as under the paper's rule, which has no price, with other demands in its place."""
-
-    def __init__(
-        self, scenario: Scenario, seed: int | Noise, demands: Callable[[AgentBatch], AimdDemands]
-    ) -> None:
-        if scenario.pool.limits or any(spec.uses for spec in scenario.specs):
-            raise InputError("rule: a rule of your own needs a supply or load pool, with no `uses`")
-        params = replace(scenario.pool.params, rule="paper")
-        super().__init__(replace(scenario, pool=replace(scenario.pool, params=params)), seed)
-        self._demands = demands
-
-    def _advance(self, until: int) -> None:
-        for batch in self._batches():
-            if type(batch.demands) is AimdDemands:
-                batch.demands = self._demands(batch)
-        super()._advance(until)
+def custom_simulation(scenario: Scenario, seed: int | Noise, demands: NewDemands) -> Simulation:
+    """Returns a run as under the paper's rule, which has no price, with other demands in its place."""
+    if scenario.pool.limits or any(spec.uses for spec in scenario.specs):
+        raise InputError("rule: a rule of your own needs a supply or load pool, with no `uses`")
+    pool = replace(scenario.pool, params=replace(scenario.pool.params, rule="paper"))
+    return Simulation(replace(scenario, pool=pool), stage=InProcess(pool, seed, demands))
 
 
 class CustomDemands(AimdDemands):

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from ldp_aimd_core.model.params import PoolParams
-from ldp_aimd_core.protocol.broadcast import Broadcast
 from ldp_aimd_core.quota.pool import QuotaPool
 from ldp_aimd_core.simulation.replay import Replay
-from ldp_aimd_core.simulation.run import Result, Run
+from ldp_aimd_core.simulation.run import Counts, Result, Run, counts_of
 from ldp_aimd_core.simulation.scenario import Calls, Change, Scenario, busy_call
 from ldp_aimd_core.simulation.usage import Usage
 
@@ -44,9 +43,8 @@ class QuotaRunner(Run):
     def params(self) -> PoolParams:
         return self.pool.params
 
-    @property
-    def _broadcast(self) -> Broadcast:
-        return self.pool.supply.root.roster.broadcast
+    def _counts(self) -> Counts:
+        return counts_of(self.pool.supply.root.roster.broadcast)
 
     @property
     def ticks(self) -> int:
@@ -128,6 +126,10 @@ class QuotaRunner(Run):
             )
             starts.append(end - clock.time(0.0))
         return starts[:-1] or starts
+
+    @abstractmethod
+    def _apply(self, change: Change) -> None:
+        """Passes a change to the pool and its members."""
 
     @abstractmethod
     def _advance(self, until: float) -> None:

@@ -109,7 +109,7 @@ class QuotaSimulation(QuotaRunner):
                 raise RefusedError(reply.message)
 
     def _note_bits(self) -> None:
-        for times, events in zip(self.ones, self._broadcast.events, strict=True):
+        for times, events in zip(self.ones, self.pool.supply.root.roster.broadcast.events, strict=True):
             if events > len(times):
                 times.append(self.now)
 

@@ -13,6 +13,12 @@ from ldp_aimd_core.rate.agent_batch import AgentBatch
 from ldp_aimd_core.rate.member import RateMember
 from ldp_aimd_core.simulation.scenario import Change, Scenario
 
+Counts = tuple[int, int, Sequence[int]]  # the steps, the broadcast bits, and each resource's capacity events
+
+
+def counts_of(broadcast: Broadcast) -> Counts:
+    return broadcast.steps, broadcast.broadcast_bits, broadcast.events
+
 
 @dataclass(frozen=True, slots=True)
 class Result:
@@ -44,10 +50,6 @@ class Run(ABC):
     @abstractmethod
     def ticks(self) -> int:
         """How many of the scenario's steps have passed."""
-
-    @property
-    @abstractmethod
-    def _broadcast(self) -> Broadcast: ...
 
     def run(self, ticks: int) -> None:
         end = self.ticks + ticks
@@ -117,16 +119,10 @@ class Run(ABC):
         """Returns the parts of the result that depend on the kind of pool."""
 
     @abstractmethod
-    def _apply(self, change: Change) -> None:
-        """Passes a change to the pool and its members."""
-
-    @abstractmethod
     def _members(self) -> Iterable[RateMember]: ...
 
-    def _counts(self) -> tuple[int, int, Sequence[int]]:
-        """Returns the aggregator's steps, its broadcast bits, and each resource's capacity events."""
-        broadcast = self._broadcast
-        return broadcast.steps, broadcast.broadcast_bits, broadcast.events
+    @abstractmethod
+    def _counts(self) -> Counts: ...
 
     def _batches(self) -> list[AgentBatch]:
         return [batch for member in self._members() for batch in member.batches.values()]

@@ -9,7 +9,7 @@ from ldp_aimd_core.model.arrays import Bools, Floats
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.simulation.quota_runner import QuotaRunner
 from ldp_aimd_core.simulation.run import Run
-from ldp_aimd_core.simulation.runner import Runner
+from ldp_aimd_core.simulation.simulator import Simulation
 
 _MOST_NUMBERS = 250_000_000  # 2 GB in each array
 
@@ -32,7 +32,7 @@ def record(run: Run, steps: int | None) -> Callable[[], Trajectory]:
         while steps is None and not run.finished:
             run.run(run.stride)
         return lambda: _of_calls(run)
-    assert isinstance(run, Runner) and steps is not None
+    assert isinstance(run, Simulation) and steps is not None
     trajectory, place = _empty(run, steps), {name: row for row, name in enumerate(run.scenario.names)}
     changes = {0, *(change.step for change in run.scenario.changes)}
     events = list(run.pool.roster.broadcast.events)

@@ -35,7 +35,8 @@ def command(
 
     It starts an aggregator and a stream for each agent. Without SCENARIO, five teams share a quota.
     """
-    from ldp_aimd_services.demo.live import LiveCalls, LiveShares
+    from ldp_aimd_services.demo.live import LiveCalls
+    from ldp_aimd_services.demo.lockstep import Lockstep
     from ldp_aimd_services.demo.loopback import InterruptError
     from ldp_aimd_services.serving.listening import Address
 
@@ -58,20 +59,20 @@ def command(
     picture = open_plot(plot)
     if not as_json:
         describe_logs(scenario)
-    run = LiveCalls(scenario, address) if scenario.pool.limits else LiveShares(scenario, pace, address)
+    stage = LiveCalls(scenario, address) if scenario.pool.limits else Lockstep(scenario, pace, address)
     try:
-        run.start()
+        run = stage.start()
         try:
             if watch:
-                signal.signal(signal.SIGINT, run.live.interrupt)
-                click.echo(f"Watch the pool at {run.live.page}/ (Ctrl-C ends it)", err=as_json)
+                signal.signal(signal.SIGINT, stage.live.interrupt)
+                click.echo(f"Watch the pool at {stage.live.page}/ (Ctrl-C ends it)", err=as_json)
             play(run, steps, picture, not watch, as_json=as_json)
         except InterruptError:
-            run.halt()
-        received = run.live.note_received_bits()  # before the steps are scraped, since the pool may go on
+            stage.halt()
+        received = stage.live.note_received_bits()  # before the steps are scraped, since the pool may go on
         result = run.result()
     finally:
-        run.live.stop()
+        stage.live.stop()
     show(run, result, as_json, picture, f"scraped from the aggregator, and {received:,} received by an agent")
     if received > (bound := len(scenario.pool.params.resources) * result.summary["steps"]):
         raise Error(f"an agent received {received:,} bits, which is more than m x K = {bound:,}")

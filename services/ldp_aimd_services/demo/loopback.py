@@ -15,6 +15,9 @@ from ldp_aimd._session.session import Session
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.pool_spec import PoolSpec
+from ldp_aimd_core.rate.member import RateMember
+from ldp_aimd_core.simulation.run import Counts
+from ldp_aimd_core.simulation.scenario import Change
 from ldp_aimd_services.aggregator.driver import RootDriver
 from ldp_aimd_services.aggregator.served_pool import ServedPool
 from ldp_aimd_services.aggregator.server import Aggregator
@@ -52,7 +55,11 @@ class Loopback:
         assert self._aggregator is not None
         return f"http://{self._aggregator.http_address}"
 
-    async def start(self) -> ServedPool:
+    def start(self) -> ServedPool:
+        """Starts the aggregator. Call `stop` in the end, even if this fails."""
+        return self.runner.run(self._start())
+
+    async def _start(self) -> ServedPool:
         store = None
         if any(limit.resets for limit in self._spec.limits):
             folder = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ldp-aimd-demo-"))
@@ -79,11 +86,23 @@ class Loopback:
             session.add(replace(spec, privacy=spec.privacy and replace(spec.privacy, ledger=None)))
         await asyncio.to_thread(session.start)
 
-    def update(self, key: str, specs: Sequence[AgentSpec]) -> None:
-        session = self.sessions[key]
-        for spec in specs:
-            new = replace(spec, privacy=session.spec(spec.name).privacy)
-            session.update(spec.name, lambda _, new=new: new)  # type: ignore[misc]
+    def update(self, change: Change) -> None:
+        """Makes the part of a change that is about the agents who stay, and about the pool."""
+        for entry in change.update:
+            session = self.sessions[entry.name]
+            for spec in entry.singly() if self._spec.limits else [entry]:
+                new = replace(spec, privacy=session.spec(spec.name).privacy)
+                session.update(spec.name, lambda _, new=new: new)  # type: ignore[misc]
+        if change.capacity or change.teams:
+            self.runner.run(self._reload(change))
+
+    async def _reload(self, change: Change) -> None:
+        assert self._aggregator is not None
+        driver = self._aggregator.drivers[self._spec.name]
+        driver.reconfigure(change.applied_to(driver.spec))
+
+    def members(self) -> list[RateMember]:
+        return [session.member for session in self.sessions.values() if session.member and session.specs]
 
     async def close(self, keys: Sequence[str]) -> None:
         self.note_received_bits()
@@ -110,7 +129,7 @@ class Loopback:
             if session.error is not None:
                 raise session.error
 
-    def counts(self, resources: Sequence[str]) -> tuple[int, int, list[int]]:
+    def counts(self) -> Counts:
         """Scrapes the steps, broadcast bits and capacity events from the aggregator's metrics."""
 
         async def fetch() -> str:
@@ -123,5 +142,5 @@ class Loopback:
             if family.type == "counter"
             for sample in family.samples
         }
-        events = [found["ldp_aimd_capacity_events_total", name] for name in resources]
+        events = [found["ldp_aimd_capacity_events_total", name] for name in self._spec.params.resources]
         return found["ldp_aimd_steps_total", None], found["ldp_aimd_broadcast_bits_total", None], events

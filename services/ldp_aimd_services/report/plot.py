@@ -14,7 +14,7 @@ from ldp_aimd_core.model.arrays import Floats
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.simulation.quota_runner import QuotaRunner
 from ldp_aimd_core.simulation.run import Run
-from ldp_aimd_core.simulation.runner import Runner
+from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_core.simulation.usage import Usage
 
 _MOST_AGENTS, _MOST_RESOURCES = 10, 4
@@ -46,7 +46,7 @@ class Plot:
         return np.unique(spread.round().astype(np.int64)).tolist()
 
     def sample(self, run: Run) -> None:
-        if not isinstance(run, Runner):
+        if not isinstance(run, Simulation):
             return  # a quota pool's run keeps its own log of calls
         grant, step, resources = run.grant, run.pool.steps, run.pool.params.resources
         self._steps.append(step)

@@ -15,7 +15,8 @@ from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.protocol.price_state import PriceState
 from ldp_aimd_core.rate.agent_batch import AgentBatch
 from ldp_aimd_core.rate.rules.aimd import AimdDemands
-from ldp_aimd_core.simulation.custom import CustomSimulation
+from ldp_aimd_core.simulation.custom import custom_simulation
+from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_services.reproduce.experiment import gaussian, scenario
 from ldp_aimd_services.reproduce.table import Table
 
@@ -47,9 +48,9 @@ class _NoisyIncrease(AimdDemands):
         np.clip(self.demand, low, high, out=self.demand)
 
 
-def simulation(size: float, privacy: Budget | None, seed: int) -> CustomSimulation:
+def simulation(size: float, privacy: Budget | None, seed: int) -> Simulation:
     demands = partial(_NoisyIncrease, size=size, rng=np.random.default_rng([seed, 1]))
-    return CustomSimulation(scenario(privacy), seed, demands)
+    return custom_simulation(scenario(privacy), seed, demands)
 
 
 def errors(privacy: Budget | None, size: float, steps: int, first_seed: int) -> Table:

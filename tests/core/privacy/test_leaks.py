@@ -74,10 +74,10 @@ def test_a_release_that_has_not_been_reported_shows_in_no_demand():
         Scenario(pool({"x": 5}, "load", "paper", CONSTANTS["paper"]), (agent("a", "x^2", privacy=EVENT),))
     )
     for step in range(20):
-        report = run.member.report(0.0)
-        run.pool.handle(Reported(run._record, report), step)
-        run.member.answer(run.pool.handle(Tick(force=True), step + 1.0).send[0][1], 0.0)
-        assert run.member.demand() == report.demand
+        report = run.stage.member.report(0.0)
+        run.pool.handle(Reported(run.stage.record, report), step)
+        run.stage.member.answer(run.pool.handle(Tick(force=True), step + 1.0).send[0][1], 0.0)
+        assert run.stage.member.demand() == report.demand
     assert run.pool.roster.broadcast.events[0]
 
 

@@ -108,12 +108,12 @@ def test_two_releases_of_a_factor_read_one_formula_precisely():
 
 def test_a_weight_that_an_older_release_gave_up_on_is_taken_back_from_its_ledger():
     run = simulate(Scenario(pool({"x": 100}), (AgentSpec("a", Weight(3.0), privacy=SHARP),)), 0, 2)
-    (batch,) = run.member.batches.values()
+    (batch,) = run.stage.member.batches.values()
     record = batch.records([0])["a"]
     ((share, weight, variance),) = record.readings["log weight"]
     marked = replace(record, readings={"log weight": [(share, weight, variance + 2e6)]})
     again = simulate(Scenario(pool({"x": 100}), (AgentSpec("b", Weight(1.0)),)), 0, 1)
-    again.member.add([AgentSpec("a", Weight(3.0), privacy=SHARP)], {"a": marked})
+    again.stage.member.add([AgentSpec("a", Weight(3.0), privacy=SHARP)], {"a": marked})
     again.run(200)
     assert again.grant[1, 0] == approx(75, rel=0.01)
 

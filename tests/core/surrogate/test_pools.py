@@ -79,8 +79,8 @@ def test_four_coupled_costs_find_their_shares_and_follow_a_new_load(hidden):
 def test_a_coupled_cost_keeps_its_shares_over_a_restart():
     scenario = shaped(0, "load, coupled: a x^2 + b y^2 + c (x + y)^2", 100, 12, 1.25)
     first, again = simulate(scenario, 0, 200), Simulation(replace(scenario, agents=()))
-    (batch,) = first.member.batches.values()
-    again.member.add(scenario.agents, batch.records(range(12)))
+    (batch,) = first.stage.member.batches.values()
+    again.stage.member.add(scenario.agents, batch.records(range(12)))
     again.run(200)
     assert np.abs(again.grant - first.grant).mean() < 0.01
 
