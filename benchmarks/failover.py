@@ -1,8 +1,11 @@
-"""What faults cost at default settings, with real processes and a real etcd. It takes about four minutes."""
+"""What faults cost at default settings, with real processes and a real etcd. It takes about five minutes."""
 
+import argparse
 import contextlib
 import itertools
 import logging
+import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -11,6 +14,7 @@ from pathlib import Path
 
 from ldp_aimd import Agent
 from ldp_aimd._session.grants import clock
+from tests.faults.callers import POOL, SLOTS, Callers, counted_fees
 from tests.faults.candidates import Candidates
 from tests.faults.journal import Journal
 from tests.faults.waits import shared
@@ -29,6 +33,12 @@ reserved = { a.x = 30, b.x = 20 }
 kind = "quota"
 resources.x.capacity = 100
 reserved = { a.x = 30 }
+"""
+_IDLE_MEMBER = """
+import logging, sys, ldp_aimd
+logging.disable()
+with ldp_aimd.Agent(sys.argv[1], pool="calls", team="all"):
+    sys.stdin.read()
 """
 
 
@@ -105,6 +115,26 @@ def _standbys(folder: Path) -> None:
         )
 
 
+def _slots(folder: Path) -> None:
+    """A pool with slots and a budget. One member is idle, and so is the last to notice a frozen leader."""
+    (file := folder / "pools.toml").write_text(POOL)
+    with Etcd(folder) as store, Candidates() as candidates:
+        addresses = candidates.start(store, file, count=3).addresses
+        idle = [sys.executable, "-c", _IDLE_MEMBER, addresses]
+        with Callers(addresses) as callers, subprocess.Popen(idle, stdin=subprocess.PIPE):
+            for fault in [candidates.killed, candidates.frozen, candidates.cut_off_from_the_store] * 3:
+                time.sleep(_LEASE / 2)
+                with fault(candidates.leader()):
+                    since = clock()
+                    time.sleep(0.7 * _LEASE)
+                    stall = callers.longest_stall(since)
+                print(f"slots, {fault.__name__.replace('_', ' ')}: no call for {stall:.2f} s", flush=True)
+        print(
+            f"slots: at most {callers.peak} of {SLOTS} in use; {callers.fees:,} calls settled, and "
+            f"{counted_fees(store):,.0f} counted"
+        )
+
+
 def _rollouts(folder: Path) -> None:
     (file := folder / "pools.toml").write_text('[pools.p]\nkind = "supply"\nresources.x.capacity = 100')
     with Service("serve", file, "--fresh") as root, Journal(folder) as journal:
@@ -130,8 +160,12 @@ def _rollouts(folder: Path) -> None:
 
 
 def main() -> None:
+    parts = {"rollouts": _rollouts, "standbys": _standbys, "slots": _slots}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    only = parser.parse_args().only
     logging.disable()
-    for part in _rollouts, _standbys:
+    for part in [parts[only]] if only else parts.values():
         with tempfile.TemporaryDirectory() as folder:
             part(Path(folder))
 

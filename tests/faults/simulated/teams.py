@@ -8,6 +8,7 @@ import math
 import tomllib
 from collections import Counter
 from dataclasses import dataclass, replace
+from unittest import mock
 
 from ldp_aimd._gate.gate import Gate
 from ldp_aimd._gate.pool import Options, ask_all
@@ -16,7 +17,7 @@ from ldp_aimd._wire.dialects import CALLS
 from ldp_aimd_core.agents.describe import new_spec
 from ldp_aimd_core.model.errors import ExhaustedError, NoPermitError
 from ldp_aimd_core.model.teams import TeamSpec
-from ldp_aimd_core.quota.write_ahead import BLOCK
+from ldp_aimd_core.quota.write_ahead import BLOCK, WriteAhead
 from ldp_aimd_services.aggregator.state_format import decode
 from ldp_aimd_services.config.pools import pools_of
 from ldp_aimd_services.config.section import Section
@@ -35,8 +36,12 @@ FAULTS = (
 )
 STORM = Weather(lease=2, between_faults=1, long_delays=0.003, aggregators=2, faults=FAULTS)
 CALM = Weather(between_faults=1e9, long_delays=0, drift=0, aggregators=2)
-# A budget that calls settle but never reserve. Nothing of it is forfeited, so its count must be exact.
-FEE = 'resources.fee = { capacity = 1e-9, resets = "day" }\n'
+# A budget that calls settle but never reserve. It is not written ahead either, so its count must be exact.
+FEE = 'resources.fee = { capacity = 1e12, resets = "day" }\n'
+
+
+def _block_but_for_fees(counter, limit, block=WriteAhead._block):
+    return 0.0 if limit == 1e12 else block(counter, limit)
 
 
 @dataclass(frozen=True)
@@ -294,6 +299,7 @@ class TeamSimulation:
     def changed(self, node):
         node.note_lease()
 
+    @mock.patch.object(WriteAhead, "_block", _block_but_for_fees)
     def run(self, seconds):
         self.world.at(end := self.world.now + seconds, lambda: None)
         while self.world.now < end:

@@ -13,6 +13,7 @@ from ldp_aimd_core.rate.counts import total_demand
 from ldp_aimd_core.rate.handover import Handover
 from ldp_aimd_core.rate.member import RateMember
 from ldp_aimd_core.rate.root import RateRoot
+from tests.faults.simulated.call_storms import CALL_STORMS
 from tests.faults.simulated.promises import OverCapacityError
 from tests.faults.simulated.simulation import FaultSimulation
 from tests.faults.simulated.weather import STORM, STORMS
@@ -126,6 +127,28 @@ def test_a_leader_that_ignores_the_end_of_its_lease_breaks_a_promise(monkeypatch
 
 def test_clocks_far_outside_the_stated_drift_break_a_promise():
     assert_broken(replace(STORM, drift=0.3))
+
+
+def ignore(*_):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("place", "broken", "storm", "complaint"),
+    [
+        ("resources.Rate.take", ignore, "reserves", "tokens"),
+        ("census.Census.is_open", ignore, "caps", "tokens|calls"),
+        ("pool.QuotaPool.is_new_settlement", lambda *_: True, "every settlement", "fees|usd"),
+        ("member.calls.Calls.repeat_settlements", ignore, "every settlement", "fees"),
+        ("member.calls.Calls.list_running", ignore, "caps", "calls|usd"),
+        ("budget.Budget.expect_repeat", ignore, "budgets that run out", "usd"),
+    ],
+)
+def test_breaking_a_rule_of_quota_pools_breaks_a_promise(monkeypatch, place, broken, storm, complaint):
+    monkeypatch.setattr(f"ldp_aimd_core.quota.{place}", broken)
+    with pytest.raises(AssertionError, match=complaint):
+        for seed in range(60):
+            CALL_STORMS[storm].run(seed, 15)
 
 
 def assert_broken(weather):

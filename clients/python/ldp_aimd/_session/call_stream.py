@@ -85,7 +85,7 @@ class CallStream:
 
     def _ring(self) -> None:
         with self as member:
-            self._alarm_at = math.inf
+            self._alarm_at, self._woken = math.inf, False  # the last wake may have met a stuck connection
             member.tick(self.clock())
 
     # What the connection does.

@@ -139,6 +139,7 @@ class Connection:
         self._stopping = threading.Event()
         self._outbox: queue.SimpleQueue[_Outgoing] = queue.SimpleQueue()
         self._call: Any = None
+        self._writing_since = math.inf  # when gRPC was given the message that it has not sent yet
         self._thread = threading.Thread(target=self._run, name=f"ldp-aimd {who}", daemon=True)
 
     def start(self) -> None:
@@ -158,7 +159,9 @@ class Connection:
             self._thread.join(_LEAVE_SECONDS)
 
     def wake(self) -> None:
-        """Have the peer polled."""
+        """Have the peer polled. If the thread that does so is stuck in a write, the stream is given up."""
+        if self._redial.is_stuck(self._writing_since, time.monotonic()):
+            self._call.cancel()
         self._outbox.put(b"")
 
     def _run(self) -> None:
@@ -241,7 +244,9 @@ class Connection:
             if data is None:
                 return
             if data:
+                self._writing_since = time.monotonic()
                 yield data
+                self._writing_since = math.inf
             elif outbox is self._outbox:
                 self._poll()
 

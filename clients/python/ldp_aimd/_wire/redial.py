@@ -99,6 +99,10 @@ class Redial:
     def sent(self, now: float) -> None:
         self._asked_at = min(self._asked_at, now)
 
+    def is_stuck(self, writing_since: float, now: float) -> bool:
+        """Return whether an aggregator has neither taken a message nor replied for too long."""
+        return now > max(writing_since, self._replied_at) + self.patience
+
     def heard(self, lease: float | None, now: float) -> bool:
         """Note a reply, and the lease if it names one.
 

@@ -220,7 +220,9 @@ class Join(google.protobuf.message.Message):
     CENSUS_FIELD_NUMBER: builtins.int
     CENSUS_VERSION_FIELD_NUMBER: builtins.int
     seat: builtins.int
-    """Any number that the member has not used for another seat. Other items name the pool by it."""
+    """Any number that the member has not used for another seat, and the same on each of its streams. Other items
+    name the pool by it.
+    """
     pool: builtins.str
     name: builtins.str
     """Unique in the pool."""
@@ -521,11 +523,13 @@ class Settle(google.protobuf.message.Message):
     ESTIMATED_FIELD_NUMBER: builtins.int
     CALLS_FIELD_NUMBER: builtins.int
     sequence: builtins.int
-    """1 for the process's first settlement, and so on. One that is repeated counts once."""
+    """1 for the process's first settlement, and so on. They are sent in that order, and one that is repeated counts
+    once.
+    """
     id: builtins.int
     """That of the call. With 0 this is a correction: what is `used` beyond `reserved` is charged, or else refunded."""
     age_seconds: builtins.float
-    """The time since the grant."""
+    """The time from the grant until this is sent, or sent again."""
     label: builtins.str
     estimated: builtins.bool
     """What it took could not be found out, so `used` is its worst case."""
@@ -533,7 +537,9 @@ class Settle(google.protobuf.message.Message):
     """Of a block, how many calls it served."""
     @property
     def reserved(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Need]:
-        """The call's amounts, which a new aggregator does not know, and what it took of each."""
+        """The call's amounts, which a new aggregator does not know, and what it took. Each has a Need for every pool of
+        the call. A resource that `used` leaves out took what was reserved, and one that `reserved` leaves out is charged.
+        """
 
     @property
     def used(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Need]: ...
@@ -710,7 +716,9 @@ global___Figures = Figures
 
 @typing.final
 class Unseated(google.protobuf.message.Message):
-    """The seat is refused, or has been taken away. Its waiting calls are forgotten, and its running ones stay counted."""
+    """The seat is refused, or has been taken away. Its waiting calls are forgotten, and an Ask for it gets no answer.
+    Its running calls stay counted, and are listed and settled as before.
+    """
 
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 

@@ -11,15 +11,19 @@ class QueueServiceStub(object):
 
     The least that a member does:
 
-    1. It opens a stream, and sends `session`, a Join for each pool, and a Ping. It waits for the Pong.
+    1. It opens a stream, and at once sends `session`, a Join for each pool, and a Ping. It waits for the Pong,
+    before which each Join has its answer.
     2. It lists each call that runs on an earlier grant (`running`), repeats each Settle that has not been
-    counted, in order, and sends a second Ping. The aggregator then takes back any grant that it has not listed.
-    3. It sends an Ask for each call, and makes the call on its Grant. It never uses an id twice: on a new stream
-    it asks for the calls that wait under new ids.
-    4. It sends a Settle for each call that was granted, and keeps that until it is in a Counted.
-    5. It sends a Ping at least twice a lease. If nothing at all comes within 1.5 s of one, or the stream
-    ends, it starts again at 1 with the same session, on the next aggregator's address. A standby ends the
-    stream with UNAVAILABLE.
+    counted, in order, and sends a second Ping, even if there was nothing to list. The aggregator then takes back
+    any grant that the member has neither listed nor settled.
+    3. From then on it sends an Ask for each call, and makes the call on its Grant. It never uses an id twice: on a
+    new stream it asks for the calls that wait under new ids.
+    4. It sends a Settle for each call that was granted, and keeps that until it is in a Counted. A call that ends
+    between two streams is settled in step 2, and not listed.
+    5. It sends a Ping at least four times a lease, and twice a second if it is to notice a frozen aggregator
+    soon. If nothing at all comes within 1.5 s of one, or the stream ends, it starts again at 1 with the same
+    session, on the next aggregator's address, within half a second. A standby ends the stream with UNAVAILABLE.
+    6. Before it exits, it waits until all its settlements are counted, and then sends `leave` for each seat.
 
     With a bearer token, send the metadata `authorization: Bearer TOKEN`.
     """
@@ -43,15 +47,19 @@ class QueueServiceServicer(object):
 
     The least that a member does:
 
-    1. It opens a stream, and sends `session`, a Join for each pool, and a Ping. It waits for the Pong.
+    1. It opens a stream, and at once sends `session`, a Join for each pool, and a Ping. It waits for the Pong,
+    before which each Join has its answer.
     2. It lists each call that runs on an earlier grant (`running`), repeats each Settle that has not been
-    counted, in order, and sends a second Ping. The aggregator then takes back any grant that it has not listed.
-    3. It sends an Ask for each call, and makes the call on its Grant. It never uses an id twice: on a new stream
-    it asks for the calls that wait under new ids.
-    4. It sends a Settle for each call that was granted, and keeps that until it is in a Counted.
-    5. It sends a Ping at least twice a lease. If nothing at all comes within 1.5 s of one, or the stream
-    ends, it starts again at 1 with the same session, on the next aggregator's address. A standby ends the
-    stream with UNAVAILABLE.
+    counted, in order, and sends a second Ping, even if there was nothing to list. The aggregator then takes back
+    any grant that the member has neither listed nor settled.
+    3. From then on it sends an Ask for each call, and makes the call on its Grant. It never uses an id twice: on a
+    new stream it asks for the calls that wait under new ids.
+    4. It sends a Settle for each call that was granted, and keeps that until it is in a Counted. A call that ends
+    between two streams is settled in step 2, and not listed.
+    5. It sends a Ping at least four times a lease, and twice a second if it is to notice a frozen aggregator
+    soon. If nothing at all comes within 1.5 s of one, or the stream ends, it starts again at 1 with the same
+    session, on the next aggregator's address, within half a second. A standby ends the stream with UNAVAILABLE.
+    6. Before it exits, it waits until all its settlements are counted, and then sends `leave` for each seat.
 
     With a bearer token, send the metadata `authorization: Bearer TOKEN`.
     """
@@ -84,15 +92,19 @@ class QueueService(object):
 
     The least that a member does:
 
-    1. It opens a stream, and sends `session`, a Join for each pool, and a Ping. It waits for the Pong.
+    1. It opens a stream, and at once sends `session`, a Join for each pool, and a Ping. It waits for the Pong,
+    before which each Join has its answer.
     2. It lists each call that runs on an earlier grant (`running`), repeats each Settle that has not been
-    counted, in order, and sends a second Ping. The aggregator then takes back any grant that it has not listed.
-    3. It sends an Ask for each call, and makes the call on its Grant. It never uses an id twice: on a new stream
-    it asks for the calls that wait under new ids.
-    4. It sends a Settle for each call that was granted, and keeps that until it is in a Counted.
-    5. It sends a Ping at least twice a lease. If nothing at all comes within 1.5 s of one, or the stream
-    ends, it starts again at 1 with the same session, on the next aggregator's address. A standby ends the
-    stream with UNAVAILABLE.
+    counted, in order, and sends a second Ping, even if there was nothing to list. The aggregator then takes back
+    any grant that the member has neither listed nor settled.
+    3. From then on it sends an Ask for each call, and makes the call on its Grant. It never uses an id twice: on a
+    new stream it asks for the calls that wait under new ids.
+    4. It sends a Settle for each call that was granted, and keeps that until it is in a Counted. A call that ends
+    between two streams is settled in step 2, and not listed.
+    5. It sends a Ping at least four times a lease, and twice a second if it is to notice a frozen aggregator
+    soon. If nothing at all comes within 1.5 s of one, or the stream ends, it starts again at 1 with the same
+    session, on the next aggregator's address, within half a second. A standby ends the stream with UNAVAILABLE.
+    6. Before it exits, it waits until all its settlements are counted, and then sends `leave` for each seat.
 
     With a bearer token, send the metadata `authorization: Bearer TOKEN`.
     """
