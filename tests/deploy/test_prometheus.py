@@ -201,7 +201,7 @@ def the_panels_of_a_saturated_pool_agree_with_its_callers(site):
         ]
 
     until(waits_agree, pause=0.2)
-    until(lambda: [len(each) for each in lines("Step time")] == [1, 1, 1] and lines("Step time")[0][0] < 0.5)
+    assert lines("Step time")[:2] == [[], []]  # a pool with teams makes no steps
 
 
 def the_manual_lists_exactly_what_there_is(site):

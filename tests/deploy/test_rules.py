@@ -65,6 +65,10 @@ RELAYS_STOPPED = {
 }
 QUOTA = of("aggregator", quota_rate="10+0x90", returned_total="0+0x90")
 WAITS = of("agent", agent_wait_seconds_sum="0+120x90", agent_waiting_calls="2+0x90")
+FULL_POOL = {
+    name.replace('pool="p"', 'pool="q"'): ramp
+    for name, ramp in (QUOTA | WAITS | of("aggregator", paid_total="0+590x90")).items()
+}
 HEARS = of("agent", agent_received_bits_total="0+1200x90")
 ELSEWHERE = 'up{job="ldp-aimd-aggregator", instance="other", namespace="m"}'
 
@@ -119,6 +123,10 @@ CASES = {
     "waits in an idle pool": (
         QUOTA | WAITS | of("aggregator", paid_total="0+60x90"),
         "CallsWaitWhileQuotaIsUnused",
+    ),
+    "waits in an idle pool, for a full one": (
+        QUOTA | WAITS | of("aggregator", paid_total="0+60x90") | FULL_POOL,
+        None,
     ),
     "a relay is down": (of("relay-1", up="0+0x90"), None),
     "no steps": (of("aggregator", **STILL), "StepsStalled"),

@@ -176,10 +176,15 @@ groups:
         annotations:
           summary: "{{ $labels.job }} has kept turning members away for 20 minutes."
           action: Its log names them and the cause, such as an old token, an unknown pool or a name in use.
+      # A call waits in all its pools at once, so it is no fault if another of them is busy.
       - alert: LdpAimdCallsWaitWhileQuotaIsUnused
         expr: |
           sum by (namespace, pool, agent) (rate(ldp_aimd_agent_wait_seconds_sum[5m]) + ldp_aimd_agent_waiting_calls) > 1
             and on (pool) max by (pool) (pool_resource:ldp_aimd_used_per_quota:ratio_rate5m) < 0.5
+            unless on (namespace, agent) (
+              rate(ldp_aimd_agent_wait_seconds_sum[5m]) + ldp_aimd_agent_waiting_calls > 1
+                and on (pool) pool_resource:ldp_aimd_used_per_quota:ratio_rate5m >= 0.5
+            )
         for: 10m
         labels: {severity: warning}
         annotations:
