@@ -56,14 +56,26 @@ def _panel(title: str, description: str, unit: str, *queries: _Query) -> timeser
 
 def _communication() -> list[timeseries.Panel]:
     resources = f"count without (resource) (ldp_aimd_capacity{{{_ROOT}}})"
+    sent = _rate("message_bytes_total", where=f'{_ALL}, direction="sent", kind="answer"')
+    received, needed = (_rate(f"agent_{name}answer_bytes_total", "agent", _ALL) for name in ("", "allowed_"))
+    heard = f"max(rate(ldp_aimd_agent_received_bits_total{{{_ALL}}}[5m]))"
+    bound = f"sum(rate(ldp_aimd_steps_total{{{_ROOT}}}[5m]) * {resources})"
     return [
         _panel(
-            "Broadcast bits against the bound",
-            "Each broadcast counts once, however many members hear it. The lines must lie on one another.",
+            "The wire against the bound",
+            "The bytes of answers over those that m bits a step need, as sent and as the worst agent got "
+            "them, and the most bits that an agent got over m x K. Each should stay at 100%.",
+            "percentunit",
+            ("bytes sent", f"{sent} / ({_rate('allowed_answer_bytes_total', where=_ALL)} > 0)"),
+            ("bytes received", f"max({received} / ({needed} > 0))"),
+            ("bits received", f"{heard} / ({bound} > 0)"),
+        ),
+        _panel(
+            "Broadcast bits",
+            "Each broadcast counts once, however many members hear it. That is the paper's m x K.",
             "short",
             ("broadcast bits", _now("broadcast_bits_total")),
-            ("m x K", f"sum by (pool) (ldp_aimd_steps_total{{{_ROOT}}} * {resources})"),
-        ).override_by_query("B", [_DASHED, _THICK]),
+        ),
         _panel(
             "Broadcast bits a step against agents",
             "The bits stay at m, the number of resources, while agents come and go.",
@@ -118,6 +130,16 @@ def _pool() -> list[timeseries.Panel]:
             "What the last unit of each resource is worth to the agents. The paper's rule has none.",
             "short",
             ("{{resource}}", _now("price", "resource")),
+        ),
+        _panel(
+            "Averages",
+            "The mean of each agent's demands at capacity events, for the 20 largest of each resource. Under "
+            "the paper's rule these are what near the optimum. Only agents that are scraped show.",
+            "short",
+            (
+                "{{agent}}: {{resource}}",
+                f"topk by (resource) (20, {_now('agent_average', 'agent, resource', _ALL)})",
+            ),
         ),
         _panel(
             "Step time",
@@ -261,7 +283,8 @@ def _privacy() -> list[timeseries.Panel]:
     return [
         _panel(
             "Epsilon spent",
-            "Over all time, for the 20 agents that have spent most. Only agents that are scraped show.",
+            "The total over all time, for the 20 agents that have spent most. In event scope it grows "
+            "without end. Only agents that are scraped show.",
             "short",
             ("{{agent}}", f"topk(20, {of_agents('max', 'epsilon_spent')})"),
         ).span(12),

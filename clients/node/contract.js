@@ -20,6 +20,7 @@ message GetGrantResponse {
   map<string, double> grant = 1;
   double valid_for_seconds = 2;
   bool connected = 3;
+  map<string, double> average = 5;
 }
 message WatchGrantRequest {
   string pool = 60;
@@ -29,6 +30,7 @@ message WatchGrantResponse {
   double valid_for_seconds = 2;
   bool connected = 3;
   double elapsed_seconds = 4;
+  map<string, double> average = 5;
 }
 message UpdateRequest {
   optional string cost = 1;

@@ -50,7 +50,7 @@ def config(manifests, workload):
 
 def lease(manifests):
     pools = config(manifests, manifests.named("StatefulSet", "ldp-aimd-aggregator"))["pools"]
-    return seconds(pools["llm"]["lease"])
+    return min(seconds(pool["lease"]) for pool in pools.values() if "lease" in pool)
 
 
 def allows(manifests, direction, workload, port, peer, namespace="ldp-aimd"):

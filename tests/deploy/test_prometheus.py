@@ -243,10 +243,7 @@ def every_scrape_has_m_bits_a_step(site):
     until(lambda: len(set(history("steps_total").values())) >= 10)
     steps, bits = history("steps_total"), history("broadcast_bits_total")
     assert all(bits[at] == M * count for at, count in steps.items())
-    drawn, bound = (target["expr"] for target in PANELS["Broadcast bits against the bound"])
-    assert until(lambda: site.values(f"{drawn} - {bound}")) == [0]
-    at_root = f"ldp_aimd_broadcast_bits_total{{{ROOT_JOB}}}"
-    assert until(lambda: site.values(f"{drawn} - on (pool) {at_root}")) == [0]
+    site.shows("The wire against the bound", [1], [1], [1])
     print(f"{len(steps)} scrapes, K = {max(steps.values()):g}, bits = {bits[max(steps)]:g}")
 
 

@@ -13,6 +13,7 @@ from tests.support.programs import need
 RULES = ROOT / "monitoring/rules.yaml"
 GROUPS = yaml.safe_load(RULES.read_text())["groups"]
 ALERTS = [rule for group in GROUPS for rule in group["rules"] if "alert" in rule]
+ANSWERS = ', direction="sent", kind="answer"'
 
 
 def series(instance, metric, more=""):
@@ -29,6 +30,8 @@ def coordinator(instance, agents, until=90):
         ("up", ""): "1+0",
         ("steps_total", ""): "0+600",
         ("broadcast_bits_total", ""): "0+1200",
+        ("message_bytes_total", ANSWERS): f"0+{3000 * agents}",
+        ("allowed_answer_bytes_total", ""): f"0+{3000 * agents}",
         ("agents", ""): f"{agents}+0",
         ("waiting", ""): "0+0",
         ("step_interval_seconds", ""): "0.1+0",
@@ -69,7 +72,13 @@ FULL_POOL = {
     name.replace('pool="p"', 'pool="q"'): ramp
     for name, ramp in (QUOTA | WAITS | of("aggregator", paid_total="0+590x90")).items()
 }
-HEARS = of("agent", agent_received_bits_total="0+1200x90")
+HEARS = of(
+    "agent",
+    agent_received_bits_total="0+1200x90",
+    agent_answer_bytes_total="0+3000x90",
+    agent_allowed_answer_bytes_total="0+3000x90",
+)
+HEARS_MORE = of("agent", agent_received_bits_total="0+1320x90")
 ELSEWHERE = 'up{job="ldp-aimd-aggregator", instance="other", namespace="m"}'
 
 
@@ -88,9 +97,29 @@ def limit(left, resets_in=86_400, spent=None):
 # What differs from the healthy pool, and the one alert that then fires after 70 minutes.
 CASES = {
     "healthy": ({}, None),
-    "one bit too many": (of("aggregator", broadcast_bits_total="1+1200x90"), "BoundBroken"),
+    "a byte too many is sent": (
+        {series("aggregator", "message_bytes_total", ANSWERS): "0+14400x90"},
+        "BoundBroken",
+    ),
+    "a relay pads its answers": (
+        {series("relay-1", "message_bytes_total", ANSWERS): "0+9000x90"},
+        "BoundBroken",
+    ),
+    "a byte too many is received": (HEARS | of("agent", agent_answer_bytes_total="0+3600x90"), "BoundBroken"),
     "an agent hears every step": (HEARS, None),
-    "an agent hears half as much again": (of("agent", agent_received_bits_total="0+1800x90"), "BoundBroken"),
+    "an agent hears a tenth more": (HEARS_MORE, "BoundBroken"),
+    "the same while another aggregator misses a scrape": (
+        HEARS_MORE | {ELSEWHERE: "1+0x66 0 1+0x20"},
+        "BoundBroken",
+    ),
+    "the same while its own misses one": (
+        HEARS_MORE | of("aggregator", up="1+0x66 0 1+0x20", steps_total="0+600x66 _ 40800+600x20"),
+        "BoundBroken",
+    ),
+    "an agent catches up on 256 steps of a slow pool": (
+        stepping((0, 60, 90)) | of("agent", agent_received_bits_total="0+120x60 7200+0x3 7800+120x30"),
+        None,
+    ),
     "an agent hears a restarted aggregator": (HEARS | stepping((0, 600, 65), (0, 600, 9)), None),
     "an agent hears steps that were not scraped": (
         HEARS | of("aggregator", up="1+0x55 0+0x9 1+0x20", steps_total="0+600x55 _x10 39600+600x20"),
@@ -188,7 +217,7 @@ def test_records_count_a_pool_once_however_many_relays_it_has(tmp_path):
         "pool:ldp_aimd_resources:count": 2,
         "pool:ldp_aimd_steps:rate5m": 10,
         "pool:ldp_aimd_broadcast_bits_per_step:ratio_rate5m": 2,
-        "pool:ldp_aimd_broadcast_bits_over_bound:max": 0,
+        "pool:ldp_aimd_sent_bytes_per_bound:ratio_rate5m": 1,
         "pool:ldp_aimd_relays_gone:count15m": 6,
         'pool_resource:ldp_aimd_demand_per_capacity:ratio{resource="x"}': 1,
         'pool_resource:ldp_aimd_capacity_events_per_step:ratio_rate5m{resource="x"}': 0.25,

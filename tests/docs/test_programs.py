@@ -4,13 +4,15 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+import yaml
 from pytest import approx
 
-from tests.support.services import Metrics, Service, free_address, get, until
+from tests.support.services import Metrics, Service, default_ports, free_address, get, until
 
 pytestmark = pytest.mark.slow
 
@@ -82,3 +84,28 @@ def test_chargers_fill_every_car_within_the_transformers_limit(tmp_path):
     assert 29 < max(totals) <= 30
     cars = re.findall(r"([\d.]+) of (\d+) kWh", output)
     assert len(cars) == 4 and all(float(charged) == float(needs) for charged, needs in cars), output
+
+
+@pytest.mark.parametrize(("noise", "least_epsilon"), [("gaussian", 3), ("laplace", 4)])
+def test_the_papers_system_runs_from_one_command(noise, least_epsilon):
+    with default_ports():
+        command = [sys.executable, EXAMPLES / "paper/run.py", "--noise", noise, "--steps", "400"]
+        run = subprocess.run(command, capture_output=True, text=True, timeout=500)
+    assert (run.returncode, run.stderr) == (0, "")
+    last = run.stdout.rpartition("After")[2]
+    assert float(re.search(r"averages are ([\d.]+)%", last)[1]) < 35
+    spent = [float(each) for each in re.findall(r"(?m)^  a\d .* ([\d.]+)$", last)]
+    assert len(spent) == 6 and min(spent) > least_epsilon
+    assert re.search(r"([\d,]+) broadcast, .* m x K = 2 x [\d,]+ = \1\n", last)
+    assert re.search(r" ([\d,]+) in answers; those bits need \1\n", last)
+
+
+def test_the_papers_scenario_its_agents_files_and_its_chart_values_agree():
+    scenario = tomllib.loads((EXAMPLES / "paper.toml").read_text())
+    values = yaml.safe_load((EXAMPLES.parent / "k8s/examples/paper.yaml").read_text())
+    for pools in tomllib.loads((EXAMPLES / "paper/pools.toml").read_text()), values:
+        assert scenario["pools"]["paper"].items() <= pools["pools"]["paper"].items()
+    for agent in scenario["agents"]:
+        whole = agent | scenario["agent_defaults"] | {"pool": "paper"}
+        assert tomllib.loads((EXAMPLES / f"paper/{agent['name']}.toml").read_text()) == whole
+        assert values["agentDefaults"]["config"] | values["agents"][agent["name"]]["config"] == whole

@@ -82,8 +82,8 @@ class Metrics:
 class Service:
     """`ldp-aimd serve` or `ldp-aimd agent` on free ports, which stay the same over restarts."""
 
-    def __init__(self, command, file, *flags, env=None):
-        self.command, self.file, self._env = command, Path(file), env
+    def __init__(self, command, file, *flags, env=None, program=COMMAND):
+        self.command, self.file, self._env, self._program = command, Path(file), env, program
         self.address, self.http = free_address(), free_address()
         self._log = self.file.with_suffix(f".{self.address.rpartition(':')[2]}.log")
         self.start(*flags)
@@ -92,7 +92,7 @@ class Service:
         arguments = [self.command, self.file, "--listen", self.address, "--http", self.http, *flags]
         with self._log.open("a") as log:
             self.process = subprocess.Popen(
-                [*COMMAND, *map(str, arguments)], stdout=log, stderr=log, env=self._env
+                [*self._program, *map(str, arguments)], stdout=log, stderr=log, env=self._env
             )
         try:
             until(lambda: self._listening() or self.process.poll() is not None, what="the service listens")

@@ -137,6 +137,14 @@ class _BaseAgent(Joined, Generic[L]):
         return self._session.grant(self._session.name)
 
     @property
+    def average(self) -> dict[str, float]:
+        """The mean of its demands at capacity events since it started, by resource; 0 in a quota pool.
+
+        Under the paper's rule the grant keeps rising and falling, and this is what nears the optimum.
+        """
+        return self._session.average(self._session.name)
+
+    @property
     def valid_for(self) -> float:
         """Seconds until the grant lapses unless it is renewed. Any step may lower it sooner."""
         return max(self._session.grants.expires - clock(), 0.0)

@@ -115,6 +115,10 @@ class Fleet(Blocking):
         """One agent's grant, by resource."""
         return self._session.grant(name)
 
+    def average(self, name: str) -> dict[str, float]:
+        """One agent's average, as `Agent.average` is."""
+        return self._session.average(name)
+
     def grants(self, resource: str) -> dict[str, float]:
         """Every agent's grant of one resource, by name, all from the same step."""
         held = self._session.grants.column(resource)

@@ -12,12 +12,20 @@ from ldp_aimd_core.protocol.leases import Fault, LeaseTable, Limits, MemberError
 from ldp_aimd_core.protocol.messages import Hello, Profile
 
 _ROUND_UP = 1 + 1e-12  # so that percentages that add up to 100 fit
+_NEEDED_FOR: dict[Feature, str] = {
+    "period": "the pool's `per`",
+    "floors": "the pool's `reserved`",
+    "zero": "the pool's capacity of 0",
+    "handover": "the pool's `handover`",
+}
 
 
 def check_features(understood: frozenset[Feature], params: PoolParams) -> None:
     if missing := params.needs - understood:
-        features = " and ".join(f"FEATURE_{feature.upper()}" for feature in sorted(missing))
-        message = f"this member does not implement {features}, which the pool needs; upgrade the member"
+        features = " and ".join(
+            f"FEATURE_{each.upper()}, for {_NEEDED_FOR[each]}" for each in sorted(missing)
+        )
+        message = f"this member does not implement {features}; docs/reference/member.md says what that takes"
         raise MemberError(Fault.LACKS_FEATURE, message)
 
 

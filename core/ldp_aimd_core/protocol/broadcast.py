@@ -20,18 +20,22 @@ class Broadcast:
         self.steps = self.broadcast_bits = self.delivered_bits = 0
         self.events = [0] * len(params.resources)  # the number of 1 bits, by resource
         self._history: deque[bytes] = deque(maxlen=MISSED_STEPS)
-        self._version = 0  # goes up whenever the state moves by something other than the bits
+        self.version = 0  # goes up whenever the state moves by something other than the bits
+        self._signal = price_state.state()  # as members of this version have it
 
     def state(self) -> PoolState:
         return PoolState(self.params, self.price_state.state())
 
     def restate(self, params: PoolParams | None = None) -> None:
-        """The state has moved by more than the bits, so every member's next answer must carry it."""
-        self.params = params or self.params
-        self._version += 1
+        """If the state has moved by more than the bits, every member's next answer must carry it."""
+        params, signal = params or self.params, self.price_state.state()
+        self.version += signal != self._signal or (params is not self.params and params != self.params)
+        self.params, self._signal = params, signal
 
     def add_step(self, bits: Sequence[bool]) -> None:
+        self.restate()
         self.price_state.advance(bits)
+        self._signal = self.price_state.state()
         self._history.append(pack(bits))
         self.broadcast_bits += len(bits)
         self.steps += 1
@@ -40,7 +44,7 @@ class Broadcast:
 
     def mark_current(self, record: MemberRecord) -> None:
         """The member is being sent the whole state."""
-        record.sent_state(self.params, self.steps, self._version)
+        record.sent_state(self.params, self.steps, self.version)
 
     def answers(self, records: Sequence[MemberRecord], stepped: bool) -> list[tuple[MemberRecord, Answer]]:
         """Make an answer for each record: with the last step's bits if `stepped`, or else a mere renewal.
@@ -52,9 +56,9 @@ class Broadcast:
         answers, delivered = [], stepped * len(records)
         for record in records:
             behind = self.steps - record.step
-            if record.version == self._version and behind == stepped:
+            if record.version == self.version and behind == stepped:
                 answer = plain
-            elif record.version == self._version and stepped and behind <= MISSED_STEPS:
+            elif record.version == self.version and stepped and behind <= MISSED_STEPS:
                 answer = Answer(b"".join(list(self._history)[-behind:]))
                 delivered += behind - 1
             else:

@@ -93,7 +93,7 @@ class AgentBatch(Rows):
             else TiedDemands(params, start, self._uses)
         )
         self.demands.separable = self.surrogate is not None and self.surrogate.separable
-        # The paper's rule acts on its average and keeps it. Under any other only scenarios read it.
+        # The paper's rule acts on its average and keeps it. Under any other it is only shown.
         own = self.demands.average if isinstance(self.demands, AimdDemands) else None
         self.average = own or Average(self.demands.demand)
         self._keeps_average = own is None

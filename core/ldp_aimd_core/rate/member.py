@@ -39,7 +39,6 @@ class RateMember:
         self.pool = Follower(welcome, RULES[params.rule].price_state(params), on_expiry)
         self.agents = Agents(noise, name)
         self.batches = self.agents.batches
-        self.keeps_averages = False  # whatever the rule, for a scenario's report
         self._slew = slew_limit(params)
         self._capacity = params.capacity  # the last one heard of, by a state or by a cut
         self.welcome(welcome)
@@ -66,6 +65,10 @@ class RateMember:
             (batch.first_row, batch.usable(batch.handover.allowed(batch.grant)))
             for batch in self.batches.values()
         ]
+
+    def averages(self) -> list[tuple[Mapping[str, int], Floats]]:
+        """Return a copy of the paper's average, which is kept under every rule."""
+        return [(batch.first_row, batch.average.value.copy()) for batch in self.batches.values()]
 
     def fallback(self) -> list[tuple[Mapping[str, int], Floats]]:
         """Return likewise what may be used after the lease: the reserve, shared by their last demands."""
@@ -131,8 +134,7 @@ class RateMember:
             batch.raise_grants(raised)
             if not self.agents.profile_is_stale:
                 batch.confirm_minimums()
-            if self.keeps_averages:
-                batch.note_average(events)
+            batch.note_average(events)
             batch.move(events, pool.price_state, pool.params, wall_time, slew)
 
     def cut(self, cut: Cut) -> None:

@@ -101,8 +101,6 @@ class Simulation(Run):
                 yield from ((name, key, grant) for key, grant in grants if key in spec.resources)
 
     def _run_until(self, tick: int) -> None:
-        for member in self._members():
-            member.keeps_averages = True
         self.stage.advance(tick, self._note_use)
 
     def _members(self) -> Iterable[RateMember]:

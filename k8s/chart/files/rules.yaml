@@ -11,24 +11,24 @@ groups:
         expr: |
           sum by (namespace, pool) (rate(ldp_aimd_broadcast_bits_total{job!="ldp-aimd-relay"}[5m]))
             / (pool:ldp_aimd_steps:rate5m > 0)
-      # Both counters come from one scrape and start again together, so this is exact.
-      - record: pool:ldp_aimd_broadcast_bits_over_bound:max
+      # The bytes of answers, over those that their bits need. Each end counts both, so they are of one scrape.
+      - record: pool:ldp_aimd_sent_bytes_per_bound:ratio_rate5m
         expr: |
           max by (namespace, pool) (
-            ldp_aimd_broadcast_bits_total{job!="ldp-aimd-relay"}
-              - ldp_aimd_steps_total * count without (resource) (ldp_aimd_capacity)
+            sum without (direction, kind) (rate(ldp_aimd_message_bytes_total{direction="sent", kind="answer"}[5m]))
+              / (rate(ldp_aimd_allowed_answer_bytes_total[5m]) > 0)
           )
-      # Agents count the bits on their own streams, so this does not rest on the aggregator's count of them. The two
-      # are scraped at different times, which the longer range allows for, and an agent may catch up on 256 steps.
-      # It is left out while an aggregator has missed a scrape, since its steps are then not known.
-      - record: pool:ldp_aimd_received_bits_per_bound:ratio_increase10m
+      - record: pool:ldp_aimd_received_bytes_per_bound:ratio_rate5m
         expr: |
-          max by (pool) (increase(ldp_aimd_agent_received_bits_total[10m]))
-            / max by (pool) (
-              pool:ldp_aimd_resources:count
-                * (sum by (namespace, pool) (increase(ldp_aimd_steps_total{job!="ldp-aimd-relay"}[12m])) + 256)
-            )
-            unless on () min_over_time(up{job="ldp-aimd-aggregator"}[12m]) == 0
+          max by (namespace, pool) (
+            rate(ldp_aimd_agent_answer_bytes_total[5m]) / (rate(ldp_aimd_agent_allowed_answer_bytes_total[5m]) > 0)
+          )
+      # An agent cannot tell extra bits from steps that it missed, so its bits are held against the aggregator's
+      # steps. The two are scraped at different times, which may put one step more into the agent's range.
+      - record: pool:ldp_aimd_received_bits_per_bound:ratio_rate5m
+        expr: |
+          max by (pool) (rate(ldp_aimd_agent_received_bits_total[5m]))
+            / max by (pool) (pool:ldp_aimd_resources:count * (pool:ldp_aimd_steps:rate5m + 1.5 / 300))
       # A quota pool's demands are only weights, and say nothing of its use.
       - record: pool_resource:ldp_aimd_demand_per_capacity:ratio
         expr: |
@@ -66,12 +66,18 @@ groups:
 
   - name: ldp-aimd.alerts
     rules:
+      # A restart, a gap in the scrapes or an agent that catches up upsets a range for 5 minutes at most.
       - alert: LdpAimdBoundBroken
-        expr: pool:ldp_aimd_broadcast_bits_over_bound:max > 0 or pool:ldp_aimd_received_bits_per_bound:ratio_increase10m > 1
-        for: 1m
+        expr: |
+          max by (pool) (
+            pool:ldp_aimd_sent_bytes_per_bound:ratio_rate5m > 1.01
+              or pool:ldp_aimd_received_bytes_per_bound:ratio_rate5m > 1.01
+              or pool:ldp_aimd_received_bits_per_bound:ratio_rate5m > 1.03
+          )
+        for: 6m
         labels: {severity: critical}
         annotations:
-          summary: Pool {{ $labels.pool }} has broadcast more than one bit for each resource and step.
+          summary: Pool {{ $labels.pool }} sends more than one bit for each resource and step needs.
           action: No setting can cause this. Go back to the last version that kept the bound, and report the bug.
       - alert: LdpAimdAggregatorDown
         # One alert for each namespace, which goes on when the target vanishes.

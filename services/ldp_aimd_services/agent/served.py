@@ -25,6 +25,7 @@ class View(NamedTuple):
     grant: dict[str, float]
     valid_for_seconds: float
     connected: bool
+    average: dict[str, float]
 
 
 class ServedAgent:
@@ -59,6 +60,7 @@ class ServedAgent:
             grants.of(self.session.name, self.session.resources(self.session.name)),
             valid_for,
             self.session.connected,
+            self.session.average(self.session.name),
         )
 
     async def watch(self) -> AsyncGenerator[tuple[View, float], None]:

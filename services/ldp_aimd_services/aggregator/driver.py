@@ -21,10 +21,11 @@ from ldp_aimd_core.protocol.events import (
     Tick,
 )
 from ldp_aimd_core.protocol.leases import Fault, Limits, MemberRecord
-from ldp_aimd_core.protocol.messages import Answer, Hello, Report, Welcome
+from ldp_aimd_core.protocol.messages import Answer, Hello, Report
 from ldp_aimd_core.protocol.server import PoolServer
 from ldp_aimd_core.protocol.snapshot import Snapshot
 from ldp_aimd_core.rate.root import RateRoot
+from ldp_aimd_services.aggregator.answer_bytes import AnswerBound
 from ldp_aimd_services.aggregator.served_pool import (
     EXPIRED,
     FALLS_BACK,
@@ -62,6 +63,7 @@ class PoolDriver(ServedPool, Generic[S]):
         super().__init__(spec, around)
         self.pool: S | None = None  # a relay has none until it has been welcomed
         self.streams: dict[MemberRecord, Stream] = {}
+        self.bound: AnswerBound = AnswerBound()
         self._stepped_at: float | None = None
         self._timer, self._wake_at = Timer(self.loop, self.poke), math.inf
 
@@ -113,6 +115,7 @@ class PoolDriver(ServedPool, Generic[S]):
         if (stream := self.streams.pop(record, None)) is not None:
             if self.pool is not None and record.connected:
                 self._handle(Disconnected(record))
+            self.bound.forget(record)
             stream.end(ending)
 
     def end_all(self, details: str) -> None:
@@ -142,17 +145,15 @@ class PoolDriver(ServedPool, Generic[S]):
 
     def _send_down(self, output: Output) -> None:
         """Most members get the same answer, which is serialized once."""
-        last, answer, data, kind = None, None, b"", ""
-        for record, message in output.send:
+        assert self.pool is not None
+        last, answer, data, broadcast = None, None, b"", self.pool.roster.broadcast
+        for named, message in output.send:
             if message is not last:
-                last, data, kind = message, encode_response(message), "notice"
-                if isinstance(message, Answer):
-                    answer, kind = message, "notice" if message.state else "answer"
-                elif isinstance(message, Welcome):
-                    kind = "welcome"
-            for stream in self.streams.values() if record is None else (self.streams[record],):
-                stream.send(data)
-                self.bytes["sent", kind] += len(data)
+                last, data = message, encode_response(message)
+                answer = message if isinstance(message, Answer) else answer
+            for record in self.streams if named is None else (named,):
+                self.streams[record].send(data)
+                self.bytes["sent", self.bound.kind_of(message, record, broadcast)] += len(data)
         if answer is not None:
             now = self.loop.time()
             if answer.bits and self._stepped_at is not None:

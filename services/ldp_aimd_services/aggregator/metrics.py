@@ -29,6 +29,7 @@ _COUNTERS = {
     "reports": (_POOL, "Reports received, of m numbers each: up to n x K."),
     "capacity_events": (_RESOURCE, "1 bits: steps at which the demands did not fit the capacity."),
     "message_bytes": (["pool", "direction", "kind"], "Serialized bytes on all streams, without framing."),
+    "allowed_answer_bytes": (_POOL, "Bytes that m bits a step need on each stream: the most for answers."),
     "paid": (_RESOURCE, "What a quota pool has granted, and what calls have settled above that."),
     "returned": (_RESOURCE, "What calls settled below their grants. Paid less returned is what was used."),
     "throttles": (_POOL, "Times that a quota pool has backed off after a vendor's 429."),
@@ -112,6 +113,8 @@ class AggregatorMetrics(Collector):
                 yield "step_interval_seconds", [pool], driver.spec.step_interval
                 for message in _MESSAGES:
                     yield "message_bytes", [pool, *message], driver.bytes[message]
+                if driver.bound is not None:
+                    yield "allowed_answer_bytes", [pool], driver.bound.allowed
                 yield from _pool_samples(pool, snapshot)
                 yield from team_metrics.samples(pool, snapshot)
 

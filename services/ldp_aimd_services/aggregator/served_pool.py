@@ -13,6 +13,7 @@ from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_core.model.stored import StoredOverride, StoredPool
 from ldp_aimd_core.model.wall_clock import WallClock
 from ldp_aimd_core.protocol.snapshot import Snapshot
+from ldp_aimd_services.aggregator.answer_bytes import AnswerBound
 from ldp_aimd_services.config.periods import SystemClock
 from ldp_aimd_services.serving.logs import Throttle
 
@@ -86,6 +87,7 @@ class ServedPool(ABC):
     def __init__(self, spec: PoolSpec, around: Surroundings) -> None:
         self.spec, self.around, self.loop = spec, around, around.loop
         self.bytes: Counter[tuple[str, str]] = Counter()  # by direction and kind
+        self.bound: AnswerBound | None = None  # a quota pool's answers travel among its grants
         self.reports = 0
         # By level, so that a crowd of joins does not hide a lease that has ended.
         self._throttles = {level: Throttle(f"pool {spec.name}") for level in (logging.INFO, logging.WARNING)}

@@ -105,6 +105,8 @@ def _pool(driver: ServedPool, operator: bool) -> dict[str, Any]:
         if params and params.rule != "paper" and not teams
         else None,
         **counts,
+        "answer_bytes": driver.bound and driver.bytes["sent", "answer"],
+        "allowed_answer_bytes": driver.bound and driver.bound.allowed,
         "resources": _resources(snapshot, hidden) if snapshot else {},
         "teams": teams,
     } | ({"member_list": _members(snapshot) if snapshot else []} if operator else {})

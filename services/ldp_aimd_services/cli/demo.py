@@ -69,13 +69,18 @@ def command(
             play(run, steps, picture, not watch, as_json=as_json)
         except InterruptError:
             stage.halt()
-        received = stage.live.note_received_bits()  # before the steps are scraped, since the pool may go on
+        received = stage.live.note_received()  # before the steps are scraped, since the pool may go on
         result = run.result()
     finally:
         stage.live.stop()
-    show(run, result, as_json, picture, f"scraped from the aggregator, and {received:,} received by an agent")
-    if received > (bound := len(scenario.pool.params.resources) * result.summary["steps"]):
-        raise Error(f"an agent received {received:,} bits, which is more than m x K = {bound:,}")
+    bits, sent, allowed = received
+    show(run, result, as_json, picture, f"scraped from the aggregator, and {bits:,} received by an agent")
+    if allowed and not as_json:
+        click.echo(f"  {'bytes':<10} {sent:,} in all the agents' answers; those bits need {allowed:,}")
+    if bits > (bound := len(scenario.pool.params.resources) * result.summary["steps"]):
+        raise Error(f"an agent received {bits:,} bits, which is more than m x K = {bound:,}")
+    if sent > allowed:
+        raise Error(f"the agents received {sent:,} bytes, which is more than m x K bits need: {allowed:,}")
 
 
 def _keep_to_one_core() -> None:

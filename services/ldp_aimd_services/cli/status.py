@@ -101,6 +101,10 @@ def _lines(name: str, pool: dict[str, Any]) -> Iterator[str]:
     if not pool.get("teams"):
         yield f"  steps    {steps:,}"
         yield f"  bits     {pool['broadcast_bits']:,} broadcast; m x K = {m:,} x {steps:,} = {m * steps:,}"
+    if (sent := pool.get("answer_bytes")) is not None:
+        allowed = pool["allowed_answer_bytes"]
+        verdict = "MORE THAN the" if sent > allowed else "within the"
+        yield f"  bytes    {sent:,} in answers, {verdict} {allowed:,} that those bits need"
     for name, resource in pool["resources"].items():
         if "resets_at" in resource:
             end = datetime.fromtimestamp(resource["resets_at"]).astimezone()

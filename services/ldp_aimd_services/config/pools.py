@@ -80,7 +80,7 @@ _MISPLACED = {
     "capacity": "it belongs to a resource: resources.NAME = { capacity = ... }",
 }
 _OTHER_FILES = {
-    **dict.fromkeys(("agents", "agent_defaults"), "this is a scenario, for demo or simulate"),
+    **dict.fromkeys(("steps", "agents", "agent_defaults"), "this is a scenario, for demo or simulate"),
     **dict.fromkeys(("name", "cost"), "this looks like an agent's file"),
 }
 # A quota pool's steps only find its members' weights, and no call waits for one.

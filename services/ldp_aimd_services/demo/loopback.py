@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import aiohttp
 from prometheus_client.parser import text_string_to_metric_families
@@ -29,6 +30,14 @@ from ldp_aimd_services.store.sqlite import SqliteStore
 MOST_STREAMS = 2000
 
 
+class Received(NamedTuple):
+    """The most bits that one member got, the bytes of all members' answers, and what their bits need."""
+
+    bits: int
+    answer_bytes: int
+    allowed_bytes: int
+
+
 class InterruptError(Exception):
     """The user has ended the run."""
 
@@ -47,7 +56,8 @@ class Loopback:
         self.runner = asyncio.Runner()
         self._spec, self._http, self._root = replace(spec, max_members=streams + 1), http, root
         self._aggregator: Aggregator | None = None
-        self._received, self._cleanup = 0, contextlib.ExitStack()
+        self._cleanup = contextlib.ExitStack()
+        self._counted: dict[Session, tuple[int, int, int]] = {}
         self._interrupted = False
 
     @property
@@ -81,6 +91,7 @@ class Loopback:
         session = self.sessions[key] = Session(
             str(self._aggregator.address), self._spec.name, name, single_agent=False, team=team
         )
+        session.privacy_log.logs_totals = False
         for spec in specs:
             # A rehearsal spends no real budget.
             session.add(replace(spec, privacy=spec.privacy and replace(spec.privacy, ledger=None)))
@@ -105,13 +116,15 @@ class Loopback:
         return [session.member for session in self.sessions.values() if session.member and session.specs]
 
     async def close(self, keys: Sequence[str]) -> None:
-        self.note_received_bits()
+        self.note_received()
         await asyncio.gather(*(asyncio.to_thread(self.sessions.pop(key).close) for key in keys))
 
-    def note_received_bits(self) -> int:
-        """Returns the most broadcast bits that any member so far has counted on its stream."""
-        self._received = max([self._received, *(each.received_bits for each in self.sessions.values())])
-        return self._received
+    def note_received(self) -> Received:
+        """Returns what the members so far have counted on their streams."""
+        for each in self.sessions.values():
+            self._counted[each] = each.received_bits, each.answer_bytes.received, each.answer_bytes.allowed
+        bits, received, allowed = zip((0, 0, 0), *self._counted.values(), strict=True)
+        return Received(max(bits), sum(received), sum(allowed))
 
     def interrupt(self, *_: object) -> None:
         """Handles SIGINT by making the next `check` raise. A second signal raises KeyboardInterrupt at once.

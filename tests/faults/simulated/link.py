@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from ldp_aimd._wire.connection import QUOTA, QuotaPoolError
-from ldp_aimd._wire.dialects import STEPS
+from ldp_aimd._wire.dialects import CALLS
 from ldp_aimd._wire.redial import Redial
 from ldp_aimd_core.protocol.messages import Cut, Hello
 from tests.faults.simulated.world import End
@@ -60,7 +60,7 @@ class Link:
         message = self._dialect.decode(data)
         if isinstance(message, Cut):
             self.heard = tuple(map(min, self.heard, message.capacity))
-        elif self._dialect is STEPS and message.state:
+        elif self._dialect is not CALLS and message.state:
             self.heard = message.state.params.capacity
         if self._dialect.is_reply(message):
             self._redial.heard(self._dialect.lease_in(message), self._process.clock())

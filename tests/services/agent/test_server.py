@@ -40,7 +40,12 @@ def test_it_is_ready_from_its_first_stream_until_its_lease_lapses(pool, tmp_path
         with pool.sidecar(tmp_path, "--aggregator", aggregator.address, pool="p") as sidecar:
             until(lambda: "cannot reach" in sidecar.get("/readyz")[1])
             assert sidecar.get("/readyz")[0] == 503 and sidecar.get("/healthz")[0] == 200
-            assert state(sidecar) == {"grant": {"x": 0}, "valid_for_seconds": 0, "connected": False}
+            assert state(sidecar) == {
+                "grant": {"x": 0},
+                "valid_for_seconds": 0,
+                "connected": False,
+                "average": {"x": 0},
+            }
             aggregator.start("--fresh")
             until(lambda: state(sidecar)["grant"]["x"] > 0)
             assert sidecar.log.count("cannot reach") == 1 and "Traceback" not in sidecar.log

@@ -3,12 +3,12 @@
 import os
 import pty
 import subprocess
-import sys
 
 import pytest
 
 from tests.support.scenarios import EXAMPLES, paper_file, run_json
 from tests.support.services import COMMAND, cli
+from tests.support.wasteful import PADS, RESTATES, changed_command
 
 COMING_AND_GOING = """
 [pools.p]
@@ -110,17 +110,20 @@ def test_a_terminal_gets_a_progress_bar():
     assert b"steps" in os.read(screen, 65536)
 
 
-@pytest.mark.parametrize(("copies", "status"), [(1, 0), (2, 2)])
-def test_the_demo_fails_if_agents_receive_more_than_m_times_k_bits(copies, status):
-    program = f"""
-from ldp_aimd_core.protocol import broadcast
-from ldp_aimd_services.cli import main
-pack = broadcast.pack
-broadcast.pack = lambda bits: pack(bits) * {copies}
-main()
-"""
-    run = subprocess.run(
-        [sys.executable, "-c", program, "demo", "--steps", "50"], capture_output=True, text=True
-    )
-    assert run.returncode == status, run.stderr
-    assert ("more than m x K" in run.stderr) == bool(status)
+@pytest.mark.parametrize(
+    ("change", "complaint"),
+    [
+        ("pass", None),
+        (
+            "broadcast.pack = lambda bits, pack=broadcast.pack: pack(bits) * 2",
+            "bits, which is more than m x K",
+        ),
+        (PADS, "bytes, which is more than m x K bits need"),
+        (RESTATES, "bytes, which is more than m x K bits need"),
+    ],
+)
+def test_the_demo_fails_if_agents_receive_more_than_m_times_k_bits_need(change, complaint):
+    command = [*changed_command(change), "demo", EXAMPLES / "paper.toml", "--steps", "50"]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == (2 if complaint else 0), run.stderr
+    assert complaint in run.stderr if complaint else "those bits need" in run.stdout

@@ -27,6 +27,8 @@ _LABELS = ["pool", "agent"]
 _COUNTERS: dict[str, tuple[list[str], str]] = {
     "steps": ([], "Steps taken part in."),
     "received_bits": ([], "Broadcast bits that came on its streams: at most m x K."),
+    "answer_bytes": ([], "Bytes of the answers that it received, without those that told of a change."),
+    "allowed_answer_bytes": ([], "Bytes that the bits in those answers need."),
     "reconnects": ([], "Streams after the first."),
     "calls": (["outcome"], "Calls that were served at once, served after a wait, or refused."),
     "taken": (["resource"], "What calls reserved, and what they settled above that."),
@@ -36,6 +38,7 @@ _GAUGES: dict[str, tuple[list[str], str]] = {
     "connected": ([], "1 while there is a stream to the aggregator."),
     "grant": (["resource"], "What the agent may use now; for a fleet, the sum."),
     "demand": (["resource"], "What the agent last reported; for a fleet, the sum."),
+    "average": (["resource"], "The mean of its demands at capacity events; for a fleet, the sum."),
     "waiting_calls": ([], "Calls that wait now."),
     "shadow": ([], "1 if every call is let through, and the counts say what would have happened."),
     "epsilon_spent": ([], "Privacy spent in all time; for a fleet, the most by any agent."),
@@ -97,6 +100,8 @@ def _samples(session: Session) -> Iterator[tuple[str, list[str], float]]:
     yield "connected", [], session.connected
     yield "steps", [], session.steps
     yield "received_bits", [], session.received_bits
+    yield "answer_bytes", [], session.answer_bytes.received
+    yield "allowed_answer_bytes", [], session.answer_bytes.allowed
     yield "reconnects", [], session.reconnects
     yield "shadow", [], any(spec.shadow for spec in list(session.specs.values()))
     yield "waiting_calls", [], stats.waiting
@@ -116,6 +121,8 @@ def _samples(session: Session) -> Iterator[tuple[str, list[str], float]]:
         if any(batch.costs.uses[:, column].any() for batch in batches):
             yield "grant", [resource], sum(part[:, column].sum() for _, part in grants) if usable else 0.0
             yield "demand", [resource], demand[column]
+            if not session.in_quota:
+                yield "average", [resource], sum(batch.average.value[:, column].sum() for batch in batches)
             yield "taken", [resource], stats.taken[resource]
             yield "refunded", [resource], stats.refunded[resource]
     if spent := [batch.mechanism.spent().max() for batch in batches if batch.mechanism is not None]:

@@ -16,6 +16,7 @@ class PrivacyLog:
     def __init__(self) -> None:
         self._noise_review, self._total_review = _NOISE_STEPS, 0
         self._next_total = 1.0
+        self.logs_totals = True  # a rehearsal spends no real budget, and turns this off
 
     def warnings(self, batches: Iterable[AgentBatch], steps: int) -> Iterator[str]:
         private = [(batch, batch.mechanism) for batch in batches if batch.mechanism is not None]
@@ -25,7 +26,7 @@ class PrivacyLog:
             self._noise_review = steps + _NOISE_STEPS
             if names := [name for batch, _ in private for name in batch.noisy()]:
                 yield dominated_by_noise(names)
-        if steps >= self._total_review:
+        if self.logs_totals and steps >= self._total_review:
             self._total_review = steps + _TOTAL_STEPS
             total = max((each.spent().max() for _, each in private if each.scope == "event"), default=0.0)
             if total >= self._next_total:

@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, TypeVar, get_args
 from ldp_aimd._ledger.checkpointer import Checkpointer
 from ldp_aimd._once import Once
 from ldp_aimd._session import call_stream, process
+from ldp_aimd._session.answer_bytes import AnswerBytes
 from ldp_aimd._session.call_stream import CallStream
 from ldp_aimd._session.grants import Grants
 from ldp_aimd._session.host import THIS_PROCESS, Host
@@ -57,8 +58,6 @@ class Session:
     a random suffix, so that any number of replicas can join.
     """
 
-    dialect = STEPS
-
     def __init__(
         self,
         address: str,
@@ -84,7 +83,7 @@ class Session:
             raise InputError(f'on_expiry: must be "release", "hold" or "reserved", not {quoted(on_expiry)}')
         self.pool, self.name = pool, name
         self.member_name = name  # as the aggregator knows it
-        self._grants = Grants()
+        self._grants = self._averages = Grants()
         self.member: RateMember | None = None  # in a quota pool, that of its supply
         self.view: PoolView | None = None  # once the pool has been reached
         self.seating: Seating | None = (
@@ -99,6 +98,8 @@ class Session:
         self.error: Exception | None = None
         self.trouble = "it has not been started"  # why there is no stream
         self.steps = self.reconnects = self.received_bits = 0
+        self.answer_bytes = AnswerBytes(lambda: self.member)
+        self.dialect = STEPS._replace(decode=self.answer_bytes.decode)
         self.logs_failure = True  # an owner that reports `error` itself turns this off
         self.waits_its_turn = False  # another process has its name or its ledger
         self.clock, self.host, self.on_expiry, self.keep_trying = host.clock, host, on_expiry, keep_trying
@@ -111,7 +112,7 @@ class Session:
         self._watchers: tuple[Callable[[], None], ...] = ()
         self._attempted = threading.Event()
         self._warnings = Once()
-        self._privacy_log = PrivacyLog()
+        self.privacy_log = PrivacyLog()
 
     # What callers do, on any thread.
 
@@ -145,6 +146,9 @@ class Session:
 
     def grant(self, name: str) -> dict[str, float]:
         return self.grants.of(name, self.resources(name))
+
+    def average(self, name: str) -> dict[str, float]:
+        return self._averages.of(name, self.resources(name))
 
     def take_seat(self) -> Seating | None:
         """Return the seat for calls, unless the pool is known to be a rate pool."""
@@ -330,7 +334,7 @@ class Session:
         member = self.member
         assert member is not None
         self._checkpointer.save_step(member, self.clock())
-        for warning in self._privacy_log.warnings(member.batches.values(), self.steps):
+        for warning in self.privacy_log.warnings(member.batches.values(), self.steps):
             self.warn(warning)
 
     def note_welcome(self, grants: Grants) -> None:
@@ -395,6 +399,7 @@ class Session:
         self._grants = Grants(
             resources, member.grants(), expires, Grants(resources, reserve, math.inf) if reserve else None
         )
+        self._averages = Grants(resources, member.averages(), math.inf)
         self._notify()
 
     def _end(self) -> None:

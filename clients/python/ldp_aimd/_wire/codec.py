@@ -84,6 +84,13 @@ def encode_response(message: Response) -> bytes:
     return response.SerializeToString()
 
 
+def answer_size(packed: int) -> int:
+    """Return the bytes of an answer that holds so many bytes of bits, and nothing else."""
+    for _ in range(1 + bool(packed)):  # each of two nested fields has a tag and a length
+        packed += 1 + max(math.ceil(packed.bit_length() / 7), 1)
+    return packed
+
+
 def decode_hello(hello: pb.Hello) -> Hello:
     try:
         memory = _decode_state(hello.memory) if hello.HasField("memory") else None

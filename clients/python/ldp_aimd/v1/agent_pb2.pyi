@@ -96,9 +96,26 @@ class GetGrantResponse(google.protobuf.message.Message):
         ) -> None: ...
         def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
 
+    @typing.final
+    class AverageEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
     GRANT_FIELD_NUMBER: builtins.int
     VALID_FOR_SECONDS_FIELD_NUMBER: builtins.int
     CONNECTED_FIELD_NUMBER: builtins.int
+    AVERAGE_FIELD_NUMBER: builtins.int
     valid_for_seconds: builtins.float
     """The grant lapses this long after the request was sent. Always finite."""
     connected: builtins.bool
@@ -107,14 +124,21 @@ class GetGrantResponse(google.protobuf.message.Message):
     def grant(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
         """What may be used, for each resource that the cost names. It is 0 while there is no lease."""
 
+    @property
+    def average(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
+        """The mean of the agent's demands at capacity events, which under the paper's rule nears the optimum.
+        It is 0 in a quota pool.
+        """
+
     def __init__(
         self,
         *,
         grant: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
         valid_for_seconds: builtins.float = ...,
         connected: builtins.bool = ...,
+        average: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["connected", b"connected", "grant", b"grant", "valid_for_seconds", b"valid_for_seconds"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["average", b"average", "connected", b"connected", "grant", b"grant", "valid_for_seconds", b"valid_for_seconds"]) -> None: ...
 
 global___GetGrantResponse = GetGrantResponse
 
@@ -155,10 +179,27 @@ class WatchGrantResponse(google.protobuf.message.Message):
         ) -> None: ...
         def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
 
+    @typing.final
+    class AverageEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
     GRANT_FIELD_NUMBER: builtins.int
     VALID_FOR_SECONDS_FIELD_NUMBER: builtins.int
     CONNECTED_FIELD_NUMBER: builtins.int
     ELAPSED_SECONDS_FIELD_NUMBER: builtins.int
+    AVERAGE_FIELD_NUMBER: builtins.int
     valid_for_seconds: builtins.float
     """The grant lapses this long after the response was made. Always finite."""
     connected: builtins.bool
@@ -173,6 +214,10 @@ class WatchGrantResponse(google.protobuf.message.Message):
     def grant(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
         """What may be used, for each resource that the cost names. It is 0 while there is no lease."""
 
+    @property
+    def average(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
+        """As in GetGrantResponse."""
+
     def __init__(
         self,
         *,
@@ -180,8 +225,9 @@ class WatchGrantResponse(google.protobuf.message.Message):
         valid_for_seconds: builtins.float = ...,
         connected: builtins.bool = ...,
         elapsed_seconds: builtins.float = ...,
+        average: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["connected", b"connected", "elapsed_seconds", b"elapsed_seconds", "grant", b"grant", "valid_for_seconds", b"valid_for_seconds"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["average", b"average", "connected", b"connected", "elapsed_seconds", b"elapsed_seconds", "grant", b"grant", "valid_for_seconds", b"valid_for_seconds"]) -> None: ...
 
 global___WatchGrantResponse = WatchGrantResponse
 

@@ -128,6 +128,7 @@ class Pool {
     const pool = this.figures;
     const [m, teams] = [this.resources.size, this.teams.length];
     const part = (selector) => this.element.querySelector(selector);
+    const tooMany = pool.answer_bytes > pool.allowed_answer_bytes;
     const texts = {
       h2: this.name,
       ".terms": [pool.kind, teams ? "by team" : pool.rule && `${pool.rule} rule`, pool.relay && "relayed"].filter(Boolean).join(" · "),
@@ -143,6 +144,8 @@ class Pool {
       ".bits-title": teams ? "Teams" : "Bits broadcast",
       ".bits": whole(teams || pool.broadcast_bits),
       ".bound": teams ? "" : `m × K = ${whole(m)} × ${whole(pool.steps)} = ${whole(m * pool.steps)}`,
+      ".sent": whole(pool.answer_bytes ?? 0),
+      ".allowed": `${tooMany ? "over the" : "of"} ${whole(pool.allowed_answer_bytes ?? 0)} allowed`,
     };
     for (const [selector, text] of Object.entries(texts)) {
       // Writing the same text again would drop the reader's selection.
@@ -150,6 +153,8 @@ class Pool {
     }
     part(".state").dataset.state = pool.state;
     part(".steps").parentElement.hidden = teams > 0; // such a pool makes none
+    part(".answers").hidden = pool.answer_bytes === null;
+    part(".sent").classList.toggle("warn", tooMany);
     part(".late").classList.toggle("warn", pool.late_members > 0);
     list(part(".resources"), part("button"), this.selected, this.limit, "resource");
     const capacities = Object.fromEntries(this.selected.map(({ name, last }) => [name, last.capacity]));
