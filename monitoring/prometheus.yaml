@@ -11,5 +11,7 @@ scrape_configs:
     static_configs:
       - targets: []
   - job_name: ldp-aimd-agent
+    # For agents that have a service_token_file, give one of its tokens:
+    # authorization: {credentials_file: agent.token}
     static_configs:
       - targets: ["127.0.0.1:7073"]

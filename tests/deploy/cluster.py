@@ -93,7 +93,11 @@ class Pod:
 
     def metrics(self):
         port = ports(*containers(self._workload))
-        return Metrics(get(f"http://{self._own(port.get('http') or port['agent-http'])}/metrics")[1])
+        volumes = pod(self._workload)["volumes"]
+        secrets = [each["secret"]["secretName"] for each in volumes if each["name"] == "service"]
+        token = self._cluster.secrets[secrets[0]]["token"] if secrets else None
+        url = f"http://{self._own(port.get('http') or port['agent-http'])}/metrics"
+        return Metrics(get(url, token=token)[1])
 
     def log(self, container):
         return (self._folder / f"{container}.log").read_text()

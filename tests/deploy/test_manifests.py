@@ -197,16 +197,24 @@ def test_the_network_lets_members_through_and_strangers_nowhere(manifests):
 
 
 def test_prometheus_finds_every_pod_under_the_job_that_the_queries_expect(manifests):
-    [monitor] = [each["spec"] for each in manifests.of("ServiceMonitor")]
-    [endpoint] = monitor["endpoints"]
+    def selects(selector, labels):
+        left_out = any(labels[each["key"]] in each["values"] for each in selector.get("matchExpressions", ()))
+        return selector["matchLabels"].items() <= labels.items() and not left_out
+
+    monitors = [each["spec"] for each in manifests.of("ServiceMonitor")]
     scraped = []
     for service in manifests.of("Service"):
         labels = service["metadata"]["labels"]
-        assert monitor["selector"]["matchLabels"].items() <= labels.items()
+        [monitor] = [each for each in monitors if selects(each["selector"], labels)]
+        [endpoint] = monitor["endpoints"]
         [port] = [each["port"] for each in service["spec"]["ports"] if each["name"] == endpoint["port"]]
         workload, port = manifests.behind(f"{service['metadata']['name']}:{port}")
         assert labels[monitor["jobLabel"]] == f"ldp-aimd-{containers(workload)[0]['name']}"
         assert allows(manifests, "Ingress", workload, port, {}, "monitoring")
+        tokens = [
+            each["secret"]["secretName"] for each in pod(workload)["volumes"] if each["name"] == "service"
+        ]
+        assert [each["name"] for each in endpoint.get("authorization", {}).values()] == tokens
         scraped.append(workload["metadata"]["name"])
     assert sorted(scraped) == sorted(each["metadata"]["name"] for each in manifests.services)
 

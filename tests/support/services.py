@@ -54,10 +54,11 @@ def cli(*arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=500, **options)
 
 
-def get(url, timeout=30):
+def get(url, timeout=30, token=None):
     """The status and body, or (None, "") when nothing listens."""
+    request = urllib.request.Request(url, headers={"Authorization": f"Bearer {token}"} if token else {})
     try:
-        with _opener.open(url, timeout=timeout) as response:
+        with _opener.open(request, timeout=timeout) as response:
             return response.status, response.read().decode()
     except urllib.error.HTTPError as error:
         with error:
@@ -109,11 +110,11 @@ class Service:
         self.process.terminate()
         return self.process.wait(60)
 
-    def get(self, path):
-        return get(f"http://{self.http}{path}")
+    def get(self, path, token=None):
+        return get(f"http://{self.http}{path}", token=token)
 
-    def metrics(self):
-        return Metrics(self.get("/metrics")[1])
+    def metrics(self, token=None):
+        return Metrics(self.get("/metrics", token)[1])
 
     @property
     def log(self):

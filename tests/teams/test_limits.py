@@ -153,7 +153,9 @@ async def test_a_damaged_or_newer_record_stops_the_start_and_is_left_as_it_is(tm
     await database.write(KEY, record, None)
     await database.close()
     before = store[1].read_bytes()
-    done = cli("serve", teams_file(tmp_path, MONTHLY), *store, "--listen", free_address(), "--fresh")
+    done = cli(
+        "serve", teams_file(tmp_path, MONTHLY), *store, "--listen", free_address(), "--http", free_address()
+    )
     assert done.returncode == 2 and cause in done.stderr and str(store[1]) in done.stderr
     assert store[1].read_bytes() == before
 

@@ -66,6 +66,7 @@ spec:
       volumes: {{- concat $volumes $agent.volumes | toYaml | nindent 8 }}
 ---
 {{ include "ldp-aimd.serviceHead" (dict "root" $ "name" $agent.serviceName "job" "agent") }}
+    ldp-aimd/agent: {{ $name }}
 spec:
   selector: {app.kubernetes.io/name: {{ $name }}}
   {{- if $sidecar }}
@@ -84,7 +85,7 @@ spec:
 {{ include "ldp-aimd.disruptionBudget" $name }}
 {{- if $.Values.networkPolicy.enabled }}
 ---
-# An agent's metrics show its demand, so only the team's own pods may connect.
+# Only the team's own pods may connect.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

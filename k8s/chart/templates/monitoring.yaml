@@ -1,19 +1,40 @@
-{{- if .Values.monitoring.enabled }}
-{{- $name := include "ldp-aimd.name" . }}
+{{/* The start of a ServiceMonitor. It takes `root` and its `name`. */}}
+{{- define "ldp-aimd.monitorHead" -}}
 apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
 metadata:
-  name: {{ $name }}
-  {{- with .Values.monitoring.labels }}
+  name: {{ .name }}
+  {{- with .root.Values.monitoring.labels }}
   labels: {{- toYaml . | nindent 4 }}
   {{- end }}
 spec:
   # The rules and the dashboard tell relays from the aggregator by the job's name.
   jobLabel: app.kubernetes.io/name
+{{- end }}
+
+{{- if .Values.monitoring.enabled }}
+{{- $name := include "ldp-aimd.name" . }}
+{{- if .Values.aggregator.enabled }}
+{{ include "ldp-aimd.monitorHead" (dict "root" . "name" $name) }}
   selector:
     matchLabels: {app.kubernetes.io/part-of: {{ $name }}}
+    matchExpressions: [{key: app.kubernetes.io/name, operator: NotIn, values: [ldp-aimd-agent]}]
   endpoints:
     - {port: http, path: /metrics, interval: 15s}
+{{- end }}
+{{- /* Each agent's metrics are guarded by its own token. */}}
+{{- range $agent := include "ldp-aimd.agents" . | fromJson }}
+---
+{{ include "ldp-aimd.monitorHead" (dict "root" $ "name" $agent.name) }}
+  selector:
+    matchLabels: {app.kubernetes.io/part-of: {{ $name }}, ldp-aimd/agent: {{ $agent.name }}}
+  endpoints:
+    - port: http
+      path: /metrics
+      interval: 15s
+      authorization:
+        credentials: {name: {{ $agent.serviceTokenSecret | default $agent.name }}, key: token}
+{{- end }}
 {{- if .Values.networkPolicy.enabled }}
 ---
 apiVersion: networking.k8s.io/v1

@@ -1,6 +1,5 @@
 """Keeps the permits that callers in other processes hold, each under a random id."""
 
-import re
 import secrets
 from collections import OrderedDict
 
@@ -10,36 +9,33 @@ from ldp_aimd_core.model.errors import Error
 
 # Callers need not settle, so the oldest permits are forgotten. Each then took what it reserved.
 MOST_OPEN = 100_000
-_ID = re.compile(r"[0-9a-f]{32}")
 
 
 class UnknownPermitError(Error):
     """The permit has been settled or forgotten, or was never given out."""
 
     def __init__(self) -> None:
-        super().__init__("this permit has been settled already, or is not one of this agent's")
+        super().__init__(
+            "this permit has been settled already, or is not one of this process's; with several replicas, "
+            "settle and release each permit at the one that gave it"
+        )
 
 
 class OpenPermits:
     """The permits that have been given out, and have not been settled."""
 
-    def __init__(self, replicated: bool) -> None:
-        """A `replicated` service may be sent the permits of its other replicas, and ignores them."""
-        self._replicated = replicated
-        self._prefix = secrets.token_hex(4)  # tells our ids from those of other replicas
+    def __init__(self) -> None:
         self._open: OrderedDict[str, Permit] = OrderedDict()
         self._settled: Recent[bool] = Recent()  # so that a release may follow a settlement
 
     def add(self, permit: Permit) -> str:
-        self._open[key := self._prefix + secrets.token_hex(12)] = permit
+        self._open[key := secrets.token_hex(16)] = permit
         if len(self._open) > MOST_OPEN:
             self._open.popitem(last=False)
         return key
 
     def settle(self, key: str, amounts: Amounts) -> None:
         if (permit := self._open.get(key)) is None:
-            if self._is_another_replicas(key):
-                return
             raise UnknownPermitError
         permit.settle(amounts)
         del self._open[key]
@@ -48,8 +44,5 @@ class OpenPermits:
     def release(self, key: str) -> None:
         if (permit := self._open.get(key)) is not None:
             permit.release()
-        elif not self._settled.get(key) and not self._is_another_replicas(key):
+        elif not self._settled.get(key):
             raise UnknownPermitError
-
-    def _is_another_replicas(self, key: str) -> bool:
-        return self._replicated and bool(_ID.fullmatch(key)) and not key.startswith(self._prefix)

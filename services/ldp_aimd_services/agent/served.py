@@ -118,7 +118,7 @@ class ServedAgents:
 
     def __init__(self, file: AgentFile, aggregator: str) -> None:
         self.by_pool = {pool: ServedAgent(file, aggregator, pool) for pool in file.pools}
-        self.permits = OpenPermits(replicated=file.team is not None)
+        self.permits = OpenPermits()
         self._default = file.pool
 
     def to_read(self, pool: str | None) -> ServedAgent:

@@ -5,6 +5,7 @@ import signal
 import time
 from contextlib import AsyncExitStack
 
+from aiohttp import web
 from prometheus_client import CollectorRegistry
 
 from ldp_aimd._session.metrics import export
@@ -39,10 +40,9 @@ async def serve(
     agents, has_token = ServedAgents(file, aggregator), file.service_token_file is not None
     sessions = [agent.session for agent in agents.by_pool.values()]
     guard = Guard(file.service_token_file, http.host if http.loopback and not has_token else None)
-    if file.upstreams:
-        http = Address(http.host, http.port)  # a proxy is of no use without its port
     check_exposure([listen, http], insecure or has_token, "add service_token_file to the agent's file")
-    with_grpc, with_http = listen.usable("--listen"), http.usable("--http")
+    listen.check_free("--listen")
+    http.check_free("--http")
     context = credentials = None
     if tls := file.service_tls:
         files = [tls.cert, tls.key]
@@ -53,29 +53,28 @@ async def serve(
             "the service's token crosses the network in the clear unless something else encrypts it; add "
             "[service_tls]"
         )
+
+    def may_read_metrics(request: web.Request) -> bool:
+        """An agent's demand, times the pool's price, is its weight."""
+        return not guard.forbids(request.headers) and guard.admits(request.headers.get("Authorization", ""))
+
     async with AsyncExitStack() as stack:
-        places, proxy = [], None
-        listeners: list[HttpListener | GrpcListener] = []
-        if with_http:
-            registry = CollectorRegistry()
-            for session in sessions:
-                export(session, registry)
-            site = HttpListener(registry, agents.unready)
-            HttpApi(agents, guard).add_to(site.app)
-            if file.upstreams:
-                proxy = Proxy(file.upstreams, agents, guard, file.release_after, registry)
-                stack.push_async_callback(proxy.close)
-                proxy.add_to(site.app)
-            listeners.append(site)
-            stack.push_async_callback(site.stop)
-            places.append(f"{'https' if context else 'http'}://{await site.start(http, context)}")
-        if with_grpc:
-            listener = GrpcListener(SERVICE)
-            add_AgentServiceServicer_to_server(GrpcApi(agents, guard), listener.server)
-            listener.server.add_generic_rpc_handlers([EnvoyApi(agents, guard).handler()])
-            listeners.append(listener)
-            stack.push_async_callback(listener.stop)
-            places.append(f"{await listener.start(listen, credentials)} (gRPC)")
+        registry, proxy = CollectorRegistry(), None
+        for session in sessions:
+            export(session, registry)
+        site = HttpListener(registry, agents.unready, may_read_metrics)
+        HttpApi(agents, guard).add_to(site.app)
+        if file.upstreams:
+            proxy = Proxy(file.upstreams, agents, guard, file.release_after, registry)
+            stack.push_async_callback(proxy.close)
+            proxy.add_to(site.app)
+        stack.push_async_callback(site.stop)
+        places = [f"{'https' if context else 'http'}://{await site.start(http, context)}"]
+        listener = GrpcListener(SERVICE)
+        add_AgentServiceServicer_to_server(GrpcApi(agents, guard), listener.server)
+        listener.server.add_generic_rpc_handlers([EnvoyApi(agents, guard).handler()])
+        stack.push_async_callback(listener.stop)
+        places.append(f"{await listener.start(listen, credentials)} (gRPC)")
         # The sessions close before the listeners do, so that watchers are told of their grant of 0.
         for session in sessions:
             stack.push_async_callback(asyncio.to_thread, session.close)
@@ -87,15 +86,14 @@ async def serve(
         if running.done():
             running.result()
         if agents.busy() or (proxy and proxy.running):
-            for each in listeners:
+            for each in site, listener:
                 await each.stop_accepting()
             await _drain(agents, proxy)
 
 
 async def _run_sessions(sessions: list[Session], places: list[str]) -> None:
     await asyncio.gather(*(asyncio.to_thread(session.start) for session in sessions))
-    if places:
-        log.info("listening on %s", " and ".join(places))
+    log.info("listening on %s", " and ".join(places))
     await asyncio.gather(*map(_until_it_fails, sessions))
 
 

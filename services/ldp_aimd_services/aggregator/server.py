@@ -81,11 +81,13 @@ class Aggregator:
         self.address, self.http_address = listen, http
         self._check_exposure(self.settings)
         self._to_serve(self.settings)
-        listen.usable("--listen")
+        listen.check_free("--listen")
+        if http is not None:
+            http.check_free("--http")
         try:
             if self.state is not None:
                 await self.state.check()
-            self.http_address = await self._http.start(http) if http and http.usable("--http") else None
+            self.http_address = await self._http.start(http) if http else None
             self.address = await self._grpc.start(
                 listen, grpc_credentials(lambda: self.settings.certificates)
             )

@@ -14,17 +14,23 @@ from ldp_aimd_services.cli.service import allow_many_files, finish_on_signal, se
 @click.argument("agent", type=click.Path(path_type=Path), metavar="AGENT.toml")
 @click.option("--aggregator", metavar="H:P", help="In place of the one that the file names.")
 @click.option("--name", help="In place of the one in the file, for replicas that share it.")
-@click.option("--listen", metavar="H:P", help="gRPC, for your program.  [default: 127.0.0.1:7072]")
 @click.option(
-    "--http", metavar="H:P", help="The proxy, the JSON API, metrics and probes.  [default: 127.0.0.1:7073]"
+    "--listen", default="127.0.0.1:7072", show_default=True, metavar="H:P", help="gRPC, for your program."
+)
+@click.option(
+    "--http",
+    default="127.0.0.1:7073",
+    show_default=True,
+    metavar="H:P",
+    help="The proxy, the JSON API, metrics and probes.",
 )
 @service_options
 def command(
     agent: Path,
     aggregator: str | None,
     name: str | None,
-    listen: str | None,
-    http: str | None,
+    listen: str,
+    http: str,
     insecure: bool,
     keep_trying: bool,
     log_format: str,
@@ -37,8 +43,8 @@ def command(
     from ldp_aimd_services.serving.listening import Address
     from ldp_aimd_services.serving.logs import log_to_stderr
 
-    grpc_address = Address.parse(listen, "--listen") if listen else Address("127.0.0.1", 7072, optional=True)
-    http_address = Address.parse(http, "--http") if http else Address("127.0.0.1", 7073, optional=True)
+    grpc_address = Address.parse(listen, "--listen")
+    http_address = Address.parse(http, "--http")
     with cost_unquoted():
         file = read_agent(agent)
     if name is not None:

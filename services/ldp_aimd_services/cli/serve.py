@@ -18,7 +18,13 @@ from ldp_aimd_services.cli.service import allow_many_files, finish_on_signal, se
 @click.option(
     "--listen", default="127.0.0.1:7070", show_default=True, metavar="H:P", help="gRPC, for members."
 )
-@click.option("--http", metavar="H:P", help="Status page, metrics and probes.  [default: 127.0.0.1:7071]")
+@click.option(
+    "--http",
+    default="127.0.0.1:7071",
+    show_default=True,
+    metavar="H:P",
+    help="Status page, metrics and probes.",
+)
 @click.option(
     "--fresh", is_flag=True, help="Grant at once. Safe only when no agent can hold an earlier grant."
 )
@@ -34,7 +40,7 @@ from ldp_aimd_services.cli.service import allow_many_files, finish_on_signal, se
 def command(
     pools: Path,
     listen: str,
-    http: str | None,
+    http: str,
     fresh: bool,
     upstream: str | None,
     election: str | None,
@@ -66,7 +72,7 @@ def command(
     if store and upstream:
         raise InputError("--store is for the aggregator at the top; a relay stores nothing")
     grpc_address = Address.parse(listen, "--listen")
-    http_address = Address.parse(http, "--http") if http else Address("127.0.0.1", 7071, optional=True)
+    http_address = Address.parse(http, "--http")
     source = Source(pools)
     settings = source.load()
     if not (store or election or upstream):

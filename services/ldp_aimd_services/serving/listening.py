@@ -42,17 +42,12 @@ _GRPC_OPTIONS: list[tuple[str, Any]] = [
 ]
 
 
-class PortInUseError(InputError):
-    """Another process has the port."""
-
-
 @dataclass(frozen=True, slots=True)
 class Address:
     """A host and port to listen on."""
 
     host: str
     port: int
-    optional: bool = False  # a default address, which is skipped with a warning if its port is busy
 
     @classmethod
     def parse(cls, text: str, flag: str) -> Self:
@@ -68,7 +63,7 @@ class Address:
     def loopback(self) -> bool:
         return all(ipaddress.ip_address(found[4][0]).is_loopback for found in self._resolve())
 
-    def check_free(self) -> None:
+    def check_free(self, flag: str) -> None:
         """Raise an error that names the cause if the address cannot be bound.
 
         gRPC gives no cause when binding fails, and it succeeds if only one of a host name's addresses is
@@ -82,7 +77,9 @@ class Address:
                     probe.bind(address)
             except OSError as error:
                 if error.errno == errno.EADDRINUSE:
-                    raise PortInUseError(f"cannot listen on {self}: the port is in use") from None
+                    raise InputError(
+                        f"cannot listen on {self}: the port is in use; choose another with {flag}"
+                    ) from None
                 errors.append(error)
         if len(errors) == len(found):
             raise InputError(f"cannot listen on {self}: {os.strerror(errors[0].errno or 0).lower()}")
@@ -92,17 +89,6 @@ class Address:
             return socket.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)
         except (OSError, UnicodeError):
             raise InputError(f"cannot listen on {quoted(str(self))}: unknown host") from None
-
-    def usable(self, flag: str) -> bool:
-        """Return whether the port is free. Unless the address is optional, a busy port raises an error."""
-        try:
-            self.check_free()
-        except PortInUseError as error:
-            if not self.optional:
-                raise PortInUseError(f"{error}; choose another with {flag}") from None
-            log.warning("%s; going on without it", error)
-            return False
-        return True
 
 
 def check_exposure(addresses: Sequence[Address | None], guarded: bool, fix: str) -> None:
@@ -127,7 +113,7 @@ class GrpcListener:
         )
 
     async def start(self, address: Address, credentials: grpc.ServerCredentials | None = None) -> Address:
-        address.check_free()
+        address.check_free("--listen")
         try:
             if credentials is None:
                 port = self.server.add_insecure_port(str(address))
@@ -154,10 +140,19 @@ class GrpcListener:
 class HttpListener:
     """An HTTP server with /metrics, /healthz and /readyz. Add routes to `app`, then call `start`."""
 
-    def __init__(self, registry: CollectorRegistry, unready: Callable[[], str | None]) -> None:
+    def __init__(
+        self,
+        registry: CollectorRegistry,
+        unready: Callable[[], str | None],
+        admits: Callable[[web.Request], bool] = lambda _: True,
+    ) -> None:
+        """`admits` says who may read the metrics. Anyone may ask the probes."""
         ProcessCollector(registry=registry)
 
-        async def metrics(_: web.Request) -> web.Response:
+        async def metrics(request: web.Request) -> web.Response:
+            if not admits(request):
+                text = "send a service token, as in Authorization: Bearer TOKEN\n"
+                return web.Response(status=401, text=text, headers={"WWW-Authenticate": "Bearer"})
             return web.Response(body=generate_latest(registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
         async def healthy(_: web.Request) -> web.Response:

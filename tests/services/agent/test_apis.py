@@ -180,7 +180,10 @@ def test_a_token_guards_both_apis_and_can_be_rotated(pool, tmp_path):
     old = [("authorization", "Bearer old-token")]
     with pool.sidecar(tmp_path, service_token_file="tokens") as sidecar, channel_to(sidecar) as channel:
         stub = AgentServiceStub(channel)
-        until(lambda: [sidecar.get(path)[0] for path in ("/metrics", "/healthz", "/readyz")] == [200] * 3)
+        until(
+            lambda: [sidecar.get(path)[0] for path in ("/metrics", "/healthz", "/readyz")] == [401, 200, 200]
+        )
+        assert sidecar.metrics("old-token")("ldp_aimd_agent_connected") == 1
         assert sidecar.get("/v1/grant")[0] == sidecar.get("/v1/grant/watch")[0] == update(sidecar)[0] == 401
         assert [status(token) for token in ("old-token", "old-toke", "", "é")] == [200, 401, 401, 401]
         for action in (

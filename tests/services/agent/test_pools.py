@@ -73,8 +73,10 @@ def test_replicas_of_a_team_need_no_name_and_cannot_set_its_weight(tmp_path, ven
         assert refused.status == 409 and "pools file" in refused.json["error"]
         # Behind a load balancer, a settlement may reach another replica.
         permit = post(first, "acquire", amounts={"tokens": 1}).json["permit"]
-        assert post(second, "settle", permit=permit, amounts={}).status == 200
-        assert post(second, "release", permit="misspelt").status == 404
+        lost = post(second, "settle", permit=permit, amounts={})
+        assert lost.status == 404 and "at the one that gave it" in lost.json["error"]
+        assert post(second, "release", permit=permit).status == 404
+        assert post(first, "settle", permit=permit, amounts={}).status == 200
 
 
 @pytest.mark.parametrize("teams", ["", TEAMS], ids=["no teams", "teams"])

@@ -1,14 +1,12 @@
 """`ldp-aimd agent` as a process: starting, probes, and stopping."""
 
-import contextlib
 import json
 import socket
-import subprocess
 
 import pytest
 
 from tests.support.pools import near
-from tests.support.services import COMMAND, Service, cli, default_ports, free_address, get, pool_file, until
+from tests.support.services import Service, cli, default_ports, free_address, pool_file, until
 
 PRIVATE = 'privacy = { epsilon = 3, delta = 1e-5, sensitivity = 1, ledger = "a.ledger" }\n'
 
@@ -124,15 +122,10 @@ def test_a_taken_or_exposed_address_is_refused_before_joining(pool, tmp_path, fl
 
 
 @pytest.mark.slow
-def test_a_taken_default_address_is_only_a_warning(pool, tmp_path):
-    http = free_address()
-    command = [*COMMAND, "agent", pool.file(tmp_path), "--http", http]
-    with (
-        default_ports(),
-        socket.create_server(("127.0.0.1", 7072)),
-        subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process,
-    ):
-        with contextlib.ExitStack() as stack:
-            stack.callback(process.terminate)
-            until(lambda: get(f"http://{http}/readyz")[0] == 200)
-        assert "127.0.0.1:7072: the port is in use; going on without it" in process.stderr.read()
+@pytest.mark.parametrize(
+    ("port", "flag", "other"), [(7072, "--listen", "--http"), (7073, "--http", "--listen")]
+)
+def test_a_service_whose_default_port_is_taken_exits(pool, tmp_path, port, flag, other):
+    with default_ports(), socket.create_server(("127.0.0.1", port)):
+        done = cli("agent", pool.file(tmp_path), other, free_address())
+    assert done.returncode == 2 and f"{port}: the port is in use; choose another with {flag}" in done.stderr
