@@ -33,7 +33,7 @@ def month(store: str) -> Iterator[str]:
 
 def usage() -> Iterator[str]:
     yield "8 restarts of members | {:.3%} and {:.3%} of the vendor's count".format(*live.usage()[0])
-    yield f"4 kills of members | each loses {live.usage(0, 4)[1] / 4:.2f} s of the pool's rate"
+    yield f"4 kills of members | each adds {-live.usage(0, 4)[1] / 4:.2f} s of the pool's rate"
 
 
 def hold() -> Iterator[str]:
