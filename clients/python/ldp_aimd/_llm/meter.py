@@ -137,7 +137,10 @@ class Call:
     async def admit_async(self, timeout: float | None, priority: float, caller: str = "") -> None:
         with self._all_or_nothing():
             for future in self._admission(timeout, priority, caller):
-                await result_async(future, give_back)
+                try:
+                    await result_async(future, give_back)
+                finally:
+                    del future  # its error's traceback would hold the request's body in a cycle
 
     def unsent(self) -> None:
         self._closed = True

@@ -54,7 +54,7 @@ class Calls:
         if self.listed and all(agent.seat.seated for agent in call.agents):
             if not any(call.amounts):  # it only waits for its pools to be reached
                 self._stop_waiting(call, "over")
-                call.done(call, None)
+                call.answer(None)
                 return
             replaces, call.id = call.id, next(self._ids)
             self._asked.pop(replaces, None)
@@ -187,12 +187,12 @@ class Calls:
             self._timers.set(
                 now + (call.release_after if call.holds else _UNSETTLED_SECONDS), self._unsettled, call
             )
-        call.done(call, None)
+        call.answer(None)
 
     def refuse(self, call: Call, refusal: m.Refusal) -> None:
         self._stop_waiting(call, "over")
         self._count_refusal(call)
-        call.done(call, refusal)
+        call.answer(refusal)
 
     def forget_asks(self, calls: Sequence[Call], now: float) -> None:
         """The root no longer has these calls in its queue."""

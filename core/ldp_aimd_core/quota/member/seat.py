@@ -101,6 +101,11 @@ class Call:
     def deadline(self) -> float:
         return self.arrived_at + self.ask.timeout
 
+    def answer(self, refusal: Refusal | None) -> None:
+        """Tell the caller, and let go of it. A heap may keep this call for long, but not its caller."""
+        done, self.done, self.revise = self.done, _ignore, None
+        done(self, refusal)
+
     def needs(self, amounts: Sequence[Amounts]) -> list[Need]:
         return [Need(agent.seat.number, agent.number, each) for agent, each in zip(self.agents, amounts)]
 
@@ -111,3 +116,7 @@ class Call:
             for name, amount in amounts.items()
             if amount and name in agent.seat.limits and agent.seat.limits[name].in_flight
         ]
+
+
+def _ignore(call: Call, refusal: Refusal | None) -> None:
+    pass

@@ -78,7 +78,7 @@ class QuotaMember:
             [each for each in agent.seat.waiting.entries if agent in each.agents] if agent.waiting else ()
         ):
             self.calls.cancel(call, now)
-            call.done(call, refusal)
+            call.answer(refusal)
         agent.seat.busy.pop(agent, None)
         self.set_bounds(agent, TeamSpec())
         agent.seat.bounded.pop(agent, None)
