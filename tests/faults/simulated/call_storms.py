@@ -54,7 +54,7 @@ class CallStorm:
 CALL_STORMS = {
     "budgets that run out": CallStorm(POOL % 40, WORKS, FAULTS, period=20),
     "worst cases and holders that run out": CallStorm(
-        POOL % 400 + FEE,
+        POOL % 150 + FEE,
         (*_HOLDERS, *(replace(each, worst_case=True) for each in WORKS[1::2])),
         FAULTS,
         period=20,

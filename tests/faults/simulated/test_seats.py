@@ -26,6 +26,15 @@ def test_holders_in_a_full_pool_spend_their_advances_while_no_aggregator_runs():
     assert pool.run(5).audit() < 30
 
 
+@pytest.mark.parametrize("start", [10, 11.5, 13])
+def test_a_holder_keeps_its_advance_though_the_store_fails_before_the_leader_does(start):
+    works = [Work(team, {"tokens": 20, "usd": 1}, 8, on_expiry="hold") for team in "ab"]
+    pool = TeamSimulation(0, replace(CALM, aggregators=1), POOL, works).run(start)
+    pool.records.pause(100)
+    pool.run(4).leader.kill()
+    assert pool.run(10).sources["hold"] > 50
+
+
 def test_what_a_holder_has_spent_alone_stays_spent_when_it_closes_before_it_is_back():
     works = [Work("a", {"tokens": 20, "usd": 1}, on_expiry="hold")]
     pool = TeamSimulation(0, CALM, POOL, works).run(12)

@@ -32,7 +32,7 @@ class QueueServiceStub:
         new stream it asks for the calls that wait under new ids.
      4. It sends a Settle for each call that was granted, and keeps that until it is in a Counted. A call that ends
         between two streams is settled in step 2, and not listed.
-     5. It sends a Ping at least four times a lease, and twice a second if it is to notice a frozen aggregator
+     5. It sends a Ping at least twice a lease, and twice a second if it is to notice a frozen aggregator
         soon. If nothing at all comes within 1.5 s of one, or the stream ends, it starts again at 1 with the same
         session, on the next aggregator's address, within half a second. A standby ends the stream with UNAVAILABLE.
      6. Before it exits, it waits until all its settlements are counted, and then sends `leave` for each seat.
@@ -62,7 +62,7 @@ class QueueServiceAsyncStub:
         new stream it asks for the calls that wait under new ids.
      4. It sends a Settle for each call that was granted, and keeps that until it is in a Counted. A call that ends
         between two streams is settled in step 2, and not listed.
-     5. It sends a Ping at least four times a lease, and twice a second if it is to notice a frozen aggregator
+     5. It sends a Ping at least twice a lease, and twice a second if it is to notice a frozen aggregator
         soon. If nothing at all comes within 1.5 s of one, or the stream ends, it starts again at 1 with the same
         session, on the next aggregator's address, within half a second. A standby ends the stream with UNAVAILABLE.
      6. Before it exits, it waits until all its settlements are counted, and then sends `leave` for each seat.
@@ -91,7 +91,7 @@ class QueueServiceServicer(metaclass=abc.ABCMeta):
         new stream it asks for the calls that wait under new ids.
      4. It sends a Settle for each call that was granted, and keeps that until it is in a Counted. A call that ends
         between two streams is settled in step 2, and not listed.
-     5. It sends a Ping at least four times a lease, and twice a second if it is to notice a frozen aggregator
+     5. It sends a Ping at least twice a lease, and twice a second if it is to notice a frozen aggregator
         soon. If nothing at all comes within 1.5 s of one, or the stream ends, it starts again at 1 with the same
         session, on the next aggregator's address, within half a second. A standby ends the stream with UNAVAILABLE.
      6. Before it exits, it waits until all its settlements are counted, and then sends `leave` for each seat.

@@ -104,12 +104,10 @@ class Alone:
                 largest, since = self._largest.get(name, (0.0, -math.inf))
                 if now < since + ADVANCE_SECONDS:
                     amounts[name] = ADVANCE_SECONDS * rate + largest
-        if now < self._renews_at or not (amounts or self._advance):
-            return
-        self.close(now)
-        self._renews_at = now + MEMORY
-        if any(amounts.values()):
-            ask = Ask(0, (), 0.0, worst_case=True, block=True)
+        if not any(amounts.values()):
+            self.close(now)
+        elif now >= self._renews_at:
+            self._renews_at, ask = now + MEMORY, Ask(0, (), 0.0, worst_case=True, block=True)
             self._calls.ask(Call([Agent(seat, "", 0)], [amounts], self._answered, ask), now)
 
     def close(self, now: float) -> None:
@@ -121,8 +119,9 @@ class Alone:
         return self._advance.amounts[0] if self._advance else {}
 
     def _answered(self, advance: Call, refusal: Refusal | None) -> None:
-        self.close(advance.granted_at)
-        if refusal is None:
-            self._advance = advance
-        else:
+        """The last advance is kept while the root fails, and given up if others wait for the budget."""
+        if refusal is not None:
             self._renews_at = -math.inf
+        if refusal is None or refusal.reason != "no_aggregator":
+            self.close(max(advance.arrived_at, advance.granted_at))
+            self._advance = None if refusal else advance

@@ -16,6 +16,9 @@ from ldp_aimd_core.quota.member.seat import Agent, Call, Seat
 # A member that has had calls in so many seconds is busy. It pings this often, so that a lost root is noticed
 # and its recent rate is known. Any other pings twice a lease.
 _BUSY_SECONDS, _BUSY_PING_SECONDS, _PINGS_PER_LEASE = 5.0, 0.5, 2
+# A new root waits for all members of a pool with slots, so those must have given up a frozen one by the time
+# of the election. With two, calls waited for up to 5.2 s (benchmarks/failover.py).
+_PINGS_WITH_SLOTS = 6
 _REJOIN_SECONDS = 0.25
 
 
@@ -248,10 +251,7 @@ class QuotaMember:
     def _ping(self, _: None, now: float) -> None:
         seats = self.seats.values()
         self.calls.send(m.Ping(hurry=any(seat.leaving for seat in seats)))
-        pause = min(
-            (seat.standing.lease / _PINGS_PER_LEASE for seat in seats if seat.standing),
-            default=_BUSY_PING_SECONDS,
-        )
+        pause = min((_idle_pause(seat) for seat in seats if seat.standing), default=_BUSY_PING_SECONDS)
         if now < self._asked_at + _BUSY_SECONDS or any(seat.waiting for seat in seats):
             pause = min(pause, _BUSY_PING_SECONDS)
         self._pinged_at = now
@@ -306,3 +306,9 @@ class QuotaMember:
         if self._connected:
             self.calls.outbox.append(request)
             self.calls.urgent = True
+
+
+def _idle_pause(seat: Seat) -> float:
+    assert seat.standing is not None
+    has_slots = any(limit.in_flight for limit in seat.limits.values())
+    return seat.standing.lease / (_PINGS_WITH_SLOTS if has_slots else _PINGS_PER_LEASE)
