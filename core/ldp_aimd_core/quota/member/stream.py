@@ -139,7 +139,8 @@ class QuotaMember:
 
     def connect(self, now: float) -> list[m.Request]:
         """Return the first requests of a new connection."""
-        self.lost(now)
+        if self._connected:
+            self.lost(now)
         self._connected, self._pinged_at = True, now
         self._send(m.Hello(self.session))
         for seat in self.seats.values():
