@@ -82,6 +82,9 @@ def _share_errors(case, ours, its):
     for flow, members in flows.items():
         got, due = _dominant(scarce, ours, members), _dominant(scarce, its, members)
         errors[flow] = np.sign(got - due) * max(abs(got - due) - slack, 0.0) / max(due, slack, 1e-9)
+        for name, cap in shares[flow].caps.items():
+            if _dominant({name: case.resources[name]}, ours, members) >= _USED_UP * cap:
+                errors[flow] = max(errors[flow], 0.0)  # its own cap has stopped it
     if len(its.limiter.ever_scarce) < 2:
         return errors
     uses = {

@@ -10,12 +10,13 @@ over the flow's weight, and the flow with the least tag goes first. A team's mem
   scarce resources come first, and a flow that has one is judged by those alone.
 - A call may overtake earlier ones only if it leaves them all that they need.
 - A bucket grows past its burst for a first call that is larger.
+- A restart empties the buckets, since no limiter without a store can know what was in them.
 
 It shares no code with the product.
 """
 
 import math
-from collections import deque
+from collections import Counter, deque
 
 _SLACK = 1e-9
 
@@ -31,9 +32,13 @@ class _Flow:
         self.cap_levels = {name: part * resources[name].burst for name, part in share.caps.items()}
         self.held = 0.0  # the part of the slots
         self.queues, self.member_tags, self.member_time = {}, {}, 0.0
+        self.member_held = Counter()
 
-    def head(self):
-        return self.queues[min(self.queues, key=self.member_tags.__getitem__)][0]
+    def head(self, slots_scarce):
+        def rank(member):
+            return round(self.member_held[member], 9) * slots_scarce, self.member_tags[member]
+
+        return self.queues[min(self.queues, key=rank)][0]
 
 
 class _Call:
@@ -58,6 +63,8 @@ class FairQueue:
         self._virtual_time, self._filled_at, self._wakes_at = 0.0, world.now, math.inf
         self._scarce, self._saving_for = set(), None
         self.ever_scarce = set()
+        for time in case.restarts:
+            world.at(time, self._restart)
 
     def acquire(self, member, amounts, timeout, done):
         flow = self._flow_of[member]
@@ -78,6 +85,12 @@ class FairQueue:
         }
         self._book(call, {name: -amount for name, amount in refunds.items()})
         self._wake(self._world.now)
+
+    def _restart(self):
+        self._fill()
+        for name, resource in self._resources.items():
+            if resource.per:
+                self._levels[name] = min(self._levels[name], 0.0)
 
     def _wake(self, when):
         if when < self._wakes_at:
@@ -106,10 +119,10 @@ class FairQueue:
             behind = bool(flow.floors) and flow.floor_due <= now
             held = flow.held / flow.weight if slots_scarce and flow.held >= flow.slot_floor else 0.0
             by_floor = (self._scarce.isdisjoint(flow.floors), flow.floor_due) if behind else (True, math.inf)
-            return flow.head() is not self._saving_for, by_floor, held, flow.tag
+            return flow.head(slots_scarce) is not self._saving_for, by_floor, held, flow.tag
 
         for flow in sorted(self._waiting, key=rank):
-            call = flow.head()
+            call = flow.head(slots_scarce)
             if flow.floors and flow.floor_due > now:
                 wait = min(wait, flow.floor_due - now)
             if capped := self._capped_for(flow, call):
@@ -174,6 +187,7 @@ class FairQueue:
                 flow.cap_levels[name] = min(flow.cap_levels[name] - amount, flow.caps[name] * resource.burst)
             if not resource.per:
                 flow.held += amount / resource.capacity
+                flow.member_held[call.member] += amount / resource.capacity
             elif name in self._scarce or not self._scarce:
                 costs.append(amount / resource.rate)
         cost = max(costs, key=abs)

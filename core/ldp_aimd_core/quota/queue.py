@@ -13,10 +13,10 @@ from ldp_aimd_core.quota.shares import Share
 Lane = frozenset[Resource]  # the resources that a call needs
 
 # An agent whose caller gave up keeps its place for this long, and what is then kept for it stays as long
-# again.
-PLACE_SECONDS = 5.0
-# Blocks and what is kept for such agents together take at most this part of a burst.
-_MOST_SET_ASIDE = 0.5
+# again. A caller that tries less often than this can miss its share.
+PLACE_SECONDS = 10.0
+# At most this part of the slots is kept for such agents, and of a burst goes into blocks.
+_MOST_IDLE = 0.5
 
 
 class Call:
@@ -323,7 +323,7 @@ class Queue:
         share.kept += amount
         share.resource.put_aside(amount, now)
         share.resource.keeping.add(share)
-        self._timers.set(now + PLACE_SECONDS, self.drop_kept, share)
+        self._timers.set(now + PLACE_SECONDS * _keepable(share), self.drop_kept, share)
 
     def _use_kept(self, share: Share, most: float, now: float) -> float:
         amount = min(share.kept, most)
@@ -341,12 +341,9 @@ class Queue:
 
     def _make_room(self, first: Call, resource: Resource, now: float) -> None:
         """What is kept for others goes back if the first call in line does not fit beside it."""
-        if (
-            resource.keeping
-            and first.lacks(first.shares[resource]) > resource.limit.most - resource.set_aside
-        ):
-            for share in sorted(resource.keeping - {first.shares[resource]}, key=lambda share: share.tag):
-                self.drop_kept(share, now)
+        own = first.shares[resource]
+        while first.lacks(own) > resource.limit.most - resource.set_aside and resource.keeping - {own}:
+            self.drop_kept(max(resource.keeping - {own}, key=lambda share: share.tag), now)
 
 
 def _linked(resource: Resource) -> list[Resource]:
@@ -427,11 +424,16 @@ def _without_budgets(call: Call) -> dict[Share, float]:
 
 
 def _has_room(share: Share, amount: float) -> bool:
-    return share.resource.set_aside + amount <= _MOST_SET_ASIDE * share.resource.limit.most
+    return share.resource.set_aside + amount <= _keepable(share) * share.resource.limit.most
+
+
+def _keepable(share: Share) -> float:
+    """A rate flows on beside what is kept of it, but a kept slot is idle. So slots get less room and time."""
+    return _MOST_IDLE if share.resource.limit.in_flight else 1.0
 
 
 def _has_room_for_block(share: Share, amount: float, now: float) -> bool:
     if not isinstance(share.resource, Rate):
         return not share.resource.stalled if share.resource.limit.resets else not share.resource.line.lanes
     within_caps = all(cap.fill(now) >= amount for each in share.path for cap in each.cap_buckets)
-    return within_caps and _has_room(share, amount)
+    return within_caps and share.resource.set_aside + amount <= _MOST_IDLE * share.resource.limit.most
