@@ -10,14 +10,20 @@ def seeds(quick, total):
     return [*range(quick), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, total))]
 
 
+def faults(case, seed):
+    """Every caller waits in the reference. One that only tries wins or loses whole calls beside that."""
+    only_tries = any(member.callers.timeout == 0 for member in case.members)
+    return compare(case, seed, tolerance=0.1 if only_tries else 0.05).faults
+
+
 @pytest.mark.parametrize("seed", seeds(3, 24))
 def test_a_random_pool_keeps_the_guarantee_and_gives_each_member_its_due(seed):
-    assert compare(draw(seed), seed).faults == []
+    assert faults(draw(seed), seed) == []
 
 
 @pytest.mark.parametrize("seed", seeds(3, 24))
 def test_a_random_pool_with_teams_does_so_too(seed):
-    assert compare(draw(seed, teams=True), seed).faults == []
+    assert faults(draw(seed, teams=True), seed) == []
 
 
 @pytest.mark.parametrize("seed", seeds(0, 3))

@@ -65,6 +65,11 @@ def test_a_floor_holds_whoever_is_far(far, round_trip):
     assert rates(Case(TOKENS, members))[0] == approx(5000, rel=0.05)
 
 
+def test_a_caller_that_only_tries_gets_no_more_than_its_floor():
+    trier = steady("trier", CALL, every=0.02, until=25, timeout=0, share=Share(1, floors={"x": 0.3}))
+    assert rates(Case(TOKENS, [trier, busy("heavy", CALL, share=Share(9))])) == approx([3000, 7000], abs=100)
+
+
 def test_a_floor_of_one_resource_holds_while_another_runs_out():
     members = [
         busy("holder", {"x": 500, "requests": 1}, share=Share(1, floors={"x": 0.5})),

@@ -145,7 +145,7 @@ class Share:
                 )
             if (floor := share.floor_bucket) is not None:
                 # What its weight has given beyond its floor is not owed later.
-                beyond = max(-floor.fill(now), 0.0)
+                beyond = min(max(-floor.fill(now), 0.0), amount)
                 share.beyond_floor = min(share.beyond_floor + beyond, share.open)
                 floor.add(beyond - amount, now)
             for cap in share.cap_buckets:
