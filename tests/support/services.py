@@ -54,9 +54,9 @@ def cli(*arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=500, **options)
 
 
-def get(url, timeout=30, token=None):
+def get(url, timeout=30, token=None, data=None):
     """The status and body, or (None, "") when nothing listens."""
-    request = urllib.request.Request(url, headers={"Authorization": f"Bearer {token}"} if token else {})
+    request = urllib.request.Request(url, data, {"Authorization": f"Bearer {token}"} if token else {})
     try:
         with _opener.open(request, timeout=timeout) as response:
             return response.status, response.read().decode()

@@ -9,7 +9,6 @@ import re
 import ssl
 import subprocess
 import threading
-import urllib.request
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import trustme
@@ -37,8 +36,7 @@ class Etcd:
         return f"etcd://{address}/ldp-aimd", dict(os.environ)
 
     def call(self, method, **body):
-        request = urllib.request.Request(f"http://{self.address}/v3/{method}", json.dumps(body).encode())
-        return json.loads(get(request)[1])
+        return json.loads(get(f"http://{self.address}/v3/{method}", data=json.dumps(body).encode())[1])
 
     def revision(self):
         return int(self.call("kv/range", key="AA==")["header"]["revision"])

@@ -322,7 +322,9 @@ class TeamSimulation:
         """
         for node in self.members.values():
             node.leave()
+        in_doubt = self.in_doubt.copy()
         self.run(6).leader.stop()
+        assert self.in_doubt == in_doubt, "members have left without their settlements being counted"
         self.run(1)
         stored = {
             name: calendar.spent

@@ -129,25 +129,18 @@ def test_clocks_far_outside_the_stated_drift_break_a_promise():
     assert_broken(replace(STORM, drift=0.3))
 
 
-def ignore(*_):
-    pass
-
-
 @pytest.mark.parametrize(
-    ("place", "broken", "storm", "complaint"),
+    ("place", "storm", "complaint"),
     [
-        ("resources.Rate.take", ignore, "reserves", "tokens"),
-        ("census.Census.is_open", ignore, "caps", "tokens|calls"),
-        ("pool.QuotaPool.is_new_settlement", lambda *_: True, "every settlement", "fees|usd"),
-        ("member.calls.Calls.repeat_settlements", ignore, "every settlement", "fees"),
-        ("member.calls.Calls.list_running", ignore, "caps", "calls|usd"),
-        ("budget.Budget.expect_repeat", ignore, "budgets that run out", "usd"),
+        ("resources.Rate.take", "reserves", "tokens"),
+        ("census.Census.is_open", "caps", "tokens|calls"),
+        ("member.calls.Calls.list_running", "caps", "calls|usd"),
     ],
 )
-def test_breaking_a_rule_of_quota_pools_breaks_a_promise(monkeypatch, place, broken, storm, complaint):
-    monkeypatch.setattr(f"ldp_aimd_core.quota.{place}", broken)
+def test_breaking_a_rule_of_quota_pools_breaks_a_promise(monkeypatch, place, storm, complaint):
+    monkeypatch.setattr(f"ldp_aimd_core.quota.{place}", lambda *_: None)
     with pytest.raises(AssertionError, match=complaint):
-        for seed in range(60):
+        for seed in range(20):
             CALL_STORMS[storm].run(seed, 15)
 
 

@@ -84,6 +84,26 @@ def test_a_settlement_counts_once_though_another_agent_of_its_process_has_left()
     pool.run(1).audit()
 
 
+@pytest.mark.parametrize(
+    ("place", "complaint"),
+    [
+        ("pool.QuotaPool.is_new_settlement", "fees"),
+        ("member.calls.Calls.repeat_settlements", "counted|usd|fees"),
+    ],
+)
+def test_the_audit_finds_a_settlement_that_counts_twice_or_never(monkeypatch, place, complaint):
+    def audit():
+        pool = TeamSimulation(0, CALM, POOL, [replace(LONG, seconds=(0.5, 0.5))]).run(2)
+        pool.records.pause(3)
+        cut_off(pool.run(0.3).members["a-1"], 1)
+        pool.run(10).audit()
+
+    audit()
+    monkeypatch.setattr(f"ldp_aimd_core.quota.{place}", lambda *_: True)
+    with pytest.raises(AssertionError, match=complaint):
+        audit()
+
+
 def test_a_cap_that_is_lifted_while_the_stream_is_down_is_lifted():
     pool = TeamSimulation(0, CALM, POOL, [Work("a", {"tokens": 20}, seconds=(0, 0))])
     node = pool.members["a-1"]
