@@ -5,19 +5,35 @@ Times here are on the wall clock, in seconds since 1970, because they must mean 
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 from ldp_aimd_core.model.wall_clock import SimulatedClock, WallClock
+
+Kind = Literal["metered", "estimated", "unsettled", "running", "adjusted"]  # operator.proto explains each
+Line = tuple[str, str, Kind, float]  # of a bill: a team, a model, a kind and an amount
+
+
+@dataclass(frozen=True, slots=True)
+class StoredBill:
+    """All that was used of a budget in one period."""
+
+    period: str
+    timezone: str
+    ends_at: float
+    lines: tuple[Line, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class StoredCalendar:
     """What has been spent of a limit that resets. The amounts include what was written ahead."""
 
-    period: str  # "day", "week" or "month"
+    period: str  # "day", "week", "month" or "never"
     timezone: str
     ends_at: float
     spent: float
     teams: Mapping[str, float] = field(default_factory=dict)  # the same, for each team that has spent any
+    lines: tuple[Line, ...] = ()  # the settlements and adjustments among that spending
+    last: StoredBill | None = None  # of the last period in which anything was spent
 
 
 @dataclass(frozen=True, slots=True)
