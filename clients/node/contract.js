@@ -49,6 +49,10 @@ message AcquireRequest {
   string caller = 4;
   string pool = 60;
   optional double release_after_seconds = 61;
+  string label = 62;
+  bool worst_case = 63;
+  bool unbounded = 64;
+  map<string, double> least = 65;
 }
 message AcquireResponse {
   string permit = 1;
@@ -56,10 +60,12 @@ message AcquireResponse {
   string message = 3;
   double retry_after_seconds = 4;
   bool holds_slots = 60;
+  map<string, double> amounts = 61;
 }
 message SettleRequest {
   string permit = 1;
   map<string, double> amounts = 2;
+  bool estimated = 60;
 }
 message SettleResponse {}
 message ReleaseRequest {

@@ -261,7 +261,10 @@ def test_standbys_are_spread_go_one_at_a_time_and_may_touch_only_their_lease_and
     [role], [binding] = manifests.of("Role"), manifests.of("RoleBinding")
     budget = manifests.named("PodDisruptionBudget", "ldp-aimd-aggregator")
     assert manifests.named("Lease", name)
-    assert [rule["resourceNames"] for rule in role["rules"]] == [[name], [f"{name}-store"]]
+    assert [rule["resourceNames"] for rule in role["rules"]] == [
+        [name],
+        [f"{name}-store", f"{name}-store-bills"],
+    ]
     assert binding["roleRef"]["name"] == role["metadata"]["name"]
     account = manifests.named("ServiceAccount", pod(aggregator)["serviceAccountName"])
     assert [each["name"] for each in binding["subjects"]] == [account["metadata"]["name"]]

@@ -137,14 +137,6 @@ def test_a_limit_resets_once_at_local_midnight(tmp_path, store, set_clock, perio
             assert spend(pool, 1) == 0
 
 
-def test_a_pool_that_needs_a_store_does_not_start_or_load_without_one(tmp_path):
-    done = cli("serve", teams_file(tmp_path, MONTHLY), "--listen", free_address())
-    assert done.returncode == 2 and "pools.p: a limit that resets needs a store" in done.stderr
-    with Service("serve", teams_file(tmp_path, {"usd": "capacity = 5"}), "--fresh") as pool:
-        teams_file(tmp_path, MONTHLY)
-        until(lambda: "reload failed" in pool.log and "needs a store" in pool.log)
-
-
 @pytest.mark.parametrize(
     ("record", "cause"), [("{}", "is damaged"), ('{"format":"ldp-aimd-state","version":9}', "version 9")]
 )

@@ -13,7 +13,7 @@ class Limit:
     burst: float = 0.0  # the depth of that bucket
     window: bool = False  # no span of `per` seconds may hold more than `capacity` and `burst` together
     in_flight: bool = False
-    resets: str = ""  # a budget's period: "day", "week" or "month"
+    resets: str = ""  # a budget's period: "day", "week", "month" or "never"
 
     @property
     def rate(self) -> float:

@@ -1,8 +1,9 @@
 """The date and time, which the core needs for limits that reset and cannot find out for itself."""
 
+import math
 from typing import Protocol
 
-PERIODS = ("day", "week", "month")
+PERIODS = ("day", "week", "month", "never")
 _SIMULATED_DAYS = {"day": 1, "week": 7, "month": 30}
 
 
@@ -13,7 +14,7 @@ class WallClock(Protocol):
         """Return the seconds since 1970 at the monotonic time `now`, which is the present."""
 
     def period_end(self, period: str, timezone: str, time: float) -> float:
-        """Return when the day, week or month that contains `time` ends."""
+        """Return when the day, week or month that contains `time` ends. For "never" it is infinite."""
 
 
 class SimulatedClock:
@@ -23,5 +24,7 @@ class SimulatedClock:
         return now
 
     def period_end(self, period: str, timezone: str, time: float) -> float:
+        if period == "never":
+            return math.inf
         length = _SIMULATED_DAYS[period] * 86_400.0
         return (time // length + 1) * length

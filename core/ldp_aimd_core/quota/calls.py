@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.protocol.leases import Fault, MemberError
 from ldp_aimd_core.quota import messages as m
+from ldp_aimd_core.quota.budget import Budget
 from ldp_aimd_core.quota.journal import Journal, is_written
 from ldp_aimd_core.quota.queue import Call, Queue
 from ldp_aimd_core.quota.refusals import explain, never_fits
@@ -106,6 +107,8 @@ class Calls:
                 raise MemberError(Fault.MALFORMED, "a call is settled before it is granted")
             del process.calls[settle.id]
             self._queue.release(call, now, settled=True)
+            if call.ask.worst_case:  # its member heard of the grant later, perhaps in the next period
+                settle = settle._replace(age=max(settle.age, now - call.granted_at))
         reserved = {need.seat: need.amounts for need in settle.reserved}
         stored = []
         for number, agent, used in settle.used:
@@ -249,6 +252,8 @@ class Calls:
                 flow.owes.add(name)
             if after < before:
                 share.resource.expect_repeat(share, before - after)
+            if isinstance(share.resource, Budget):
+                share.resource.enter(flow.seat.team, before, after, settle, now)
             if flow.seat.team:
                 _note_use(flow, name, after if settle.id else after - before)
         if settle.calls and flow.seat.team:

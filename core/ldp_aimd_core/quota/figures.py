@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from dataclasses import replace
 
+from ldp_aimd_core.model.stored import StoredBill
 from ldp_aimd_core.protocol.snapshot import LimitSnapshot, MemberSnapshot, Pause, Snapshot, TeamSnapshot
 from ldp_aimd_core.quota.budget import Budget
 from ldp_aimd_core.quota.messages import Figures, Standing
@@ -72,6 +73,17 @@ def snapshot(pool: QuotaPool, now: float) -> Snapshot:
     )
 
 
+def bills(pool: QuotaPool, now: float) -> dict[str, tuple[StoredBill, StoredBill | None]]:
+    """Return, for each budget, this period's bill so far and the last one."""
+    found = {}
+    for name, budget in pool.resources.items():
+        if isinstance(budget, Budget):
+            budget.resets_in(now)
+            running = {team: pool.teams[team].shares[name].open for team in pool.spec.teams}
+            found[name] = budget.bill(running or {"": budget.line.open}), budget.last
+    return found
+
+
 def _forget_idle_agents(seat: Seat, now: float) -> None:
     for agent, flow in list(seat.agents.items()):
         in_use = (
@@ -114,7 +126,7 @@ def _limit(resource: Resource, now: float) -> LimitSnapshot:
         available=resource.available(now),
         rate=resource.bucket.rate if isinstance(resource, Rate) else 0.0,
         slowed=resource.slowed,
-        resets_at=resource.ends_at if isinstance(resource, Budget) else None,
+        resets_at=resource.ends_at if isinstance(resource, Budget) and resource.ends_at < math.inf else None,
     )
 
 

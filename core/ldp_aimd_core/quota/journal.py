@@ -9,6 +9,7 @@ time.
 import math
 
 from ldp_aimd_core.model.stored import StoredPool
+from ldp_aimd_core.quota.budget import Budget
 from ldp_aimd_core.quota.pool import QuotaPool
 from ldp_aimd_core.quota.queue import Call, Queue
 from ldp_aimd_core.quota.seats import Process
@@ -24,7 +25,7 @@ class Journal:
         self._queue = queue
         self.held: list[Call] = []  # the grants that wait for a write
         self._touched: set[QuotaPool] = set()  # the pools that may need a write
-        self._unwritten: set[QuotaPool] = set()  # those with settlements that no write has
+        self._unwritten: set[QuotaPool] = set()  # those that the next write must have
         self._writing: list[QuotaPool] = []
         # The settlements that wait for the next write, and those that are in the one that is under way.
         self._gathered: list[tuple[Process, int]] = []
@@ -44,6 +45,10 @@ class Journal:
         self._unwritten.update(pools)
         self._gathered.append((process, sequence))
         self._due_at = min(self._due_at, now + _GATHER_SECONDS)
+
+    def write_by(self, pool: QuotaPool, time: float) -> None:
+        self._unwritten.add(pool)
+        self._due_at = min(self._due_at, time)
 
     def hurry(self, now: float) -> None:
         if self._gathered:
@@ -76,6 +81,8 @@ class Journal:
             for resource in pool.stored.values():
                 resource.confirm()
                 self._queue.review_resource(resource, now)
+                if isinstance(resource, Budget) and resource.is_ahead:  # it gives that back once it is idle
+                    self.write_by(pool, now + _GATHER_SECONDS)
         self._writing, self._write_is_under_way = [], False
         _acknowledge(self._in_write)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Literal, NamedTuple
 
 from ldp_aimd_core.model.limit import Limit
@@ -68,6 +69,7 @@ class Ask(NamedTuple):
     unbounded: bool = False
     block: bool = False
     replaces: int = 0
+    least: Amounts = MappingProxyType({})
 
 
 class Running(NamedTuple):

@@ -402,15 +402,14 @@ def _cap_of(call: Call, now: float) -> tuple[Share, float] | None:
     for own in call.amounts:
         if (amount := call.lacks(own)) > 0:
             for share in own.path:
-                if wait := own.resource.cap_wait(share, amount, call.ask.unbounded, now):
+                if wait := own.resource.cap_wait(share, amount, call.ask, now):
                     return share, wait
     return None
 
 
 def _exhausts(call: Call, now: float) -> bool:
     return any(
-        isinstance(share.resource, Budget)
-        and share.resource.is_exhausted(share, amount, call.ask.unbounded, now)
+        isinstance(share.resource, Budget) and share.resource.is_exhausted(share, amount, call.ask, now)
         for share, amount in call.amounts.items()
     )
 

@@ -55,18 +55,19 @@ def _refusal(call: Call, share: Share, cause: _Cause) -> Refusal:
 def _cause(call: Call, share: Share, starting: bool, now: float) -> _Cause:
     resource, amount = share.resource, call.amounts[share]
     limit = f"{resource.limit.name} in pool {resource.pool}"
-    if isinstance(resource, Budget) and resource.is_exhausted(share, amount, call.ask.unbounded, now):
-        left, seconds = resource.left(share, now), resource.resets_in(now)
+    if isinstance(resource, Budget) and resource.is_exhausted(share, amount, call.ask, now):
+        left, seconds = resource.left(share, now, refunded=True), resource.resets_in(now)
+        until = f"until it resets in {_span(round(seconds))}" if seconds < math.inf else "and it never resets"
         message = (
-            f"a limit by day, week or month has too little left; the call needs {amount:g} of "
-            f"{resource.limit.name}, but only {left:g} is left until it resets in {_span(round(seconds))}"
+            f"a budget has too little left; the call needs {resource.least(amount, call.ask) or amount:g} of "
+            f"{resource.limit.name}, but only {left:g} is left {until}"
         )
         return seconds, "exhausted", message
     pause = max(resource.paused_until - now, 0.0)
     if isinstance(resource, Rate):
         capped, queued = _rate_waits(resource, share, amount, _waiting_before(call, share), now)
     else:
-        caps = (resource.cap_wait(each, amount, call.ask.unbounded, now) for each in share.path)
+        caps = (resource.cap_wait(each, amount, call.ask, now) for each in share.path)
         capped = max(caps)
         queued = (
             math.inf

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 
 from ldp_aimd_core.model.limit import Limit
 from ldp_aimd_core.model.token_bucket import TokenBucket
+from ldp_aimd_core.quota.messages import Ask
 from ldp_aimd_core.quota.shares import Share
 
 # A hundred calls of 0.05 must fit a limit of 5, whatever their sum rounds to.
@@ -36,7 +37,7 @@ class Resource(ABC):
         """
 
     @abstractmethod
-    def cap_wait(self, share: Share, amount: float, unbounded: bool, now: float) -> float:
+    def cap_wait(self, share: Share, amount: float, ask: Ask, now: float) -> float:
         """Return likewise how long one team's or agent's own limit holds a call back."""
 
     def take(self, share: Share, amount: float, now: float) -> None:
@@ -72,7 +73,7 @@ class Slots(Resource):
     def wait(self, share: Share, amount: float, ahead: float, now: float) -> float:
         return 0.0 if amount + ahead <= self.available(now) + ROUNDING * amount else math.inf
 
-    def cap_wait(self, share: Share, amount: float, unbounded: bool, now: float) -> float:
+    def cap_wait(self, share: Share, amount: float, ask: Ask, now: float) -> float:
         return 0.0 if share.open + amount <= share.cap * (1 + ROUNDING) else math.inf
 
 
@@ -134,7 +135,7 @@ class Rate(Resource):
             return max(wait, self._saved.wait(amount, now))
         return wait
 
-    def cap_wait(self, share: Share, amount: float, unbounded: bool, now: float) -> float:
+    def cap_wait(self, share: Share, amount: float, ask: Ask, now: float) -> float:
         """One call may overdraw a cap, or its share would lose some of that cap while it waits its turn."""
         wait = share.repays_until - now if share.repays_until > now else 0.0
         for cap in share.cap_buckets:

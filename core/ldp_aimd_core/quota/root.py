@@ -10,6 +10,7 @@ from ldp_aimd_core.model.ranking import Timers
 from ldp_aimd_core.model.stored import Storage, StoredPool
 from ldp_aimd_core.protocol.leases import Fault, MemberError
 from ldp_aimd_core.quota import messages as m
+from ldp_aimd_core.quota.budget import Budget
 from ldp_aimd_core.quota.calls import Calls
 from ldp_aimd_core.quota.figures import standing
 from ldp_aimd_core.quota.journal import Journal
@@ -79,6 +80,12 @@ class QuotaRoot:
         pool.supply.set_capacity(capacity, until, now)
         pool.resize(now)
         self._changed(pool, now)
+
+    def adjust(self, budget: Budget, team: str, amount: float, reason: str, now: float) -> None:
+        """Add to what has been spent of a budget. The next `flush` stores it."""
+        budget.adjust(team, amount, reason, now)
+        self._queue.review_resource(budget, now)
+        self._journal.write_by(self.pools[budget.pool], now)
 
     def close(self, name: str, now: float) -> StoredPool:
         """Stop serving a pool, and return its exact record."""

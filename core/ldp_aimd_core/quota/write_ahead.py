@@ -5,7 +5,7 @@ has confirmed a value that covers it. Its successor starts from the stored value
 unused part of a block, and nothing is ever granted twice.
 """
 
-# The largest block, as a fraction of the limit. A crash forfeits at most this much, and spending the whole
+# The largest block, as a fraction of the limit. A crash forfeits at most this much, and granting the whole
 # limit takes about 2 / BLOCK writes, because the next block is written when half of one is left.
 BLOCK = 0.0025
 
@@ -16,8 +16,8 @@ class WriteAhead:
     def __init__(self, used: float = 0.0) -> None:
         self.used = used
         # Invariant: at most any value that a successor may find in the store, less the refunds it is sent.
-        self._covered = used
-        self._proposed = self._at_start = used
+        self._covered = self._proposed = used
+        self._granted = 0.0  # since the start, or since the counter was last stored with nothing ahead
 
     @property
     def room(self) -> float:
@@ -26,7 +26,8 @@ class WriteAhead:
 
     def add(self, amount: float) -> None:
         """Count a grant, or a refund if the amount is negative."""
-        self.used = max(self.used + amount, 0.0)
+        self.used += amount
+        self._granted += max(amount, 0.0)
 
     def expect_repeat(self, refund: float) -> None:
         """A refund that no write has is repeated to a successor, so it must not make room here too."""
@@ -46,6 +47,7 @@ class WriteAhead:
     def propose_exact(self) -> float:
         """Return the value to store with nothing ahead, after which a grant needs another write."""
         self._proposed, self._covered = self.used, min(self._covered, self.used)
+        self._granted = 0.0
         return self.used
 
     def confirm(self) -> None:
@@ -54,7 +56,7 @@ class WriteAhead:
 
     def _block(self, limit: float) -> float:
         # Blocks grow with use, so an idle root writes nothing and a crash loop forfeits no more than it uses.
-        return min(BLOCK * limit, max(self.used - self._at_start, 0.0))
+        return min(BLOCK * limit, self._granted)
 
     def _target(self, limit: float) -> float:
         return max(self.used, min(self.used + self._block(limit), limit))

@@ -22,7 +22,7 @@ rules:
   # The leader creates the store itself, so that no upgrade, rollback or uninstall touches it.
   - apiGroups: [""]
     resources: [configmaps]
-    resourceNames: [{{ $name }}-store]
+    resourceNames: [{{ $name }}-store, {{ $name }}-store-bills]
     verbs: [get, create, patch, update]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

@@ -52,14 +52,14 @@ class GrpcApi(agent_pb2_grpc.AgentServiceServicer):
 
     async def Acquire(self, request: pb.AcquireRequest, context: Any) -> pb.AcquireResponse:
         async with guarded(self._guard, context):
-            outcome, holds_slots, _ = await self._handlers.acquire(_fields(request), context.peer())
+            outcome, holds_slots, _, amounts = await self._handlers.acquire(_fields(request), context.peer())
         if isinstance(outcome, Refusal):
             return pb.AcquireResponse(
                 reason=_reason(outcome.reason),
                 message=outcome.message,
                 retry_after_seconds=outcome.retry_after,
             )
-        return pb.AcquireResponse(permit=outcome, holds_slots=holds_slots)
+        return pb.AcquireResponse(permit=outcome, holds_slots=holds_slots, amounts=amounts)
 
     async def Settle(self, request: pb.SettleRequest, context: Any) -> pb.SettleResponse:
         async with guarded(self._guard, context):

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+from ldp_aimd._gate.permits import Amounts, check_amounts
 from ldp_aimd._gate.pool import Options
 from ldp_aimd_core.agents.checks import check_quantity
 from ldp_aimd_core.agents.describe import by_resource
@@ -16,7 +17,7 @@ from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.agent.calls import Refusal
 from ldp_aimd_services.agent.served import ServedAgent, ServedAgents
-from ldp_aimd_services.config.section import Section, table
+from ldp_aimd_services.config.section import Section, flag, table
 
 Request = Mapping[str, Any]
 
@@ -27,6 +28,7 @@ class Acquired(NamedTuple):
     outcome: str | Refusal
     holds_slots: bool
     headers: Callable[[], dict[str, str]]  # worked out only for a caller over HTTP
+    amounts: Amounts | None = None  # what an unbounded call has been granted
 
 
 class Handlers:
@@ -42,23 +44,31 @@ class Handlers:
         self._agent(fields).update(cost, weight, low, high, None if uses == {} else uses, priority)
 
     async def acquire(self, request: Request, peer: str) -> Acquired:
-        fields = _fields(request, "amounts", "timeout_seconds", "priority", "caller", "release_after_seconds")
+        waiting = "timeout_seconds", "priority", "caller", "release_after_seconds"
+        fields = _fields(request, "amounts", *waiting, "label", "worst_case", "unbounded", "least")
         calls = self._agent(fields).calls
         options = Options(
             fields.get("timeout_seconds", _timeout),
             fields.values.get("priority", 0),
             fields.get("caller", _string) or peer,
+            fields.get("label", _string) or "",
+            bool(fields.get("worst_case", flag)),
+            bool(fields.get("unbounded", flag)),
+            fields.get("least", check_amounts) or {},
             release_after=fields.get("release_after_seconds", seconds),
         )
         outcome = await calls.permit_or_refusal(fields.need("amounts", table, '{"tokens": 400}'), options)
         if isinstance(outcome, Refusal):
             return Acquired(outcome, False, partial(calls.headers, outcome))
-        return Acquired(self.agents.permits.add(outcome), calls.holds_slots(outcome), calls.headers)
+        holds = options.worst_case or calls.holds_slots(outcome)
+        granted = outcome.amounts if options.unbounded else None
+        return Acquired(self.agents.permits.add(outcome), holds, calls.headers, granted)
 
     def settle(self, request: Request) -> None:
-        fields = _fields(request, "permit", "amounts")
+        fields = _fields(request, "permit", "amounts", "estimated")
         permit = fields.need("permit", _string, '"..."')
-        self.agents.permits.settle(permit, fields.need("amounts", table, '{"tokens": 311}'))
+        amounts = fields.need("amounts", table, '{"tokens": 311}')
+        self.agents.permits.settle(permit, amounts, bool(fields.get("estimated", flag)))
 
     def release(self, request: Request) -> None:
         self.agents.permits.release(_fields(request, "permit").need("permit", _string, '"..."'))

@@ -88,11 +88,14 @@ class HttpApi:
         return web.json_response(self._agents.status(request.query.get("pool")), headers=_NO_STORE)
 
     async def _acquire(self, request: web.Request) -> web.Response:
-        outcome, _, headers = await self._handlers.acquire(await _json_body(request), request.remote or "")
+        body = await _json_body(request)
+        outcome, _, headers, amounts = await self._handlers.acquire(body, request.remote or "")
         if isinstance(outcome, Refusal):
             answer = {"error": outcome.message, "reason": outcome.reason}
             return web.json_response(answer, status=429, headers=headers())
-        return web.json_response({"permit": outcome}, headers=headers())
+        return web.json_response(
+            {"permit": outcome} | ({"amounts": amounts} if amounts else {}), headers=headers()
+        )
 
     def _to_read(self, request: web.Request) -> ServedAgent:
         return self._agents.to_read(request.query.get("pool"))

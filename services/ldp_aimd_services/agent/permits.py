@@ -3,7 +3,7 @@
 import secrets
 from collections import OrderedDict
 
-from ldp_aimd._gate.permits import Amounts, Permit
+from ldp_aimd._gate.permits import Amounts, Permit, settle
 from ldp_aimd._llm.forecast import Recent
 from ldp_aimd_core.model.errors import Error
 
@@ -34,10 +34,10 @@ class OpenPermits:
             self._open.popitem(last=False)
         return key
 
-    def settle(self, key: str, amounts: Amounts) -> None:
+    def settle(self, key: str, amounts: Amounts, estimated: bool = False) -> None:
         if (permit := self._open.get(key)) is None:
             raise UnknownPermitError
-        permit.settle(amounts)
+        settle(permit, amounts, estimated=estimated)
         del self._open[key]
         self._settled.put(key, True)
 

@@ -98,6 +98,13 @@ class Access:
             grpc.StatusCode.PERMISSION_DENIED, f"the identity {(in_pool or matches)[0].name} may not {denied}"
         )
 
+    def authorize_operator(self, proof: Proof) -> None:
+        if not (tokens := self._settings.operator_tokens):
+            cause = "it has no operators; add operator_token_file to its pools file"
+            raise Ending(grpc.StatusCode.PERMISSION_DENIED, cause)
+        if proof.token not in set(map(bearer.digest, tokens)):
+            raise Ending(grpc.StatusCode.UNAUTHENTICATED, "it takes a token from its operator_token_file")
+
     def authorize_setter(self, proof: Proof, pool: str) -> None:
         """Raise `Ending` unless the peer may call SetCapacity. Without authentication, anyone may."""
         matches = self.identify(proof)

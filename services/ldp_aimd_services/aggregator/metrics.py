@@ -1,5 +1,6 @@
 """The aggregator's metrics, read from the drivers when scraped. No label names a member."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Protocol
@@ -153,8 +154,9 @@ def _pool_samples(pool: str, snapshot: Snapshot) -> Iterator[tuple[str, list[str
 
 def _limit_samples(figures: LimitSnapshot) -> dict[str, float]:
     samples = {"paid": figures.granted, "returned": figures.returned}
-    if figures.resets_at is not None:
-        return samples | {"limit_left": figures.available, "limit_reset_timestamp_seconds": figures.resets_at}
+    if figures.limit.resets:
+        resets_at = figures.resets_at or math.inf
+        return samples | {"limit_left": figures.available, "limit_reset_timestamp_seconds": resets_at}
     if figures.limit.in_flight:
         return samples | {"in_flight": figures.used}
     return samples | {

@@ -5,6 +5,7 @@ Messages cross here as bytes, so that they are counted as they are and an answer
 
 import asyncio
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -45,7 +46,7 @@ class _Admission:
 class Participants:
     """All the streams of rate pools' members, from their hello to their end."""
 
-    def __init__(self, doorway: Doorway, state: StateWriter | None = None) -> None:
+    def __init__(self, doorway: Doorway, state: Callable[[], StateWriter | None]) -> None:
         self._doorway, self._state = doorway, state
         self._admitted: dict[Stream, _Admission] = {}
 
@@ -88,8 +89,8 @@ class Participants:
         try:
             self._doorway.access.authorize_setter(Proof.of(context), request.pool)
             response = set_capacity(self._doorway.find(request.pool), request)
-            if self._state is not None:
-                await self._state.flush(_STORE_SECONDS)
+            if (state := self._state()) is not None:
+                await state.flush(_STORE_SECONDS)
             return response
         except Ending as ending:
             if self._doorway.leads():

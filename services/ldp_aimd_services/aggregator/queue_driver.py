@@ -14,6 +14,7 @@ from ldp_aimd_core.protocol.messages import Answer
 from ldp_aimd_core.protocol.snapshot import Snapshot
 from ldp_aimd_core.quota import figures
 from ldp_aimd_core.quota import messages as m
+from ldp_aimd_core.quota.queue import Call
 from ldp_aimd_core.quota.root import QuotaRoot, Refused
 from ldp_aimd_core.quota.seats import Authorize, Process
 from ldp_aimd_services.aggregator.served_pool import (
@@ -81,6 +82,11 @@ class QueueDriver:
         for process in list(self.streams):
             self.end(process, Ending(grpc.StatusCode.UNAVAILABLE, details))
         self._timer.cancel()
+
+    def worst_cases(self) -> set[Call]:
+        """Return the calls of connected members that hold, or wait for, their worst case of a budget."""
+        calls = (call for process in self.streams for call in process.calls.values())
+        return {call for call in calls if call.ask.worst_case and not call.ask.block}
 
     def poke(self) -> None:
         """Do what is due."""

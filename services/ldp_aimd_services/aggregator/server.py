@@ -4,6 +4,7 @@ import asyncio
 import math
 import socket
 from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from prometheus_client import CollectorRegistry, Histogram
@@ -12,25 +13,30 @@ from ldp_aimd._wire import codec, queue_codec
 from ldp_aimd._wire.connection import STANDBY
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.pool_spec import PoolSpec
+from ldp_aimd_core.model.stored import StoredPool
 from ldp_aimd_services.aggregator.access import Access
 from ldp_aimd_services.aggregator.campaign import Campaign
 from ldp_aimd_services.aggregator.doorway import Doorway
 from ldp_aimd_services.aggregator.driver import RootDriver
 from ldp_aimd_services.aggregator.metrics import STEP_BUCKETS, AggregatorMetrics
+from ldp_aimd_services.aggregator.operator_api import SERVICE as OPERATOR_SERVICE
+from ldp_aimd_services.aggregator.operator_api import OperatorApi
 from ldp_aimd_services.aggregator.participate import Participants
 from ldp_aimd_services.aggregator.queue_driver import QueueDriver, QuotaDriver
 from ldp_aimd_services.aggregator.queue_streams import QueueStreams
 from ldp_aimd_services.aggregator.relay_driver import RelayDriver
 from ldp_aimd_services.aggregator.served_pool import ServedPool, Surroundings, log
-from ldp_aimd_services.aggregator.settings import Settings, Source, check_needs_no_store
+from ldp_aimd_services.aggregator.settings import Settings, Source, check_keeps_spending
 from ldp_aimd_services.aggregator.state import StateWriter
 from ldp_aimd_services.aggregator.status import status_routes
+from ldp_aimd_services.config import PoolsFile
 from ldp_aimd_services.serving.listening import Address, GrpcListener, HttpListener, check_exposure
 from ldp_aimd_services.serving.tls import grpc_credentials
 from ldp_aimd_services.store.store import Store, StoreError
 
 _RELOAD_POLL_SECONDS = 0.5
 _STORE_SECONDS = 2.0  # the wait for the store at a start and a stop, and between attempts to read it
+_DRAIN_SECONDS = 20.0  # it fits in the 30 s that Kubernetes gives a pod to stop
 
 
 class Aggregator:
@@ -45,16 +51,22 @@ class Aggregator:
         keep_trying: bool = False,
         campaign: Campaign | None = None,
         store: Store | None = None,
+        default_store: Callable[[PoolsFile], Store | None] | None = None,
         root: type[RootDriver] = RootDriver,
     ) -> None:
+        """Without a `store`, `default_store` is asked for one at the start and at each reload."""
         self.settings = settings
         self.drivers: dict[str, ServedPool] = {}
         self.queue: QueueDriver | None = None  # of all quota pools, while it leads
-        self.state = StateWriter(store, self._start_over) if store else None
+        self._default_store = default_store or (lambda _: None)
+        self._use_store(store or self._default_store(settings.file))
         self._loading: asyncio.Task[None] | None = None
         self.doorway = Doorway(self.drivers, Access(settings), self._leads, upstream)
-        self._streams = Participants(self.doorway, self.state), QueueStreams(self.doorway, lambda: self.queue)
-        self.campaign, self.store = campaign, store
+        self._streams = (
+            Participants(self.doorway, lambda: self.state),
+            QueueStreams(self.doorway, lambda: self.queue),
+        )
+        self.campaign = campaign
         self._keep_trying, self._listening, self._serving = keep_trying, False, False
         self.reloads: Counter[str] = Counter()
         self.last_reload_successful = True
@@ -72,8 +84,9 @@ class Aggregator:
         self._step_times = Histogram(
             "ldp_aimd_step_seconds", text, ["pool"], registry=registry, buckets=STEP_BUCKETS
         )
-        self._grpc = GrpcListener(codec.SERVICE, queue_codec.SERVICE)
+        self._grpc = GrpcListener(codec.SERVICE, queue_codec.SERVICE, OPERATOR_SERVICE)
         self._grpc.server.add_generic_rpc_handlers([each.handler() for each in self._streams])
+        OperatorApi(self.doorway, self.drivers, lambda: self.state).add_to(self._grpc.server)
         self._http = HttpListener(registry, self._unready)
         self._http.app.add_routes(status_routes(self))
 
@@ -108,6 +121,22 @@ class Aggregator:
         if self.settings.tokens and not self.settings.certificates and not listen.loopback:
             log.warning("tokens cross the network in the clear unless something else encrypts it; add [tls]")
 
+    async def wait_for_running_calls(self) -> None:
+        """Serve on until the calls that now hold a worst case have been settled, or until `done`.
+
+        Their members may be stopping too, and then no later aggregator would hear what they used. After an
+        election the next leader is there at once, so nothing need wait.
+        """
+        if self.campaign is not None or (queue := self.queue) is None or not queue.worst_cases():
+            return
+        log.info("waiting for the calls that are under way; send the signal again to stop at once")
+        deadline = queue.around.loop.time() + _DRAIN_SECONDS
+        for _ in range(2):  # a member may begin more calls before its own signal comes
+            calls = queue.worst_cases()
+            while calls and not self.done.done() and queue.around.loop.time() < deadline:
+                await asyncio.sleep(0.05)
+                calls &= queue.worst_cases()
+
     async def stop(self) -> None:
         """Close all streams and listeners. Members keep their grants while their leases last."""
         self._serving = False
@@ -115,9 +144,7 @@ class Aggregator:
             driver.close("shutting down")
         if self._loading is not None:
             self._loading.cancel()
-        stored = self.state is None or await self.state.flush(_STORE_SECONDS)
-        if self.state is not None:
-            self.state.abandon()
+        stored = self.state is None or await self.state.close(_STORE_SECONDS)
         if self.queue is not None:
             self.queue.close("shutting down", stored)
         if self.campaign is not None:
@@ -154,9 +181,12 @@ class Aggregator:
         if self._upstream and settings.file.upstream != self.settings.file.upstream:
             raise InputError("changing [upstream] takes a restart")
         self._check_exposure(settings)
-        if not (self.store or self._upstream):
-            check_needs_no_store(settings)
+        check_keeps_spending(settings.file, self.state.pools if self.state else {})
         pools = self._to_serve(settings)
+        if self.store is None and (store := self._default_store(settings.file)):
+            self._close_all("the pools now need a store, so they start again")
+            self._use_store(store)
+            self._serve(fresh=False)
         for name, driver in list(self.drivers.items()):
             if name in pools and bool(pools[name].limits) != bool(driver.spec.limits):
                 self._close(name, "the pool has a new kind, rule or resources")
@@ -172,6 +202,12 @@ class Aggregator:
         self.doorway.access = Access(settings)
         for streams in self._streams:
             streams.reauthorize()
+
+    def _use_store(self, store: Store | None) -> None:
+        def vet(stored: Mapping[str, StoredPool]) -> None:
+            check_keeps_spending(self.settings.file, stored)
+
+        self.store, self.state = store, StateWriter(store, self._start_over, vet) if store else None
 
     def _leads(self) -> bool:
         return self._serving and (self.campaign is None or self.campaign.leads())

@@ -1,6 +1,8 @@
 """Loads a pools file with the tokens and certificates that it names, and detects changes to them."""
 
-from collections.abc import Sequence
+import json
+import time
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -8,6 +10,7 @@ from ldp_aimd._wire.credentials import read_tokens
 from ldp_aimd_core.model.error_text import at
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.limits import FILE_BYTES
+from ldp_aimd_core.model.stored import StoredPool
 from ldp_aimd_services.config import PoolsFile, read_pools
 from ldp_aimd_services.serving.tls import Certificates, read_certificates
 
@@ -71,14 +74,18 @@ class Source:
         return [_content(path) for path in (self.path, *self._secret_files)]
 
 
-def check_needs_no_store(settings: Settings) -> None:
-    """Refuse limits that reset, which an aggregator without a store would grant again at each restart."""
-    for name, spec in settings.file.pools.items():
-        if any(limit.resets for limit in spec.limits):
-            raise InputError(
-                f"pools.{name}: a limit that resets needs a store, or each restart would grant it again; "
-                "start the aggregator with --store FILE, or with --election"
-            )
+def check_keeps_spending(file: PoolsFile, stored: Mapping[str, StoredPool]) -> None:
+    """Refuse a file without a budget that has been spent from. Under a new name it would start from 0."""
+    budgets = {(name, each.name) for name, pool in file.pools.items() for each in pool.limits if each.resets}
+    for pool, record in stored.items():
+        for resource, calendar in record.calendars.items():
+            counts = calendar.spent > 0 and time.time() < calendar.ends_at
+            if counts and (pool, resource) not in budgets and f"{pool}.{resource}" not in file.retired:
+                raise InputError(
+                    f"{calendar.spent:g} of {resource} has been spent in the pool {pool} in this period, and "
+                    "the pools file has no such budget; put it back under those names, or let that spending "
+                    f"go with retired = [{json.dumps(f'{pool}.{resource}')}] at the top of the file"
+                )
 
 
 def _content(path: Path) -> bytes | None:

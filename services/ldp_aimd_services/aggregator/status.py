@@ -1,14 +1,19 @@
 """The status page, and the JSON that it and `ldp-aimd status` read."""
 
 import math
+from collections import defaultdict
 from importlib.resources import files
 from typing import Any
 
 from aiohttp import web
 
+from ldp_aimd_core.model.stored import StoredBill
 from ldp_aimd_core.protocol.snapshot import LimitSnapshot, Snapshot, TeamSnapshot
+from ldp_aimd_core.quota.figures import bills
 from ldp_aimd_services.aggregator.metrics import Observed, pool_counts
+from ldp_aimd_services.aggregator.queue_driver import QuotaDriver
 from ldp_aimd_services.aggregator.served_pool import ServedPool, ServedRoot
+from ldp_aimd_services.config.periods import period_name
 from ldp_aimd_services.serving import bearer
 
 FORMAT = "ldp-aimd-status/1"
@@ -32,6 +37,7 @@ _FILES = {
     "index.html": "text/html",
     "status.css": "text/css",
     "status.js": "text/javascript",
+    "status-bill.js": "text/javascript",
     "status-chart.js": "text/javascript",
     "status-members.js": "text/javascript",
     "status-teams.js": "text/javascript",
@@ -109,6 +115,7 @@ def _pool(driver: ServedPool, operator: bool) -> dict[str, Any]:
         "allowed_answer_bytes": driver.bound and driver.bound.allowed,
         "resources": _resources(snapshot, hidden) if snapshot else {},
         "teams": teams,
+        "bills": _bills(driver, operator) if isinstance(driver, QuotaDriver) else {},
     } | ({"member_list": _members(snapshot) if snapshot else []} if operator else {})
 
 
@@ -162,6 +169,23 @@ def _teams(snapshot: Snapshot) -> dict[str, Any]:
         }
         for name, team in snapshot.teams.items()
     }
+
+
+def _bills(driver: QuotaDriver, operator: bool) -> dict[str, list[dict[str, Any]]]:
+    """Sum each budget's last two periods by team, and for an operator by model too."""
+
+    def summary(bill: StoredBill) -> dict[str, Any]:
+        teams: defaultdict[str, defaultdict[str, float]] = defaultdict(lambda: defaultdict(float))
+        models: defaultdict[str, float] = defaultdict(float)
+        for team, model, kind, amount in bill.lines:
+            teams[team][kind] += amount
+            if operator and model and kind != "adjusted":
+                models[model] += amount
+        period = period_name(bill.period, bill.timezone, bill.ends_at)
+        return {"period": period, "teams": teams} | ({"models": models} if operator else {})
+
+    pairs = bills(driver.pool, driver.loop.time())
+    return {resource: [summary(bill) for bill in pair if bill] for resource, pair in pairs.items()}
 
 
 def _members(snapshot: Snapshot) -> list[dict[str, Any]]:

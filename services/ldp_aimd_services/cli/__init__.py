@@ -9,7 +9,19 @@ import click
 
 from ldp_aimd_core.model.errors import Error
 
-_COMMANDS = ("demo", "simulate", "serve", "agent", "check", "status", "set-capacity", "privacy", "reproduce")
+_COMMANDS = (
+    "demo",
+    "simulate",
+    "serve",
+    "agent",
+    "check",
+    "status",
+    "usage",
+    "adjust",
+    "set-capacity",
+    "privacy",
+    "reproduce",
+)
 
 
 class _Commands(click.Group):

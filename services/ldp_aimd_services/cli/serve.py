@@ -4,11 +4,11 @@ import asyncio
 import gc
 import logging
 import signal
+from functools import partial
 from pathlib import Path
 
 import click
 
-from ldp_aimd_core.model.error_text import at
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.cli.service import allow_many_files, finish_on_signal, service_options
 
@@ -34,7 +34,8 @@ from ldp_aimd_services.cli.service import allow_many_files, finish_on_signal, se
     "--store",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="Keep what must outlast a restart, such as a month's spending, in this SQLite file.",
+    help="Keep what must outlast a restart, such as a month's spending, in this SQLite file.  "
+    "[default: POOLS.db]",
 )
 @service_options
 def command(
@@ -56,11 +57,11 @@ def command(
     """
     from ldp_aimd_services.aggregator.campaign import Campaign
     from ldp_aimd_services.aggregator.server import Aggregator
-    from ldp_aimd_services.aggregator.settings import Source, check_needs_no_store
+    from ldp_aimd_services.aggregator.settings import Source
     from ldp_aimd_services.serving.listening import Address
     from ldp_aimd_services.serving.logs import log_to_stderr
     from ldp_aimd_services.store.address import open_store
-    from ldp_aimd_services.store.sqlite import SqliteStore
+    from ldp_aimd_services.store.files import default_store, named_store
     from ldp_aimd_services.store.store import Store
 
     if fresh and upstream:
@@ -75,9 +76,6 @@ def command(
     http_address = Address.parse(http, "--http")
     source = Source(pools)
     settings = source.load()
-    if not (store or election or upstream):
-        with at(str(pools)):
-            check_needs_no_store(settings)
     log_to_stderr(log_format, log_level)
     for note in () if upstream else settings.file.notes:
         logging.getLogger("ldp_aimd").warning("%s", note)
@@ -89,7 +87,7 @@ def command(
             lock, lease = open_store(election)
             campaign, records = Campaign(lock, lease), lock.store()
         else:
-            campaign, records = None, SqliteStore(store) if store else None
+            campaign, records = None, named_store(store, pools) if store else None
         aggregator = Aggregator(
             settings,
             upstream=upstream,
@@ -97,6 +95,7 @@ def command(
             keep_trying=keep_trying,
             campaign=campaign,
             store=records,
+            default_store=None if upstream else partial(default_store, pools),
         )
         finish_on_signal(aggregator.done)
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, aggregator.reload, source)
@@ -108,6 +107,9 @@ def command(
         following = asyncio.create_task(aggregator.follow(source))
         try:
             await aggregator.done
+            aggregator.done = asyncio.get_running_loop().create_future()
+            finish_on_signal(aggregator.done)
+            await aggregator.wait_for_running_calls()
         finally:
             following.cancel()
             signal.signal(signal.SIGHUP, signal.SIG_IGN)

@@ -106,7 +106,9 @@ def _lines(name: str, pool: dict[str, Any]) -> Iterator[str]:
         verdict = "MORE THAN the" if sent > allowed else "within the"
         yield f"  bytes    {sent:,} in answers, {verdict} {allowed:,} that those bits need"
     for name, resource in pool["resources"].items():
-        if "resets_at" in resource:
+        if resource.get("resets") == "never":
+            yield f"  {name:<8} {_number(resource['left'])} left, and it never resets"
+        elif "resets_at" in resource:
             end = datetime.fromtimestamp(resource["resets_at"]).astimezone()
             yield f"  {name:<8} {_number(resource['left'])} left until {end:%Y-%m-%d %H:%M %Z}"
 

@@ -1,5 +1,6 @@
 """Days, weeks and months in a time zone, for limits that reset."""
 
+import math
 import time
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
@@ -30,12 +31,22 @@ def period_end(period: str, timezone: str, moment: float) -> float:
     Where summer time skips midnight, the period starts when the clocks jump. Where midnight comes twice, it
     starts at the first.
     """
+    if period == "never":
+        return math.inf
     place = zone(timezone)
     day = datetime.fromtimestamp(moment, place).date()
     while True:
         day = _next_start(period, day)
         if (end := datetime(day.year, day.month, day.day, tzinfo=place).timestamp()) > moment:
             return end
+
+
+def period_name(period: str, timezone: str, ends_at: float) -> str:
+    """Return a name such as 2027-01-31, 2027-W04 or 2027-01 for the period that ends then."""
+    if period == "never":
+        return "lifetime"
+    pattern = {"day": "%Y-%m-%d", "week": "%G-W%V", "month": "%Y-%m"}[period]
+    return datetime.fromtimestamp(ends_at - 1, zone(timezone)).strftime(pattern)
 
 
 def _next_start(period: str, day: date) -> date:

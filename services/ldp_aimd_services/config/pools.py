@@ -77,6 +77,7 @@ _IDENTITY_KEYS = (
 _MISPLACED = {
     **dict.fromkeys(("steps", "table"), "in a scenario, move it above the first [table]"),
     "operator_token_file": "move it above the first [table]",
+    "retired": "move it above the first [table]",
     "capacity": "it belongs to a resource: resources.NAME = { capacity = ... }",
 }
 _OTHER_FILES = {
@@ -128,6 +129,7 @@ class PoolsFile:
     tls: ServerTls | None = None
     upstream: Upstream = field(default_factory=Upstream)
     operator_token_file: Path | None = None
+    retired: tuple[str, ...] = ()  # budgets, as POOL.RESOURCE, that may be missing though they have spending
 
     @property
     def notes(self) -> list[str]:
@@ -140,7 +142,7 @@ def read_pools(path: str | os.PathLike[str]) -> PoolsFile:
     with at(str(path)):
         file = Section(
             read_toml(path),
-            ("pools", "identities", "tls", "upstream", "operator_token_file"),
+            ("pools", "identities", "tls", "upstream", "operator_token_file", "retired"),
             hints=_OTHER_FILES,
         )
         pools = pools_of(file)
@@ -154,7 +156,8 @@ def read_pools(path: str | os.PathLike[str]) -> PoolsFile:
         upstream = Upstream(
             above.get("name", name("relay")), above.get("token_file", beside(path)), client_tls(above, path)
         )
-        return PoolsFile(pools, identities, tls, upstream, file.get("operator_token_file", beside(path)))
+        operators, retired = file.get("operator_token_file", beside(path)), file.get("retired", texts)
+        return PoolsFile(pools, identities, tls, upstream, operators, retired or ())
 
 
 def pools_of(file: Section) -> dict[str, PoolSpec]:

@@ -44,7 +44,7 @@ from ldp_aimd_services.config.toml import read_toml
 
 _KEYS = ("pools", "agents", "agent_defaults", "changes", "steps", "table", "columns", "start")
 # A scenario may be a pools file with agents added, so the keys that are about serving it are ignored.
-_SERVING_KEYS = ("identities", "tls", "upstream", "operator_token_file")
+_SERVING_KEYS = ("identities", "tls", "upstream", "operator_token_file", "retired")
 _AGENT_KEYS = (*dict.fromkeys((*AGENT_KEYS, "team")), "count", "join", "leave", "calls")
 _CHANGE_KEYS = (
     *("step", "after", "capacity", "for", "agent", "team"),

@@ -141,6 +141,8 @@ def _draw_calls(run: QuotaRunner) -> Figure:
         label = (
             "in flight"
             if run.slots[column]
+            else "in all"
+            if run.resets[column] == "never"
             else f"this {run.resets[column]}"
             if run.resets[column]
             else "a second"

@@ -107,7 +107,9 @@ class LeaseLock(Lock):
 
 
 class ConfigMapStore(Store):
-    """Keeps all records in one ConfigMap, which the first write creates.
+    """Keeps records in a ConfigMap, which the first write creates.
+
+    The record "bills" is in a second one, NAME-bills, since every write sends a whole ConfigMap.
 
     Format 1, which every later release must read: the annotation `ldp-aimd/store-format` is "1". Each record
     is one entry of `data`, with a random version on its first line and the value after that. In its key, any
@@ -122,14 +124,14 @@ class ConfigMapStore(Store):
         return f"the ConfigMap {self._api.namespace}/{self._name}"
 
     async def read(self, key: str) -> Record:
-        found = await self._get()
+        found = await self._get(key)
         return Record() if found is None else self._record(found, key)
 
     async def write(self, key: str, value: str, version: str | None) -> str | None:
         async with self._writing:
             # A conflict may be over another key, or over somebody's label, so the record is compared again.
             for _ in range(_WRITE_ATTEMPTS):
-                found = await self._get() or await self._create()
+                found = await self._get(key) or await self._create(key)
                 if self._record(found, key).version != version:
                     return None
                 written, metadata = secrets.token_hex(8), found.metadata
@@ -143,12 +145,15 @@ class ConfigMapStore(Store):
     async def close(self) -> None:
         await self._api.close()
 
-    async def _get(self) -> ConfigMap | None:
-        return await _answer(self._api.get(ConfigMap, self._name), 404)
+    def _name_for(self, key: str) -> str:
+        return f"{self._name}-bills" if key == "bills" else self._name
 
-    async def _create(self) -> ConfigMap:
+    async def _get(self, key: str) -> ConfigMap | None:
+        return await _answer(self._api.get(ConfigMap, self._name_for(key)), 404)
+
+    async def _create(self, key: str) -> ConfigMap:
         """Apply an empty ConfigMap, which leaves one that exists as it is."""
-        empty = ConfigMap(metadata=ObjectMeta(name=self._name))
+        empty = ConfigMap(metadata=ObjectMeta(name=self._name_for(key)))
         return await _answer(self._api.apply(empty, field_manager="ldp-aimd-create")) or empty
 
     def _record(self, found: ConfigMap, key: str) -> Record:

@@ -54,7 +54,7 @@ class SqliteStore(Store):
         return str(self._path)
 
     async def read(self, key: str) -> Record:
-        return await self._run(lambda: _read(self._database, key))
+        return await self._run(lambda: _read(self._current(), key))
 
     async def write(self, key: str, value: str, version: str | None) -> str | None:
         return await self._run(lambda: self._swap(key, value, version))
@@ -65,8 +65,15 @@ class SqliteStore(Store):
     async def _run(self, work: Callable[[], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._thread, self._explained, work)
 
+    def _current(self) -> sqlite3.Connection:
+        """Return the database that is at the path now. If the file has been removed, that is a new one."""
+        if not (self._path.exists() and os.path.samestat(self._path.stat(), self._opened)):
+            old, self._database = self._database, self._open()
+            old.close()
+        return self._database
+
     def _swap(self, key: str, value: str, version: str | None) -> str | None:
-        with self._database:
+        with self._current():
             self._database.execute("BEGIN IMMEDIATE")
             if _read(self._database, key).version != version:
                 return None
@@ -92,6 +99,7 @@ class SqliteStore(Store):
         except BaseException:
             database.close()
             raise
+        self._opened = self._path.stat()
         return database
 
     def _explained(self, work: Callable[[], T]) -> T:

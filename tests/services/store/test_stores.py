@@ -121,7 +121,7 @@ def test_a_file_that_cannot_be_written_is_refused_at_the_start(file, read_only):
     assert "InputError: state.db: the store can't be written" in result.stderr
 
 
-async def test_a_write_that_finds_no_room_or_no_file_fails_and_the_record_stays(file):
+async def test_a_write_that_finds_no_room_fails_and_one_that_finds_no_file_has_a_new_store(file):
     store, limits = SqliteStore(file), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (2**24, limits[1]))
     try:
@@ -131,8 +131,8 @@ async def test_a_write_that_finds_no_room_or_no_file_fails_and_the_record_stays(
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert await store.read("pools/llm") == Record('{"spent": 4200}', "1")
     file.unlink()
-    with pytest.raises(StoreError, match="can't be written"):
-        await store.write("pools/llm", "", "1")
+    assert await store.write("pools/llm", "", "1") is None and await store.read("pools/llm") == Record()
+    assert await store.write("pools/llm", "", None) and file.exists()
     await store.close()
 
 

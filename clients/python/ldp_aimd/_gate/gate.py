@@ -107,7 +107,7 @@ class Gate:
         timeout = (
             options.timeout if options.timeout is not None else _SHADOW_TIMEOUT if self.shadow else math.inf
         )
-        ask = Ask(0, (), max(timeout, 0.0), *options[1:6])
+        ask = Ask(0, (), max(timeout, 0.0), *options[1:6], least=options.least)
         with (stream := seatings[0].stream) as member:
             agents = [seating.agent(gate._agent) for seating, gate in zip(seatings, gates, strict=True)]
             if any(agent.seat.leaving for agent in agents):

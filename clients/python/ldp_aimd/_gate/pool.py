@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
+from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
 from ldp_aimd._gate.permits import Amounts, Permit, give_back
@@ -20,6 +21,7 @@ class Options(NamedTuple):
     label: str = ""
     worst_case: bool = False
     unbounded: bool = False
+    least: Amounts = MappingProxyType({})
     # Asked while the call waits. It returns new amounts for each pool, or None once they are final.
     revise: Callable[[], Sequence[Amounts] | None] | None = None
     release_after: float | None = None  # in place of the agent's own

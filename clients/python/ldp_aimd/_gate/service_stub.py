@@ -131,11 +131,16 @@ class ServiceStub:
             priority=options.priority,
             caller=self._caller,
             pool=self.pool,
+            label=options.label.encode(errors="replace").decode(),
+            worst_case=options.worst_case,
+            unbounded=options.unbounded,
+            least=options.least,
         )
 
         def permits(response: pb.AcquireResponse) -> list[Permit]:
             if response.permit:
-                return [Permit(amounts, _Remote(self, response.permit, response.holds_slots))]
+                granted = _Remote(self, response.permit, response.holds_slots)
+                return [Permit(response.amounts or amounts, granted)]
             cause, reason = printable(response.message), pb.WaitReason.Name(response.reason)
             details = (
                 response.retry_after_seconds,
@@ -156,7 +161,7 @@ class ServiceStub:
         if not self._closed:
             self._send("a release", self._stub().Release, pb.ReleaseRequest(permit=permit))
 
-    def settle(self, permit: str, reserved: Amounts, used: Amounts) -> None:
+    def settle(self, permit: str, reserved: Amounts, used: Amounts, estimated: bool) -> None:
         if self._closed:
             return
         if not used.keys() <= reserved.keys():
@@ -164,7 +169,8 @@ class ServiceStub:
                 with contextlib.suppress(ConnectionError):
                     self._read_limits().result()
             check_resources(used, self.limits)
-        self._send("a settlement", self._stub().Settle, pb.SettleRequest(permit=permit, amounts=used))
+        request = pb.SettleRequest(permit=permit, amounts=used, estimated=estimated)
+        self._send("a settlement", self._stub().Settle, request)
 
     def _read_limits(self) -> "Future[list[Permit]]":
         def read(status: pb.GetStatusResponse) -> list[Permit]:
@@ -246,7 +252,7 @@ class _Remote(Granted):
         self._stub, self._id, self._holds_slots = stub, permit, holds_slots
 
     def settle(self, reserved: Amounts, used: Amounts, label: str, estimated: bool) -> None:
-        self._stub.settle(self._id, reserved, used)
+        self._stub.settle(self._id, reserved, used, estimated)
         self._holds_slots = False
 
     def release(self) -> None:

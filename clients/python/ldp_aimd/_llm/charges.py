@@ -118,6 +118,11 @@ class Tariff:
         dollars = [price.at_most(usage, self._requests, impossible) for price in prices if price]
         return _real_use(usage, max(dollars, default=0.0))
 
+    def least(self, given: float) -> Mapping[str, float]:
+        """Return what a budget must have left for an unbounded call: its prompt, and any stated output."""
+        usage = Usage(given, self._request.max_output or 0.0)
+        return _real_use(usage, self.likely_dollars(usage))
+
     def dollars(self, report: Report) -> float | None:
         """Price what an answer reports. Return None if a part of it has no price."""
         request, total = self._request, 0.0

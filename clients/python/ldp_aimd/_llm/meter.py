@@ -246,13 +246,15 @@ class Call:
         reservations = {pool: self._reservation(pool) for pool in pools}
         needs = [(pool, amounts) for pool, (amounts, _) in reservations.items() if amounts]
         pools, guessed = [pool for pool, _ in needs], any(guessed for _, guessed in reservations.values())
+        unbounded = self._budgeted and self.unbounded
         options = Options(
             left(),
             priority,
             caller,
             self.label,
             worst_case=self._budgeted,
-            unbounded=self._budgeted and self.unbounded,
+            unbounded=unbounded,
+            least=self._tariff.least(self._expected()[0].input) if unbounded else {},
             revise=self._reviser(pools) if guessed else None,
             patience=_UNREACHABLE_SECONDS,
         )

@@ -132,7 +132,8 @@ def _put_ask(message: pb.Ask, ask: m.Ask) -> None:
         message.timeout_seconds = ask.timeout
     if any(ask[3:]):
         message.priority, message.caller, message.label = ask.priority, _name(ask.caller), _name(ask.label)
-        message.worst_case, message.unbounded, message.block, message.replaces = ask[6:]
+        message.worst_case, message.unbounded, message.block, message.replaces = ask[6:10]
+        message.least.update(ask.least)
 
 
 def _ask(ask: pb.Ask) -> m.Ask:
@@ -141,7 +142,7 @@ def _ask(ask: pb.Ask) -> m.Ask:
         raise ValueError("an ask needs an id above 0, a timeout of 0 or more, and a finite priority")
     names = ask.caller[:NAME_LENGTH], ask.label[:NAME_LENGTH]
     flags = ask.worst_case, ask.unbounded, ask.block
-    return m.Ask(ask.id, _needs(ask.needs), timeout, ask.priority, *names, *flags, ask.replaces)
+    return m.Ask(ask.id, _needs(ask.needs), timeout, ask.priority, *names, *flags, ask.replaces, ask.least)
 
 
 def _put_settle(message: pb.Settle, settle: m.Settle) -> None:

@@ -35,7 +35,7 @@ class _WaitReasonEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._Enu
     WAIT_REASON_NO_AGGREGATOR: _WaitReason.ValueType  # 4
     """No aggregator can be reached, or it has only just started."""
     WAIT_REASON_EXHAUSTED: _WaitReason.ValueType  # 5
-    """A limit by day, week or month is spent. The call is refused at once."""
+    """A budget is spent. The call is refused at once."""
     WAIT_REASON_TOO_LARGE: _WaitReason.ValueType  # 6
     """The call is larger than the burst, and its debt would outlast its timeout, or no window could hold it.
     It is refused at once, and so would the same call be later.
@@ -54,7 +54,7 @@ WAIT_REASON_THROTTLED: WaitReason.ValueType  # 3
 WAIT_REASON_NO_AGGREGATOR: WaitReason.ValueType  # 4
 """No aggregator can be reached, or it has only just started."""
 WAIT_REASON_EXHAUSTED: WaitReason.ValueType  # 5
-"""A limit by day, week or month is spent. The call is refused at once."""
+"""A budget is spent. The call is refused at once."""
 WAIT_REASON_TOO_LARGE: WaitReason.ValueType  # 6
 """The call is larger than the burst, and its debt would outlast its timeout, or no window could hold it.
 It is refused at once, and so would the same call be later.
@@ -363,12 +363,32 @@ class AcquireRequest(google.protobuf.message.Message):
         ) -> None: ...
         def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
 
+    @typing.final
+    class LeastEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
     AMOUNTS_FIELD_NUMBER: builtins.int
     TIMEOUT_SECONDS_FIELD_NUMBER: builtins.int
     PRIORITY_FIELD_NUMBER: builtins.int
     CALLER_FIELD_NUMBER: builtins.int
     POOL_FIELD_NUMBER: builtins.int
     RELEASE_AFTER_SECONDS_FIELD_NUMBER: builtins.int
+    LABEL_FIELD_NUMBER: builtins.int
+    WORST_CASE_FIELD_NUMBER: builtins.int
+    UNBOUNDED_FIELD_NUMBER: builtins.int
+    LEAST_FIELD_NUMBER: builtins.int
     timeout_seconds: builtins.float
     """How long to wait. With 0 the call only tries. If absent, there is no limit."""
     priority: builtins.float
@@ -378,10 +398,22 @@ class AcquireRequest(google.protobuf.message.Message):
     pool: builtins.str
     release_after_seconds: builtins.float
     """When to take back the permit's slots if it has not been released. If absent, the file's `release_after`."""
+    label: builtins.str
+    """The call's line on the bill, such as the name of a model."""
+    worst_case: builtins.bool
+    """Its amounts of budgets are the most that it can use, and it will be settled. A call that would fit a budget
+    but for such reservations waits for them, where it would otherwise be refused.
+    """
+    unbounded: builtins.bool
+    """It has no known worst case. If its amount of a budget does not fit, it may run alone on all that is left,
+    provided that this covers its `least` of that budget.
+    """
     @property
     def amounts(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
         """By resource."""
 
+    @property
+    def least(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]: ...
     def __init__(
         self,
         *,
@@ -391,9 +423,13 @@ class AcquireRequest(google.protobuf.message.Message):
         caller: builtins.str = ...,
         pool: builtins.str = ...,
         release_after_seconds: builtins.float | None = ...,
+        label: builtins.str = ...,
+        worst_case: builtins.bool = ...,
+        unbounded: builtins.bool = ...,
+        least: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_release_after_seconds", b"_release_after_seconds", "_timeout_seconds", b"_timeout_seconds", "release_after_seconds", b"release_after_seconds", "timeout_seconds", b"timeout_seconds"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_release_after_seconds", b"_release_after_seconds", "_timeout_seconds", b"_timeout_seconds", "amounts", b"amounts", "caller", b"caller", "pool", b"pool", "priority", b"priority", "release_after_seconds", b"release_after_seconds", "timeout_seconds", b"timeout_seconds"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_release_after_seconds", b"_release_after_seconds", "_timeout_seconds", b"_timeout_seconds", "amounts", b"amounts", "caller", b"caller", "label", b"label", "least", b"least", "pool", b"pool", "priority", b"priority", "release_after_seconds", b"release_after_seconds", "timeout_seconds", b"timeout_seconds", "unbounded", b"unbounded", "worst_case", b"worst_case"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_release_after_seconds", b"_release_after_seconds"]) -> typing.Literal["release_after_seconds"] | None: ...
     @typing.overload
@@ -405,11 +441,28 @@ global___AcquireRequest = AcquireRequest
 class AcquireResponse(google.protobuf.message.Message):
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
+    @typing.final
+    class AmountsEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
     PERMIT_FIELD_NUMBER: builtins.int
     REASON_FIELD_NUMBER: builtins.int
     MESSAGE_FIELD_NUMBER: builtins.int
     RETRY_AFTER_SECONDS_FIELD_NUMBER: builtins.int
     HOLDS_SLOTS_FIELD_NUMBER: builtins.int
+    AMOUNTS_FIELD_NUMBER: builtins.int
     permit: builtins.str
     """Empty if the time ran out. A permit that is never settled took its amounts."""
     reason: global___WaitReason.ValueType
@@ -417,7 +470,11 @@ class AcquireResponse(google.protobuf.message.Message):
     message: builtins.str
     retry_after_seconds: builtins.float
     holds_slots: builtins.bool
-    """Whether the permit holds slots, and so has to be released or settled."""
+    """Whether the permit holds slots or a worst case, and so has to be released or settled."""
+    @property
+    def amounts(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
+        """For an unbounded call, what it has been granted."""
+
     def __init__(
         self,
         *,
@@ -426,8 +483,9 @@ class AcquireResponse(google.protobuf.message.Message):
         message: builtins.str = ...,
         retry_after_seconds: builtins.float = ...,
         holds_slots: builtins.bool = ...,
+        amounts: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["holds_slots", b"holds_slots", "message", b"message", "permit", b"permit", "reason", b"reason", "retry_after_seconds", b"retry_after_seconds"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["amounts", b"amounts", "holds_slots", b"holds_slots", "message", b"message", "permit", b"permit", "reason", b"reason", "retry_after_seconds", b"retry_after_seconds"]) -> None: ...
 
 global___AcquireResponse = AcquireResponse
 
@@ -453,7 +511,10 @@ class SettleRequest(google.protobuf.message.Message):
 
     PERMIT_FIELD_NUMBER: builtins.int
     AMOUNTS_FIELD_NUMBER: builtins.int
+    ESTIMATED_FIELD_NUMBER: builtins.int
     permit: builtins.str
+    estimated: builtins.bool
+    """What the call took could not be found out, so the bill shows these amounts apart."""
     @property
     def amounts(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
         """By resource, less or more than was reserved. One that is absent took what was reserved."""
@@ -463,8 +524,9 @@ class SettleRequest(google.protobuf.message.Message):
         *,
         permit: builtins.str = ...,
         amounts: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
+        estimated: builtins.bool = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["amounts", b"amounts", "permit", b"permit"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["amounts", b"amounts", "estimated", b"estimated", "permit", b"permit"]) -> None: ...
 
 global___SettleRequest = SettleRequest
 
@@ -645,7 +707,7 @@ class ResourceLimit(google.protobuf.message.Message):
     """Of a rate, the depth of its bucket."""
     in_flight: builtins.bool
     resets: builtins.str
-    """Of a budget: "day", "week" or "month"."""
+    """Of a budget: "day", "week", "month" or "never"."""
     def __init__(
         self,
         *,

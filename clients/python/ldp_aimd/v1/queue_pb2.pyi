@@ -392,6 +392,22 @@ global___Need = Need
 class Ask(google.protobuf.message.Message):
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
+    @typing.final
+    class LeastEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
     ID_FIELD_NUMBER: builtins.int
     NEEDS_FIELD_NUMBER: builtins.int
     TIMEOUT_SECONDS_FIELD_NUMBER: builtins.int
@@ -402,6 +418,7 @@ class Ask(google.protobuf.message.Message):
     UNBOUNDED_FIELD_NUMBER: builtins.int
     BLOCK_FIELD_NUMBER: builtins.int
     REPLACES_FIELD_NUMBER: builtins.int
+    LEAST_FIELD_NUMBER: builtins.int
     id: builtins.int
     """Above 0."""
     timeout_seconds: builtins.float
@@ -427,6 +444,10 @@ class Ask(google.protobuf.message.Message):
     def needs(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Need]:
         """One for each pool. The call is granted in all of them at one instant, and holds nothing while it waits."""
 
+    @property
+    def least(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
+        """Of an unbounded call, by budget: what it takes for certain, such as its prompt. With less left it is refused."""
+
     def __init__(
         self,
         *,
@@ -440,9 +461,10 @@ class Ask(google.protobuf.message.Message):
         unbounded: builtins.bool = ...,
         block: builtins.bool = ...,
         replaces: builtins.int = ...,
+        least: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_timeout_seconds", b"_timeout_seconds", "timeout_seconds", b"timeout_seconds"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_timeout_seconds", b"_timeout_seconds", "block", b"block", "caller", b"caller", "id", b"id", "label", b"label", "needs", b"needs", "priority", b"priority", "replaces", b"replaces", "timeout_seconds", b"timeout_seconds", "unbounded", b"unbounded", "worst_case", b"worst_case"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_timeout_seconds", b"_timeout_seconds", "block", b"block", "caller", b"caller", "id", b"id", "label", b"label", "least", b"least", "needs", b"needs", "priority", b"priority", "replaces", b"replaces", "timeout_seconds", b"timeout_seconds", "unbounded", b"unbounded", "worst_case", b"worst_case"]) -> None: ...
     def WhichOneof(self, oneof_group: typing.Literal["_timeout_seconds", b"_timeout_seconds"]) -> typing.Literal["timeout_seconds"] | None: ...
 
 global___Ask = Ask

@@ -60,7 +60,9 @@ class Calls:
             self._asked.pop(replaces, None)
             self._asked[call.id] = call
             timeout = max(call.deadline - now, 0.0)
-            self.send(m.Ask(call.id, call.needs(call.amounts), timeout, *call.ask[3:-1], replaces))
+            self.send(
+                m.Ask(call.id, call.needs(call.amounts), timeout, *call.ask[3:-2], replaces, call.ask.least)
+            )
         if call.ask.timeout < math.inf:
             self._timers.set(call.deadline + m.TRANSIT_SECONDS * bool(call.id), self._overdue, call)
 

@@ -8,6 +8,7 @@ const MOST_RESOURCES = 6;
 
 export function heading(name, resource) {
   if (resource.in_flight) return `${name} in flight`;
+  if (resource.resets === "never") return `${name} in all`;
   if (resource.resets) return resource.resets === "day" ? `${name} today` : `${name} this ${resource.resets}`;
   const units = { 1: "second", 60: "minute", 3600: "hour", 86400: "day" };
   const per = resource.per_seconds;

@@ -1,5 +1,6 @@
 // Polls status.json and draws it. Every resource has a history, but only those on show have charts.
 
+import { drawBill } from "./status-bill.js";
 import { Chart, WINDOW_MS, fromTemplate, number, percent } from "./status-chart.js";
 import { drawMembers } from "./status-members.js";
 import { drawTeams, heading } from "./status-teams.js";
@@ -69,7 +70,7 @@ class Resource {
     const use = demand === null ? "capacity" : percent(demand / capacity || 0, 1);
     const { left, resets_at: resetsAt } = this.last;
     const date = resetsAt && new Date(1000 * resetsAt).toLocaleString("en", { dateStyle: "medium", timeStyle: "long" });
-    const rest = resetsAt ? `; ${number(left)} left until ${date}` : "";
+    const rest = left === undefined ? "" : `; ${number(left)} left${date ? ` until ${date}` : ""}`;
     const none = price === null ? "none under this rule" : "";
     this.demand.draw(points, now, demand === null ? "not shown" : number(demand), `${use} of ${number(capacity)}${rest}`);
     this.element.querySelector("h3").textContent = "used" in this.last ? heading(this.name, this.last) : this.name;
@@ -159,6 +160,7 @@ class Pool {
     list(part(".resources"), part("button"), this.selected, this.limit, "resource");
     const capacities = Object.fromEntries(this.selected.map(({ name, last }) => [name, last.capacity]));
     drawMembers(part(".member-list"), pool.member_list, capacities);
+    drawBill(part(".bill"), pool.bills ?? {});
     drawTeams(part(".team-list"), this.selectedTeams, Object.fromEntries(this.selected.map(({ name, last }) => [name, last])));
     return this.element;
   }

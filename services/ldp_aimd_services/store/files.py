@@ -1,0 +1,51 @@
+"""Chooses the SQLite file of an aggregator that holds no election.
+
+By default it is beside the pools file and named after it. If `--store` names another by a relative path, a
+link to that one takes the default's place, so that the same command in another folder can tell.
+"""
+
+import contextlib
+import os
+from pathlib import Path
+
+from ldp_aimd_core.model.errors import InputError
+from ldp_aimd_core.quota.slow_rate import is_slow
+from ldp_aimd_services.config import PoolsFile
+from ldp_aimd_services.serving.listening import log
+from ldp_aimd_services.store.sqlite import SqliteStore
+
+
+def named_store(path: Path, pools: Path) -> SqliteStore:
+    usual = _beside(pools)
+    if path.is_absolute():
+        return SqliteStore(path)
+    if usual.exists() and not os.path.lexists(path):
+        raise InputError(
+            f"--store: there is no {path} in this folder, and what has been spent of {pools} is in "
+            f"{usual.resolve()}; name that file, or give a full path to start from nothing"
+        )
+    store = SqliteStore(path)
+    with contextlib.suppress(OSError):  # the folder may be read-only, or have a store in that place
+        if usual.is_symlink() and not usual.exists():
+            usual.unlink()
+        usual.symlink_to(path.resolve())
+    return store
+
+
+def default_store(pools: Path, file: PoolsFile) -> SqliteStore | None:
+    """Open the store beside a pools file. It is made only if the file has a budget or a slow bucket."""
+    path, limits = _beside(pools), [limit for pool in file.pools.values() for limit in pool.limits]
+    has_budget = any(limit.resets for limit in limits)
+    if not (os.path.lexists(path) or has_budget or any(map(is_slow, limits))):
+        return None
+    try:
+        return SqliteStore(path.resolve() if path.is_symlink() else path)
+    except InputError as error:
+        if has_budget or os.path.lexists(path):
+            raise InputError(f"{error}; --store FILE keeps the store elsewhere") from None
+        log.warning("slow buckets start over at each restart, unless --store FILE is given: %s", error)
+        return None
+
+
+def _beside(pools: Path) -> Path:
+    return pools.with_suffix(".db")
