@@ -137,7 +137,8 @@ class Share:
             parent, rivals = share.parent, share.parent.lanes.get(lane)
             start = max(share.tag, parent.virtual_time - burst / share.weight)
             share.tag = start + amount / share.weight
-            if (rivals is None or rivals.first() is share) and not share.is_behind_floor(now):
+            in_turn = rivals.first() is share if rivals else not parent.lanes
+            if in_turn and not share.is_behind_floor(now):
                 parent.virtual_time = max(parent.virtual_time, start)
             else:
                 share.tag = max(
