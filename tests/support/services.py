@@ -90,7 +90,7 @@ class Service:
         self.start(*flags)
 
     def start(self, *flags):
-        arguments = [self.command, self.file, "--listen", self.address, "--http", self.http, *flags]
+        arguments = [self.command, self.file, *self._addresses(), *flags]
         with self._log.open("a") as log:
             self.process = subprocess.Popen(
                 [*self._program, *map(str, arguments)], stdout=log, stderr=log, env=self._env
@@ -125,6 +125,9 @@ class Service:
 
     def __exit__(self, *_):
         self.kill()
+
+    def _addresses(self):
+        return ["--listen", self.address, "--http", self.http]
 
     def _listening(self):
         host, _, port = self.address.rpartition(":")

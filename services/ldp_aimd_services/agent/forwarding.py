@@ -30,7 +30,7 @@ class Forwarding:
     """Without `api_key_file` the caller's key passes through. With it, the caller's key is our token."""
 
     def __init__(self, upstream: Upstream, guard: Guard) -> None:
-        self._url, self._guard, self._vendor = upstream.url, guard, upstream.counting.vendor
+        self.upstream, self._guard, self._vendor = upstream, guard, upstream.counting.vendor
         url = URL(upstream.url)
         self.origin = f"{url.scheme}://{url.host}"
         self.outbound_proxy = _outbound_proxy(url)
@@ -42,22 +42,23 @@ class Forwarding:
         if ".." in unquote(path).replace("\\", "/").split("/"):
             raise InputError('the path must not contain ".."')
         query = "&".join(pair for pair in query.split("&") if not self._is_our_key(pair))
-        return URL(self._url + path + (query and f"?{query}"), encoded=True)
+        return URL(self.upstream.url + path + (query and f"?{query}"), encoded=True)
 
-    def headers(self, given: CIMultiDictProxy[str], query: str) -> CIMultiDict[str] | None:
-        """Return the headers to send, or None if the caller has not shown a service token."""
+    def team_of(self, given: CIMultiDictProxy[str], query: str) -> str | None:
+        """Return the team whose token the caller shows, or None."""
+        shown = [given.get(name, "") for name in (TOKEN_HEADER, *_KEY_HEADERS)]
+        teams = map(self._owner, [*shown, *map(_key_in, query.split("&"))])
+        return next((team for team in teams if team is not None), None) if self._guard.active else ""
+
+    def headers(self, given: CIMultiDictProxy[str], query: str) -> CIMultiDict[str]:
+        """Return the headers to send. The vendor never sees a token of ours."""
         headers = passed_on(given)
         keys = [name for name in _KEY_HEADERS if name in given]
-        in_query = [key for key in map(_key_in, query.split("&")) if key]
-        if self._guard.active:
-            tokens = [name for name in (TOKEN_HEADER, *keys) if self._is_token(given.get(name, ""))]
-            if not tokens and not any(map(self._is_token, in_query)):
-                return None
-            for name in tokens:  # the vendor must never see our token
+        in_query = any(map(_key_in, query.split("&")))
+        for name in keys:
+            if self._key or any(map(self._is_token, given.getall(name))):
                 headers.popall(name, None)
         if self._key:
-            for name in keys:
-                headers.popall(name, None)
             callers_place = next(iter(keys), "x-goog-api-key" if in_query else "authorization")
             name = _VENDOR_KEY_HEADERS.get(self._vendor or "", callers_place)
             headers[name] = f"Bearer {self._key.value()}" if name == "authorization" else self._key.value()
@@ -65,15 +66,18 @@ class Forwarding:
 
     def how_to_authenticate(self) -> str:
         place = "as the API key" if self._key else f"in the header {TOKEN_HEADER}"
-        return f"send a token from the agent's service_token_file {place}"
+        return self._guard.how_to_authenticate(place)
 
     def _is_our_key(self, pair: str) -> bool:
         """Whether a pair of the query holds our token, or a key in whose place the file's goes."""
         key = _key_in(pair)
-        return bool(key and (self._key or (self._guard.active and self._is_token(key))))
+        return bool(key and (self._key or self._is_token(key)))
 
     def _is_token(self, value: str) -> bool:
-        return bool(value) and self._guard.admits(value if " " in value else f"Bearer {value}")
+        return self._guard.active and self._owner(value) is not None
+
+    def _owner(self, value: str) -> str | None:
+        return self._guard.team_of(value if " " in value else f"Bearer {value}") if value else None
 
 
 def passed_on(headers: Mapping[str, str]) -> CIMultiDict[str]:

@@ -10,7 +10,7 @@ from ldp_aimd.v1 import agent_pb2 as pb
 from ldp_aimd.v1 import agent_pb2_grpc
 from ldp_aimd_core.model.errors import Error, InputError, RefusedError
 from ldp_aimd_services.agent.calls import Refusal
-from ldp_aimd_services.agent.guard import NO_TOKEN, Guard
+from ldp_aimd_services.agent.guard import Guard
 from ldp_aimd_services.agent.handlers import Handlers, Request
 from ldp_aimd_services.agent.permits import UnknownPermitError
 from ldp_aimd_services.agent.served import ServedAgents
@@ -99,7 +99,7 @@ async def guarded(guard: Guard, context: Any) -> AsyncIterator[None]:
 
 async def _admit(guard: Guard, context: Any) -> None:
     if guard.active and not guard.admits(authorization_of(context)):
-        await context.abort(grpc.StatusCode.UNAUTHENTICATED, NO_TOKEN)
+        await context.abort(grpc.StatusCode.UNAUTHENTICATED, guard.how_to_authenticate())
 
 
 def _fields(request: Any) -> Request:

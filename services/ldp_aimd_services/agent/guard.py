@@ -14,30 +14,57 @@ from ldp_aimd._wire.credentials import read_tokens
 from ldp_aimd_services.agent.watched import Watched
 from ldp_aimd_services.serving import bearer
 
-NO_TOKEN = "send a token from the agent's service_token_file, as in authorization: Bearer TOKEN"
-
 
 class Guard:
-    """Admits callers whose token is in the file, which is checked at each call, or all if there is none."""
+    """Tells callers' teams by their tokens. A token's file is checked at each call."""
 
-    def __init__(self, path: Path | None, own_host: str | None = None) -> None:
-        """If `own_host` is given, a request's Host header must name that host or loopback."""
+    def __init__(self, own_host: str | None = None) -> None:
+        """If `own_host` is given, a request without a token must have that host or loopback as its Host."""
         self._own_host = own_host
-        self.active = path is not None
-        self._tokens = path and Watched(
-            lambda: set(map(bearer.digest, read_tokens(path))), [path], "service tokens"
-        )
+        self._tokens: dict[str, Watched[set[bytes]]] = {}
+        self._last_owners: dict[bytes, str] = {}  # so that a good token costs a look at only one file
+
+    @property
+    def active(self) -> bool:
+        return bool(self._tokens)
+
+    def use(self, files: Mapping[str, Path]) -> None:
+        """Take each team's file of tokens. The agent service has one team, "". With no file, all pass."""
+        self._tokens, self._last_owners = {team: _watched(path) for team, path in files.items()}, {}
+
+    def team_of(self, authorization: str) -> str | None:
+        if not self._tokens:
+            return ""
+        if (shown := bearer.shown(authorization)) is None:
+            return None
+        if (team := self._last_owners.get(shown)) is not None and shown in self._tokens[team].value():
+            return team
+        for team, tokens in self._tokens.items():
+            if shown in tokens.value():
+                self._last_owners[shown] = team
+                return team
+        return None
 
     def admits(self, authorization: str) -> bool:
-        return not self._tokens or bearer.shown(authorization) in self._tokens.value()
+        return self.team_of(authorization) is not None
+
+    def how_to_authenticate(self, place: str = "as in authorization: Bearer TOKEN") -> str:
+        token = "a token from the agent's service_token_file" if "" in self._tokens else "your team's token"
+        return f"send {token}, {place}"
 
     def forbids(self, headers: Mapping[str, str]) -> str | None:
         """Return why an HTTP request is refused whatever its token, or None."""
         if "Origin" in headers or headers.get("Sec-Fetch-Site", "none") != "none":
             return "this API does not answer web pages"
-        if self._own_host is not None and not _is_local(headers.get("Host", "localhost"), self._own_host):
+        if self._own_host and not (
+            self.active or _is_local(headers.get("Host", "localhost"), self._own_host)
+        ):
             return "the Host header must be localhost or a loopback address"
         return None
+
+
+def _watched(path: Path) -> Watched[set[bytes]]:
+    return Watched(lambda: set(map(bearer.digest, read_tokens(path))), [path], "service tokens")
 
 
 @functools.lru_cache(16)

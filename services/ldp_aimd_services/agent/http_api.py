@@ -5,16 +5,17 @@ A POST must be JSON, since a web page cannot send that to another site without p
 
 import contextlib
 import json
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
 from aiohttp import web
 
 from ldp_aimd_core.model.errors import Error, InputError, RefusedError
 from ldp_aimd_services.agent.calls import Refusal
-from ldp_aimd_services.agent.guard import NO_TOKEN, Guard
+from ldp_aimd_services.agent.guard import Guard
 from ldp_aimd_services.agent.handlers import Handlers, Request
 from ldp_aimd_services.agent.permits import UnknownPermitError
+from ldp_aimd_services.agent.room import FullError, Room
 from ldp_aimd_services.agent.served import ServedAgent, ServedAgents
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -29,8 +30,8 @@ _ROUTES = (
 class HttpApi:
     """Serves /v1."""
 
-    def __init__(self, agents: ServedAgents, guard: Guard) -> None:
-        self._agents, self._handlers, self._guard = agents, Handlers(agents), guard
+    def __init__(self, teams: Mapping[str, ServedAgents], guard: Guard) -> None:
+        self._teams, self._guard = teams, guard
 
     def add_to(self, app: web.Application) -> None:
         api = web.Application(middlewares=[self._guard_and_map_errors])
@@ -39,11 +40,11 @@ class HttpApi:
                 web.get("/grant", self._grant),
                 web.get("/grant/watch", self._watch, allow_head=False),
                 web.get("/status", self._status),
-                web.post("/update", _posted(self._handlers.update)),
+                web.post("/update", self._posted(Handlers.update)),
                 web.post("/acquire", self._acquire),
-                web.post("/settle", _posted(self._handlers.settle)),
-                web.post("/release", _posted(self._handlers.release)),
-                web.post("/throttled", _posted(self._handlers.throttled)),
+                web.post("/settle", self._posted(Handlers.settle)),
+                web.post("/release", self._posted(Handlers.release)),
+                web.post("/throttled", self._posted(Handlers.throttled)),
             ]
         )
         app.add_subapp("/v1", api)
@@ -52,10 +53,12 @@ class HttpApi:
     async def _guard_and_map_errors(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         if cause := self._guard.forbids(request.headers):
             return _error(403, cause)
-        if not self._admitted(request):
-            return _error(401, NO_TOKEN, {"WWW-Authenticate": "Bearer"})
         try:
             return await handler(request)
+        except web.HTTPUnauthorized as error:
+            return _error(error.status, self._guard.how_to_authenticate(), {"WWW-Authenticate": "Bearer"})
+        except FullError as error:
+            return _error(429, str(error), {"Retry-After": "1"})
         except InputError as error:
             return _error(400, str(error))
         except Error as error:
@@ -78,18 +81,21 @@ class HttpApi:
             await response.prepare(request)
             async with contextlib.aclosing(agent.watch()) as views:
                 async for view, elapsed in views:
-                    if not self._admitted(request):
+                    if not self._guard.admits(request.headers.get("Authorization", "")):
                         break
                     line = json.dumps({**view._asdict(), "elapsed_seconds": elapsed})
                     await response.write(f"{line}\n".encode())
         return response
 
     async def _status(self, request: web.Request) -> web.Response:
-        return web.json_response(self._agents.status(request.query.get("pool")), headers=_NO_STORE)
+        return web.json_response(self._agents(request).status(request.query.get("pool")), headers=_NO_STORE)
 
     async def _acquire(self, request: web.Request) -> web.Response:
-        body = await _json_body(request)
-        outcome, _, headers, amounts = await self._handlers.acquire(body, request.remote or "")
+        agents, most = self._agents(request), request.client_max_size
+        with Room(agents.room) as place:
+            place.hold("bytes", min(request.content_length or most, most))
+            body = await _json_body(request)
+            outcome, _, headers, amounts = await Handlers(agents).acquire(body, request.remote or "")
         if isinstance(outcome, Refusal):
             answer = {"error": outcome.message, "reason": outcome.reason}
             return web.json_response(answer, status=429, headers=headers())
@@ -97,19 +103,21 @@ class HttpApi:
             {"permit": outcome} | ({"amounts": amounts} if amounts else {}), headers=headers()
         )
 
+    def _posted(self, handle: Callable[[Handlers, Request], None]) -> Handler:
+        async def answer(request: web.Request) -> web.Response:
+            handle(Handlers(self._agents(request)), await _json_body(request))
+            return web.json_response({})
+
+        return answer
+
     def _to_read(self, request: web.Request) -> ServedAgent:
-        return self._agents.to_read(request.query.get("pool"))
+        return self._agents(request).to_read(request.query.get("pool"))
 
-    def _admitted(self, request: web.Request) -> bool:
-        return self._guard.admits(request.headers.get("Authorization", ""))
-
-
-def _posted(handle: Callable[[Request], None]) -> Handler:
-    async def answer(request: web.Request) -> web.Response:
-        handle(await _json_body(request))
-        return web.json_response({})
-
-    return answer
+    def _agents(self, request: web.Request) -> ServedAgents:
+        """Return those of the caller's team. Every route reaches its agents only through this."""
+        if (team := self._guard.team_of(request.headers.get("Authorization", ""))) is None:
+            raise web.HTTPUnauthorized
+        return self._teams[team]
 
 
 async def _json_body(request: web.Request) -> dict[str, Any]:

@@ -1,8 +1,10 @@
 """The agents behind the service's APIs, one for each pool."""
 
+import os
 from collections.abc import AsyncGenerator, Iterator, Mapping
 from contextlib import aclosing, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ldp_aimd._session.grants import clock
@@ -13,6 +15,7 @@ from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import InputError, RefusedError, TermError
 from ldp_aimd_services.agent.calls import Calls
 from ldp_aimd_services.agent.permits import OpenPermits
+from ldp_aimd_services.agent.room import Room
 from ldp_aimd_services.config import AgentFile
 
 _LONGEST_SILENCE = 1.0
@@ -28,10 +31,22 @@ class View(NamedTuple):
     average: dict[str, float]
 
 
+@dataclass
+class _TokenFile(os.PathLike[str]):
+    """A path that a reload can change under a connection, which reads its token anew at each attempt."""
+
+    path: Path
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    __str__ = __fspath__
+
+
 class ServedAgent:
     """An agent's session, and what callers may see and change of it."""
 
-    def __init__(self, file: AgentFile, aggregator: str, pool: str) -> None:
+    def __init__(self, file: AgentFile, aggregator: str, pool: str, token_file: _TokenFile | None) -> None:
         self.session = Session(
             aggregator,
             pool,
@@ -39,18 +54,28 @@ class ServedAgent:
             team=file.team,
             single_agent=True,
             on_expiry=file.on_expiry,
-            token_file=file.token_file,
+            token_file=token_file,
             tls=file.tls,
             keep_trying=file.keep_trying,
         )
         self.session.add(replace(file.spec, name=self.session.name))
         self._team = file.team
-        self.session.logs_failure = False
         self.calls = Calls(self.session, file.release_after)
 
     @property
     def over(self) -> bool:
         return self.session.closed or self.session.error is not None
+
+    @property
+    def busy(self) -> bool:
+        """Whether any call waits for a permit, or holds slots or a worst case."""
+        if self.session.stats.waiting:
+            return True
+        if (seating := self.session.seating) is None:
+            return False
+        with seating.stream as member:
+            holding = (call for call in member.calls.running.values() if call.holds)
+            return any(agent.seat is seating.seat for call in holding for agent in call.agents)
 
     def view(self) -> View:
         grants = self.session.grants
@@ -114,19 +139,40 @@ class ServedAgent:
 
 
 class ServedAgents:
-    """The service's agents by pool, and the permits that they have given out."""
+    """One team's agents by pool, the permits that they have given out, and the room for its calls."""
 
-    def __init__(self, file: AgentFile, aggregator: str) -> None:
-        self.by_pool = {pool: ServedAgent(file, aggregator, pool) for pool in file.pools}
+    def __init__(self, file: AgentFile, aggregator: str, room: Room) -> None:
+        self.file, self.room, self._aggregator = file, room, aggregator
+        self._token_file = _TokenFile(file.token_file) if file.token_file else None
+        self.by_pool = {pool: ServedAgent(file, aggregator, pool, self._token_file) for pool in file.pools}
         self.permits = OpenPermits()
-        self._default = file.pool
+
+    def check(self, file: AgentFile) -> None:
+        """Refuse a change that the running agents cannot follow."""
+        before, after = _fixed_settings(self.file), _fixed_settings(file)
+        if changed := [key for key in before if before[key] != after[key]]:
+            raise InputError(f"changing {' or '.join(changed)} takes a restart")
+
+    def apply(self, file: AgentFile) -> None:
+        """Follow the file. The caller starts the agents that this adds, and closes those that it drops."""
+        for agent in self.by_pool.values() if file.spec != self.file.spec else ():
+            with cost_unquoted():
+                agent.session.update(agent.session.name, lambda spec: replace(file.spec, name=spec.name))
+        if self._token_file and file.token_file:
+            self._token_file.path = file.token_file
+        patient = replace(file, keep_trying=True)  # a pool that is refused must not stop the others
+        self.by_pool = {
+            pool: self.by_pool.get(pool) or ServedAgent(patient, self._aggregator, pool, self._token_file)
+            for pool in file.pools
+        }
+        self.file = file
 
     def to_read(self, pool: str | None) -> ServedAgent:
-        return self.to_change(pool or self._default or next(iter(self.by_pool)))
+        return self.to_change(pool or self.file.pool or next(iter(self.by_pool)))
 
     def to_change(self, pool: str | None) -> ServedAgent:
         """A request that takes or changes something never falls to a pool by chance."""
-        if not (pool := pool or self._default):
+        if not (pool := pool or self.file.pool):
             raise InputError(f"pool: this service has several, so name one of {', '.join(self.by_pool)}")
         if pool not in self.by_pool:
             raise InputError(f"pool: this service has no pool {quoted(pool)}{choices(pool, self.by_pool)}")
@@ -135,18 +181,19 @@ class ServedAgents:
     def status(self, pool: str | None) -> dict[str, Any]:
         return self.to_read(pool).calls.status() | {"pools": list(self.by_pool)}
 
-    def busy(self) -> bool:
-        """Whether any call waits for a permit, or holds slots."""
-        sessions = [each.session for each in self.by_pool.values()]
-        return any(
-            each.stats.waiting or (each.seating and any(each.seating.seat.slots.values()))
-            for each in sessions
-        )
 
-    def unready(self) -> str | None:
-        """The service is ready while any of its pools can be used, since it is the only way to that pool."""
-        causes = [agent.unready() for agent in self.by_pool.values()]
-        return causes[0] if all(causes) else None
+def _fixed_settings(file: AgentFile) -> dict[str, object]:
+    spec, keys = file.spec, ("aggregator", "team", "on_expiry", "tls", "service_tls", "release_after")
+    return {key: getattr(file, key) for key in keys} | {
+        "name": file.named and spec.name,
+        "privacy": spec.privacy,
+        "shadow": spec.shadow,
+        "below_min": spec.switched,
+        "increment": spec.increment,
+        "the agent's resources": (spec.resources, spec.privacy and type(spec.cost)),
+        "whether there is a token_file": bool(file.token_file),
+        "whether there is a service_token_file": bool(file.service_token_file),
+    }
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """The aggregator's metrics, read from the drivers when scraped. No label names a member."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
@@ -15,6 +14,7 @@ from ldp_aimd_services.aggregator.doorway import Doorway
 from ldp_aimd_services.aggregator.served_pool import ServedPool
 from ldp_aimd_services.aggregator.settings import Settings
 from ldp_aimd_services.aggregator.state import StateWriter
+from ldp_aimd_services.serving.reloads import Reloads
 
 STEP_BUCKETS = (0.001, 0.005, 0.025, 0.05, 0.1, 0.11, 0.15, 0.25, 0.5, 1, 1.25, 2.5, 5, 10, 30, 120)
 
@@ -36,7 +36,6 @@ _COUNTERS = {
     "throttles": (_POOL, "Times that a quota pool has backed off after a vendor's 429."),
     "expired_members": (_POOL, "Members whose lease ended without a leave."),
     "refused_streams": (["code"], "Streams refused, or ended for a member's fault."),
-    "reloads": (["result"], "Reloads of the pools file and the files that it names."),
     "store_writes": ([], "Successful writes of the aggregator's record to its store."),
     **team_metrics.COUNTERS,
 }
@@ -56,7 +55,6 @@ _GAUGES = {
     "quota_available": (_RESOURCE, "What is in a quota pool's bucket."),
     "quota_burst": (_RESOURCE, "The depth of a quota pool's bucket."),
     "leader": ([], "Under an election: 1 on the aggregator that leads, and 0 on a standby."),
-    "last_reload_successful": ([], "0 while the files on disk are bad and earlier ones are in force."),
     "in_flight": (_RESOURCE, "The slots that calls in flight hold."),
     "limit_left": (_RESOURCE, "What is left in this period of a limit that resets."),
     "limit_reset_timestamp_seconds": (_RESOURCE, "When this period of a limit that resets ends."),
@@ -73,8 +71,7 @@ class Observed(Protocol):
     state: StateWriter | None
     drivers: dict[str, ServedPool]
     doorway: Doorway
-    reloads: Counter[str]
-    last_reload_successful: bool
+    reloads: Reloads
 
 
 class AggregatorMetrics(Collector):
@@ -96,14 +93,11 @@ class AggregatorMetrics(Collector):
 
     def _samples(self, snapshots: dict[str, Snapshot]) -> Iterator[tuple[str, list[str], float]]:
         aggregator = self._aggregator
-        yield "last_reload_successful", [], aggregator.last_reload_successful
         if aggregator.campaign is not None:
             yield "leader", [], aggregator.campaign.leads()
         if aggregator.state is not None:
             yield "store_ok", [], not aggregator.state.trouble
             yield "store_writes", [], aggregator.state.writes
-        for result in "success", "failure":
-            yield "reloads", [result], aggregator.reloads[result]
         for code, count in aggregator.doorway.refused.items():
             yield "refused_streams", [code], count
         for pool, driver in aggregator.drivers.items():

@@ -3,7 +3,6 @@
 import asyncio
 import math
 import socket
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -26,15 +25,15 @@ from ldp_aimd_services.aggregator.queue_driver import QueueDriver, QuotaDriver
 from ldp_aimd_services.aggregator.queue_streams import QueueStreams
 from ldp_aimd_services.aggregator.relay_driver import RelayDriver
 from ldp_aimd_services.aggregator.served_pool import ServedPool, Surroundings, log
-from ldp_aimd_services.aggregator.settings import Settings, Source, check_keeps_spending
+from ldp_aimd_services.aggregator.settings import Settings, check_keeps_spending
 from ldp_aimd_services.aggregator.state import StateWriter
 from ldp_aimd_services.aggregator.status import status_routes
 from ldp_aimd_services.config import PoolsFile
 from ldp_aimd_services.serving.listening import Address, GrpcListener, HttpListener, check_exposure
+from ldp_aimd_services.serving.reloads import Reloads
 from ldp_aimd_services.serving.tls import grpc_credentials
 from ldp_aimd_services.store.store import Store, StoreError
 
-_RELOAD_POLL_SECONDS = 0.5
 _STORE_SECONDS = 2.0  # the wait for the store at a start and a stop, and between attempts to read it
 _DRAIN_SECONDS = 20.0  # it fits in the 30 s that Kubernetes gives a pod to stop
 
@@ -52,6 +51,7 @@ class Aggregator:
         campaign: Campaign | None = None,
         store: Store | None = None,
         default_store: Callable[[PoolsFile], Store | None] | None = None,
+        has_gateway: bool = False,
         root: type[RootDriver] = RootDriver,
     ) -> None:
         """Without a `store`, `default_store` is asked for one at the start and at each reload."""
@@ -67,9 +67,7 @@ class Aggregator:
             QueueStreams(self.doorway, lambda: self.queue),
         )
         self.campaign = campaign
-        self._keep_trying, self._listening, self._serving = keep_trying, False, False
-        self.reloads: Counter[str] = Counter()
-        self.last_reload_successful = True
+        self._keep_trying, self._serving = keep_trying, False
         self.address: Address | None = None
         self.http_address: Address | None = None
         # The owner calls `stop` when this resolves. It holds an error if a relay was refused for good.
@@ -80,6 +78,7 @@ class Aggregator:
         self._held_until: dict[str, float] = {}  # when the last lease of each closed pool ends
         registry = CollectorRegistry()
         registry.register(AggregatorMetrics(self))
+        self.reloads = Reloads(registry)
         text = "Time from one step to the next."
         self._step_times = Histogram(
             "ldp_aimd_step_seconds", text, ["pool"], registry=registry, buckets=STEP_BUCKETS
@@ -87,6 +86,10 @@ class Aggregator:
         self._grpc = GrpcListener(codec.SERVICE, queue_codec.SERVICE, OPERATOR_SERVICE)
         self._grpc.server.add_generic_rpc_handlers([each.handler() for each in self._streams])
         OperatorApi(self.doorway, self.drivers, lambda: self.state).add_to(self._grpc.server)
+        # A gateway in this process reaches it here, and so needs no certificate. Tokens are still checked.
+        self.local_address = (
+            f"127.0.0.1:{self._grpc.server.add_insecure_port('127.0.0.1:0')}" if has_gateway else ""
+        )
         self._http = HttpListener(registry, self._unready)
         self._http.app.add_routes(status_routes(self))
 
@@ -105,7 +108,6 @@ class Aggregator:
                 listen, grpc_credentials(lambda: self.settings.certificates)
             )
             # Holding the port proves that the last aggregator has ended, so the grace period may start.
-            self._listening = True
             if self.campaign is None:
                 self._serve(fresh)
                 if self._loading is not None:
@@ -153,26 +155,6 @@ class Aggregator:
             await self.store.close()
         await self._grpc.stop()
         await self._http.stop()
-
-    async def follow(self, source: Source) -> None:
-        """Reload the settings whenever their files change."""
-        while True:
-            await asyncio.sleep(_RELOAD_POLL_SECONDS)
-            if source.changed():
-                self.reload(source)
-
-    def reload(self, source: Source) -> None:
-        if not self._listening:  # a SIGHUP came before the start
-            return
-        try:
-            self.apply(source.load())
-        except InputError as error:
-            log.error("reload failed, so the earlier settings stay in force: %s", error)
-            self.last_reload_successful = False
-        else:
-            log.info("reloaded %s", source.path)
-            self.last_reload_successful = True
-        self.reloads["success" if self.last_reload_successful else "failure"] += 1
 
     def apply(self, settings: Settings) -> None:
         """Switch to new settings, or raise `InputError` and keep the current ones."""

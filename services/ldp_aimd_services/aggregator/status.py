@@ -84,7 +84,7 @@ def _file_route(name: str, kind: str) -> web.RouteDef:
 def _status(aggregator: Observed, operator: bool) -> dict[str, Any]:
     return {
         "format": FORMAT,
-        "last_reload_successful": aggregator.last_reload_successful,
+        "last_reload_successful": aggregator.reloads.last_successful,
         "standby": aggregator.campaign is not None and not aggregator.campaign.leads(),
         "store_error": (aggregator.state and aggregator.state.trouble) or None,
         "operator_token": bool(aggregator.settings.operator_tokens),

@@ -12,6 +12,7 @@ from ldp_aimd_core.model.errors import Error
 _COMMANDS = (
     "demo",
     "simulate",
+    "gateway",
     "serve",
     "agent",
     "check",

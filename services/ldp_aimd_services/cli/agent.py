@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from ldp_aimd_core.model.errors import InputError
-from ldp_aimd_services.cli.service import allow_many_files, finish_on_signal, service_options
+from ldp_aimd_services.cli.service import allow_many_files, service_options
 
 
 @click.command("agent")
@@ -36,29 +36,39 @@ def command(
     log_format: str,
     log_level: str,
 ) -> None:
-    """Run an agent beside a program in any language."""
+    """Run an agent beside a program in any language.
+
+    The file is read again when it changes, and on SIGHUP.
+    """
     from ldp_aimd_services.agent.served import cost_unquoted
-    from ldp_aimd_services.agent.server import serve
+    from ldp_aimd_services.agent.server import Service
+    from ldp_aimd_services.agent.source import ByTeam, TeamSource
     from ldp_aimd_services.config import read_agent
     from ldp_aimd_services.serving.listening import Address
     from ldp_aimd_services.serving.logs import log_to_stderr
+    from ldp_aimd_services.serving.reloads import Reloads
+    from ldp_aimd_services.serving.signals import finish_on_signal
 
     grpc_address = Address.parse(listen, "--listen")
     http_address = Address.parse(http, "--http")
-    with cost_unquoted():
-        file = read_agent(agent)
-    if name is not None:
-        file = replace(file, spec=replace(file.spec, name=name), named=True)
-    if keep_trying:
-        file = replace(file, keep_trying=True)
-    if not (address := aggregator or file.aggregator):
+
+    def read(path: Path) -> ByTeam:
+        with cost_unquoted():
+            file = read_agent(path)
+        if name is not None:
+            file = replace(file, spec=replace(file.spec, name=name), named=True)
+        return {"": replace(file, aggregator=aggregator or file.aggregator, keep_trying=keep_trying)}
+
+    source = TeamSource(agent, read)
+    files = source.load()
+    if not (address := files[""].aggregator):
         raise InputError(f'{agent}: no aggregator; add aggregator = "HOST:PORT", or pass --aggregator')
     log_to_stderr(log_format, log_level)
     allow_many_files()
 
     async def run() -> None:
-        done = asyncio.get_running_loop().create_future()
-        finish_on_signal(done)
-        await serve(file, address, grpc_address, http_address, insecure, done)
+        service = Service(files, address, http_address)
+        with Reloads(service.registry).following(lambda: service.apply(source.load()), source):
+            await service.run(grpc_address, insecure, finish_on_signal())
 
     asyncio.run(run())

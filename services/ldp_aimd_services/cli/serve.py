@@ -1,16 +1,12 @@
 """`ldp-aimd serve`: the aggregator, or a relay."""
 
 import asyncio
-import gc
-import logging
-import signal
-from functools import partial
 from pathlib import Path
 
 import click
 
 from ldp_aimd_core.model.errors import InputError
-from ldp_aimd_services.cli.service import allow_many_files, finish_on_signal, service_options
+from ldp_aimd_services.cli.service import aggregator_options, allow_many_files, service_options
 
 
 @click.command("serve")
@@ -25,18 +21,9 @@ from ldp_aimd_services.cli.service import allow_many_files, finish_on_signal, se
     metavar="H:P",
     help="Status page, metrics and probes.",
 )
-@click.option(
-    "--fresh", is_flag=True, help="Grant at once. Safe only when no agent can hold an earlier grant."
-)
 @click.option("--upstream", metavar="H:P", help="Be a relay to the aggregator at this address.")
 @click.option("--election", metavar="URL", help="Be one of several: etcd://H:P/KEY or kubernetes://NAME.")
-@click.option(
-    "--store",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="Keep what must outlast a restart, such as a month's spending, in this SQLite file.  "
-    "[default: POOLS.db]",
-)
+@aggregator_options
 @service_options
 def command(
     pools: Path,
@@ -55,14 +42,10 @@ def command(
 
     The file is read again when it changes, and on SIGHUP.
     """
-    from ldp_aimd_services.aggregator.campaign import Campaign
-    from ldp_aimd_services.aggregator.server import Aggregator
+    from ldp_aimd_services.aggregator.running import run_aggregator
     from ldp_aimd_services.aggregator.settings import Source
     from ldp_aimd_services.serving.listening import Address
     from ldp_aimd_services.serving.logs import log_to_stderr
-    from ldp_aimd_services.store.address import open_store
-    from ldp_aimd_services.store.files import default_store, named_store
-    from ldp_aimd_services.store.store import Store
 
     if fresh and upstream:
         raise InputError("--fresh is for the aggregator at the top; a relay never waits")
@@ -74,45 +57,15 @@ def command(
         raise InputError("--store is for the aggregator at the top; a relay stores nothing")
     grpc_address = Address.parse(listen, "--listen")
     http_address = Address.parse(http, "--http")
-    source = Source(pools)
-    settings = source.load()
     log_to_stderr(log_format, log_level)
-    for note in () if upstream else settings.file.notes:
-        logging.getLogger("ldp_aimd").warning("%s", note)
     allow_many_files()
 
     async def serve() -> None:
-        records: Store | None
-        if election is not None:
-            lock, lease = open_store(election)
-            campaign, records = Campaign(lock, lease), lock.store()
-        else:
-            campaign, records = None, named_store(store, pools) if store else None
-        aggregator = Aggregator(
-            settings,
-            upstream=upstream,
-            insecure=insecure,
-            keep_trying=keep_trying,
-            campaign=campaign,
-            store=records,
-            default_store=None if upstream else partial(default_store, pools),
-        )
-        finish_on_signal(aggregator.done)
-        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, aggregator.reload, source)
-        await aggregator.start(grpc_address, http_address, fresh)
-        # Thousands of streams each keep objects alive for a step, and at the default threshold the garbage
-        # collector would scan them many times. Rare full collections still free the streams that ended.
-        gc.freeze()
-        gc.set_threshold(20_000, 0, 0)
-        following = asyncio.create_task(aggregator.follow(source))
-        try:
-            await aggregator.done
-            aggregator.done = asyncio.get_running_loop().create_future()
-            finish_on_signal(aggregator.done)
-            await aggregator.wait_for_running_calls()
-        finally:
-            following.cancel()
-            signal.signal(signal.SIGHUP, signal.SIG_IGN)
-            await aggregator.stop()
+        source, options = Source(pools), {"insecure": insecure, "keep_trying": keep_trying}
+        async with run_aggregator(
+            source, grpc_address, http_address, fresh, store, election, upstream, **options
+        ) as aggregator:
+            with aggregator.reloads.following(lambda: aggregator.apply(source.load()), source):
+                await aggregator.done
 
     asyncio.run(serve())

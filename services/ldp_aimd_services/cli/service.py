@@ -1,10 +1,9 @@
-"""Options and process set-up that `serve` and `agent` share."""
+"""Options and process set-up that `gateway`, `serve` and `agent` share."""
 
-import asyncio
 import contextlib
 import resource
-import signal
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
@@ -27,15 +26,21 @@ def service_options(command: F) -> F:
     return command
 
 
-def finish_on_signal(done: "asyncio.Future[None]") -> None:
-    """Resolve `done` on SIGTERM or SIGINT. Process 1 of a container ignores signals without a handler."""
-
-    def finish() -> None:
-        if not done.done():
-            done.set_result(None)
-
-    for number in signal.SIGTERM, signal.SIGINT:
-        asyncio.get_running_loop().add_signal_handler(number, finish)
+def aggregator_options(command: F) -> F:
+    for option in (
+        click.option(
+            "--store",
+            type=click.Path(path_type=Path),
+            metavar="FILE",
+            help="Keep what must outlast a restart, such as a month's spending, in this SQLite file.  "
+            "[default: the file's name, ending in .db]",
+        ),
+        click.option(
+            "--fresh", is_flag=True, help="Grant at once. Safe only when no agent can hold an earlier grant."
+        ),
+    ):
+        command = option(command)
+    return command
 
 
 def allow_many_files() -> None:

@@ -29,8 +29,8 @@ NO_PRIVACY = 'privacy is not stated; add a privacy table with a budget, or say p
 _PRIVACY_KEYS = tuple(each.name for each in dataclasses.fields(Budget))
 # In TOML a key belongs to the last [table] above it, which is easy to overlook.
 _MISPLACED = dict.fromkeys(AGENT_KEYS, "it belongs to the agent: move it above this table")
-_RELEASE_AFTER = 600.0  # the vendors' SDKs give up on a call after ten minutes
-_ON_EXPIRY: Reader[OnExpiry] = one_of("release", "hold", "reserved")
+RELEASE_AFTER = 600.0  # the vendors' SDKs give up on a call after ten minutes
+ON_EXPIRY: Reader[OnExpiry] = one_of("release", "hold", "reserved")
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +59,7 @@ class AgentFile:
     team: str | None = None
     named: bool = True  # a member of a team needs no name, and then each process makes one up
     upstreams: Mapping[str, Upstream] = field(default_factory=dict)
-    release_after: float = _RELEASE_AFTER
+    release_after: float = RELEASE_AFTER
 
 
 def read_agent(path: str | os.PathLike[str]) -> AgentFile:
@@ -80,7 +80,7 @@ def read_agent(path: str | os.PathLike[str]) -> AgentFile:
             spec,
             pools[0] if "pool" in file or len(pools) == 1 else None,
             file.get("aggregator", text),
-            file.get("on_expiry", _ON_EXPIRY) or "release",
+            file.get("on_expiry", ON_EXPIRY) or "release",
             file.get("token_file", beside(path)),
             tls,
             file.get("service_token_file", beside(path)),
@@ -89,7 +89,7 @@ def read_agent(path: str | os.PathLike[str]) -> AgentFile:
             team=team,
             named="name" in file,
             upstreams=upstreams,
-            release_after=file.get("release_after", seconds) or _RELEASE_AFTER,
+            release_after=file.get("release_after", seconds) or RELEASE_AFTER,
         )
 
 

@@ -17,8 +17,9 @@ from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.params import Kind, PoolParams, RuleName
 from ldp_aimd_core.model.percent import Percent, percent
 from ldp_aimd_core.model.pool_spec import PoolSpec
-from ldp_aimd_services.config.agent import ServerTls, client_tls, server_tls
+from ldp_aimd_services.config.agent import AgentFile, ServerTls, client_tls, server_tls
 from ldp_aimd_services.config.buckets import default_burst_note, period, read_limit
+from ldp_aimd_services.config.gateway import read_gateway
 from ldp_aimd_services.config.section import (
     Reader,
     Section,
@@ -31,9 +32,10 @@ from ldp_aimd_services.config.section import (
     texts,
     whole,
 )
-from ldp_aimd_services.config.teams import with_teams
+from ldp_aimd_services.config.teams import spread_teams, with_teams
 from ldp_aimd_services.config.toml import read_toml
 
+SERVING_KEYS = ("upstreams", "gateway", "identities", "tls", "upstream", "operator_token_file", "retired")
 _POOL_KEYS = (
     "kind",
     "rule",
@@ -130,6 +132,7 @@ class PoolsFile:
     upstream: Upstream = field(default_factory=Upstream)
     operator_token_file: Path | None = None
     retired: tuple[str, ...] = ()  # budgets, as POOL.RESOURCE, that may be missing though they have spending
+    gateway: dict[str, AgentFile] = field(default_factory=dict)  # by team
 
     @property
     def notes(self) -> list[str]:
@@ -140,16 +143,19 @@ class PoolsFile:
 def read_pools(path: str | os.PathLike[str]) -> PoolsFile:
     path = Path(path)
     with at(str(path)):
-        file = Section(
-            read_toml(path),
-            ("pools", "identities", "tls", "upstream", "operator_token_file", "retired"),
-            hints=_OTHER_FILES,
-        )
-        pools = pools_of(file)
+        file = Section(read_toml(path), ("pools", "teams", *SERVING_KEYS), hints=_OTHER_FILES)
+        pools = pools_of(spread_teams(file))
+        gateway = read_gateway(file, path, pools)
         tls = server_tls(file, "tls", path, "client_ca")
         identities = tuple(
             _identity(title, section, path, pools, tls)
             for title, section in file.named("identities", "identity", _IDENTITY_KEYS).items()
+        )
+        identities += tuple(
+            Identity(
+                f"teams.{team}", each.service_token_file, None, each.pools, (), 1.0, limits.AGENTS, team=team
+            )
+            for team, each in gateway.items()
         )
         _check_distinct(identities)
         above = file.section("upstream", ("name", "token_file", "tls"))
@@ -157,7 +163,7 @@ def read_pools(path: str | os.PathLike[str]) -> PoolsFile:
             above.get("name", name("relay")), above.get("token_file", beside(path)), client_tls(above, path)
         )
         operators, retired = file.get("operator_token_file", beside(path)), file.get("retired", texts)
-        return PoolsFile(pools, identities, tls, upstream, operators, retired or ())
+        return PoolsFile(pools, identities, tls, upstream, operators, retired or (), gateway)
 
 
 def pools_of(file: Section) -> dict[str, PoolSpec]:

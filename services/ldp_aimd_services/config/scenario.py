@@ -39,12 +39,11 @@ from ldp_aimd_services.config.periods import ReplayClock, zone
 from ldp_aimd_services.config.scenario_teams import team_changes, team_of
 from ldp_aimd_services.config.section import Section, beside, name, one_of, table, text, whole
 from ldp_aimd_services.config.table import read_table
+from ldp_aimd_services.config.teams import spread_teams
 from ldp_aimd_services.config.timeline import Edit, Stay, build_scenario
 from ldp_aimd_services.config.toml import read_toml
 
-_KEYS = ("pools", "agents", "agent_defaults", "changes", "steps", "table", "columns", "start")
-# A scenario may be a pools file with agents added, so the keys that are about serving it are ignored.
-_SERVING_KEYS = ("identities", "tls", "upstream", "operator_token_file", "retired")
+_KEYS = ("pools", "teams", "agents", "agent_defaults", "changes", "steps", "table", "columns", "start")
 _AGENT_KEYS = (*dict.fromkeys((*AGENT_KEYS, "team")), "count", "join", "leave", "calls")
 _CHANGE_KEYS = (
     *("step", "after", "capacity", "for", "agent", "team"),
@@ -88,7 +87,8 @@ def _from_table(path: Path, capacity: float | None, columns: Mapping[str, str]) 
 
 def from_values(given: dict[str, Any], path: Path) -> Scenario:
     """Reads the keys of a scenario. Other files are looked for beside `path`."""
-    file = Section(given, (*_KEYS, *_SERVING_KEYS), hints=_NOT_AT_TOP)
+    # A scenario may be a pools file with agents added, so the keys that are about serving it are ignored.
+    file = spread_teams(Section(given, (*_KEYS, *pools.SERVING_KEYS), hints=_NOT_AT_TOP))
     pool, *more = pools.pools_of(file).values()
     if more:
         raise InputError(f"pools: a scenario has one pool, and here are {1 + len(more)}; split the file")

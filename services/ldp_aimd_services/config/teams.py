@@ -1,4 +1,4 @@
-"""The keys of a quota pool that describe its teams and its time zone."""
+"""The teams of a pools file, and the time zone of a quota pool."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from typing import Any
 from ldp_aimd_core.agents.checks import check_known, check_quantity, check_weight
 from ldp_aimd_core.agents.describe import by_resource
 from ldp_aimd_core.model import limits
-from ldp_aimd_core.model.error_text import at
+from ldp_aimd_core.model.error_text import at, choices, quoted
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.percent import Percent
 from ldp_aimd_core.model.pool_spec import PoolSpec
@@ -20,8 +20,50 @@ _TEAM_KEYS = ("weight", "min", "max")
 _HINTS = {
     "floor": 'a floor is written min = { tokens = "20%" }',
     "cap": 'a cap is written max = { tokens = "50%" }',
-    "token_file": "it belongs to an identity: [identities.NAME]",
+    "token_file": "it belongs to the team in the file's own [teams], or to an identity",
 }
+
+
+def shared_teams(file: Section) -> dict[str, Section]:
+    """Return the file's own [teams], which all its quota pools have."""
+    if isinstance(file.values.get("teams"), list):
+        raise InputError("teams: must be a table with a line for each team, as in search = { weight = 3 }")
+    return file.named("teams", "team", (*_TEAM_KEYS, "token_file"), _HINTS)
+
+
+def spread_teams(file: Section) -> Section:
+    """Return the file as if each quota pool listed the shared teams, with the pool's own settings on top."""
+    if not (teams := shared_teams(file)):
+        return file
+    pools = dict(file.get("pools", table) or {})
+    quotas = {
+        name: each for name, each in pools.items() if type(each) is dict and each.get("kind") == "quota"
+    }
+    if not quotas:
+        raise InputError('teams: only quota pools have teams; add a [pools.NAME] table with kind = "quota"')
+    resources = {name: _table_in(pool, "resources", f"pools.{name}") for name, pool in quotas.items()}
+    for team in teams.values():
+        team.get("weight", check_weight)
+        for key in "min", "max":
+            _bounds(team, key, [resource for each in resources.values() for resource in each])
+    for name, pool in quotas.items():
+        own, merged = _table_in(pool, "teams", f"pools.{name}"), {}
+        for title in own.keys() - teams.keys():
+            raise InputError(f"pools.{name}.teams: [teams] has no {quoted(title)}{choices(title, teams)}")
+        for title, team in teams.items():
+            given = _table_in(own, title, place := f"pools.{name}.teams")
+            merged[title] = {"weight": team.values.get("weight", 1)} | given
+            for key in "min", "max":
+                shared = team.values.get(key, {})
+                bounds = {resource: shared[resource] for resource in shared if resource in resources[name]}
+                merged[title][key] = bounds | _table_in(given, key, f"{place}.{title}")
+        pools[name] = pool | {"teams": merged}
+    return Section(file.values | {"pools": pools}, [*file.values, "pools"])
+
+
+def _table_in(values: dict[str, Any], key: str, place: str) -> dict[str, Any]:
+    with at(f"{place}.{key}"):
+        return table(values.get(key, {}))
 
 
 def with_teams(spec: PoolSpec, pool: Section) -> PoolSpec:

@@ -3,11 +3,14 @@
 import asyncio
 import json
 import logging
+import re
 from collections import Counter
 from collections.abc import Hashable
 from datetime import UTC, datetime
 
 from ldp_aimd_core.model.errors import printable
+
+_WORD = re.compile(r"[\w.,:/@-]+", re.ASCII)
 
 
 class _Formatter(logging.Formatter):
@@ -20,6 +23,7 @@ class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         trace = self.formatException(record.exc_info) if record.exc_info else None
+        own: dict[str, object] = getattr(record, "fields", {})
         if self._as_json:
             fields = {"time": time, "level": record.levelname.lower(), "message": record.getMessage()}
             more = {
@@ -27,9 +31,15 @@ class _Formatter(logging.Formatter):
                 "member": getattr(record, "member", None),
                 "trace": trace,
             }
-            return json.dumps(fields | {key: value for key, value in more.items() if value is not None})
+            return json.dumps(fields | own | {key: value for key, value in more.items() if value is not None})
         line = f"{time} {record.levelname:<7} {printable(record.getMessage())}"
+        line += "".join(f" {key}={_word(value)}" for key, value in own.items())
         return f"{line}\n{trace}" if trace else line
+
+
+def _word(value: object) -> str:
+    """Text is quoted unless it is plainly one word."""
+    return value if isinstance(value, str) and _WORD.fullmatch(value) else json.dumps(value)
 
 
 class Throttle:

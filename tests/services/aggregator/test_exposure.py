@@ -66,7 +66,7 @@ async def test_a_reload_cannot_take_the_guard_off_an_exposed_aggregator(exposed,
     aggregator = Aggregator(source.load())
     await aggregator.start(Address("127.0.0.1", 0), None, fresh=True)
     pool_file(exposed)
-    aggregator.reload(source)
+    aggregator.reloads.attempt(lambda: aggregator.apply(source.load()), source.path)
     await aggregator.stop()
     assert aggregator.settings.authenticates
     assert "tokens cross the network in the clear" in caplog.text

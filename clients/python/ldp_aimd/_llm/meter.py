@@ -65,6 +65,12 @@ class Meter:
         request, body = read_request(method, path, headers, body, self.counting.stream_usage)
         return Call(self, request, vendor, origin, self.routes.pattern_for(request.model)), body
 
+    def take_over(self, earlier: "Meter") -> None:
+        """Go on from a meter with other settings, whose own calls end under those."""
+        if earlier.counting.expected_output == self.counting.expected_output:
+            self.forecast = earlier.forecast
+        self.answering_models, self._in_background = earlier.answering_models, earlier._in_background
+
     def close(self) -> None:
         self._give_up_on_background(time.monotonic())
 
@@ -102,7 +108,8 @@ class Call:
         self, meter: Meter, request: ModelRequest, vendor: Vendor, origin: str, pattern: str
     ) -> None:
         self.request, self.vendor, self.pattern = request, vendor, pattern
-        self.free = request.kind is Kind.COUNT
+        self.pools = () if request.kind is Kind.COUNT else meter.routes.pools(pattern)
+        self.usage, self.dollars = Usage(), 0.0  # what it has been charged for
         self._meter, self._tariff = meter, Tariff(request, vendor, origin, meter.counting, meter.prices)
         self.label = request.model or ""  # the call's line in the bill
         # Whether the worst case is only the most that the model can take. Such a call may run alone on what
@@ -238,7 +245,7 @@ class Call:
         self, timeout: float | None, priority: float, caller: str
     ) -> Iterator[Future[list[Permit]]]:
         """Yield what to wait for: that each pool has been reached, and then a permit in all of them."""
-        left, pools = _countdown(timeout), () if self.free else self._meter.routes.pools(self.pattern)
+        left, pools = _countdown(timeout), self.pools
         for pool in pools:
             if not pool.limits:
                 yield pool.reach(Options(left(), patience=_UNREACHABLE_SECONDS))
@@ -357,6 +364,7 @@ class Call:
         self._record(usage, budgets.get("usd", rates["usd"]))
 
     def _record(self, usage: Usage, dollars: float) -> None:
+        self.usage, self.dollars = usage, dollars
         if self._meter.record:
             self._meter.record(self.pattern, usage, dollars)
 

@@ -120,7 +120,8 @@ class _BaseTransport:
         call, sent = self._meter.open(
             request.method, f"{url.scheme}://{url.host}", url.path, request.headers, body
         )
-        call.free = call.free or request.method != "POST"  # a listing or a download calls no model
+        if request.method != "POST":  # a listing or a download calls no model
+            call.pools = ()
         # Amazon's signature may cover our header, and then it has to stay.
         unsigned = PRIORITY_HEADER in request.headers and "x-amz-date" not in request.headers
         if sent is not body or unsigned:
