@@ -259,18 +259,6 @@ def test_a_job_that_exits_without_closing_its_agent_costs_only_what_it_took(slow
     assert left(slow_quota, "x") == approx(998)
 
 
-def test_replicas_of_a_team_need_no_names_and_are_warned_of_a_pool_without_teams(quota, caplog):
-    registry = CollectorRegistry()
-    with ExitStack() as stack:
-        for _ in range(2):
-            agent = stack.enter_context(Agent(quota.address, pool=quota.name, team="t", registry=registry))
-            agent.acquire({"x": 1}, timeout=30)
-        assert generate_latest(registry).decode().count("\nldp_aimd_agent_connected{") == 2
-    assert "each replica of t takes a share of its own" in caplog.text
-    with pytest.raises(InputError, match="give a name that is unique in the pool, or a team"):
-        Agent(quota.address, pool=quota.name)
-
-
 async def test_a_waiting_call_can_be_revised(slow_quota):
     async with team(slow_quota, kind=AsyncAgent) as agent:
         await agent.acquire({"x": 900}, timeout=30)

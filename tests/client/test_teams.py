@@ -6,7 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
+from prometheus_client import CollectorRegistry, generate_latest
 
+import ldp_aimd
 from ldp_aimd import Agent, AsyncAgent, Fleet, InputError, RefusedError
 from tests.support.services import Service, until
 
@@ -21,6 +23,10 @@ teams = { search = { weight = 3 }, batch = {} }
 [pools.open]
 kind = "quota"
 resources.calls = { capacity = 4, in_flight = true }
+
+[pools.supply]
+kind = "supply"
+resources.x = { capacity = 4 }
 """
 ALL = {"calls": 4}
 
@@ -109,12 +115,46 @@ def test_in_shadow_calls_that_have_ended_hold_no_slots(address):
         other.acquire(ALL, timeout=30)
 
 
-def test_an_unknown_team_is_refused_and_a_weight_of_ones_own_is_warned_of(address, caplog):
+def test_replicas_of_a_team_need_no_names(address):
+    registry = CollectorRegistry()
+    with replica(address, registry=registry), replica(address, registry=registry):
+        assert generate_latest(registry).decode().count("\nldp_aimd_agent_connected{") == 2
+    with pytest.raises(InputError, match="give a name that is unique in the pool, or a team"):
+        Agent(address, pool="llm")
+
+
+def test_an_unknown_team_is_refused(address):
     with pytest.raises(RefusedError, match=r'no team "serach".*"search"'):
         replica(address, "serach").start()
-    with replica(address, weight=1000) as agent:
-        agent.acquire({"tokens": 1}, timeout=30)
-    assert "the operator sets" in caplog.text
+
+
+@pytest.mark.parametrize("own", [{"weight": 3}, {"cost": "-log(1 + tokens)"}, {"min": {"tokens": 5}}])
+def test_a_member_of_a_team_can_have_no_share_of_its_own(address, own):
+    with pytest.raises(RefusedError, match="set in the aggregator's pools file"):
+        replica(address, **own)
+    with replica(address) as agent, pytest.raises(ldp_aimd.Error):
+        agent.update(**own)
+
+
+def test_a_weight_is_refused_where_an_identity_gives_the_team(tmp_path):
+    (token := tmp_path / "token").write_text("secret")
+    (file := tmp_path / "pools.toml").write_text(
+        POOLS + '[identities.search]\ntoken_file = "token"\npools = ["llm"]\n'
+    )
+    with Service("serve", file, "--fresh") as service:
+        options = {"pool": "llm", "name": "a", "privacy": "none", "token_file": token}
+        with pytest.raises(RefusedError, match="no weight, cost, min or privacy"):
+            Agent(service.address, weight=3, **options).start()
+        with Agent(service.address, weight=1, **options) as agent, pytest.raises(RefusedError):
+            agent.update(weight=3)
+
+
+@pytest.mark.parametrize("pool", ["open", "supply"])
+def test_a_team_or_a_reserve_that_the_pool_lacks_is_refused(address, pool):
+    with pytest.raises(RefusedError, match="the pool has no teams"):
+        Agent(address, pool=pool, team="search").start()
+    with pytest.raises(RefusedError, match="has no reserve for a; add one"):
+        Agent(address, pool=pool, name="a", weight=1, privacy="none", on_expiry="reserved").start()
 
 
 def test_slots_that_could_never_be_granted_or_released_are_an_error(address):

@@ -55,6 +55,12 @@ def test_a_floor_holds_beside_a_floor_of_another_resource(tokens, size):
     assert tokens((500, requests), (size, scarce))[1] == approx(6000, rel=0.05)
 
 
+@pytest.mark.parametrize("part", [0.3, 0.6])
+def test_a_floor_of_requests_alone_brings_no_more_than_the_same_part_of_the_tokens(tokens, part):
+    shares = tokens((500, Share(1, floors={"requests": part})), (500, Share(9)))
+    assert shares == approx([10_000 * part, 10_000 * (1 - part)], rel=0.05)
+
+
 def test_floors_that_cannot_all_be_reached_starve_neither_holder(tokens):
     first, second = (Share(weight, floors={"requests": 0.4}) for weight in (1, 9))
     assert min(tokens((500, first), (500, second))) > 900

@@ -6,6 +6,11 @@ from dataclasses import dataclass, field
 
 from ldp_aimd_core.model.percent import Percent
 
+NO_TEAMS = (
+    "the pool has no teams, so each replica would take a share of its own; add teams to the pools file, or "
+    "give the agent a name, a weight and a privacy in place of `team`"
+)
+
 
 @dataclass(frozen=True, slots=True)
 class TeamSpec:

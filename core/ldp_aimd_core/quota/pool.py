@@ -10,7 +10,7 @@ from ldp_aimd_core.model.limit import Limit
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_core.model.stored import Storage, StoredPool, StoredSettlement
-from ldp_aimd_core.model.teams import TeamSpec
+from ldp_aimd_core.model.teams import NO_TEAMS, TeamSpec
 from ldp_aimd_core.protocol.call_stats import CallStats
 from ldp_aimd_core.protocol.leases import Fault, Limits, MemberError
 from ldp_aimd_core.quota.backoff import Backoff
@@ -163,6 +163,8 @@ class QuotaPool:
     def admit(self, join: Join, limits: Limits, old: Seat | None) -> str:
         """Return the team of a member that may join, in place of its `old` seat, or raise MemberError."""
         teams, team = self.spec.teams, limits.team or join.team
+        if join.team and not teams:
+            raise MemberError(Fault.TEAM, NO_TEAMS)
         if teams and join.team and team != join.team:
             raise MemberError(
                 Fault.TEAM, f"this identity is in the team {quoted(team)}, not {quoted(join.team)}"

@@ -59,7 +59,6 @@ class ServedAgent:
             keep_trying=file.keep_trying,
         )
         self.session.add(replace(file.spec, name=self.session.name))
-        self._team = file.team
         self.calls = Calls(self.session, file.release_after)
 
     @property
@@ -111,8 +110,6 @@ class ServedAgent:
         uses: Mapping[str, float] | None,
         priority: int | None,
     ) -> None:
-        if self._team and (cost is not None or weight is not None or low):
-            raise RefusedError(f"the share of team {self._team} is set in the aggregator's pools file")
         with cost_unquoted():
             self.session.update(
                 self.session.name, lambda spec: changed_spec(spec, cost, weight, low, high, uses, priority)

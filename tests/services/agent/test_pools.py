@@ -81,7 +81,8 @@ def test_replicas_of_a_team_need_no_name_and_cannot_set_its_weight(tmp_path, ven
 
 @pytest.mark.parametrize("teams", ["", TEAMS], ids=["no teams", "teams"])
 def test_a_slot_comes_back_once_by_release_by_settle_or_after_its_time(tmp_path, vendor, teams):
-    with aggregator(tmp_path, p=TWO_SLOTS + teams) as serving, Proxy(serving, vendor, top=TEAM) as service:
+    top = TEAM if teams else ""
+    with aggregator(tmp_path, p=TWO_SLOTS + teams) as serving, Proxy(serving, vendor, top=top) as service:
         first, second = take_slot(service), take_slot(service)
         assert take_slot(service, 0.5) is None
         assert [post(service, "release", permit=first).status for _ in range(2)] == [200, 200]

@@ -10,6 +10,7 @@ from ldp_aimd._ledger.checkpointer import Checkpointer
 from ldp_aimd_core.agents.checks import check_in_pool
 from ldp_aimd_core.agents.devices import check_change_in_pool
 from ldp_aimd_core.agents.spec import AgentSpec
+from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError, RefusedError
 from ldp_aimd_core.model.params import PoolParams
@@ -22,6 +23,7 @@ class PoolView(NamedTuple):
 
     params: PoolParams
     own_minimum: Mapping[str, float]  # the part of `params.minimum` that is this member's
+    has_teams: bool = False
 
 
 class Roster:
@@ -30,7 +32,8 @@ class Roster:
     The methods that take a `view` check the edit against the pool if it is known.
     """
 
-    def __init__(self, checkpointer: Checkpointer) -> None:
+    def __init__(self, checkpointer: Checkpointer, in_team: bool) -> None:
+        self._in_team = in_team
         self.specs: dict[str, AgentSpec] = {}
         self.edited: dict[str, None] = {}  # names, in order
         self.removed: set[str] = set()
@@ -46,6 +49,7 @@ class Roster:
         with self.lock:
             if spec.name in self.specs:
                 raise InputError(f"there is already an agent named {quoted(spec.name)}")
+            self._check_share(view, spec)
             if view is not None:
                 self._check_minimums(view, None, spec)
             self._checkpointer.expect(spec)
@@ -58,6 +62,7 @@ class Roster:
         with self.lock:
             old = self.spec(name)
             if (new := change(old)) != old:
+                self._check_share(view, new)
                 if view is not None:
                     check_change_in_pool(old, new, view.params)
                     self._check_minimums(view, old, new)
@@ -91,6 +96,10 @@ class Roster:
             member.update(updated)
         return wanted
 
+    def _check_share(self, view: PoolView | None, spec: AgentSpec) -> None:
+        if self._in_team or (view and view.has_teams):
+            check_no_share_of_its_own(spec)
+
     def _check_minimums(self, view: PoolView, old: AgentSpec | None, new: AgentSpec) -> None:
         """Refuse a min that does not fit, as the aggregator would, going by the last sum that it sent."""
         params = view.params
@@ -108,3 +117,12 @@ class Roster:
                     f"a min of {least[name]:g} for {name} takes the pool's minimums past its capacity of "
                     f'{capacity:g}; lower it, or wait for a turn with below_min="off"'
                 )
+
+
+def check_no_share_of_its_own(spec: AgentSpec) -> None:
+    """Refuse settings that a pool with teams would ignore."""
+    if spec.privacy or any(spec.min.values()) or spec.cost != Weight(1.0, spec.cost.resources):
+        raise RefusedError(
+            f"{spec.name}: a team's share is set in the aggregator's pools file; give the agent its `team`, "
+            "and no weight, cost, min or privacy budget"
+        )

@@ -17,8 +17,7 @@ import numpy as np
 
 from ldp_aimd._session.call_stream import CallStream
 from ldp_aimd._session.grants import Grants
-from ldp_aimd._session.roster import PoolView
-from ldp_aimd_core.costs.weight import Weight
+from ldp_aimd._session.roster import PoolView, check_no_share_of_its_own
 from ldp_aimd_core.model.errors import RefusedError, printable
 from ldp_aimd_core.model.teams import TeamSpec
 from ldp_aimd_core.protocol.leases import Fault
@@ -165,10 +164,14 @@ class Seating:
         }
         with session.lock:
             old, self._refusal = session.member, ""
+            if old is None:
+                session.check_reserve(any(each.reserve for each in standing.resources))
+            if standing.teams and not (session.view and session.view.has_teams):
+                for spec in list(session.specs.values()):
+                    check_no_share_of_its_own(spec)
             if not isinstance(old, Bidder) or old.params.resources != params.resources:
                 session.replace_member(Bidder(params, session.host.noise(), session.id))
-                self._warn_of_settings()
-            session.view = PoolView(replace(params, minimum=floors), own)
+            session.view = PoolView(replace(params, minimum=floors), own, standing.teams)
         self.apply_edits()
         assert session.member is not None
         left = np.array([each.left for each in standing.resources])
@@ -177,14 +180,6 @@ class Seating:
             for each in session.member.batches.values()
         ]
         session.note_welcome(Grants(params.resources, rows, seat.heard_at + standing.lease))
-
-    def _warn_of_settings(self) -> None:
-        session, standing = self._session, self.seat.standing
-        assert standing is not None
-        if session.on_expiry == "reserved" and not any(each.reserve for each in standing.resources):
-            self.warn(f"{session.name} has no reserve, so without a lease it has nothing")
-        if session.team and not standing.teams:
-            self.warn(f"it has no teams, so each replica of {session.team} takes a share of its own")
 
     def _declare(self, names: Sequence[str]) -> None:
         """Tell the root of the agents with these names, which have come, changed or gone."""
@@ -198,11 +193,6 @@ class Seating:
             elif spec is not None and (agent is not None or spec.min or spec.max):
                 agent = self.agents[name] = agent or member.new_agent(seat, name)
                 member.set_bounds(agent, TeamSpec(min=spec.min, max=spec.max))
-            own_share = (
-                spec and not spec.privacy and (spec.min or spec.cost != Weight(1.0, spec.cost.resources))
-            )
-            if own_share and seat.standing and seat.standing.teams:
-                self.warn("the operator sets its teams' weights and floors, so an agent's own have no effect")
         if floors_changed or seat.size != max(len(specs), 1):
             seat.size = max(len(specs), 1)
             member.rejoin_soon(seat, now)

@@ -34,9 +34,10 @@ from ldp_aimd_core.agents.checks import check_name
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.agents.warnings import cost_warnings
 from ldp_aimd_core.model.error_text import quoted
-from ldp_aimd_core.model.errors import Error, InputError, LedgerInUseError
+from ldp_aimd_core.model.errors import Error, InputError, LedgerInUseError, RefusedError
 from ldp_aimd_core.model.limits import NAME_LENGTH
 from ldp_aimd_core.model.params import PoolParams
+from ldp_aimd_core.model.teams import NO_TEAMS
 from ldp_aimd_core.protocol.call_stats import CallStats
 from ldp_aimd_core.protocol.follower import OnExpiry
 from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Leave, Welcome
@@ -106,7 +107,7 @@ class Session:
         self._checkpointer = Checkpointer(single_agent, self.clock())
         self._aggregator = address, token_file, tls
         self._connection, self._takes_steps = self._new_connection(), True
-        self.roster = Roster(self._checkpointer)
+        self.roster = Roster(self._checkpointer, in_team=team is not None)
         self.specs, self.spec = self.roster.specs, self.roster.spec
         self._watching = threading.Lock()
         self._watchers: tuple[Callable[[], None], ...] = ()
@@ -364,6 +365,14 @@ class Session:
             seating.leave()
             seating.stream.close()
 
+    def check_reserve(self, has_reserve: bool) -> None:
+        """Refuse to join without the reserve that the member counts on."""
+        if self.on_expiry == "reserved" and not has_reserve:
+            raise RefusedError(
+                f'on_expiry is "reserved", but the pool {self.pool} has no reserve for {self.member_name}; '
+                "add one under `reserved` in the pools file, or remove on_expiry"
+            )
+
     def warn(self, warning: str) -> None:
         """Log a warning once."""
         self._warnings.log(f"pool {self.pool}: {warning}")
@@ -380,16 +389,16 @@ class Session:
 
     def _welcome(self, welcome: Welcome) -> RateMember:
         old = self.member
+        if self.team:
+            raise RefusedError(f"{self.pool}: {NO_TEAMS}")
+        if old is None:
+            self.check_reserve(bool(welcome.reserve))
         self.reconnects += old is not None
         if old is not None and not isinstance(old, Bidder) and old.params.same_pool(welcome.state.params):
             old.welcome(welcome)
         else:
             self.replace_member(RateMember(welcome, self.host.noise(), self.on_expiry, self.id))
         self.connected, self.waits_its_turn = True, False
-        if self.on_expiry == "reserved" and not welcome.reserve and old is None:
-            self.warn(f"{self.name} has no reserve, so without a lease it has nothing")
-        if self.team:
-            self.warn(f"it has no teams, so each replica of {self.team} takes a share of its own")
         assert self.member is not None
         return self.member
 
