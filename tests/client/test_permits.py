@@ -12,7 +12,7 @@ import pytest
 from prometheus_client import CollectorRegistry, generate_latest
 from pytest import approx
 
-from ldp_aimd import Agent, AsyncAgent, Error, Fleet, InputError, RefusedError
+from ldp_aimd import AsyncAgent, Error, Fleet, InputError, RefusedError
 from ldp_aimd._gate.pool import Options
 from tests.services.aggregator.raw import Raw, hello
 from tests.support.pools import Pool

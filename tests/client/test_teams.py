@@ -60,16 +60,22 @@ def test_each_way_to_end_a_call_gives_its_slots_back_once(address):
         other.acquire(ALL, timeout=30)
 
 
-def test_a_slot_that_is_forgotten_comes_back_after_the_stated_time(address, caplog):
+def test_slots_are_kept_for_as_long_as_their_permit_lives(address):
+    with replica(address, release_after="0.2s") as agent, replica(address, "batch") as other:
+        permit = agent.acquire(ALL, timeout=30)
+        with pytest.raises(TimeoutError):
+            other.acquire({"calls": 1}, timeout=1.5)
+        del permit
+        other.acquire(ALL, timeout=30)
+
+
+def test_a_permit_that_is_dropped_keeps_its_slots_for_the_stated_time(address, caplog):
     with replica(address, release_after="1s") as agent, replica(address, "batch") as other:
         began = time.monotonic()
-        forgotten = agent.acquire(ALL, timeout=30)
+        agent.acquire(ALL, timeout=30)
         with other.acquire(ALL, timeout=30):
             assert time.monotonic() - began >= 1
-            forgotten.release()
-            with pytest.raises(TimeoutError):
-                agent.acquire({"calls": 1}, timeout=0.3)
-    assert "a permit was not released within 1 s" in caplog.text
+    assert "a permit was dropped without being released" in caplog.text
 
 
 def test_replicas_together_never_have_more_calls_in_flight_than_the_limit(address):

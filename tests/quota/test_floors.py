@@ -55,6 +55,7 @@ def test_a_floor_holds_beside_a_floor_of_another_resource(tokens, size):
     assert tokens((500, requests), (size, scarce))[1] == approx(6000, rel=0.05)
 
 
+@pytest.mark.parametrize("tokens", ["agents", "teams"], indirect=True)
 @pytest.mark.parametrize("part", [0.3, 0.6])
 def test_a_floor_of_requests_alone_brings_no_more_than_the_same_part_of_the_tokens(tokens, part):
     shares = tokens((500, Share(1, floors={"requests": part})), (500, Share(9)))

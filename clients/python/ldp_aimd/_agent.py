@@ -86,7 +86,7 @@ class _BaseAgent(Joined, Generic[L]):
             on_expiry: When the lease ends, "release" the grant, fall back to the share that is "reserved" for
                 its name, or "hold" the grant and risk going over capacity. In a quota pool "hold" goes on at
                 the rate lately granted.
-            release_after: How long a permit may hold slots for calls in flight before they are taken back.
+            release_after: How long a permit keeps its slots if it is dropped without being released.
             keep_trying: Try again after a refusal, and wait for a name or a ledger that is in use.
             token_file: A file with a bearer token.
             tls: Connect with TLS.

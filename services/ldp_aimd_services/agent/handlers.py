@@ -55,14 +55,15 @@ class Handlers:
             bool(fields.get("worst_case", flag)),
             bool(fields.get("unbounded", flag)),
             fields.get("least", check_amounts) or {},
-            release_after=fields.get("release_after_seconds", seconds),
         )
+        release_after = fields.get("release_after_seconds", seconds) or calls.release_after
         outcome = await calls.permit_or_refusal(fields.need("amounts", table, '{"tokens": 400}'), options)
         if isinstance(outcome, Refusal):
             return Acquired(outcome, False, partial(calls.headers, outcome))
         holds = options.worst_case or calls.holds_slots(outcome)
         granted = outcome.amounts if options.unbounded else None
-        return Acquired(self.agents.permits.add(outcome), holds, calls.headers, granted)
+        key = self.agents.permits.add(outcome, release_after if holds else None)
+        return Acquired(key, holds, calls.headers, granted)
 
     def settle(self, request: Request) -> None:
         fields = _fields(request, "permit", "amounts", "estimated")

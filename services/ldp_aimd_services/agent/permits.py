@@ -1,10 +1,12 @@
 """Keeps the permits that callers in other processes hold, each under a random id."""
 
+import asyncio
 import secrets
 from collections import OrderedDict
 
 from ldp_aimd._gate.permits import Amounts, Permit, settle
 from ldp_aimd._llm.forecast import Recent
+from ldp_aimd._once import Once
 from ldp_aimd_core.model.errors import Error
 
 # Callers need not settle, so the oldest permits are forgotten. Each then took what it reserved.
@@ -27,9 +29,16 @@ class OpenPermits:
     def __init__(self) -> None:
         self._open: OrderedDict[str, Permit] = OrderedDict()
         self._settled: Recent[bool] = Recent()  # so that a release may follow a settlement
+        self._leases: dict[str, asyncio.TimerHandle] = {}  # of those that hold something until they end
+        self._warnings = Once()
 
-    def add(self, permit: Permit) -> str:
+    def add(self, permit: Permit, release_after: float | None) -> str:
+        """A caller may crash, so a permit that holds something is released after so many seconds."""
         self._open[key := secrets.token_hex(16)] = permit
+        if release_after is not None:
+            self._leases[key] = asyncio.get_running_loop().call_later(
+                release_after, self._expire, key, permit, release_after
+            )
         if len(self._open) > MOST_OPEN:
             self._open.popitem(last=False)
         return key
@@ -39,10 +48,24 @@ class OpenPermits:
             raise UnknownPermitError
         settle(permit, amounts, estimated=estimated)
         del self._open[key]
+        self._end_lease(key)
         self._settled.put(key, True)
 
     def release(self, key: str) -> None:
         if (permit := self._open.get(key)) is not None:
             permit.release()
+            self._end_lease(key)
         elif not self._settled.get(key):
             raise UnknownPermitError
+
+    def _end_lease(self, key: str) -> None:
+        if lease := self._leases.pop(key, None):
+            lease.cancel()
+
+    def _expire(self, key: str, permit: Permit, seconds: float) -> None:
+        del self._leases[key]
+        permit.release()
+        self._warnings.log(
+            f"a permit was not released within {seconds:g} s, so its slots have been freed; release each "
+            "permit, or raise release_after if calls take longer"
+        )

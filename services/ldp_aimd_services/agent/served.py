@@ -12,7 +12,7 @@ from ldp_aimd._session.session import Session
 from ldp_aimd._session.waiting import async_events
 from ldp_aimd_core.agents.describe import Bounds, changed_spec
 from ldp_aimd_core.model.error_text import choices, quoted
-from ldp_aimd_core.model.errors import InputError, RefusedError, TermError
+from ldp_aimd_core.model.errors import InputError, TermError
 from ldp_aimd_services.agent.calls import Calls
 from ldp_aimd_services.agent.permits import OpenPermits
 from ldp_aimd_services.agent.room import Room

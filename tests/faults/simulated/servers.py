@@ -78,6 +78,9 @@ class Server(Process):
             driver.leave(record, 0)
             self._lost(end)
 
+    def authorize(self, pool, name):
+        return NO_LIMITS
+
     def _receive_calls(self, end, data):
         requests = queue_codec.decode_requests(data)
         if end not in self._processes:
@@ -88,7 +91,7 @@ class Server(Process):
             self._processes = {each: place for each, place in self._processes.items() if each.open}
             self._processes[end] = (
                 self.queue,
-                self.queue.connect(hello.session, lambda *_: NO_LIMITS, stream := _Stream(end)),
+                self.queue.connect(hello.session, self.authorize, stream := _Stream(end)),
                 stream,
             )
         queue, process, _ = self._processes[end]

@@ -17,6 +17,7 @@ from ldp_aimd._wire.dialects import CALLS
 from ldp_aimd_core.agents.describe import new_spec
 from ldp_aimd_core.model.errors import ExhaustedError, NoPermitError
 from ldp_aimd_core.model.teams import TeamSpec
+from ldp_aimd_core.protocol.leases import Limits
 from ldp_aimd_core.quota.write_ahead import BLOCK, WriteAhead
 from ldp_aimd_services.aggregator.state_format import decode
 from ldp_aimd_services.config.pools import pools_of
@@ -112,7 +113,8 @@ class Replica(Process):
         return self.link
 
     def _gate(self, pool, name):
-        settings = {"team": self.work.team, "on_expiry": self.work.on_expiry, "keep_trying": True}
+        self._pool.team_of[name] = self.work.team
+        settings = {"on_expiry": self.work.on_expiry, "keep_trying": True}
         session = Session(
             ",".join(self._pool.roots), pool, name, single_agent=True, host=self._host, **settings
         )
@@ -276,6 +278,7 @@ class TeamSimulation:
         self.promises = CallPromises(self.world, self.specs, period)
         self.store, self.records = StoreNode(self.world, 0.3 * weather.lease), RecordStore(self.world, period)
         self.servers, self.members, self.links, self.leader = {}, {}, [], None
+        self.team_of = {}  # by member, as its identity would give it in a pool that has teams
         self.roots = tuple(f"root-{number + 1}:1" for number in range(weather.aggregators))
         self.spent, self.calls, self.sources, self.in_doubt = Counter(), Counter(), Counter(), Counter()
         self.waits, self.fees, self.exhausted, self._joined, self._terms = [], 0.0, 0, 0, 0
@@ -289,6 +292,7 @@ class TeamSimulation:
         self.servers[address] = StoringRoot(
             self.world, address, self.spec, fresh, self.store, self._serves, self.records, self.specs[1:]
         )
+        self.servers[address].authorize = lambda _, name: Limits(team=self.team_of[name])
 
     def join(self, work):
         self._joined += 1

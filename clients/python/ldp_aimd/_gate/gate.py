@@ -39,7 +39,7 @@ class Gate:
     """A `Pool` behind one agent of a session. It is safe to use from any thread or event loop."""
 
     def __init__(self, session: Session, name: str, release_after: float = math.inf) -> None:
-        self.session, self.name, self._agent, self._release_after = session, session.pool, name, release_after
+        self.session, self.name, self._agent, self.release_after = session, session.pool, name, release_after
         self.shadow = session.spec(name).shadow
         self._blocks: BlockGrant | None = None
         self._all_limits: Mapping[str, Limit] = {}
@@ -112,9 +112,8 @@ class Gate:
             agents = [seating.agent(gate._agent) for seating, gate in zip(seatings, gates, strict=True)]
             if any(agent.seat.leaving for agent in agents):
                 raise _ended(gates)
-            release_after = options.release_after or self._release_after
             call = Call(
-                agents, amounts, partial(_answered, gates, future), ask, options.revise, release_after
+                agents, amounts, partial(_answered, gates, future), ask, options.revise, self.release_after
             )
             if self.shadow:
                 shadow = ShadowGrant(stream, call)

@@ -41,7 +41,10 @@ class ShadowGrant(Grant):
 
     def __init__(self, stream: CallStream, call: Call) -> None:
         super().__init__(stream, call)
-        call.done = _ignore
+        call.done = self._answered
+
+    def _answered(self, call: Call, refusal: Refusal | None) -> None:
+        """Nobody waits for it. Until now the call has kept this grant alive, so that its end is noticed."""
 
     def settle(self, used: Sequence[Amounts], label: str, estimated: bool) -> None:
         with self._stream:
@@ -123,7 +126,3 @@ class _FromBlock(Granted):
             check_resources(used, gate.limits)
             with stream:
                 self._blocks.blocks.correct(reserved, used, self._served_at, stream.clock())
-
-
-def _ignore(call: Call, refusal: Refusal | None) -> None:
-    pass

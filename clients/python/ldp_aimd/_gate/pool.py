@@ -24,7 +24,6 @@ class Options(NamedTuple):
     least: Amounts = MappingProxyType({})
     # Asked while the call waits. It returns new amounts for each pool, or None once they are final.
     revise: Callable[[], Sequence[Amounts] | None] | None = None
-    release_after: float | None = None  # in place of the agent's own
     # How long to keep trying an agent service that is away, before ConnectionError.
     patience: float = math.inf
 

@@ -144,9 +144,19 @@ class Calls:
             self.settle(call, call.amounts, now, estimated=call.ask.worst_case)
 
     def settle_dropped(self, now: float) -> None:
+        """A call whose permit is gone may still be running, so it keeps what it holds for a while."""
         while self.dropped:
-            if (call := self.dropped.popleft()).state == "running" and not call.holds:
+            if (call := self.dropped.popleft()).state != "running":
+                continue
+            if not call.holds:
                 self.settle(call, call.amounts, now)
+                continue
+            self._timers.set(call.granted_at + call.release_after, self._unsettled, call)
+            if call.slots():
+                call.agents[0].seat.owner.warn(
+                    "a permit was dropped without being released, so its slots stay taken until "
+                    f"{call.release_after:g} s after its grant; release each permit, as `with permit` does"
+                )
 
     # What the root does.
 
@@ -186,9 +196,8 @@ class Calls:
             wait = now - call.arrived_at
             for agent, amounts in zip(call.agents, call.amounts):
                 agent.seat.stats.served(wait if waited or wait > m.TRANSIT_SECONDS else None, amounts)
-            self._timers.set(
-                now + (call.release_after if call.holds else _UNSETTLED_SECONDS), self._unsettled, call
-            )
+            if not call.holds:
+                self._timers.set(now + _UNSETTLED_SECONDS, self._unsettled, call)
         call.answer(None)
 
     def refuse(self, call: Call, refusal: m.Refusal) -> None:
@@ -271,12 +280,6 @@ class Calls:
             self.offer(call, now)
 
     def _unsettled(self, call: Call, now: float) -> None:
-        if call.holds and call.slots():
-            call.agents[0].seat.owner.warn(
-                f"a permit was not released within {call.release_after:g} s, so its slots have been "
-                "released; release each permit, as `with permit` does, or raise release_after if calls take "
-                "longer"
-            )
         self.settle(call, call.amounts, now, estimated=call.ask.worst_case)
 
 

@@ -88,7 +88,7 @@ class Call:
     ask: Ask  # all but the id and the amounts
     # Asked while the call waits. It returns new amounts, or None once they are final.
     revise: Callable[[], Sequence[Amounts] | None] | None = None
-    release_after: float = math.inf  # when its slots are taken back
+    release_after: float = math.inf  # how long after its grant it may hold slots, if its permit is gone
     state: State = "waiting"
     id: int = 0  # of its present ask. It is 0 while the root has not been asked.
     arrived_at: float = 0.0

@@ -261,6 +261,7 @@ class QuotaMember:
     def _serve_alone(self, _: None, now: float) -> None:
         if self.calls.listed:
             return
+        self.calls.settle_dropped(now)
         least = math.inf
         for seat in list(self.seats.values()):
             while seat.waiting and not seat.seated:
