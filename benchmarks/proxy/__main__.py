@@ -1,20 +1,21 @@
-"""python -m benchmarks.proxy rules|credit|speed|streams|bodies|llama"""
+"""python -m benchmarks.proxy rules|credit|speed|streams|bodies|llama|spend"""
 
 import argparse
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
-from benchmarks.proxy import bodies, llama, rules, speed
+from benchmarks.proxy import bodies, llama, rules, speed, spend
 from tests.support.llm import SDKS, sdk_environment
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("part", choices=["rules", "credit", "speed", "streams", "bodies", "llama"])
+parser.add_argument("part", choices=["rules", "credit", "speed", "streams", "bodies", "llama", "spend"])
 parser.add_argument("--case", action="append", choices=rules.CASES, help="by default, all")
 parser.add_argument("--burst", type=float, default=10, help="the vendor's bucket, in seconds of its rate")
 parser.add_argument("--sdk", choices=[*SDKS, "node"], default="current")
 parser.add_argument("--jobs", type=int, default=1, help="how many cases to run at once")
 parser.add_argument("--litellm", metavar="PROGRAM", help="`litellm`, from an environment of its own")
 parser.add_argument("--folder", default="build/llama", help="where to keep llama.cpp and its model")
+parser.add_argument("--seed", type=int, action="append", help="of a storm of spending; by default, 1 to 3")
 arguments = parser.parse_args()
 
 if arguments.part == "rules":
@@ -34,6 +35,10 @@ elif arguments.part == "speed":
     speed.compare(arguments.litellm)
 elif arguments.part == "bodies":
     bodies.compare()
+elif arguments.part == "spend":
+    for seed in arguments.seed or (1, 2, 3):
+        for kills in False, True:
+            print(f"seed {seed}, {'with' if kills else 'no'} kills: {spend.storm(seed, kills)}", flush=True)
 elif arguments.part == "llama":
     raise SystemExit(not llama.compare(arguments.folder))
 else:

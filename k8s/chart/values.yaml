@@ -27,6 +27,9 @@ identities: {}
 #  batch:
 #    existingSecret: {name: batch-token, key: token}
 
+# Budgets, as POOL.RESOURCE, that may be missing from `pools` though they have been spent from in this period.
+retired: []
+
 # A whole pools file, in place of what the chart writes from `pools` and `identities`:
 # --set-file poolsFile=pools.toml. The token of each of `identities` is at /etc/ldp-aimd/tokens/NAME.
 poolsFile: ""

@@ -51,6 +51,12 @@ def test_the_files_of_every_example_are_valid(example, tmp_path):
     assert kinds == {"pools file", "agent file"}
 
 
+def test_retired_budgets_reach_the_pools_file():
+    found = objects(TEAMS | {"retired": ["llm.usd"]}).values()
+    (text,) = [each["data"]["pools.toml"] for each in found if "pools.toml" in each.get("data", {})][:1]
+    assert tomllib.loads(text)["retired"] == ["llm.usd"]
+
+
 def test_with_ones_own_secrets_the_output_holds_none_and_is_the_same_every_time():
     values = TEAMS | {"existingTokensSecret": "mine", "agents": {"search": {"serviceTokenSecret": "also"}}}
     found = objects(values)

@@ -61,6 +61,9 @@
 {{- if not $identities.operator.certificate -}}
 operator_token_file = "/etc/ldp-aimd/tokens/operator"
 {{- end }}
+{{- with .Values.retired }}
+retired = {{ toJson . }}
+{{- end }}
 {{- range $name, $pool := include "ldp-aimd.pools" . | fromJson }}
 
 [pools.{{ include "ldp-aimd.tomlKey" $name }}]
