@@ -155,6 +155,12 @@ def test_others_keep_their_floors_after_a_member_leaves_a_huge_debt():
     assert trial.run(24).rate("x", "holder", 4, 24) > 3800
 
 
+def test_a_large_call_is_not_starved_by_what_is_kept_of_a_resource_that_is_not_scarce():
+    triers = [steady(f"t{n}", {"x": 2000, "y": 10}, every=0.3, until=20, timeout=0) for n in range(3)]
+    trial = Trial(Case(TOKENS | {"y": Resource(1000, 1000)}, [*triers, busy("large", {"y": 1200})]))
+    assert trial.run(20).rate("y", "large", 5, 20) > 600
+
+
 def test_a_call_of_the_whole_burst_does_not_wait_for_what_is_kept_for_others():
     trial = Trial(Case(TOKENS, [Member("a"), Member("b")])).run(0)
     trial.call("a", {"x": 10_000})

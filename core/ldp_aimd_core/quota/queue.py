@@ -7,7 +7,7 @@ from typing import Any
 from ldp_aimd_core.model.ranking import Timers
 from ldp_aimd_core.quota.budget import Budget
 from ldp_aimd_core.quota.messages import TRANSIT_SECONDS, Ask
-from ldp_aimd_core.quota.resources import Rate, Resource
+from ldp_aimd_core.quota.resources import ROUNDING, Rate, Resource
 from ldp_aimd_core.quota.shares import Share
 
 Lane = frozenset[Resource]  # the resources that a call needs
@@ -198,7 +198,10 @@ class Queue:
                 return call, 0.0
             least = min(least, wait)
         for resource in lines:
-            self._make_room(heads[resource][0], resource, now)
+            # A call that is not next may take only what would be lost, since nobody draws on it.
+            is_full = resource.available(now) >= (resource.limit.most - resource.set_aside) * (1 - ROUNDING)
+            for call in heads[resource] if is_full else heads[resource][:1]:
+                self._make_room(call, resource, now)
         return None, least
 
     def _heads(self, resource: Resource, now: float) -> list[Call]:
@@ -340,7 +343,7 @@ class Queue:
             self.review(share, now)
 
     def _make_room(self, first: Call, resource: Resource, now: float) -> None:
-        """What is kept for others goes back if the first call in line does not fit beside it."""
+        """What is kept for others goes back if this call does not fit beside it."""
         own = first.shares[resource]
         while first.lacks(own) > resource.limit.most - resource.set_aside and resource.keeping - {own}:
             self.drop_kept(max(resource.keeping - {own}, key=lambda share: share.tag), now)

@@ -134,13 +134,15 @@ class Supply:
     def _restart_search(self) -> None:
         """Begin at the price at which a weight of 1 would fill the pool, unless there is a better one.
 
-        A member that was alone has driven the price to 0, from where the search would take many steps.
+        An agent that is alone drives the price toward 0, from where the search would take many steps.
         """
         search = self._broadcast.price_state
         assert isinstance(search, PriceSearch)
-        if not self.root.steps or 0 in search.price:
-            search.start_at([1 / (capacity or 1.0) for capacity in self.params.capacity], self.root.steps > 0)
-            self._broadcast.restate()
+        is_alone = self.root.roster.leases.agents <= 1
+        for column, (price, capacity) in enumerate(zip(search.price, self.params.capacity, strict=True)):
+            if is_alone or not price:
+                search.start_at(column, max(price, 1 / (capacity or 1.0)))
+                self._broadcast.restate()
 
     def _change(self, event: Event, now: float) -> None:
         self._pause = 0.0

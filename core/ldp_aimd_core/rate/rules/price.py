@@ -132,11 +132,9 @@ class PriceSearch(PriceState):
             if before != after:
                 search.step = max(search.step, 0.4 * abs(after - before) / max(after, before))
 
-    def start_at(self, prices: Sequence[float], only_at_zero: bool) -> None:
-        """Search anew from a guess of each price, which may be off by many powers of ten in either way."""
-        for column, price in enumerate(prices):
-            if not (only_at_zero and self._searches[column].price):
-                self._searches[column] = _Search(price, max(price * _GUESSED_UNIT, _LEAST_UNIT))
+    def start_at(self, column: int, price: float) -> None:
+        """Search anew from a guess of a price, which may be off by many powers of ten in either way."""
+        self._searches[column] = _Search(price, max(price * _GUESSED_UNIT, _LEAST_UNIT))
 
     def doubt(self) -> None:
         self._unchecked = set(range(len(self._searches)))
