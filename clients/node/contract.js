@@ -53,6 +53,11 @@ message AcquireRequest {
   bool worst_case = 63;
   bool unbounded = 64;
   map<string, double> least = 65;
+  repeated PoolAmounts also = 66;
+}
+message PoolAmounts {
+  string pool = 1;
+  map<string, double> amounts = 2;
 }
 message AcquireResponse {
   string permit = 1;
@@ -61,6 +66,8 @@ message AcquireResponse {
   double retry_after_seconds = 4;
   bool holds_slots = 60;
   map<string, double> amounts = 61;
+  repeated AcquireResponse also = 63;
+  string pool = 62;
 }
 message SettleRequest {
   string permit = 1;

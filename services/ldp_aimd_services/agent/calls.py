@@ -3,12 +3,14 @@
 import asyncio
 import json
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ldp_aimd._gate.gate import Gate
-from ldp_aimd._gate.permits import Amounts, Permit
-from ldp_aimd._gate.pool import Options
+from ldp_aimd._gate.permits import Amounts, Permit, check_wait, give_back
+from ldp_aimd._gate.pool import Options, ask_all
 from ldp_aimd._session.session import Session
+from ldp_aimd._session.waiting import result_async
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError, NoPermitError
 from ldp_aimd_core.quota.messages import Figures
@@ -21,11 +23,12 @@ class Refusal(NamedTuple):
     message: str
     retry_after: int  # 0 if waiting would not help
     resource: str  # that of the limit which it met, if that is known
+    pool: str
 
     @classmethod
     def of(cls, error: NoPermitError) -> "Refusal":
         retry_after = 0 if error.reason == "too_large" else max(math.ceil(error.retry_after), 1)
-        return cls(error.reason, error.cause, retry_after, error.resource)
+        return cls(error.reason, error.cause, retry_after, error.resource, error.pool)
 
 
 class Calls(Gate):
@@ -33,15 +36,6 @@ class Calls(Gate):
 
     def __init__(self, session: Session, release_after: float) -> None:
         super().__init__(session, session.name, release_after)
-
-    async def permit_or_refusal(self, amounts: Amounts, options: Options) -> Permit | Refusal:
-        if options.timeout is not None and not options.timeout >= 0:
-            raise InputError(f"timeout_seconds: must be 0 or more, not {quoted(options.timeout)}")
-        await self.started()
-        try:
-            return await self.acquire_async(amounts, options)
-        except NoPermitError as error:
-            return Refusal.of(error)
 
     async def started(self) -> None:
         while not (self.session.started or self.session.closed):  # the service listens just before it joins
@@ -108,3 +102,20 @@ class Calls(Gate):
         if standing.held_up is None:
             return "pool_full", "the calls have only just begun to wait"
         return standing.held_up.reason, standing.held_up.message
+
+
+async def permits_or_refusal(
+    needs: Sequence[tuple[Calls, Amounts]], options: Options
+) -> list[Permit] | Refusal:
+    """Take a permit in each of these pools, or in none."""
+    if options.timeout is not None and not options.timeout >= 0:
+        raise InputError(f"timeout_seconds: must be 0 or more, not {quoted(options.timeout)}")
+    check_wait(options.timeout, options.priority)
+    if len({calls.name for calls, _ in needs}) < len(needs):
+        raise InputError("also: a pool is named twice")
+    for calls, _ in needs:
+        await calls.started()
+    try:
+        return await result_async(ask_all(needs, options), give_back)
+    except NoPermitError as error:
+        return Refusal.of(error)

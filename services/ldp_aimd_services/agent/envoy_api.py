@@ -14,7 +14,7 @@ from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.quota.messages import NEXT_TO_NOTHING
 from ldp_aimd_services.agent import envoy_pb2 as pb
-from ldp_aimd_services.agent.calls import Calls, Refusal
+from ldp_aimd_services.agent.calls import Calls, Refusal, permits_or_refusal
 from ldp_aimd_services.agent.grpc_api import guarded
 from ldp_aimd_services.agent.guard import Guard
 from ldp_aimd_services.agent.served import ServedAgents
@@ -74,7 +74,7 @@ class EnvoyApi:
         self, calls: Calls, request: pb.RateLimitRequest, resources: Sequence[str], context: Any
     ) -> Refusal | None:
         if not calls.limits:
-            outcome = await calls.permit_or_refusal({}, Options(0))  # in shadow mode, even this passes
+            outcome = await permits_or_refusal([(calls, {})], Options(0))  # in shadow mode, even this passes
             return outcome if isinstance(outcome, Refusal) else None
         asked: dict[str, float] = {}
         charged: dict[str, float] = {}
@@ -107,7 +107,7 @@ class EnvoyApi:
         left = context.time_remaining()
         timeout = _DEFAULT_WAIT if left is None else max(left / 2, 0)
         asked = {resource: hits or NEXT_TO_NOTHING for resource, hits in asked.items()}
-        outcome = await calls.permit_or_refusal(asked, Options(timeout, caller=context.peer()))
+        outcome = await permits_or_refusal([(calls, asked)], Options(timeout, caller=context.peer()))
         if isinstance(outcome, Refusal):
             return outcome
         for key in charged_later:

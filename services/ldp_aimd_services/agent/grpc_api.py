@@ -11,7 +11,7 @@ from ldp_aimd.v1 import agent_pb2_grpc
 from ldp_aimd_core.model.errors import Error, InputError, RefusedError
 from ldp_aimd_services.agent.calls import Refusal
 from ldp_aimd_services.agent.guard import Guard
-from ldp_aimd_services.agent.handlers import Handlers, Request
+from ldp_aimd_services.agent.handlers import Acquired, Handlers, Request
 from ldp_aimd_services.agent.permits import UnknownPermitError
 from ldp_aimd_services.agent.served import ServedAgents
 from ldp_aimd_services.serving.bearer import authorization_of
@@ -52,14 +52,7 @@ class GrpcApi(agent_pb2_grpc.AgentServiceServicer):
 
     async def Acquire(self, request: pb.AcquireRequest, context: Any) -> pb.AcquireResponse:
         async with guarded(self._guard, context):
-            outcome, holds_slots, _, amounts = await self._handlers.acquire(_fields(request), context.peer())
-        if isinstance(outcome, Refusal):
-            return pb.AcquireResponse(
-                reason=_reason(outcome.reason),
-                message=outcome.message,
-                retry_after_seconds=outcome.retry_after,
-            )
-        return pb.AcquireResponse(permit=outcome, holds_slots=holds_slots, amounts=amounts)
+            return _response(await self._handlers.acquire(_fields(request), context.peer()))
 
     async def Settle(self, request: pb.SettleRequest, context: Any) -> pb.SettleResponse:
         async with guarded(self._guard, context):
@@ -107,8 +100,24 @@ def _fields(request: Any) -> Request:
     for field in request.DESCRIPTOR.fields:
         if not field.has_presence or request.HasField(field.name):
             value = getattr(request, field.name)
+            if field.name == "also":
+                value = [_fields(each) for each in value]
             fields[field.name] = dict(value) if isinstance(value, Mapping) else value
     return fields
+
+
+def _response(acquired: Acquired) -> pb.AcquireResponse:
+    if isinstance(outcome := acquired.outcome, Refusal):
+        return pb.AcquireResponse(
+            reason=_reason(outcome.reason),
+            message=outcome.message,
+            retry_after_seconds=outcome.retry_after,
+            pool=outcome.pool,
+        )
+    also = map(_response, acquired.also)
+    return pb.AcquireResponse(
+        permit=outcome, holds_slots=acquired.holds_slots, amounts=acquired.amounts, also=also
+    )
 
 
 def _reason(reason: str | None) -> pb.WaitReason.ValueType:

@@ -4,7 +4,7 @@ A request is a dict whose keys are the fields of its message in agent.proto. Non
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from ldp_aimd_core.agents.describe import by_resource
 from ldp_aimd_core.model.durations import seconds
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError
-from ldp_aimd_services.agent.calls import Refusal
+from ldp_aimd_services.agent.calls import Refusal, permits_or_refusal
 from ldp_aimd_services.agent.served import ServedAgent, ServedAgents
 from ldp_aimd_services.config.section import Section, flag, table
 
@@ -29,6 +29,7 @@ class Acquired(NamedTuple):
     holds_slots: bool
     headers: Callable[[], dict[str, str]]  # worked out only for a caller over HTTP
     amounts: Amounts | None = None  # what an unbounded call has been granted
+    also: Sequence["Acquired"] = ()  # the call's permits in other pools
 
 
 class Handlers:
@@ -45,8 +46,11 @@ class Handlers:
 
     async def acquire(self, request: Request, peer: str) -> Acquired:
         waiting = "timeout_seconds", "priority", "caller", "release_after_seconds"
-        fields = _fields(request, "amounts", *waiting, "label", "worst_case", "unbounded", "least")
-        calls = self._agent(fields).calls
+        fields = _fields(request, "amounts", "also", *waiting, "label", "worst_case", "unbounded", "least")
+        needs = [
+            (self._agent(part).calls, part.need("amounts", table, '{"tokens": 400}'))
+            for part in (fields, *(fields.get("also", _other_pools) or ()))
+        ]
         options = Options(
             fields.get("timeout_seconds", _timeout),
             fields.values.get("priority", 0),
@@ -56,14 +60,19 @@ class Handlers:
             bool(fields.get("unbounded", flag)),
             fields.get("least", check_amounts) or {},
         )
-        release_after = fields.get("release_after_seconds", seconds) or calls.release_after
-        outcome = await calls.permit_or_refusal(fields.need("amounts", table, '{"tokens": 400}'), options)
+        release_after = fields.get("release_after_seconds", seconds)
+        outcome = await permits_or_refusal(needs, options)
         if isinstance(outcome, Refusal):
-            return Acquired(outcome, False, partial(calls.headers, outcome))
-        holds = options.worst_case or calls.holds_slots(outcome)
-        granted = outcome.amounts if options.unbounded else None
-        key = self.agents.permits.add(outcome, release_after if holds else None)
-        return Acquired(key, holds, calls.headers, granted)
+            met = next((calls for calls, _ in needs if calls.name == outcome.pool), needs[0][0])
+            return Acquired(outcome, False, partial(met.headers, outcome))
+        acquired = []
+        for (calls, _), permit in zip(needs, outcome, strict=True):
+            holds = options.worst_case or calls.holds_slots(permit)
+            key = self.agents.permits.add(permit, (release_after or calls.release_after) if holds else None)
+            acquired.append(
+                Acquired(key, holds, calls.headers, permit.amounts if options.unbounded else None)
+            )
+        return acquired[0]._replace(also=acquired[1:])
 
     def settle(self, request: Request) -> None:
         fields = _fields(request, "permit", "amounts", "estimated")
@@ -85,6 +94,12 @@ class Handlers:
 def _fields(request: Request, *keys: str) -> Section:
     """Any request may name a pool, though a permit knows its own."""
     return Section({key: value for key, value in request.items() if value is not None}, (*keys, "pool"))
+
+
+def _other_pools(value: object) -> list[Section]:
+    if not isinstance(value, list):
+        raise InputError(f"must be a list of pools with their amounts, not {quoted(value)}")
+    return [_fields(table(each), "amounts") for each in value]
 
 
 def _string(value: object) -> str:

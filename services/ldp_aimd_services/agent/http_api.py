@@ -13,7 +13,7 @@ from aiohttp import web
 from ldp_aimd_core.model.errors import Error, InputError, RefusedError
 from ldp_aimd_services.agent.calls import Refusal
 from ldp_aimd_services.agent.guard import Guard
-from ldp_aimd_services.agent.handlers import Handlers, Request
+from ldp_aimd_services.agent.handlers import Acquired, Handlers, Request
 from ldp_aimd_services.agent.permits import UnknownPermitError
 from ldp_aimd_services.agent.room import FullError, Room
 from ldp_aimd_services.agent.served import ServedAgent, ServedAgents
@@ -95,13 +95,11 @@ class HttpApi:
         with Room(agents.room) as place:
             place.hold("bytes", min(request.content_length or most, most))
             body = await _json_body(request)
-            outcome, _, headers, amounts = await Handlers(agents).acquire(body, request.remote or "")
-        if isinstance(outcome, Refusal):
+            acquired = await Handlers(agents).acquire(body, request.remote or "")
+        if isinstance(outcome := acquired.outcome, Refusal):
             answer = {"error": outcome.message, "reason": outcome.reason}
-            return web.json_response(answer, status=429, headers=headers())
-        return web.json_response(
-            {"permit": outcome} | ({"amounts": amounts} if amounts else {}), headers=headers()
-        )
+            return web.json_response(answer, status=429, headers=acquired.headers())
+        return web.json_response(_permits(acquired), headers=acquired.headers())
 
     def _posted(self, handle: Callable[[Handlers, Request], None]) -> Handler:
         async def answer(request: web.Request) -> web.Response:
@@ -132,6 +130,11 @@ async def _json_body(request: web.Request) -> dict[str, Any]:
     if not isinstance(body, dict):
         raise InputError('the body must be an object, as in {"max": {"tokens": 100}}')
     return body
+
+
+def _permits(acquired: Acquired) -> dict[str, object]:
+    more = {"amounts": acquired.amounts, "also": [_permits(each) for each in acquired.also]}
+    return {"permit": acquired.outcome} | {key: value for key, value in more.items() if value}
 
 
 def _error(status: int, message: str, headers: dict[str, str] | None = None) -> web.Response:

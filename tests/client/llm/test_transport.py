@@ -1,6 +1,7 @@
 """The real `openai` and `anthropic` SDKs, through the transport."""
 
 import asyncio
+import json
 import logging
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -131,6 +132,27 @@ async def test_a_client_of_the_agent_service_serves_as_the_agent(llm, vendor):
         async with AsyncAgentClient(service.address, pool="q") as client:
             await ask("chat", vendor, httpx2.AsyncClient(transport=AsyncQuotaTransport(client)), False)
         assert (service.used("tokens", "q"), service.used("tokens", "p")) == (approx(2 * CALL_TOKENS), 0)
+
+
+def test_a_call_through_clients_of_two_pools_holds_nothing_while_it_waits(tmp_path, vendor):
+    slot = "resources.calls = { capacity = 1, in_flight = true }"
+    with (
+        aggregator(
+            tmp_path, p=slot, q='resources.tokens = { capacity = 1000, per = "1s", burst = 1000 }'
+        ) as pools,
+        Proxy(pools, vendor, top='pools = ["q"]') as service,
+        AgentClient(service.address, pool="p") as p,
+        AgentClient(service.address, pool="q") as q,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        debt = q.acquire({"tokens": 5000})
+        answer = thread.submit(chat, sdk(vendor, QuotaTransport([p, q])))
+        until(lambda: json.loads(service.get("/v1/status?pool=q")[1])["waiting_calls"])
+        p.acquire({"calls": 1}, timeout=0).release()
+        debt.settle({"tokens": 0})
+        assert answer.result().usage.total_tokens == CALL_TOKENS
+        until(lambda: service.used("tokens", "q") == approx(CALL_TOKENS))
+        p.acquire({"calls": 1}, timeout=10).release()
 
 
 def test_a_stream_has_a_usage_chunk_only_if_its_caller_asked_for_one(team, vendor):

@@ -53,8 +53,8 @@ class Pool(Protocol):
 def ask_all(needs: Sequence[tuple[Pool, Amounts]], options: Options) -> "Future[list[Permit]]":
     """Return a future of a permit in each pool. After an error or a cancellation nothing has been taken.
 
-    Agents that share a stream ask together, so the call holds nothing while it waits. Others can only ask in
-    turn. They do so in one order, so that no two calls wait for each other, and with the rates last, so that
+    Pools of one aggregator are asked together, so the call holds nothing while it waits. Others are asked in
+    turn: in one order, so that no two calls wait for each other, and with the rates last, so that
     the call leaves at the moment when those let it through.
     """
     if needs and all(needs[0][0].joins(pool) for pool, _ in needs[1:]):

@@ -8,7 +8,7 @@ import secrets
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, wait
-from typing import Any
+from typing import Any, cast
 
 import grpc
 
@@ -105,11 +105,14 @@ class ServiceStub:
         return reached
 
     def joins(self, other: Pool) -> bool:
-        return False  # the service takes one pool at a time
+        if not isinstance(other, ServiceStub) or other.name == self.name:
+            return False
+        return (other.address, other._token_file) == (self.address, self._token_file)
 
     def ask(self, needs: Sequence[tuple[Pool, Amounts]], options: Options) -> "Future[list[Permit]]":
         """While the service is away this keeps trying."""
-        return _Asking(self, check_amounts(needs[0][1]), options).future
+        stubs = [cast("ServiceStub", pool) for pool, _ in needs]
+        return _Asking(stubs, [check_amounts(amounts) for _, amounts in needs], options).future
 
     def throttled(self, retry_after: float | None) -> None:
         request = pb.ThrottledRequest(retry_after_seconds=check_retry_after(retry_after), pool=self.pool)
@@ -122,11 +125,14 @@ class ServiceStub:
             self._channel.close()
         self._closed = True
 
-    def ask_once(self, amounts: Amounts, timeout: float, options: Options) -> "Future[list[Permit]]":
+    def ask_once(
+        self, needs: Sequence[tuple["ServiceStub", Amounts]], timeout: float, options: Options
+    ) -> "Future[list[Permit]]":
         """The future fails with TimeoutError, ConnectionError or an error of ours."""
         stub, seconds = self._stub(), None if timeout == math.inf else min(max(timeout, 0.0), _LONGEST)
         request = pb.AcquireRequest(
-            amounts=amounts,
+            amounts=needs[0][1],
+            also=[pb.PoolAmounts(pool=other.pool, amounts=amounts) for other, amounts in needs[1:]],
             timeout_seconds=seconds,
             priority=options.priority,
             caller=self._caller,
@@ -139,14 +145,16 @@ class ServiceStub:
 
         def permits(response: pb.AcquireResponse) -> list[Permit]:
             if response.permit:
-                granted = _Remote(self, response.permit, response.holds_slots)
-                return [Permit(response.amounts or amounts, granted)]
+                return [
+                    Permit(each.amounts or amounts, _Remote(own, each.permit, each.holds_slots))
+                    for (own, amounts), each in zip(needs, [response, *response.also], strict=True)
+                ]
             cause, reason = printable(response.message), pb.WaitReason.Name(response.reason)
             details = (
                 response.retry_after_seconds,
                 reason.removeprefix("WAIT_REASON_").lower(),
                 cause,
-                self.name,
+                printable(response.pool) or self.name,
             )
             if response.reason == pb.WAIT_REASON_EXHAUSTED:
                 raise ExhaustedError(cause, *details)
@@ -267,8 +275,9 @@ class _Asking:
     It asks again when the service is back, and when the call's amounts have changed.
     """
 
-    def __init__(self, stub: ServiceStub, amounts: Amounts, options: Options) -> None:
-        self._stub, self._amounts, self._options, self._away = stub, amounts, options, 0.0
+    def __init__(self, stubs: Sequence[ServiceStub], amounts: Sequence[Amounts], options: Options) -> None:
+        self._stub, self._stubs = stubs[0], stubs
+        self._amounts, self._options, self._away = amounts, options, 0.0
         self._deadline = math.inf if options.timeout is None else clock() + options.timeout
         self.future: Future[list[Permit]] = Future()
         self._ask()
@@ -278,7 +287,8 @@ class _Asking:
 
     def _ask(self) -> None:
         self._began = clock()
-        self._attempt = self._stub.ask_once(self._amounts, self._deadline - self._began, self._options)
+        needs = list(zip(self._stubs, self._amounts, strict=True))
+        self._attempt = self._stub.ask_once(needs, self._deadline - self._began, self._options)
         self._attempt.add_done_callback(self._answered)
 
     def _ask_again(self) -> None:
@@ -317,7 +327,7 @@ class _Asking:
             and self._options.revise
             and (amounts := self._options.revise()) is not None
         ):
-            if amounts[0] != self._amounts and self._attempt.cancel():
-                self._amounts = amounts[0]
+            if list(amounts) != list(self._amounts) and self._attempt.cancel():
+                self._amounts = amounts
                 self._ask_again()
             set_alarm(clock() + _REVISE_SECONDS, self._revise)

@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17ldp_aimd/v1/agent.proto\x12\x0bldp_aimd.v1\"\x1f\n\x0fGetGrantRequest\x12\x0c\n\x04pool\x18< \x01(\t\"\x94\x02\n\x10GetGrantResponse\x12\x37\n\x05grant\x18\x01 \x03(\x0b\x32(.ldp_aimd.v1.GetGrantResponse.GrantEntry\x12\x19\n\x11valid_for_seconds\x18\x02 \x01(\x01\x12\x11\n\tconnected\x18\x03 \x01(\x08\x12;\n\x07\x61verage\x18\x05 \x03(\x0b\x32*.ldp_aimd.v1.GetGrantResponse.AverageEntry\x1a,\n\nGrantEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a.\n\x0c\x41verageEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"!\n\x11WatchGrantRequest\x12\x0c\n\x04pool\x18< \x01(\t\"\xb3\x02\n\x12WatchGrantResponse\x12\x39\n\x05grant\x18\x01 \x03(\x0b\x32*.ldp_aimd.v1.WatchGrantResponse.GrantEntry\x12\x19\n\x11valid_for_seconds\x18\x02 \x01(\x01\x12\x11\n\tconnected\x18\x03 \x01(\x08\x12\x17\n\x0f\x65lapsed_seconds\x18\x04 \x01(\x01\x12=\n\x07\x61verage\x18\x05 \x03(\x0b\x32,.ldp_aimd.v1.WatchGrantResponse.AverageEntry\x1a,\n\nGrantEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a.\n\x0c\x41verageEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x9a\x03\n\rUpdateRequest\x12\x11\n\x04\x63ost\x18\x01 \x01(\tH\x00\x88\x01\x01\x12\x30\n\x03min\x18\x02 \x03(\x0b\x32#.ldp_aimd.v1.UpdateRequest.MinEntry\x12\x30\n\x03max\x18\x03 \x03(\x0b\x32#.ldp_aimd.v1.UpdateRequest.MaxEntry\x12\x13\n\x06weight\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x32\n\x04uses\x18( \x03(\x0b\x32$.ldp_aimd.v1.UpdateRequest.UsesEntry\x12\x15\n\x08priority\x18) \x01(\x11H\x02\x88\x01\x01\x12\x0c\n\x04pool\x18< \x01(\t\x1a*\n\x08MinEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a*\n\x08MaxEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a+\n\tUsesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x07\n\x05_costB\t\n\x07_weightB\x0b\n\t_priority\"\x10\n\x0eUpdateResponse\"\xb6\x03\n\x0e\x41\x63quireRequest\x12\x39\n\x07\x61mounts\x18\x01 \x03(\x0b\x32(.ldp_aimd.v1.AcquireRequest.AmountsEntry\x12\x1c\n\x0ftimeout_seconds\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x08priority\x18\x03 \x01(\x01\x12\x0e\n\x06\x63\x61ller\x18\x04 \x01(\t\x12\x0c\n\x04pool\x18< \x01(\t\x12\"\n\x15release_after_seconds\x18= \x01(\x01H\x01\x88\x01\x01\x12\r\n\x05label\x18> \x01(\t\x12\x12\n\nworst_case\x18? \x01(\x08\x12\x11\n\tunbounded\x18@ \x01(\x08\x12\x35\n\x05least\x18\x41 \x03(\x0b\x32&.ldp_aimd.v1.AcquireRequest.LeastEntry\x1a.\n\x0c\x41mountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a,\n\nLeastEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x12\n\x10_timeout_secondsB\x18\n\x16_release_after_seconds\"\xf9\x01\n\x0f\x41\x63quireResponse\x12\x0e\n\x06permit\x18\x01 \x01(\t\x12\'\n\x06reason\x18\x02 \x01(\x0e\x32\x17.ldp_aimd.v1.WaitReason\x12\x0f\n\x07message\x18\x03 \x01(\t\x12\x1b\n\x13retry_after_seconds\x18\x04 \x01(\x01\x12\x13\n\x0bholds_slots\x18< \x01(\x08\x12:\n\x07\x61mounts\x18= \x03(\x0b\x32).ldp_aimd.v1.AcquireResponse.AmountsEntry\x1a.\n\x0c\x41mountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x9c\x01\n\rSettleRequest\x12\x0e\n\x06permit\x18\x01 \x01(\t\x12\x38\n\x07\x61mounts\x18\x02 \x03(\x0b\x32\'.ldp_aimd.v1.SettleRequest.AmountsEntry\x12\x11\n\testimated\x18< \x01(\x08\x1a.\n\x0c\x41mountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x10\n\x0eSettleResponse\" \n\x0eReleaseRequest\x12\x0e\n\x06permit\x18\x01 \x01(\t\"\x11\n\x0fReleaseResponse\"=\n\x10ThrottledRequest\x12\x1b\n\x13retry_after_seconds\x18\x01 \x01(\x01\x12\x0c\n\x04pool\x18< \x01(\t\"\x13\n\x11ThrottledResponse\" \n\x10GetStatusRequest\x12\x0c\n\x04pool\x18< \x01(\t\"\x80\x03\n\x11GetStatusResponse\x12\x11\n\tresources\x18\x01 \x03(\t\x12\x15\n\rwaiting_calls\x18\x02 \x01(\x04\x12\'\n\x06reason\x18\x03 \x01(\x0e\x32\x17.ldp_aimd.v1.WaitReason\x12\x0f\n\x07message\x18\x04 \x01(\t\x12\x0c\n\x04pool\x18< \x01(\t\x12\r\n\x05pools\x18= \x03(\t\x12:\n\x06limits\x18> \x03(\x0b\x32*.ldp_aimd.v1.GetStatusResponse.LimitsEntry\x12\x36\n\x04left\x18? \x03(\x0b\x32(.ldp_aimd.v1.GetStatusResponse.LeftEntry\x1aI\n\x0bLimitsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12)\n\x05value\x18\x02 \x01(\x0b\x32\x1a.ldp_aimd.v1.ResourceLimit:\x02\x38\x01\x1a+\n\tLeftEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"h\n\rResourceLimit\x12\x10\n\x08\x63\x61pacity\x18\x01 \x01(\x01\x12\x13\n\x0bper_seconds\x18\x02 \x01(\x01\x12\r\n\x05\x62urst\x18\x03 \x01(\x01\x12\x11\n\tin_flight\x18\x04 \x01(\x08\x12\x0e\n\x06resets\x18\x05 \x01(\t*\xcd\x01\n\nWaitReason\x12\x1b\n\x17WAIT_REASON_UNSPECIFIED\x10\x00\x12\x17\n\x13WAIT_REASON_OWN_MAX\x10\x01\x12\x19\n\x15WAIT_REASON_POOL_FULL\x10\x02\x12\x19\n\x15WAIT_REASON_THROTTLED\x10\x03\x12\x1d\n\x19WAIT_REASON_NO_AGGREGATOR\x10\x04\x12\x19\n\x15WAIT_REASON_EXHAUSTED\x10\x05\x12\x19\n\x15WAIT_REASON_TOO_LARGE\x10\x06\x32\xd2\x04\n\x0c\x41gentService\x12G\n\x08GetGrant\x12\x1c.ldp_aimd.v1.GetGrantRequest\x1a\x1d.ldp_aimd.v1.GetGrantResponse\x12O\n\nWatchGrant\x12\x1e.ldp_aimd.v1.WatchGrantRequest\x1a\x1f.ldp_aimd.v1.WatchGrantResponse0\x01\x12\x41\n\x06Update\x12\x1a.ldp_aimd.v1.UpdateRequest\x1a\x1b.ldp_aimd.v1.UpdateResponse\x12\x44\n\x07\x41\x63quire\x12\x1b.ldp_aimd.v1.AcquireRequest\x1a\x1c.ldp_aimd.v1.AcquireResponse\x12\x41\n\x06Settle\x12\x1a.ldp_aimd.v1.SettleRequest\x1a\x1b.ldp_aimd.v1.SettleResponse\x12\x44\n\x07Release\x12\x1b.ldp_aimd.v1.ReleaseRequest\x1a\x1c.ldp_aimd.v1.ReleaseResponse\x12J\n\tThrottled\x12\x1d.ldp_aimd.v1.ThrottledRequest\x1a\x1e.ldp_aimd.v1.ThrottledResponse\x12J\n\tGetStatus\x12\x1d.ldp_aimd.v1.GetStatusRequest\x1a\x1e.ldp_aimd.v1.GetStatusResponseB$Z\"ldp-aimd/gen/ldp_aimd/v1;ldpaimdv1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17ldp_aimd/v1/agent.proto\x12\x0bldp_aimd.v1\"\x1f\n\x0fGetGrantRequest\x12\x0c\n\x04pool\x18< \x01(\t\"\x94\x02\n\x10GetGrantResponse\x12\x37\n\x05grant\x18\x01 \x03(\x0b\x32(.ldp_aimd.v1.GetGrantResponse.GrantEntry\x12\x19\n\x11valid_for_seconds\x18\x02 \x01(\x01\x12\x11\n\tconnected\x18\x03 \x01(\x08\x12;\n\x07\x61verage\x18\x05 \x03(\x0b\x32*.ldp_aimd.v1.GetGrantResponse.AverageEntry\x1a,\n\nGrantEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a.\n\x0c\x41verageEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"!\n\x11WatchGrantRequest\x12\x0c\n\x04pool\x18< \x01(\t\"\xb3\x02\n\x12WatchGrantResponse\x12\x39\n\x05grant\x18\x01 \x03(\x0b\x32*.ldp_aimd.v1.WatchGrantResponse.GrantEntry\x12\x19\n\x11valid_for_seconds\x18\x02 \x01(\x01\x12\x11\n\tconnected\x18\x03 \x01(\x08\x12\x17\n\x0f\x65lapsed_seconds\x18\x04 \x01(\x01\x12=\n\x07\x61verage\x18\x05 \x03(\x0b\x32,.ldp_aimd.v1.WatchGrantResponse.AverageEntry\x1a,\n\nGrantEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a.\n\x0c\x41verageEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x9a\x03\n\rUpdateRequest\x12\x11\n\x04\x63ost\x18\x01 \x01(\tH\x00\x88\x01\x01\x12\x30\n\x03min\x18\x02 \x03(\x0b\x32#.ldp_aimd.v1.UpdateRequest.MinEntry\x12\x30\n\x03max\x18\x03 \x03(\x0b\x32#.ldp_aimd.v1.UpdateRequest.MaxEntry\x12\x13\n\x06weight\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x32\n\x04uses\x18( \x03(\x0b\x32$.ldp_aimd.v1.UpdateRequest.UsesEntry\x12\x15\n\x08priority\x18) \x01(\x11H\x02\x88\x01\x01\x12\x0c\n\x04pool\x18< \x01(\t\x1a*\n\x08MinEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a*\n\x08MaxEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a+\n\tUsesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x07\n\x05_costB\t\n\x07_weightB\x0b\n\t_priority\"\x10\n\x0eUpdateResponse\"\xde\x03\n\x0e\x41\x63quireRequest\x12\x39\n\x07\x61mounts\x18\x01 \x03(\x0b\x32(.ldp_aimd.v1.AcquireRequest.AmountsEntry\x12\x1c\n\x0ftimeout_seconds\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x08priority\x18\x03 \x01(\x01\x12\x0e\n\x06\x63\x61ller\x18\x04 \x01(\t\x12\x0c\n\x04pool\x18< \x01(\t\x12\"\n\x15release_after_seconds\x18= \x01(\x01H\x01\x88\x01\x01\x12\r\n\x05label\x18> \x01(\t\x12\x12\n\nworst_case\x18? \x01(\x08\x12\x11\n\tunbounded\x18@ \x01(\x08\x12\x35\n\x05least\x18\x41 \x03(\x0b\x32&.ldp_aimd.v1.AcquireRequest.LeastEntry\x12&\n\x04\x61lso\x18\x42 \x03(\x0b\x32\x18.ldp_aimd.v1.PoolAmounts\x1a.\n\x0c\x41mountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a,\n\nLeastEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x12\n\x10_timeout_secondsB\x18\n\x16_release_after_seconds\"\x83\x01\n\x0bPoolAmounts\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x36\n\x07\x61mounts\x18\x02 \x03(\x0b\x32%.ldp_aimd.v1.PoolAmounts.AmountsEntry\x1a.\n\x0c\x41mountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\xb3\x02\n\x0f\x41\x63quireResponse\x12\x0e\n\x06permit\x18\x01 \x01(\t\x12\'\n\x06reason\x18\x02 \x01(\x0e\x32\x17.ldp_aimd.v1.WaitReason\x12\x0f\n\x07message\x18\x03 \x01(\t\x12\x1b\n\x13retry_after_seconds\x18\x04 \x01(\x01\x12\x13\n\x0bholds_slots\x18< \x01(\x08\x12:\n\x07\x61mounts\x18= \x03(\x0b\x32).ldp_aimd.v1.AcquireResponse.AmountsEntry\x12*\n\x04\x61lso\x18? \x03(\x0b\x32\x1c.ldp_aimd.v1.AcquireResponse\x12\x0c\n\x04pool\x18> \x01(\t\x1a.\n\x0c\x41mountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x9c\x01\n\rSettleRequest\x12\x0e\n\x06permit\x18\x01 \x01(\t\x12\x38\n\x07\x61mounts\x18\x02 \x03(\x0b\x32\'.ldp_aimd.v1.SettleRequest.AmountsEntry\x12\x11\n\testimated\x18< \x01(\x08\x1a.\n\x0c\x41mountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x10\n\x0eSettleResponse\" \n\x0eReleaseRequest\x12\x0e\n\x06permit\x18\x01 \x01(\t\"\x11\n\x0fReleaseResponse\"=\n\x10ThrottledRequest\x12\x1b\n\x13retry_after_seconds\x18\x01 \x01(\x01\x12\x0c\n\x04pool\x18< \x01(\t\"\x13\n\x11ThrottledResponse\" \n\x10GetStatusRequest\x12\x0c\n\x04pool\x18< \x01(\t\"\x80\x03\n\x11GetStatusResponse\x12\x11\n\tresources\x18\x01 \x03(\t\x12\x15\n\rwaiting_calls\x18\x02 \x01(\x04\x12\'\n\x06reason\x18\x03 \x01(\x0e\x32\x17.ldp_aimd.v1.WaitReason\x12\x0f\n\x07message\x18\x04 \x01(\t\x12\x0c\n\x04pool\x18< \x01(\t\x12\r\n\x05pools\x18= \x03(\t\x12:\n\x06limits\x18> \x03(\x0b\x32*.ldp_aimd.v1.GetStatusResponse.LimitsEntry\x12\x36\n\x04left\x18? \x03(\x0b\x32(.ldp_aimd.v1.GetStatusResponse.LeftEntry\x1aI\n\x0bLimitsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12)\n\x05value\x18\x02 \x01(\x0b\x32\x1a.ldp_aimd.v1.ResourceLimit:\x02\x38\x01\x1a+\n\tLeftEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"h\n\rResourceLimit\x12\x10\n\x08\x63\x61pacity\x18\x01 \x01(\x01\x12\x13\n\x0bper_seconds\x18\x02 \x01(\x01\x12\r\n\x05\x62urst\x18\x03 \x01(\x01\x12\x11\n\tin_flight\x18\x04 \x01(\x08\x12\x0e\n\x06resets\x18\x05 \x01(\t*\xcd\x01\n\nWaitReason\x12\x1b\n\x17WAIT_REASON_UNSPECIFIED\x10\x00\x12\x17\n\x13WAIT_REASON_OWN_MAX\x10\x01\x12\x19\n\x15WAIT_REASON_POOL_FULL\x10\x02\x12\x19\n\x15WAIT_REASON_THROTTLED\x10\x03\x12\x1d\n\x19WAIT_REASON_NO_AGGREGATOR\x10\x04\x12\x19\n\x15WAIT_REASON_EXHAUSTED\x10\x05\x12\x19\n\x15WAIT_REASON_TOO_LARGE\x10\x06\x32\xd2\x04\n\x0c\x41gentService\x12G\n\x08GetGrant\x12\x1c.ldp_aimd.v1.GetGrantRequest\x1a\x1d.ldp_aimd.v1.GetGrantResponse\x12O\n\nWatchGrant\x12\x1e.ldp_aimd.v1.WatchGrantRequest\x1a\x1f.ldp_aimd.v1.WatchGrantResponse0\x01\x12\x41\n\x06Update\x12\x1a.ldp_aimd.v1.UpdateRequest\x1a\x1b.ldp_aimd.v1.UpdateResponse\x12\x44\n\x07\x41\x63quire\x12\x1b.ldp_aimd.v1.AcquireRequest\x1a\x1c.ldp_aimd.v1.AcquireResponse\x12\x41\n\x06Settle\x12\x1a.ldp_aimd.v1.SettleRequest\x1a\x1b.ldp_aimd.v1.SettleResponse\x12\x44\n\x07Release\x12\x1b.ldp_aimd.v1.ReleaseRequest\x1a\x1c.ldp_aimd.v1.ReleaseResponse\x12J\n\tThrottled\x12\x1d.ldp_aimd.v1.ThrottledRequest\x1a\x1e.ldp_aimd.v1.ThrottledResponse\x12J\n\tGetStatus\x12\x1d.ldp_aimd.v1.GetStatusRequest\x1a\x1e.ldp_aimd.v1.GetStatusResponseB$Z\"ldp-aimd/gen/ldp_aimd/v1;ldpaimdv1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -40,6 +40,8 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_ACQUIREREQUEST_AMOUNTSENTRY']._serialized_options = b'8\001'
   _globals['_ACQUIREREQUEST_LEASTENTRY']._options = None
   _globals['_ACQUIREREQUEST_LEASTENTRY']._serialized_options = b'8\001'
+  _globals['_POOLAMOUNTS_AMOUNTSENTRY']._options = None
+  _globals['_POOLAMOUNTS_AMOUNTSENTRY']._serialized_options = b'8\001'
   _globals['_ACQUIRERESPONSE_AMOUNTSENTRY']._options = None
   _globals['_ACQUIRERESPONSE_AMOUNTSENTRY']._serialized_options = b'8\001'
   _globals['_SETTLEREQUEST_AMOUNTSENTRY']._options = None
@@ -48,8 +50,8 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_GETSTATUSRESPONSE_LIMITSENTRY']._serialized_options = b'8\001'
   _globals['_GETSTATUSRESPONSE_LEFTENTRY']._options = None
   _globals['_GETSTATUSRESPONSE_LEFTENTRY']._serialized_options = b'8\001'
-  _globals['_WAITREASON']._serialized_start=2663
-  _globals['_WAITREASON']._serialized_end=2868
+  _globals['_WAITREASON']._serialized_start=2895
+  _globals['_WAITREASON']._serialized_end=3100
   _globals['_GETGRANTREQUEST']._serialized_start=40
   _globals['_GETGRANTREQUEST']._serialized_end=71
   _globals['_GETGRANTRESPONSE']._serialized_start=74
@@ -77,39 +79,43 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_UPDATERESPONSE']._serialized_start=1110
   _globals['_UPDATERESPONSE']._serialized_end=1126
   _globals['_ACQUIREREQUEST']._serialized_start=1129
-  _globals['_ACQUIREREQUEST']._serialized_end=1567
-  _globals['_ACQUIREREQUEST_AMOUNTSENTRY']._serialized_start=1429
-  _globals['_ACQUIREREQUEST_AMOUNTSENTRY']._serialized_end=1475
-  _globals['_ACQUIREREQUEST_LEASTENTRY']._serialized_start=1477
-  _globals['_ACQUIREREQUEST_LEASTENTRY']._serialized_end=1521
-  _globals['_ACQUIRERESPONSE']._serialized_start=1570
-  _globals['_ACQUIRERESPONSE']._serialized_end=1819
-  _globals['_ACQUIRERESPONSE_AMOUNTSENTRY']._serialized_start=1429
-  _globals['_ACQUIRERESPONSE_AMOUNTSENTRY']._serialized_end=1475
-  _globals['_SETTLEREQUEST']._serialized_start=1822
-  _globals['_SETTLEREQUEST']._serialized_end=1978
-  _globals['_SETTLEREQUEST_AMOUNTSENTRY']._serialized_start=1429
-  _globals['_SETTLEREQUEST_AMOUNTSENTRY']._serialized_end=1475
-  _globals['_SETTLERESPONSE']._serialized_start=1980
-  _globals['_SETTLERESPONSE']._serialized_end=1996
-  _globals['_RELEASEREQUEST']._serialized_start=1998
-  _globals['_RELEASEREQUEST']._serialized_end=2030
-  _globals['_RELEASERESPONSE']._serialized_start=2032
-  _globals['_RELEASERESPONSE']._serialized_end=2049
-  _globals['_THROTTLEDREQUEST']._serialized_start=2051
-  _globals['_THROTTLEDREQUEST']._serialized_end=2112
-  _globals['_THROTTLEDRESPONSE']._serialized_start=2114
-  _globals['_THROTTLEDRESPONSE']._serialized_end=2133
-  _globals['_GETSTATUSREQUEST']._serialized_start=2135
-  _globals['_GETSTATUSREQUEST']._serialized_end=2167
-  _globals['_GETSTATUSRESPONSE']._serialized_start=2170
-  _globals['_GETSTATUSRESPONSE']._serialized_end=2554
-  _globals['_GETSTATUSRESPONSE_LIMITSENTRY']._serialized_start=2436
-  _globals['_GETSTATUSRESPONSE_LIMITSENTRY']._serialized_end=2509
-  _globals['_GETSTATUSRESPONSE_LEFTENTRY']._serialized_start=2511
-  _globals['_GETSTATUSRESPONSE_LEFTENTRY']._serialized_end=2554
-  _globals['_RESOURCELIMIT']._serialized_start=2556
-  _globals['_RESOURCELIMIT']._serialized_end=2660
-  _globals['_AGENTSERVICE']._serialized_start=2871
-  _globals['_AGENTSERVICE']._serialized_end=3465
+  _globals['_ACQUIREREQUEST']._serialized_end=1607
+  _globals['_ACQUIREREQUEST_AMOUNTSENTRY']._serialized_start=1469
+  _globals['_ACQUIREREQUEST_AMOUNTSENTRY']._serialized_end=1515
+  _globals['_ACQUIREREQUEST_LEASTENTRY']._serialized_start=1517
+  _globals['_ACQUIREREQUEST_LEASTENTRY']._serialized_end=1561
+  _globals['_POOLAMOUNTS']._serialized_start=1610
+  _globals['_POOLAMOUNTS']._serialized_end=1741
+  _globals['_POOLAMOUNTS_AMOUNTSENTRY']._serialized_start=1469
+  _globals['_POOLAMOUNTS_AMOUNTSENTRY']._serialized_end=1515
+  _globals['_ACQUIRERESPONSE']._serialized_start=1744
+  _globals['_ACQUIRERESPONSE']._serialized_end=2051
+  _globals['_ACQUIRERESPONSE_AMOUNTSENTRY']._serialized_start=1469
+  _globals['_ACQUIRERESPONSE_AMOUNTSENTRY']._serialized_end=1515
+  _globals['_SETTLEREQUEST']._serialized_start=2054
+  _globals['_SETTLEREQUEST']._serialized_end=2210
+  _globals['_SETTLEREQUEST_AMOUNTSENTRY']._serialized_start=1469
+  _globals['_SETTLEREQUEST_AMOUNTSENTRY']._serialized_end=1515
+  _globals['_SETTLERESPONSE']._serialized_start=2212
+  _globals['_SETTLERESPONSE']._serialized_end=2228
+  _globals['_RELEASEREQUEST']._serialized_start=2230
+  _globals['_RELEASEREQUEST']._serialized_end=2262
+  _globals['_RELEASERESPONSE']._serialized_start=2264
+  _globals['_RELEASERESPONSE']._serialized_end=2281
+  _globals['_THROTTLEDREQUEST']._serialized_start=2283
+  _globals['_THROTTLEDREQUEST']._serialized_end=2344
+  _globals['_THROTTLEDRESPONSE']._serialized_start=2346
+  _globals['_THROTTLEDRESPONSE']._serialized_end=2365
+  _globals['_GETSTATUSREQUEST']._serialized_start=2367
+  _globals['_GETSTATUSREQUEST']._serialized_end=2399
+  _globals['_GETSTATUSRESPONSE']._serialized_start=2402
+  _globals['_GETSTATUSRESPONSE']._serialized_end=2786
+  _globals['_GETSTATUSRESPONSE_LIMITSENTRY']._serialized_start=2668
+  _globals['_GETSTATUSRESPONSE_LIMITSENTRY']._serialized_end=2741
+  _globals['_GETSTATUSRESPONSE_LEFTENTRY']._serialized_start=2743
+  _globals['_GETSTATUSRESPONSE_LEFTENTRY']._serialized_end=2786
+  _globals['_RESOURCELIMIT']._serialized_start=2788
+  _globals['_RESOURCELIMIT']._serialized_end=2892
+  _globals['_AGENTSERVICE']._serialized_start=3103
+  _globals['_AGENTSERVICE']._serialized_end=3697
 # @@protoc_insertion_point(module_scope)

@@ -389,6 +389,7 @@ class AcquireRequest(google.protobuf.message.Message):
     WORST_CASE_FIELD_NUMBER: builtins.int
     UNBOUNDED_FIELD_NUMBER: builtins.int
     LEAST_FIELD_NUMBER: builtins.int
+    ALSO_FIELD_NUMBER: builtins.int
     timeout_seconds: builtins.float
     """How long to wait. With 0 the call only tries. If absent, there is no limit."""
     priority: builtins.float
@@ -414,6 +415,10 @@ class AcquireRequest(google.protobuf.message.Message):
 
     @property
     def least(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]: ...
+    @property
+    def also(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___PoolAmounts]:
+        """What the call needs in other pools of the service. All is granted at one instant, or nothing is."""
+
     def __init__(
         self,
         *,
@@ -427,15 +432,51 @@ class AcquireRequest(google.protobuf.message.Message):
         worst_case: builtins.bool = ...,
         unbounded: builtins.bool = ...,
         least: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
+        also: collections.abc.Iterable[global___PoolAmounts] | None = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_release_after_seconds", b"_release_after_seconds", "_timeout_seconds", b"_timeout_seconds", "release_after_seconds", b"release_after_seconds", "timeout_seconds", b"timeout_seconds"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_release_after_seconds", b"_release_after_seconds", "_timeout_seconds", b"_timeout_seconds", "amounts", b"amounts", "caller", b"caller", "label", b"label", "least", b"least", "pool", b"pool", "priority", b"priority", "release_after_seconds", b"release_after_seconds", "timeout_seconds", b"timeout_seconds", "unbounded", b"unbounded", "worst_case", b"worst_case"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_release_after_seconds", b"_release_after_seconds", "_timeout_seconds", b"_timeout_seconds", "also", b"also", "amounts", b"amounts", "caller", b"caller", "label", b"label", "least", b"least", "pool", b"pool", "priority", b"priority", "release_after_seconds", b"release_after_seconds", "timeout_seconds", b"timeout_seconds", "unbounded", b"unbounded", "worst_case", b"worst_case"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_release_after_seconds", b"_release_after_seconds"]) -> typing.Literal["release_after_seconds"] | None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_timeout_seconds", b"_timeout_seconds"]) -> typing.Literal["timeout_seconds"] | None: ...
 
 global___AcquireRequest = AcquireRequest
+
+@typing.final
+class PoolAmounts(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    @typing.final
+    class AmountsEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
+    POOL_FIELD_NUMBER: builtins.int
+    AMOUNTS_FIELD_NUMBER: builtins.int
+    pool: builtins.str
+    @property
+    def amounts(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        pool: builtins.str = ...,
+        amounts: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["amounts", b"amounts", "pool", b"pool"]) -> None: ...
+
+global___PoolAmounts = PoolAmounts
 
 @typing.final
 class AcquireResponse(google.protobuf.message.Message):
@@ -463,6 +504,8 @@ class AcquireResponse(google.protobuf.message.Message):
     RETRY_AFTER_SECONDS_FIELD_NUMBER: builtins.int
     HOLDS_SLOTS_FIELD_NUMBER: builtins.int
     AMOUNTS_FIELD_NUMBER: builtins.int
+    ALSO_FIELD_NUMBER: builtins.int
+    POOL_FIELD_NUMBER: builtins.int
     permit: builtins.str
     """Empty if the time ran out. A permit that is never settled took its amounts."""
     reason: global___WaitReason.ValueType
@@ -471,9 +514,15 @@ class AcquireResponse(google.protobuf.message.Message):
     retry_after_seconds: builtins.float
     holds_slots: builtins.bool
     """Whether the permit holds slots or a worst case, and so has to be released or settled."""
+    pool: builtins.str
+    """Without a permit: the pool whose limit the call met."""
     @property
     def amounts(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
         """For an unbounded call, what it has been granted."""
+
+    @property
+    def also(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___AcquireResponse]:
+        """With a permit: one for each entry of the request's `also`, to be settled and released on its own."""
 
     def __init__(
         self,
@@ -484,8 +533,10 @@ class AcquireResponse(google.protobuf.message.Message):
         retry_after_seconds: builtins.float = ...,
         holds_slots: builtins.bool = ...,
         amounts: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
+        also: collections.abc.Iterable[global___AcquireResponse] | None = ...,
+        pool: builtins.str = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["amounts", b"amounts", "holds_slots", b"holds_slots", "message", b"message", "permit", b"permit", "reason", b"reason", "retry_after_seconds", b"retry_after_seconds"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["also", b"also", "amounts", b"amounts", "holds_slots", b"holds_slots", "message", b"message", "permit", b"permit", "pool", b"pool", "reason", b"reason", "retry_after_seconds", b"retry_after_seconds"]) -> None: ...
 
 global___AcquireResponse = AcquireResponse
 
