@@ -141,7 +141,7 @@ class Supply:
         is_alone = self.root.roster.leases.agents <= 1
         for column, (price, capacity) in enumerate(zip(search.price, self.params.capacity, strict=True)):
             if is_alone or not price:
-                search.start_at(column, max(price, 1 / (capacity or 1.0)))
+                search.start_at(column, max(price if self.root.steps else 0.0, 1 / (capacity or 1.0)))
                 self._broadcast.restate()
 
     def _change(self, event: Event, now: float) -> None:
