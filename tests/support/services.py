@@ -83,8 +83,8 @@ class Metrics:
 class Service:
     """`ldp-aimd serve` or `ldp-aimd agent` on free ports, which stay the same over restarts."""
 
-    def __init__(self, command, file, *flags, env=None, program=COMMAND):
-        self.command, self.file, self._env, self._program = command, Path(file), env, program
+    def __init__(self, command, file, *flags, env=None, program=None):
+        self.command, self.file, self._env, self._program = command, Path(file), env, program or COMMAND
         self.address, self.http = free_address(), free_address()
         self._log = self.file.with_suffix(f".{self.address.rpartition(':')[2]}.log")
         self.start(*flags)
