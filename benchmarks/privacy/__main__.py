@@ -34,7 +34,7 @@ from benchmarks.privacy.quadratics import QUADRATICS, five_units, two_readings
 from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_core.simulation.simulator import Simulation
 
-STEPS = 3000
+STEPS = 400  # a lifetime budget is spent, and the shares have settled, long before this
 # The grants of a settled pool still wobble by about this much cost gap.
 WOBBLE = 1e-4
 
@@ -72,8 +72,8 @@ def plain(epsilon: float, draws: int) -> tuple[Figure, Figure]:
     before = mean(f"epsilon {epsilon}", runs, most={1: 0.095, 3: 0.031, 10: 0.0045}[epsilon])
     for run in runs:
         run.apply(Change(STEPS, capacity=tuple(capacity * 4 / 3 for capacity in family.CAPACITY)))
-        run.run(500)
-    label = f"epsilon {epsilon}, 500 steps after the capacity rose by a third"
+        run.run(100)
+    label = f"epsilon {epsilon}, 100 steps after the capacity rose by a third"
     return before, mean(label, runs, most=2 * before.ours)
 
 
@@ -93,7 +93,8 @@ def changes(draws: int) -> Iterator[Figure]:
     }
     for label, scenario in cases.items():
         for epsilon in (3, 10):
-            runs = (simulate(scenario(seed, epsilon), seed, STEPS) for seed in range(draws))
+            steps = STEPS + 2500 * label.startswith("joining")
+            runs = (simulate(scenario(seed, epsilon), seed, steps) for seed in range(draws))
             most = 2 * plain(epsilon, draws)[0].ours + 0.02 * label.startswith("joining")
             yield mean(f"epsilon {epsilon}, {label}", runs, most=most)
 
@@ -232,13 +233,14 @@ def exact(draws: int) -> Iterator[Figure]:
 
 
 def timing(draws: int) -> Iterator[Figure]:
-    """At epsilon 1 no observer may be right more than 73% of the time."""
+    """At epsilon 1 no observer may be right more than 73% of the time, give or take the runs' chance."""
     from benchmarks.privacy.timing import CASES, guesses  # it starts servers, which the others do not need
 
     for case in CASES:
-        alone, timed = guesses(case, 2 * round(draws * 50 / 3))
+        alone, timed = guesses(case, runs := 2 * round(draws * 50 / 3))
+        most = 0.73 + runs**-0.5
         yield Figure(
-            f"{case}, epsilon 1: right guesses with timing, beside reports alone", timed, alone, 0.73
+            f"{case}, epsilon 1: right guesses with timing, beside reports alone", timed, alone, most
         )
 
 

@@ -134,14 +134,14 @@ class FittedCurve(Surrogate):
     def _plain(self, rows: Ints, price: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the readings' heights and variances, and the typical slope.
 
-        Over an equal share a marginal cost rises by about the price. The readings stand in for the price
+        Over an equal share a marginal cost rises by about the price. The newest pair stands in for it
         while that is 0, or is still far too low.
         """
         values, variances = self._readings.values[rows], self._readings.variances[rows]
         taken, noise = self._readings.taken(rows), np.sqrt(variances)
-        clear = np.where(taken, np.abs(values) - 2 * noise, 0)
+        clear = np.where(taken, np.abs(values) - 2 * noise, 0)[..., -2:]
         least = np.maximum(clear.max(axis=2), noise.min(axis=2) * taken.any(axis=2)) / 20 + 1 / LARGEST
-        return values, variances, np.maximum.reduce([np.abs(price), clear[..., -2:].min(axis=2), least])
+        return values, variances, np.maximum.reduce([np.abs(price), clear.min(axis=2), least])
 
     def _logarithms(self, rows: Ints, price: Floats) -> tuple[Floats, Floats, Floats]:
         """Do the same under a factor, where the typical slope is 1."""
@@ -165,15 +165,16 @@ class FittedCurve(Surrogate):
         shares = np.where(taken, np.minimum(self._readings.shares[rows] / equal[..., None], 1e9), 1)
         # A marginal cost is likeliest to be a line, or in a supply to level off. Its logarithm is likeliest
         # to be that of a power of the share, except near the max, where it may fall to 0.
-        power = np.full_like(centre, 0.5 if self._supply else 1)
+        power, spread = np.full_like(centre, 0.5 if self._supply else 1), np.full_like(centre, 1.1)
         if self._logarithmic:
             power = 1.5 * centre / np.maximum(high - centre, centre / 1.5 + 1e-30)
+            spread[:] = 0.75
         known = Known(
             shares,
             np.where(taken, clip(heights / unit[..., None], -1e12, 1e12), 0),
             np.where(taken, clip(np.sqrt(variances) / unit[..., None], 1e-9, 1e9) ** 2, 1e20),
             np.broadcast_to(distance(shares, centre[..., None]).max(axis=1, keepdims=True), shares.shape),
-            *(each[..., None] for each in (centre, clip(price / unit, -1e9, 1e9), power)),
+            *(each[..., None] for each in (centre, clip(price / unit, -1e9, 1e9), power, spread)),
         )
         level, slope, power, deviation, _ = (each.reshape(centre.shape) for each in self._shape(rows, known))
 

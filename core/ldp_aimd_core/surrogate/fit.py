@@ -25,9 +25,9 @@ SHIFT = 0.05
 # The grid. A power near 0 is a logarithm. Slopes are at an equal share, as multiples of the typical one.
 _POWERS = np.array([-2.0, -1, 1e-6, 0.5, 1, 2, 3, 5])[:, None]
 _SLOPES = 2.0 ** np.arange(-6, 8)
-# Standard deviations before any reading: of the power, of the slope's logarithm, of a slope around its point
-# of the grid, and of another share's effect. The last two are parts of the slope.
-_POWER_SPREAD, _SLOPE_SPREAD, _BETWEEN_SLOPES, _COUPLING = 0.9, 1.5, 0.3, 0.3
+# Standard deviations before any reading: of the slope's logarithm, of a slope around its point of the grid,
+# and of another share's effect. The last two are parts of the slope.
+_SLOPE_SPREAD, _BETWEEN_SLOPES, _COUPLING = 1.7, 0.3, 0.3
 _MISFIT = 0.2  # the part of the rise to a far reading that a shape may miss
 
 
@@ -39,10 +39,11 @@ class Known(NamedTuple):
     heights: Floats
     variances: Floats
     far: Floats
-    # With one column. `price` is a height, and `power` is the likeliest one before any reading.
+    # With one column. `price` is a height, and the last two are the power's prior mean and deviation.
     centre: Floats
     price: Floats
     power: Floats
+    spread: Floats
 
 
 class Shape(NamedTuple):
@@ -70,10 +71,12 @@ def fit(known: Known) -> Shape:
     """Fit a line in `bent` for each point of the grid, by Bayesian regression, and average them."""
     # From here on the axes are rows, powers, slopes and readings.
     heights, variances, far = (each[:, None, None] for each in (known.heights, known.variances, known.far))
-    centre, price, usual_power = (each[:, None] for each in (known.centre, known.price, known.power))
+    centre, price = known.centre[:, None], known.price[:, None]
     rise = bent(known.shares[:, None], centre, _POWERS)[:, :, None]
     slopes = _SLOPES * ((centre + SHIFT) / (1 + SHIFT)) ** (_POWERS - 1)
-    weight = 1 / (variances + (slopes[..., None] * _misfit(rise, far)) ** 2)
+    # A cost may be far steeper out there than any shape is, which must not bend the curve at the centre.
+    seen = _MISFIT * far * np.abs(heights - heights[..., -2:].mean(axis=3, keepdims=True))
+    weight = 1 / (variances + np.maximum(slopes[..., None] * _misfit(rise, far), seen) ** 2)
     total = weight.sum(axis=3)
     mean_rise, mean_height = ((weight * each).sum(axis=3) / total for each in (rise, heights))
     x, y = rise - mean_rise[..., None], heights - mean_height[..., None]
@@ -85,7 +88,8 @@ def fit(known: Known) -> Shape:
     # Surprise is minus twice a logarithm of probability: of the readings, and of the grid's point itself.
     surprise = (weight * (y - slope[..., None] * x) ** 2 - np.log(weight)).sum(axis=3)
     surprise += prior * (slope - slopes) ** 2 + np.log(precision * total / prior)
-    surprise += ((_POWERS - usual_power) / _POWER_SPREAD) ** 2 + (np.log(_SLOPES) / _SLOPE_SPREAD) ** 2
+    surprise += ((_POWERS - known.power[:, None]) / known.spread[:, None]) ** 2
+    surprise += (np.log(_SLOPES) / _SLOPE_SPREAD) ** 2
     # The price is evidence too, since most agents meet it within half of an equal share of an equal one.
     # Some do not, so this is Student's distribution, with 4 degrees of freedom.
     miss, usual = price - level - slope * bent(np.ones(1), centre, _POWERS), (_SLOPES / 2) ** 2 + variance

@@ -22,7 +22,7 @@ _PART = 0.3
 # Under a factor the noise is known beforehand. Above this, two pairs would tell less than a single one.
 _NOISY = 0.08
 _SLOPE_ERROR = 0.3  # the part of a move of the share that the curve may get wrong
-_GAIN, _ENOUGH = 4, 0.0025  # a reading aims to cut the error by this factor, and never below this
+_GAIN, _ENOUGH = 4, 0.0018  # a reading aims to cut the error by this factor, and never below this
 _PATIENCE = 12  # settled steps before a reading
 _MEMORY = 0.01  # in event scope the running means forget enough to keep this error, and so follow a drift
 
@@ -44,6 +44,9 @@ class _Spending(FittedCurve):
     def _place_at_share(self, rows: Ints, noise: Floats, step: Step) -> None:
         """A wider pair tells more of the slope, until the bend between its points outweighs the noise."""
         shares, equal = step.shares[rows], self._equal[rows]
+        noise = np.maximum(
+            noise, _ENOUGH / _GAIN
+        )  # or a slope that is far too steep would never be found out
         self._readings.place(rows, shares, equal * np.sqrt(noise * (shares / equal + SHIFT)), step)
         self._centre[rows] = shares / equal
 

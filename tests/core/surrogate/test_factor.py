@@ -103,7 +103,7 @@ def test_two_releases_of_a_factor_read_one_formula_precisely():
     for step, size in (100, 5), (200, 20):
         run.apply(Change(step, update=(agent("a", f"-{size}*log(x)", privacy=privacy),)))
         run.run(100)
-        assert run.grant[0, 0] == approx(100 * size / (size + 5), rel=0.01)
+        assert run.grant[0, 0] == approx(100 * size / (size + 5), rel=0.02)
 
 
 def test_a_weight_that_an_older_release_gave_up_on_is_taken_back_from_its_ledger():

@@ -37,8 +37,9 @@ def test_quadratic_costs_come_as_close_as_two_laplace_readings_and_a_line(epsilo
 
 def test_agents_that_join_one_after_another_find_their_shares():
     scenario = crowd(lifetime(10))
-    joins = tuple(Change(200 * i, join=(spec,)) for i, spec in enumerate(scenario.agents))
-    assert simulate(replace(scenario, agents=(), changes=joins), 0, 1400).score().cost_gap < 0.03
+    joins = tuple(Change(60 * i, join=(spec,)) for i, spec in enumerate(scenario.agents))
+    runs = (simulate(replace(scenario, agents=(), changes=joins), seed, 400) for seed in range(3))
+    assert np.mean([run.score().cost_gap for run in runs]) < 0.02
 
 
 @pytest.mark.slow
