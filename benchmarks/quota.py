@@ -82,7 +82,7 @@ def _work(name, aggregator, vendor):
             connection.getresponse().read()
 
     with Agent(aggregator, pool="p", name=name, cost="-log(x)", privacy="none") as agent:
-        limiter = agent.limiter("x", burst=BURST, auto_max=True)
+        limiter = agent.limiter("x", per="1s", burst=BURST, auto_max=True)
         for index in range(CALLERS):
             threading.Thread(target=call, args=[f"{name}{index}"], daemon=True).start()
         for line in sys.stdin:

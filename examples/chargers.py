@@ -1,6 +1,6 @@
 """A car park's chargers, as one Fleet, share a transformer with whoever else is in its pool.
 
-    ldp-aimd serve examples/transformer.toml --fresh
+    ldp-aimd serve examples/transformer.toml
     python examples/chargers.py
 
 The aggregator sees the car park's total, and no car's need or time of leaving. Each step of the pool

@@ -67,8 +67,16 @@ class Share {
     this.grant = this.demand;
   }
 
-  usable() {
+  // What is used may rise only at a step.
+  stepped() {
     this.earlier = this.earlier.filter(([, until]) => now() < until);
+  }
+
+  restartHandover(handover) {
+    if (handover) this.earlier.push([this.usable(), now() + 1.025 * handover]);
+  }
+
+  usable() {
     return Math.min(this.grant, ...this.earlier.map(([grant]) => grant));
   }
 
@@ -125,6 +133,7 @@ class Member {
     }
     this.maxShare = maxShare;
     this.adopt(state);
+    for (const share of this.shares) share.restartHandover(state.handoverSeconds);
   }
 
   answer({ bits, state }) {
@@ -140,17 +149,19 @@ class Member {
         bit = Boolean((bits[at + (j >> 3)] >> (j & 7)) & 1);
         if (!state && signal.length) signal.splice(6 * j, 6, ...advance(signal.slice(6 * j, 6 * j + 6), bit, supply));
       }
+      share.stepped();
       if (!bit) share.raise(handoverSeconds);
       if (rule === "RULE_PAPER") share.followPaper(bit, [0, 1, 2].map((k) => constants[k * m + j]), supply);
       else share.meet(signal[6 * j], supply);
     });
   }
 
-  cut({ capacity, above }) {
+  cut({ capacity, above, restartsHandover }) {
     this.shares.forEach((share, j) => {
       if (above.length) share.grant *= above[j];
       else share.missedCut(capacity[j], this.state.minimum[j] || this.state.reserved[j]);
       share.capacity = Math.min(share.capacity, capacity[j]);
+      if (restartsHandover) share.restartHandover(this.state.handoverSeconds);
     });
   }
 

@@ -1,6 +1,6 @@
 """A web service that shares a vendor's request and token quota with others like it.
 
-    ldp-aimd serve examples/quota.toml --fresh
+    ldp-aimd serve examples/quota.toml
     python examples/web_service.py search --port 8001 --weight 3
     python examples/web_service.py reports --port 8002
     curl -d 'Why is the sky blue?' localhost:8001/ask

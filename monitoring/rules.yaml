@@ -118,6 +118,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot use its store, so pools with a limit that resets stop granting."
           action: Its log and its status page give the cause, such as a full disk or a missing permission.
+      - alert: LdpAimdMemberMissing
+        expr: max by (namespace, pool) (ldp_aimd_missing_members) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A controller of pool {{ $labels.pool }} is missing, and nobody can lower what its devices draw.
+          action: The log names it. Start it again, or switch its devices off and run ldp-aimd evict.
       # Under a quarter is left, and at the last hour's pace it is gone before the reset; or under 2% is left.
       - alert: LdpAimdLimitRunningOut
         expr: |

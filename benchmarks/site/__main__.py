@@ -13,7 +13,7 @@ from benchmarks.site import live, settling, storms, week
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["settling", "live", "ocpp", "faults", "week"])
+    parser.add_argument("--only", choices=["settling", "live", "ocpp", "faults", "controllers", "week"])
     parser.add_argument("--days", type=float, default=7)
     parser.add_argument("--seeds", type=int, default=70, help="for each kind of storm")
     options = parser.parse_args()
@@ -49,6 +49,8 @@ def main() -> None:
                 print(f"the OCPP example, seed {seed}: {summary}", flush=True)
     if options.only in (None, "faults"):
         print(f"storms: {storms.run(options.seeds)}", flush=True)
+    if options.only in (None, "controllers"):
+        print(f"missing controllers: {storms.strand(options.seeds // 7)}", flush=True)
     if options.only in (None, "week"):
         for scheduler in week.Central, week.Pooled:
             print(scheduler.__name__, week.charge(scheduler(), options.days), flush=True)

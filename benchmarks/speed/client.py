@@ -31,7 +31,7 @@ def measure() -> None:
         Agent(service.address, pool="p", name="a", cost="r1^2", min={"r1": 8e8}, privacy="none") as agent,
     ):
         agent.wait_for_grant(60)
-        limiter = agent.limiter("r1")
+        limiter = agent.limiter("r1", per="1s")
         limiter.acquire(timeout=60)
         assert limiter.try_acquire() and theirs.hit(rate, "key")
         ours, base = (

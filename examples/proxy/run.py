@@ -61,7 +61,7 @@ async def start_pool(stack: contextlib.ExitStack, http: aiohttp.ClientSession) -
         Path(stack.enter_context(tempfile.TemporaryDirectory())) / "usage.db",
         ["--log-level", "warning"],
     )
-    aggregator = [*LDP_AIMD, "serve", HERE / "pools.toml", "--fresh", "--store", store, *quiet]
+    aggregator = [*LDP_AIMD, "serve", HERE / "pools.toml", "--store", store, *quiet]
     ports = ["--listen", "127.0.0.1:7070", "--http", "127.0.0.1:7071"]
     await start(stack, http, [*aggregator, *ports], "http://127.0.0.1:7071/readyz")
     for team, (port, _, _) in TEAMS.items():

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.slow
 
 CAR = {"weight": 1, "privacy": "none", "min": {"x": 6}, "max": {"x": 16}, "below_min": "off"}
 CAR["increment"] = {"x": 1}
+NO_DELAY = "handover = 0\n"
 
 
 def meter(site, amps):
@@ -22,7 +23,7 @@ def meter(site, amps):
 
 
 def test_no_charger_stops_in_a_restart(tmp_path):
-    file = pool_file(tmp_path, "60, fallback = 24", lease="15s", step_interval="20ms")
+    file = pool_file(tmp_path, "60, fallback = 24", lease="15s", step_interval="20ms", extra=NO_DELAY)
     with Service("serve", file, "--fresh") as site, Fleet(site.address, pool="p", name="cars") as fleet:
         for name in "abcd":
             fleet.add(name, **CAR)
@@ -41,7 +42,7 @@ def test_no_charger_stops_in_a_restart(tmp_path):
 
 def test_a_negative_headroom_stops_the_chargers_however_it_is_sent(tmp_path):
     with (
-        Service("serve", pool_file(tmp_path, 40), "--fresh") as site,
+        Service("serve", pool_file(tmp_path, "40, fallback = 40", extra=NO_DELAY), "--fresh") as site,
         Agent(site.address, pool="p", name="car", **CAR) as car,
         grpc.insecure_channel(site.address) as channel,
     ):
@@ -58,7 +59,9 @@ def test_a_negative_headroom_stops_the_chargers_however_it_is_sent(tmp_path):
 
 
 def test_a_capacity_below_the_reserves_is_set_and_warned_of(tmp_path):
-    with Service("serve", pool_file(tmp_path, 100, extra="reserved.pump = { x = 30 }"), "--fresh") as site:
+    with Service(
+        "serve", pool_file(tmp_path, "100, fallback = 100", extra="reserved.pump = { x = 30 }"), "--fresh"
+    ) as site:
         meter(site, 30)
         assert "reserves" not in site.log
         assert meter(site, 10) == {"x": 10}
@@ -68,7 +71,7 @@ def test_a_capacity_below_the_reserves_is_set_and_warned_of(tmp_path):
 def test_a_device_is_pinned_even_where_it_does_not_fit(tmp_path):
     plain = CAR | {"below_min": "refuse"}
     with (
-        Service("serve", pool_file(tmp_path, 20), "--fresh") as site,
+        Service("serve", pool_file(tmp_path, "20, fallback = 20", extra=NO_DELAY), "--fresh") as site,
         Agent(site.address, pool="p", name="gone", **plain) as gone,
         Agent(site.address, pool="p", name="other", **plain) as other,
     ):
@@ -97,7 +100,7 @@ def test_the_agent_service_changes_phases_and_priority(tmp_path):
     def grant():
         return dict(stub.GetGrant(agent_pb2.GetGrantRequest()).grant)
 
-    file = pool_file(tmp_path, 10.5, extra="resources.y = { capacity = 12.5 }")
+    file = pool_file(tmp_path, 10.5, extra=NO_DELAY + "resources.y = { capacity = 12.5 }")
     with Service("serve", file, "--fresh") as site:
         (tmp_path / "car.toml").write_text(
             f'name = "car"\npool = "p"\naggregator = "{site.address}"\nweight = 1\nprivacy = "none"\n'

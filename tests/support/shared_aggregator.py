@@ -5,7 +5,8 @@ import pytest
 from tests.support.pools import Pool
 from tests.support.services import Service
 
-SUPPLY = 'kind = "supply"\nstep_interval = "10ms"\nresources = { x.capacity = 1000, y.capacity = 10 }\n'
+SUPPLY = 'kind = "supply"\nstep_interval = "10ms"\nhandover = 0\n'
+SUPPLY += 'resources = { x = { capacity = 1000, per = "1s" }, y = { capacity = 10, per = "1s" } }\n'
 KINDS = {
     "long": SUPPLY + 'lease = "120s"\n',
     "short": SUPPLY + 'lease = "3s"\n',

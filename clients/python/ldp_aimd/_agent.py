@@ -183,8 +183,8 @@ class _BaseAgent(Joined, Generic[L]):
         """Return the rate limiter of `resource`. There is only one, and the first call sets its options.
 
         Args:
-            per: The period that the capacity is for, in seconds or as in "1m"; the pool's, if it states
-                one, and otherwise 1 second by default.
+            per: The period that the capacity is for, in seconds or as in "1m". It is needed in a supply
+                or a load that states none, and otherwise the pool's is used.
             burst: How long unused grant may build up; 1 second by default.
             auto_max: Keep the agent's max near what callers ask for. This tells the aggregator their rate.
         """
@@ -197,7 +197,7 @@ class _BaseAgent(Joined, Generic[L]):
             with self._opening:
                 if resource not in self._limiters:
                     options = {"per": 1.0, "burst": 1.0, "auto_max": False} | given
-                    queue = self._rates.open(resource, options["per"], options["burst"], bool(auto_max))
+                    queue = self._rates.open(resource, given.get("per"), options["burst"], bool(auto_max))
                     self._limiters[resource] = self._limiter_type(queue), options
         limiter, options = self._limiters[resource]
         for key, value in given.items():

@@ -56,6 +56,16 @@ def check_device_in_pool(spec: AgentSpec, params: PoolParams) -> None:
             raise InputError(f"{key}: in a quota pool a call is never part-served; remove it")
 
 
+def check_handover_is_stated(spec: AgentSpec, params: PoolParams) -> None:
+    settings = {"uses": spec.uses, "increment": spec.increment, "below_min": spec.switched}
+    if params.handover_unstated and (key := next(filter(settings.get, settings), None)):
+        raise InputError(
+            f"{key}: it describes a device, and the pool does not say how long its devices take to follow a "
+            'lower grant; add handover = "5s" to the pool, or handover = 0 if they follow at once and stop '
+            "with their controller"
+        )
+
+
 def check_change_in_pool(old: AgentSpec, new: AgentSpec, params: PoolParams) -> None:
     if params.kind == "quota" and old.uses.keys() != new.uses.keys():
         raise InputError("uses: in a quota pool an agent keeps its resources, and each call names its own")

@@ -49,15 +49,21 @@ class PoolParams:
     floors: tuple[float, ...] = ()
     longer_lease: float = 0.0  # the lease before a reload shortened it, while members may still hold it
     handover: float = 0.0  # how long devices may take to follow a falling grant
+    handover_unstated: bool = False  # it is a live supply whose file states none, and so it takes no devices
     # The ids of the `below_min = "off"` agents that are switched on, or None until the aggregator knows.
     on: frozenset[int] | None = None
+
+    @property
+    def is_site(self) -> bool:
+        """Whether its members' devices go on drawing without them (rate/site.py)."""
+        return self.kind == "supply" and self.handover > 0
 
     @property
     def needs(self) -> set[Feature]:
         """The features that a member must understand in order to join this pool."""
         used: dict[Feature, object] = {
             "period": self.per,
-            "floors": self.reserved != self.pinned,
+            "floors": self.reserved != self.pinned or self.is_site,
             "zero": 0 in self.capacity,
             "handover": self.handover,
         }

@@ -70,6 +70,9 @@ class StoredPool:
     buckets: Mapping[str, StoredBucket] = field(default_factory=dict)
     overrides: Mapping[str, StoredOverride] = field(default_factory=dict)
     settled: Mapping[str, StoredSettlement] = field(default_factory=dict)  # by session
+    # By member of a site, and then by resource: the most that its devices may be drawing.
+    draws: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    vacant: bool = False  # the last root of this rate pool stopped in good order, and nobody had a lease
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,7 +14,7 @@ from ldp_aimd_core.protocol.messages import Hello, Profile
 _ROUND_UP = 1 + 1e-12  # so that percentages that add up to 100 fit
 _NEEDED_FOR: dict[Feature, str] = {
     "period": "the pool's `per`",
-    "floors": "the pool's `reserved`",
+    "floors": "the pool's `reserved` or `handover`",
     "zero": "the pool's capacity of 0",
     "handover": "the pool's `handover`",
 }
@@ -29,10 +29,19 @@ def check_features(understood: frozenset[Feature], params: PoolParams) -> None:
         raise MemberError(Fault.LACKS_FEATURE, message)
 
 
+def check_relay(relay: bool, params: PoolParams) -> None:
+    if relay and params.is_site:
+        raise MemberError(
+            Fault.LACKS_FEATURE,
+            "a supply with a handover takes no relay, since the aggregator must know each member that goes "
+            "missing; point its members at the aggregator, and take it out of the relay's file",
+        )
+
+
 def check_place(hello: Hello, limits: Limits, leases: LeaseTable, max_members: int) -> None:
     """The name must be free or the member's own, and both the pool and the identity must have room."""
     if old := leases.records.get(hello.name):
-        if old.session != hello.session:
+        if old.session != hello.session and not old.gone:
             message = f"another process is in the pool as {hello.name!r}; give each its own name"
             raise MemberError(Fault.NAME_IN_USE, message)
     elif len(leases.records) >= max_members:

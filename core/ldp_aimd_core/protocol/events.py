@@ -25,7 +25,14 @@ class Reported(NamedTuple):
 
 
 class Left(NamedTuple):
-    """A member has given up its grant and is gone."""
+    """A member has given up its grant and is gone. At a site it stays counted if it still has devices."""
+
+    record: MemberRecord
+    has_devices: bool = True
+
+
+class Evicted(NamedTuple):
+    """An operator says that the devices of a site's missing member draw nothing."""
 
     record: MemberRecord
 
@@ -64,7 +71,7 @@ class FromAbove(NamedTuple):
     message: Welcome | Answer | Cut | None
 
 
-Event = Joined | Reported | Left | Disconnected | Tick | Reconfigured | CapacitySet | FromAbove
+Event = Joined | Reported | Left | Evicted | Disconnected | Tick | Reconfigured | CapacitySet | FromAbove
 
 
 @dataclass(slots=True)

@@ -87,10 +87,18 @@ class MemberRecord:
     connected: bool = True
     outstanding: bool = False  # a report awaits its answer; the record does not expire meanwhile
     late: bool = False  # it missed a deadline, so steps do not wait for it
+    missing: Sequence[float] = ()  # at a site, while it does not report: what its devices may be drawing
+
+    @property
+    def gone(self) -> bool:
+        """Whether this only keeps the place of a site's member that has left, or whose lease has ended."""
+        return self.expires == math.inf
 
     def take_over(self, old: "MemberRecord") -> None:
-        self.demand, self.reported_under, self.expires = old.demand, old.reported_under, old.expires
-        self.held = old.held
+        self.missing = old.missing
+        if not old.gone:
+            self.demand, self.reported_under, self.expires = old.demand, old.reported_under, old.expires
+            self.held = old.held
 
     def sent_state(self, params: PoolParams, step: int, version: int) -> None:
         self.known_capacity, self.step, self.version = params.capacity, step, version

@@ -70,6 +70,8 @@ class Report:
 class Leave(NamedTuple):
     """The member has dropped its grant and is gone."""
 
+    no_agents: bool = False  # all of them had been removed, so at a site it leaves no device behind
+
 
 class Answer(NamedTuple):
     """Renews the lease. `bits` has the missed steps, then the one that counted the report.
@@ -90,6 +92,7 @@ class Cut(NamedTuple):
     above: tuple[float, ...] = ()
     on: frozenset[int] | None = None
     pinned: tuple[float, ...] = ()  # by resource, the factor for pinned agents; empty if there are none
+    restarts_handover: bool = False  # it makes room for devices that are drawing already
 
 
 def pack(bits: Sequence[bool]) -> bytes:

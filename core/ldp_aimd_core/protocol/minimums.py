@@ -10,15 +10,19 @@ _ROUND_DOWN = 1 - 1e-12
 
 
 def switched(records: Iterable[MemberRecord], params: PoolParams) -> dict[int, list[float]]:
-    """Return the minimums of the agents that can be off, by id. One above its `max_share` is infinite."""
+    """Return the minimums of the agents that can be off, by id. One above its `max_share` is infinite.
+
+    Like pinned agents, those of a missing member need no turn, and are still on when it returns.
+    """
     return {
         key: [
             least if least <= record.limits.max_share * capacity else math.inf
             for name, capacity in zip(params.resources, params.capacity, strict=True)
-            for least in [minimum.get(name, 0.0)]
+            for least in [0.0 if record.missing else minimum.get(name, 0.0)]
         ]
         for record in records
         for key, minimum in record.profile.switched.items()
+        if not record.missing or params.on is None or key in params.on
     }
 
 
@@ -29,21 +33,27 @@ def by_member(
     found = {}
     for record in records:
         profile = record.profile
-        if profile.minimum or profile.switched:
+        if record.missing:
+            found[record.name] = list(record.missing)
+        elif profile.minimum or profile.switched:
             parts = [profile.minimum, *(minimum for key, minimum in profile.switched.items() if key in on)]
             found[record.name] = [math.fsum(part.get(name, 0.0) for part in parts) for name in resources]
     return found
 
 
 def pinned(records: Iterable[MemberRecord], params: PoolParams) -> dict[str, list[float]]:
-    """Return what each member's pinned agents draw, up to its `max_share`, for those that have any."""
+    """Return what each member's pinned agents draw, up to its `max_share`, for those that have any.
+
+    All the devices of a missing member count as pinned.
+    """
     return {
-        record.name: [
+        record.name: list(record.missing)
+        or [
             min(record.profile.pinned.get(name, 0.0), share * capacity if share < 1 else math.inf)
             for name, capacity in zip(params.resources, params.capacity, strict=True)
         ]
         for record in records
-        if record.profile.pinned
+        if record.profile.pinned or record.missing
         for share in [record.limits.max_share]
     }
 

@@ -33,6 +33,7 @@ class Roster:
         """
         params, leases = self.broadcast.params, self.leases
         admission.check_features(hello.understands, params)
+        admission.check_relay(hello.relay, params)
         record = MemberRecord(
             name=hello.name,
             session=hello.session,
@@ -127,6 +128,7 @@ class Roster:
             for record in self.leases.records.values():
                 try:
                     admission.check_features(record.understands, self.broadcast.params)
+                    admission.check_relay(record.relay, self.broadcast.params)
                 except MemberError as error:
                     if record.connected:
                         self.disconnect(record, error.fault, str(error), output)
@@ -156,7 +158,12 @@ class Roster:
         broadcast = self.broadcast
         members = [
             MemberSnapshot(
-                name, each.limits.identity, each.profile.agents, each.late or not each.connected, gets(each)
+                name,
+                each.limits.identity,
+                each.profile.agents,
+                each.late or not each.connected,
+                gets(each),
+                each.gone,
             )
             for name, each in self.leases.records.items()
         ]

@@ -10,19 +10,21 @@ from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.teams import TeamSpec
 
 # Why no step can be made, whatever the members do: the grace period after a start, a lost relay whose
-# members are still counted, a pause after a vendor's 429, or no step from the aggregator above a relay.
-Pause = Literal["start", "lost_relay", "throttled", "upstream"]
+# members are still counted, a pause after a vendor's 429, no step from the aggregator above a relay, a site's
+# member that has not returned since the start, or a site's store that is behind.
+Pause = Literal["start", "lost_relay", "throttled", "upstream", "missing", "store"]
 
 
 @dataclass(frozen=True, slots=True)
 class MemberSnapshot:
-    """One member that holds a lease."""
+    """One member that is counted."""
 
     name: str
     identity: str
     agents: int
     late: bool  # it has missed a deadline or lost its stream
     gets: Sequence[float]  # its grant, or in a quota pool its recent use, in the unit of the capacity
+    missing: bool = False  # it has no lease, and is counted for what its devices may be drawing
 
 
 @dataclass(frozen=True, slots=True)

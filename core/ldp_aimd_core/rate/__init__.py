@@ -19,4 +19,7 @@ Cuts. When the capacity falls, each member scales its grant by the new capacity 
 heard of, and the root counts it likewise. So the fractions of the capacity that members hold never add up
 past 1, and the grants fit again as soon as everyone has heard, or their lease has ended. Where all members
 understand it, the part of a grant up to its minimum is spared (cuts.py).
+
+Devices. What is drawn follows the grants late (handover.py), or not at all once their controller is gone
+(site.py).
 """

@@ -229,6 +229,8 @@ class AgentBatch(Rows):
             usable, before = self.usable(scaled), self.usable(self.grant)
             scaled = self._increments.round_cut(scaled, usable, before, self._uses is not None)
         np.minimum(scaled, self.grant, out=self.grant)
+        if cut.restarts_handover:
+            self.handover.restart(self.grant)
 
     def lapse(self, reserve: Floats | float) -> None:
         """Replace the grants with what is left of them after the lease has ended."""

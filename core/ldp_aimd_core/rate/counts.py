@@ -91,10 +91,10 @@ def _counted(record: MemberRecord, capacity: tuple[float, ...], silent: bool) ->
     it with too much.
     """
     amounts = record.held if silent and record.held and "holds" in record.understands else record.demand
-    if record.reported_under == capacity:
-        return amounts
-    rows = zip(amounts, capacity, record.reported_under, strict=True)
-    return [amount and amount * max(now / then, 1.0) for amount, now, then in rows]
+    if record.reported_under != capacity:
+        rows = zip(amounts, capacity, record.reported_under, strict=True)
+        amounts = [amount and amount * max(now / then, 1.0) for amount, now, then in rows]
+    return list(map(max, amounts, record.missing)) if record.missing else amounts
 
 
 def _total(

@@ -31,6 +31,8 @@ class Handover:
         if not seconds:
             return
         np.minimum(self._least[:, :, self._slot], grant, out=self._least[:, :, self._slot])
+        if self._ends == math.inf:
+            self._ends = now
         length = seconds * LEASE_MARGIN / _SLOTS
         passed = math.floor((now - self._ends) / length) + 1
         for _ in range(min(passed, _SLOTS + 1)):
@@ -43,6 +45,11 @@ class Handover:
 
     def reset(self, grant: Floats) -> None:
         self._least[:] = grant[:, :, None]
+
+    def restart(self, grant: Floats) -> None:
+        """Let no allowance rise until a whole handover after the next `note`."""
+        self.reset(self.allowed(grant))
+        self._ends = math.inf
 
     def keep(self, rows: Ints) -> None:
         self._least = self._least[rows]

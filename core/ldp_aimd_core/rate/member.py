@@ -90,6 +90,8 @@ class RateMember:
         self._first_report, old = True, self.params
         self._before_state(welcome.state.params)
         self.pool.welcome(welcome)
+        for batch in self.batches.values():  # it may have missed a cut that said so
+            batch.handover.restart(batch.grant)
         self._after_state(old)
 
     def drop_reserve(self) -> None:
@@ -123,14 +125,13 @@ class RateMember:
         if answer.state:
             self._after_state(old)
             self.agents.note_state()
-        for batch in self.batches.values():
-            batch.handover.note(batch.grant, pool.params.handover, now)
         if not steps:
             return
         raised = [column for column, bit in enumerate(steps[-1]) if not bit]
         events = np.array(steps[-1])
         slew = self._slew if self._slew.step(events) and pool.params.rule == "adaptive" else None
         for batch in self.batches.values():
+            batch.handover.note(batch.grant, pool.params.handover, now)
             batch.raise_grants(raised)
             if not self.agents.profile_is_stale:
                 batch.confirm_minimums()

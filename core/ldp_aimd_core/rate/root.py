@@ -1,7 +1,7 @@
 """The root of a rate pool, which adds up the demands and decides the bits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ldp_aimd_core.model.pool_spec import PoolSpec
@@ -10,6 +10,7 @@ from ldp_aimd_core.protocol.events import (
     CapacitySet,
     Disconnected,
     Event,
+    Evicted,
     Joined,
     Left,
     Output,
@@ -20,10 +21,11 @@ from ldp_aimd_core.protocol.events import (
 from ldp_aimd_core.protocol.leases import Limits, MemberRecord
 from ldp_aimd_core.protocol.messages import Cut, Hello, Report
 from ldp_aimd_core.protocol.server import PoolServer, unexpected
-from ldp_aimd_core.protocol.snapshot import Snapshot
+from ldp_aimd_core.protocol.snapshot import Pause, Snapshot
 from ldp_aimd_core.protocol.terms import Terms
 from ldp_aimd_core.rate import counts, cuts
 from ldp_aimd_core.rate.rules import RULES
+from ldp_aimd_core.rate.site import Draws, Site, StoredDraws
 from ldp_aimd_core.rate.turns import Turns
 
 _RENEWALS_PER_LEASE = 50  # at most, during the grace period
@@ -37,9 +39,19 @@ class RateRoot(PoolServer):
     """
 
     def __init__(
-        self, spec: PoolSpec, now: float, fresh: bool = False, held_until: float = -math.inf
+        self,
+        spec: PoolSpec,
+        now: float,
+        fresh: bool = False,
+        held_until: float = -math.inf,
+        draws: Draws | None = None,
+        durable: bool = False,
     ) -> None:
-        """An earlier pool of this name may have given longer leases, which end by `held_until`."""
+        """An earlier pool of this name may have given longer leases, which end by `held_until`.
+
+        The driver of a `durable` root stores what `stored_draws` gives it. `draws` is what the last root left
+        there, if that could be read.
+        """
         self.terms = Terms(spec, RULES[spec.params.rule].price_state, now, fresh)
         self.roster = self.terms.roster
         self.demand = [0.0] * len(spec.params.resources)
@@ -47,7 +59,11 @@ class RateRoot(PoolServer):
         self.paused_until = max(held_until, self.terms.earlier_leases_end)
         self._hurries_until = self._moved_until = -math.inf
         self._turns = Turns()
-        self._pinned: Sequence[float] = ()  # what pinned agents drew when the other grants were last checked
+        # By member, what its pinned agents drew when the other grants were last checked.
+        self._pinned: Mapping[str, Sequence[float]] = {}
+        self.site = Site(self.roster, draws or {})
+        self.stored_draws = StoredDraws(self.site, draws) if durable else None
+        self._store_is_behind = False
 
     def handle(self, event: Event, now: float) -> Output:
         output, leases = Output(), self.roster.leases
@@ -58,14 +74,19 @@ class RateRoot(PoolServer):
                 self._tick(force, now, output)
             case Joined(hello, limits):
                 self._join(hello, limits, now, output)
-            case Left(record):
+            case Left(record, has_devices):
                 if record.connected:
                     self.terms.reserves.heard(record.name, ())
-                self.roster.remove(record)
+                    self.roster.remove(record)
+                    self.site.note_end(record, has_devices)
+            case Evicted(record):
+                self.site.evict(record)
             case Disconnected(record):
                 leases.disconnect(record)
             case Reconfigured(spec):
                 self.terms.reconfigure(spec, self.held_until(), output)
+                if not self.params.is_site:
+                    self.site.forget_all()
                 self.roster.renew_lapsing(now)
                 self._resize(now, output)
             case CapacitySet(capacity, until):
@@ -78,13 +99,28 @@ class RateRoot(PoolServer):
 
     def held_until(self) -> float:
         """Return when every grant that members may hold now will have ended."""
-        return max([self.paused_until, *(record.expires for record in self.roster.leases.records.values())])
+        records = self.roster.leases.records.values()
+        return max([self.paused_until, *(record.expires for record in records if not record.gone)])
+
+    def end_grace_period(self, held_until: float) -> None:
+        """The store has shown that the last root left nobody with a lease."""
+        self.paused_until, self.terms.earlier_leases_end = held_until, -math.inf
 
     def snapshot(self, now: float) -> Snapshot:
-        snapshot = self.roster.snapshot(self.demand, counts.grant_of)
+        snapshot = self.roster.snapshot(
+            self.demand, lambda record: self.site.peak(record) if record.gone else counts.grant_of(record)
+        )
+        resumes_at = self.paused_until if now < self.paused_until else math.inf
+        return replace(snapshot, pause=self._pause(now), resumes_at=resumes_at)
+
+    def _pause(self, now: float) -> Pause | None:
         if now < self.paused_until:
-            return replace(snapshot, pause="start", resumes_at=self.paused_until)
-        return replace(snapshot, pause="lost_relay") if self._relay_is_lost(now) else snapshot
+            return "start"
+        if self.site.awaited:
+            return "missing"
+        if self._store_is_behind:
+            return "store"
+        return "lost_relay" if self._relay_is_lost(now) else None
 
     def _join(self, hello: Hello, limits: Limits, now: float, output: Output) -> None:
         self.roster.leases.make_way_for_relay(hello, limits)
@@ -106,7 +142,9 @@ class RateRoot(PoolServer):
     def _enter(self, record: MemberRecord, report: Report, now: float) -> None:
         if record.relay and any(record.held or ()) and record.expires - now < self.params.lease / 2:
             self._moved_until = max(self._moved_until, record.expires + self.spec.step_deadline)
+        was_away = not record.reports or record.is_silent(now, self._patience)
         self.roster.enter(record, report, now)
+        self.site.note_report(record, report, now, was_away)
         counts.note_report(record, report)
         if self.terms.reserves.counted:
             self.terms.reserves.heard(record.name, record.reserve)
@@ -130,7 +168,8 @@ class RateRoot(PoolServer):
 
     def _tick(self, force: bool, now: float, output: Output) -> None:
         roster = self.roster
-        roster.expire(now, output)
+        for record in roster.expire(now, output):
+            self.site.note_end(record)
         if now >= self.terms.overrides_end:
             self.terms.drop_overrides(now)
             self._resize(now, output)
@@ -142,11 +181,19 @@ class RateRoot(PoolServer):
     def _step(self, now: float, output: Output) -> None:
         roster, capacity = self.roster, self.params.capacity
         records = roster.close_step(now)
+        # In the grace period an answer waits for nobody, and stored members are still on their way back.
+        risen = self.site.find_missing(
+            (lambda record: not record.outstanding)
+            if now >= self.paused_until
+            else lambda record: record.name not in self.site.awaited and record.is_silent(now, self._patience)
+        )
         if roster.profiles_changed or self.params.pinned:
-            self._make_room_for_pinned(now, output)
+            self._make_room_for_pinned(risen, now, output)
         least = counts.least_counts(roster.leases, self.params, self.terms.reserves.counted)
         self.demand = counts.total_demand(roster.leases, capacity, now, self._patience, least)
-        stepped = now >= self.paused_until and not self._relay_is_lost(now)
+        draws = self.stored_draws if self.params.is_site else None
+        self._store_is_behind = draws is not None and not draws.is_recent(now, self.params.handover)
+        stepped = self._pause(now) is None
         if stepped:
             # The paper has its event at the capacity. Otherwise what fits exactly is granted exactly.
             over = float.__ge__ if self.params.rule == "paper" else float.__gt__
@@ -183,18 +230,24 @@ class RateRoot(PoolServer):
             self._fit_minimums(now)
         self.roster.end_outdated(output)
 
-    def _make_room_for_pinned(self, now: float, output: Output) -> None:
-        """A pinned agent may already draw more than its grant, so the others must make room at once."""
+    def _make_room_for_pinned(self, risen: bool, now: float, output: Output) -> None:
+        """A pinned agent may already draw more than its grant, so the others must make room at once.
+
+        If a missing member's count has `risen`, their handovers start again even if the grants fit.
+        """
         capacity = self.params.capacity
-        records = [record for record in self.roster.leases.records.values() if record.reports]
-        before = self._pinned or [0.0] * len(capacity)
-        self._pinned = minimums.floors(minimums.pinned(records, self.params), {}, len(capacity))
-        if not any(rises := [max(new - old, 0.0) for new, old in zip(self._pinned, before, strict=True)]):
+        records = [each for each in self.roster.leases.records.values() if each.reports or each.missing]
+        before, self._pinned = self._pinned, minimums.pinned(records, self.params)
+        rises = [0.0] * len(capacity)
+        for name, draws in self._pinned.items():
+            for column, draw in enumerate(draws):
+                rises[column] += max(draw - (before[name][column] if name in before else 0.0), 0.0)
+        if not any(rises):
             return
         held = counts.total_held(self.roster.leases, capacity, self.terms.reserves.counted)
         most = [min(each, whole + rise) for each, whole, rise in zip(held, capacity, rises, strict=True)]
-        if any(map(float.__gt__, most, capacity)):
-            output.announce(self._plan_cut(capacity, most, now))
+        if risen or any(map(float.__gt__, most, capacity)):
+            output.announce(self._plan_cut(capacity, most, now)._replace(restarts_handover=True))
 
     def _plan_cut(self, old: tuple[float, ...], most_held: Sequence[float], now: float) -> Cut:
         """Return how to fit the grants, which add up to at most `most_held` of the `old` capacity."""

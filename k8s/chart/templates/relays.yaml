@@ -1,6 +1,8 @@
 {{- if and .Values.aggregator.enabled .Values.relays.enabled }}
 {{- range $name, $pool := .Values.pools }}{{ if and $pool (eq (toString $pool.kind) "quota") }}
 {{- fail (printf "relays.enabled: the pool %s is a quota, and relays serve only supplies and loads; turn relays off, or give it a release of its own" $name) }}
+{{- else if and $pool (eq (toString $pool.kind) "supply") (regexMatch "[1-9]" (toString $pool.handover)) }}
+{{- fail (printf "relays.enabled: the pool %s has a handover, so its members must reach the aggregator itself; turn relays off, or give it a release of its own" $name) }}
 {{- end }}{{ end }}
 {{- $aggregator := print (include "ldp-aimd.name" .) "-aggregator" }}
 {{- $name := print (include "ldp-aimd.name" .) "-relay" }}

@@ -68,7 +68,8 @@ class Doorway:
             return driver
         if self.access.has_pool(pool):
             cause = (
-                f"a relay serves only rate pools, so join the quota pool {quoted(pool)} at {self._upstream}"
+                "a relay serves only rate pools, and no supply with a handover, so join the pool "
+                f"{quoted(pool)} at {self._upstream}"
             )
             raise Ending(Code.FAILED_PRECONDITION, cause)
         raise Ending(Code.NOT_FOUND, f"there is no pool {quoted(pool)}{suggestion(pool, self._drivers)}")

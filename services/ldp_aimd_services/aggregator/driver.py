@@ -3,16 +3,20 @@
 import logging
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Generic, TypeVar
 
 import grpc
 
 from ldp_aimd._wire.codec import encode_response
+from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_core.protocol.events import (
     CapacitySet,
     Disconnected,
     Event,
+    Evicted,
     Joined,
     Left,
     Output,
@@ -21,7 +25,7 @@ from ldp_aimd_core.protocol.events import (
     Tick,
 )
 from ldp_aimd_core.protocol.leases import Fault, Limits, MemberRecord
-from ldp_aimd_core.protocol.messages import Answer, Hello, Report
+from ldp_aimd_core.protocol.messages import Answer, Hello, Leave, Report
 from ldp_aimd_core.protocol.server import PoolServer
 from ldp_aimd_core.protocol.snapshot import Snapshot
 from ldp_aimd_core.rate.root import RateRoot
@@ -36,6 +40,8 @@ from ldp_aimd_services.aggregator.served_pool import (
     Timer,
 )
 from ldp_aimd_services.aggregator.stream import Ending, Stream
+
+_MISSING = "is gone, and its devices stay counted until it returns or `ldp-aimd evict` is run"
 
 S = TypeVar("S", bound=PoolServer)
 
@@ -89,10 +95,10 @@ class PoolDriver(ServedPool, Generic[S]):
         self._handle(Reported(record, report))
         self.poke()
 
-    def leave(self, record: MemberRecord, size: int) -> None:
+    def leave(self, record: MemberRecord, leave: Leave, size: int) -> None:
         self.bytes["received", "leave"] += size
-        self._handle(Left(record))
-        self.note(logging.INFO, record.name, "left")
+        self._handle(Left(record, has_devices=not leave.no_agents))
+        self._note_end(record, logging.INFO, "left")
         self.end(record, Ending(grpc.StatusCode.OK, ""))
 
     def lose(self, record: MemberRecord) -> None:
@@ -140,8 +146,13 @@ class PoolDriver(ServedPool, Generic[S]):
             self._send_down(output)
         for record, fault, reason in output.end:
             if fault == Fault.EXPIRED:
-                self.note(logging.WARNING, record.name, EXPIRED)
+                self._note_end(record, logging.WARNING, EXPIRED)
             self.end(record, Ending(CODES[fault], reason))
+
+    def _note_end(self, record: MemberRecord, level: int, what: str) -> None:
+        if self.pool is not None and record.name in self.pool.roster.leases.records:
+            level, what = logging.WARNING, _MISSING
+        self.note(level, record.name, what)
 
     def _send_down(self, output: Output) -> None:
         """Most members get the same answer, which is serialized once."""
@@ -183,6 +194,32 @@ class RootDriver(PoolDriver[RateRoot], ServedRoot):
             self.end_all("the pool has a new kind, rule or resources")
             self._open(False, self.pool.held_until())
 
+    def leave(self, record: MemberRecord, leave: Leave, size: int) -> None:
+        super().leave(record, leave, size)
+        self._store_draws()
+
+    def evict(self, name: str) -> Mapping[str, float]:
+        """Stop counting a site's missing member, and return what it was counted at. Raises `Ending`."""
+        assert self.pool is not None
+        records = self.pool.roster.leases.records
+        if (record := records.get(name)) is None:
+            missing = [each.name for each in records.values() if each.gone]
+            cause = f"the pool {self.spec.name} has no missing member {quoted(name)}{choices(name, missing)}"
+            raise Ending(grpc.StatusCode.INVALID_ARGUMENT, cause)
+        if not record.gone:
+            cause = f"{quoted(name)} still has a lease; stop it, and wait until the lease has ended"
+            raise Ending(grpc.StatusCode.FAILED_PRECONDITION, cause)
+        freed = dict(zip(self.pool.params.resources, self.pool.site.peak(record), strict=True))
+        self._handle(Evicted(record))
+        self.note(logging.INFO, None, f"an operator evicts {name!r}, so its share is free")
+        self._store_draws()
+        return freed
+
+    def close(self, details: str) -> None:
+        if self.pool is not None and self.pool.held_until() <= self.loop.time():
+            self._put(replace(self._stored, draws=self.pool.site.draws(), vacant=True))
+        super().close(details)
+
     def _override(self, capacity: Mapping[str, float], until: float) -> Mapping[str, float]:
         assert self.pool is not None
         self._handle(CapacitySet(capacity, until))
@@ -190,17 +227,47 @@ class RootDriver(PoolDriver[RateRoot], ServedRoot):
         return dict(zip(self.pool.params.resources, self.pool.params.capacity, strict=True))
 
     def _open(self, fresh: bool, held_until: float) -> None:
-        now = self.loop.time()
-        self.pool, self._wake_at = RateRoot(self.spec, now, fresh, held_until), math.inf
+        now, records, stored = self.loop.time(), self.around.records, self._stored
+        draws = stored.draws if records and records.loaded else None
+        pool = RateRoot(self.spec, now, fresh, held_until, draws, durable=records is not None)
+        self.pool, self._wake_at = pool, math.inf
         self._restore_overrides()
-        if not fresh:
-            wait = self.pool.paused_until - now
+        # Written whatever it said, so that an earlier leader's last write can't land after the first grant.
+        record = replace(stored, vacant=False)
+        if stored.vacant and not fresh:
+            self._put(record, partial(self._end_grace_period, pool, held_until))
+        else:
+            self._put(record)
+            if not fresh:
+                what = (
+                    f"no new grants for {pool.paused_until - now:.3g} s, while agents may hold earlier ones"
+                )
+                self.note(logging.INFO, None, what)
+        for name in sorted(pool.site.awaited):
             self.note(
-                logging.INFO, None, f"no new grants for {wait:.3g} s, while agents may hold earlier ones"
+                logging.INFO, name, "has devices here, so no grant rises until it returns or is evicted"
             )
+
+    def _end_grace_period(self, pool: RateRoot, held_until: float) -> None:
+        if pool is self.pool:
+            pool.end_grace_period(held_until)
+            self._wake_at = -math.inf
+            self.poke()
+
+    def _store_draws(self) -> None:
+        if self.pool is None or (stored := self.pool.stored_draws) is None:
+            return
+
+        def written() -> None:
+            stored.written()
+            self._store_draws()
+
+        if (draws := stored.next_write(self.loop.time(), self.pool.params.handover)) is not None:
+            self._put(replace(self._stored, draws=draws), written)
 
     def _tick(self) -> None:
         assert self.pool is not None
         if self.loop.time() >= self.pool.terms.overrides_end:
             self.note(logging.WARNING, "", FALLS_BACK)
         super()._tick()
+        self._store_draws()

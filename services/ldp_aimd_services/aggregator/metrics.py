@@ -43,6 +43,7 @@ _GAUGES = {
     "agents": (_POOL, "Agents counted, those in fleets and behind relays included."),
     "members": (_POOL, "Members counted: agents, fleets and relays that hold a lease."),
     "late_members": (_POOL, "Members that missed a deadline or lost their stream, and are still counted."),
+    "missing_members": (_POOL, "A site's members that have no lease, and whose devices are still counted."),
     "waiting": (
         _POOL,
         "1 while nothing new is granted: after a start or a 429, or while a relay has no upstream.",
@@ -120,6 +121,7 @@ def pool_counts(snapshot: Snapshot) -> dict[str, int]:
         "agents": sum(member.agents for member in snapshot.members),
         "members": len(snapshot.members),
         "late_members": sum(member.late for member in snapshot.members),
+        "missing_members": sum(member.missing for member in snapshot.members),
         "expired_members": snapshot.expired,
         "steps": snapshot.steps,
         "broadcast_bits": snapshot.broadcast_bits,

@@ -20,6 +20,7 @@ from ldp_aimd_core.quota import figures
 from ldp_aimd_core.quota.budget import Budget, bill_of
 from ldp_aimd_services.aggregator.access import Proof
 from ldp_aimd_services.aggregator.doorway import Doorway
+from ldp_aimd_services.aggregator.driver import RootDriver
 from ldp_aimd_services.aggregator.past_bills import Packed
 from ldp_aimd_services.aggregator.queue_driver import QuotaDriver
 from ldp_aimd_services.aggregator.served_pool import ServedPool
@@ -80,6 +81,21 @@ class OperatorApi(operator_pb2_grpc.OperatorServiceServicer):
                 raise Ending(Code.UNAVAILABLE, STANDBY)
             cause = "the adjustment is in force, but until the store takes it a crash would lose it"
             raise Ending(Code.FAILED_PRECONDITION, f"{cause}: {state.trouble or 'it is slow'}")
+
+    async def Evict(self, request: pb.EvictRequest, context: Any) -> pb.EvictResponse:
+        async with self._authorized(context, "an eviction"):
+            driver = self._doorway.find(request.pool)
+            if not (isinstance(driver, RootDriver) and driver.spec.params.is_site):
+                cause = (
+                    f"the pool {request.pool} is no supply with a handover, so its members go by themselves"
+                )
+                raise Ending(Code.INVALID_ARGUMENT, cause)
+            state = self._loaded_state()
+            freed = driver.evict(request.member)
+            await state.flush(
+                _STORE_SECONDS
+            )  # if that fails, the member is only counted again after a restart
+            return pb.EvictResponse(freed=freed)
 
     @asynccontextmanager
     async def _authorized(self, context: Any, what: str) -> AsyncIterator[None]:

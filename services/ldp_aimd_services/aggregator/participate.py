@@ -19,7 +19,7 @@ from ldp_aimd.v1.aggregator_pb2 import ParticipateRequest, SetCapacityRequest, S
 from ldp_aimd_core.agents.checks import check_name
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.protocol.leases import Fault, LeaseTable, Limits, MemberError, MemberRecord
-from ldp_aimd_core.protocol.messages import Hello
+from ldp_aimd_core.protocol.messages import Hello, Leave
 from ldp_aimd_services.aggregator.access import Proof
 from ldp_aimd_services.aggregator.doorway import HELLO_SECONDS, Doorway, check_session
 from ldp_aimd_services.aggregator.driver import CODES, PoolDriver
@@ -114,7 +114,12 @@ class Participants:
         """Another process has the name: it is alive if it reports, and gone once its lease has ended."""
         driver, leases = self._find(hello.pool)
         holder, deadline = leases.records.get(hello.name), driver.loop.time() + HELLO_SECONDS
-        if holder is None or holder.session == hello.session or leases.yields_name(hello, limits):
+        if (
+            holder is None
+            or holder.gone
+            or holder.session == hello.session
+            or leases.yields_name(hello, limits)
+        ):
             return
         reports = holder.reports
         while leases.records.get(hello.name) is holder and holder.reports == reports:
@@ -140,7 +145,7 @@ class Participants:
                 if kind == "report":
                     driver.report(record, codec.decode_report(request.report), len(data))
                 elif kind == "leave":
-                    driver.leave(record, len(data))
+                    driver.leave(record, Leave(request.leave.no_agents), len(data))
                     break
                 else:
                     raise MemberError(Fault.OUT_OF_TURN, "after the hello come only reports and a leave")

@@ -112,18 +112,17 @@ class RelayDriver(PoolDriver[RateRelay]):
 
     def _open(self, welcome: Welcome) -> None:
         self.end_all("the pool has a new kind, rule or resources")
+        params = welcome.state.params
+        own = dict(zip(self.spec.params.resources, self.spec.params.capacity, strict=True))
+        for name, whole in zip(params.resources, params.capacity, strict=True):
+            if own.get(name, whole) < whole:
+                raise RefusedError(
+                    f"pool {self.spec.name}: a relay limits nothing, so it would pass on all {whole:g} of "
+                    f"{name}, and not its file's {own[name]:g}; write {whole:g} there. For a limit within a "
+                    "limit, add a resource at the top, and name it in the agents' uses"
+                )
         self.pool, self._wake_at = RateRelay(self.spec, welcome, self.loop.time()), -math.inf
         self.note(logging.INFO, None, "relaying")
-        own = dict(zip(self.spec.params.resources, self.spec.params.capacity, strict=True))
-        for name, whole in zip(self.pool.params.resources, self.pool.params.capacity, strict=True):
-            if own.get(name, whole) < whole:
-                self.note(
-                    logging.WARNING,
-                    None,
-                    f"a relay limits nothing: it passes on all {whole:g} of {name}, and not its file's "
-                    f"{own[name]:g}. For a limit within a limit, add a resource at the top, and name it "
-                    "in the agents' uses",
-                )
 
     def _carry_out(self, output: Output) -> None:
         super()._carry_out(output)

@@ -138,9 +138,12 @@ class ServedRoot(ServedPool):
                 self.note(logging.WARNING, "", f"{warning}, which members that are cut off will still use")
         time, stored = self.around.clock.time(now), self._stored
         new = {name: StoredOverride(amount, time, seconds) for name, amount in capacity.items()}
-        if self.around.records is not None:
-            self.around.records.put(self.spec.name, replace(stored, overrides={**stored.overrides, **new}))
+        self._put(replace(stored, overrides={**stored.overrides, **new}))
         return in_force
+
+    def _put(self, record: StoredPool, written: Callable[[], None] = lambda: None) -> None:
+        if self.around.records is not None:
+            self.around.records.put(self.spec.name, record, written)
 
     @property
     def _stored(self) -> StoredPool:

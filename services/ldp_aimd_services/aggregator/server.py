@@ -25,7 +25,7 @@ from ldp_aimd_services.aggregator.queue_driver import QueueDriver, QuotaDriver
 from ldp_aimd_services.aggregator.queue_streams import QueueStreams
 from ldp_aimd_services.aggregator.relay_driver import RelayDriver
 from ldp_aimd_services.aggregator.served_pool import ServedPool, Surroundings, log
-from ldp_aimd_services.aggregator.settings import Settings, check_keeps_spending
+from ldp_aimd_services.aggregator.settings import Settings, check_keeps_devices, check_keeps_spending
 from ldp_aimd_services.aggregator.state import StateWriter
 from ldp_aimd_services.aggregator.status import status_routes
 from ldp_aimd_services.config import PoolsFile
@@ -163,7 +163,8 @@ class Aggregator:
         if self._upstream and settings.file.upstream != self.settings.file.upstream:
             raise InputError("changing [upstream] takes a restart")
         self._check_exposure(settings)
-        check_keeps_spending(settings.file, self.state.pools if self.state else {})
+        for check in check_keeps_spending, check_keeps_devices:
+            check(settings.file, self.state.pools if self.state else {})
         pools = self._to_serve(settings)
         if self.store is None and (store := self._default_store(settings.file)):
             self._close_all("the pools now need a store, so they start again")
@@ -188,6 +189,7 @@ class Aggregator:
     def _use_store(self, store: Store | None) -> None:
         def vet(stored: Mapping[str, StoredPool]) -> None:
             check_keeps_spending(self.settings.file, stored)
+            check_keeps_devices(self.settings.file, stored)
 
         self.store, self.state = store, StateWriter(store, self._start_over, vet) if store else None
 
@@ -247,13 +249,16 @@ class Aggregator:
         self.queue = None
 
     def _to_serve(self, settings: Settings) -> dict[str, PoolSpec]:
-        """A relay leaves quota pools out, since the cost of a queue follows its calls and not its members."""
+        """A relay leaves out quota pools, whose cost follows their calls and not their members, and sites."""
         pools = {
-            name: spec for name, spec in settings.file.pools.items() if not (self._upstream and spec.limits)
+            name: spec
+            for name, spec in settings.file.pools.items()
+            if not (self._upstream and (spec.limits or spec.params.is_site))
         }
         if not pools:
             raise InputError(
-                f"a relay serves only rate pools, and has none here; point the agents at {self._upstream}"
+                "a relay serves only rate pools, and no supply with a handover, so it has none here; point "
+                f"the agents at {self._upstream}"
             )
         return pools
 

@@ -26,4 +26,12 @@ def set_capacity(driver: ServedPool, request: SetCapacityRequest) -> SetCapacity
             )
     except InputError as error:
         raise Ending(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
+    if driver.spec.params.kind == "supply" and (
+        unsafe := sorted(capacity.keys() - driver.spec.fallback.keys())
+    ):
+        raise Ending(
+            grpc.StatusCode.FAILED_PRECONDITION,
+            f"{unsafe[0]} would go back to its whole capacity if this program stopped; in the pools file, "
+            f"give it the amount that is safe with no reading, as in resources.{unsafe[0]}.fallback = 0",
+        )
     return SetCapacityResponse(capacity=driver.set_capacity(capacity, request.seconds))

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ldp_aimd._wire.credentials import read_tokens
-from ldp_aimd_core.model.error_text import at
+from ldp_aimd_core.model.error_text import at, quoted
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.stored import StoredPool
 from ldp_aimd_services.config import PoolsFile, read_pools
@@ -65,3 +65,15 @@ def check_keeps_spending(file: PoolsFile, stored: Mapping[str, StoredPool]) -> N
                     "the pools file has no such budget; put it back under those names, or let that spending "
                     f"go with retired = [{json.dumps(f'{pool}.{resource}')}] at the top of the file"
                 )
+
+
+def check_keeps_devices(file: PoolsFile, stored: Mapping[str, StoredPool]) -> None:
+    """Refuse a file under which a site would forget its devices, unless it says so with a handover of 0."""
+    for name, record in stored.items():
+        pool = file.pools.get(name)
+        if record.draws and name not in file.retired and (pool is None or pool.params.handover_unstated):
+            raise InputError(
+                f"the devices of {quoted(min(record.draws))} may still be drawing in the pool {name}, and "
+                "the pools file has no such supply with a handover; put it back, or stop counting them with "
+                f"retired = [{json.dumps(name)}] at the top of the file"
+            )

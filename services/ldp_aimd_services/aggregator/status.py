@@ -18,7 +18,15 @@ from ldp_aimd_services.serving import bearer
 
 FORMAT = "ldp-aimd-status/1"
 
-_COUNTS = ("agents", "members", "late_members", "expired_members", "steps", "broadcast_bits")
+_COUNTS = (
+    "agents",
+    "members",
+    "late_members",
+    "missing_members",
+    "expired_members",
+    "steps",
+    "broadcast_bits",
+)
 _PRICE_MEANINGS = {
     "supply": (
         "The price is what one more unit is worth to an agent that is short of it. It rises when agents want "
@@ -195,6 +203,7 @@ def _members(snapshot: Snapshot) -> list[dict[str, Any]]:
             "identity": member.identity or None,
             "agents": member.agents,
             "late": member.late,
+            "missing": member.missing,
             "gets": dict(zip(snapshot.params.resources, member.gets, strict=True)),
         }
         for member in sorted(snapshot.members, key=lambda member: member.name)
@@ -206,6 +215,10 @@ def _state(snapshot: Snapshot | None, hidden: bool, now: float) -> tuple[str, st
         return "waiting", "The aggregator above is out of reach, or is waiting after its own start."
     if snapshot.pause == "lost_relay":
         return "waiting", "A relay has been lost. Grants stay as they are until its lease has ended."
+    if snapshot.pause == "missing":
+        return "waiting", "No grant rises until each missing member has returned or has been evicted."
+    if snapshot.pause == "store":
+        return "waiting", "No grant rises until the store can be used."
     if snapshot.pause:
         left = math.ceil(snapshot.resumes_at - now)
         if snapshot.pause == "throttled":
@@ -213,6 +226,8 @@ def _state(snapshot: Snapshot | None, hidden: bool, now: float) -> tuple[str, st
         return "waiting", f"No new grants for {left:,} s more: agents may hold some from before the start."
     if not snapshot.members:
         return "empty", "No member has joined, or all have left."
+    if any(member.missing for member in snapshot.members):
+        return "running", "A missing member's devices stay counted until it returns or is evicted."
     if any(figures.slowed for figures in snapshot.limits.values()):
         return "running", "Below its stated rate and creeping back up, after the vendor's 429."
     return "running", "The demand is not shown while it is one member's." if hidden else None

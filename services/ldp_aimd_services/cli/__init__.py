@@ -20,6 +20,7 @@ _COMMANDS = (
     "usage",
     "adjust",
     "set-capacity",
+    "evict",
     "privacy",
     "reproduce",
 )

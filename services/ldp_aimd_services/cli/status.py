@@ -163,7 +163,7 @@ def _team_use(pool: dict[str, Any]) -> "Table":
 def _members(pool: dict[str, Any]) -> "Table":
     table = _new_table("member", "state", "agents", *(f"gets of {name}" for name in pool["resources"]))
     for member in pool["member_list"]:
-        state = "late" if member["late"] else "on time"
+        state = "missing" if member.get("missing") else "late" if member["late"] else "on time"
         table.add_row(
             printable(member["name"]), state, f"{member['agents']:,}", *map(_number, member["gets"].values())
         )

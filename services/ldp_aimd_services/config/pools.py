@@ -131,7 +131,7 @@ class PoolsFile:
     tls: ServerTls | None = None
     upstream: Upstream = field(default_factory=Upstream)
     operator_token_file: Path | None = None
-    retired: tuple[str, ...] = ()  # budgets, as POOL.RESOURCE, that may be missing though they have spending
+    retired: tuple[str, ...] = ()  # budgets, as POOL.RESOURCE, and sites, that may be dropped while in use
     gateway: dict[str, AgentFile] = field(default_factory=dict)  # by team
 
     @property
@@ -144,7 +144,7 @@ def read_pools(path: str | os.PathLike[str]) -> PoolsFile:
     path = Path(path)
     with at(str(path)):
         file = Section(read_toml(path), ("pools", "teams", *SERVING_KEYS), hints=_OTHER_FILES)
-        pools = pools_of(spread_teams(file))
+        pools = pools_of(spread_teams(file), live=True)
         gateway = read_gateway(file, path, pools)
         tls = server_tls(file, "tls", path, "client_ca")
         identities = tuple(
@@ -166,14 +166,15 @@ def read_pools(path: str | os.PathLike[str]) -> PoolsFile:
         return PoolsFile(pools, identities, tls, upstream, operators, retired or (), gateway)
 
 
-def pools_of(file: Section) -> dict[str, PoolSpec]:
+def pools_of(file: Section, live: bool = False) -> dict[str, PoolSpec]:
+    """The agents of a `live` pool may be real devices, and those of a scenario are not."""
     sections = file.named("pools", "pool", _POOL_KEYS, _MISPLACED)
     if not sections:
         raise InputError("there is no pool; add a [pools.NAME] table with a kind and resources")
-    return {title: _pool(title, section) for title, section in sections.items()}
+    return {title: _pool(title, section, live) for title, section in sections.items()}
 
 
-def _pool(title: str, pool: Section) -> PoolSpec:
+def _pool(title: str, pool: Section, live: bool) -> PoolSpec:
     kind = pool.need(
         "kind", _KIND, '"quota" (calls), "supply" (a rate that is wanted) or "load" (a burden to split)'
     )
@@ -215,6 +216,7 @@ def _pool(title: str, pool: Section) -> PoolSpec:
             raise section.error(f'only a quota pool has a {key}; remove it, or set kind = "quota"')
     interval, deadline, lease = _timing(pool, 0.1, 1.0)
     params = replace(params, lease=lease, handover=pool.get("handover", _interval) or 0.0)
+    params = replace(params, handover_unstated=live and kind == "supply" and "handover" not in pool)
     turn = pool.get("turn", _duration) or spec.turn
     spec = replace(spec, restart_delay=pool.get("restart_delay", _interval))
     return replace(spec, params=params, step_interval=interval, step_deadline=deadline, turn=turn)

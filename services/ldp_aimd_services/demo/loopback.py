@@ -117,6 +117,10 @@ class Loopback:
 
     async def close(self, keys: Sequence[str]) -> None:
         self.note_received()
+        for session in map(self.sessions.__getitem__, keys):
+            if session.view and session.view.params.is_site:  # which would go on counting the agents
+                for name in list(session.specs):
+                    session.remove(name)
         await asyncio.gather(*(asyncio.to_thread(self.sessions.pop(key).close) for key in keys))
 
     def note_received(self) -> Received:

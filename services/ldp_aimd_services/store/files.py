@@ -33,15 +33,15 @@ def named_store(path: Path, pools: Path) -> SqliteStore:
 
 
 def default_store(pools: Path, file: PoolsFile) -> SqliteStore | None:
-    """Open the store beside a pools file. It is made only if the file has a budget or a slow bucket."""
+    """Open the store beside a pools file. It is made only for a budget, a slow bucket or a site."""
     path, limits = _beside(pools), [limit for pool in file.pools.values() for limit in pool.limits]
-    has_budget = any(limit.resets for limit in limits)
-    if not (os.path.lexists(path) or has_budget or any(map(is_slow, limits))):
+    needed = any(limit.resets for limit in limits) or any(pool.params.is_site for pool in file.pools.values())
+    if not (os.path.lexists(path) or needed or any(map(is_slow, limits))):
         return None
     try:
         return SqliteStore(path.resolve() if path.is_symlink() else path)
     except InputError as error:
-        if has_budget or os.path.lexists(path):
+        if needed or os.path.lexists(path):
             raise InputError(f"{error}; --store FILE keeps the store elsewhere") from None
         log.warning("slow buckets start over at each restart, unless --store FILE is given: %s", error)
         return None

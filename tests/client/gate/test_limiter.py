@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from ldp_aimd import AsyncAgent, Error, InputError
-from tests.support.pools import settles, wanting
+from tests.support.pools import Pool, settles, wanting
 from tests.support.proxy import Proxy
-from tests.support.services import until
+from tests.support.services import Service, pool_file, until
 
 FOREVER = 1e9  # a weight that no test's grant ever pays for
 
@@ -48,8 +48,11 @@ def test_a_limiter_that_is_asked_for_late_is_not_empty(pool):
         assert agent.limiter("x").try_acquire(1)
 
 
-def test_per_names_the_period_of_the_grant(pool):
-    with pool.agent(max={"x": 60}) as agent:
+def test_per_names_the_period_of_the_grant(tmp_path):
+    with (
+        Service("serve", pool_file(tmp_path), "--fresh") as service,
+        Pool(service, "p").agent(max={"x": 60}) as agent,
+    ):
         limiter = agent.limiter("x", per="1d")
         settles(agent, 60)
         with pytest.raises(TimeoutError, match="waiting for 1 of x, with a grant of 60 per 86400 s"):

@@ -75,7 +75,9 @@ def test_it_holds_the_same_price_as_ours_and_gets_its_share_through_cuts_and_a_r
             aggregator.start()
             until(lambda: (aggregator.metrics()("ldp_aimd_steps_total") or 0) > 10)
             settles_at(100)
-        until(lambda: aggregator.metrics()("ldp_aimd_members") == 0)
+        missing = 2 * ("handover" in POOLS[pool])  # a site goes on counting their devices
+        until(lambda: aggregator.metrics()("ldp_aimd_agents") == 0)
+        assert aggregator.metrics()("ldp_aimd_members") == missing
         assert aggregator.metrics()("ldp_aimd_expired_members_total") == 0
 
 

@@ -69,7 +69,7 @@ class Draws(Grants):
         (node, name), spec = key, self.silent.pop(key).spec
         if name in node.session.specs and node.session.specs[name].pinned:
             node.session.specs[name] = spec  # a device that can be told again is never refused
-            node.session._roster.edited[name] = None
+            node.session.roster.edited[name] = None
 
     def check(self):
         super().check()
@@ -124,7 +124,7 @@ class SiteSimulation(FaultSimulation):
 
     def silence(self, node, spec):
         draws = node.grants()[0].get(spec.name)
-        if spec.pinned or draws is None or spec.name in node.session._roster.edited:
+        if spec.pinned or draws is None or spec.name in node.session.roster.edited:
             return False
         amounts = {name: amps for name, amps in zip(RESOURCES, draws, strict=True) if name in spec.uses}
         node.edit("update", changed_spec(spec, min=amounts, max=amounts))

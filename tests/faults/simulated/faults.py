@@ -46,7 +46,7 @@ class Faults:
             return False
         if (node := self._random.choice(running)).name in RESERVED and self._weather.reserves:
             return False
-        members.pop(node.name).leave()
+        self._pool.remove_member(members.pop(node.name))
         self._pool.changed(node)
 
     def edit(self):

@@ -9,6 +9,7 @@ from ldp_aimd._wire.dialects import CALLS
 from ldp_aimd.v1.aggregator_pb2 import ParticipateRequest
 from ldp_aimd_core.protocol.election import Entry
 from ldp_aimd_core.protocol.leases import NO_LIMITS, Fault, MemberError
+from ldp_aimd_core.protocol.messages import Leave
 from ldp_aimd_services.aggregator.campaign import Campaign
 from ldp_aimd_services.aggregator.driver import RootDriver
 from ldp_aimd_services.aggregator.queue_driver import QueueDriver, QuotaDriver
@@ -75,7 +76,7 @@ class Server(Process):
         if request.HasField("report"):
             driver.report(record, codec.decode_report(request.report), 0)
         else:
-            driver.leave(record, 0)
+            driver.leave(record, Leave(request.leave.no_agents), 0)
             self._lost(end)
 
     def authorize(self, pool, name):

@@ -96,7 +96,10 @@ class FaultSimulation:
 
     def start_server(self, address, fresh=False):
         if address in RELAYS:
-            node = RelayNode(self.world, address, self.spec, ",".join(self.roots), self.servers.get)
+            above = address if self.spec.params.is_site else ",".join(self.roots)  # a site takes no relay
+            node = RelayNode(
+                self.world, address, self.spec.with_capacity((1e9, 1e9)), above, self.servers.get
+            )
         else:
             node = RootNode(self.world, address, self.spec, fresh, self.store, self._serves)
         self.servers[address] = node
@@ -104,11 +107,18 @@ class FaultSimulation:
     def start_member(self, name, specs, addresses=None, plain=False):
         direct, relays = ",".join(self.roots), ",".join(self.random.sample(RELAYS, 2))
         reserved = self.weather.reserves and name in RESERVED
-        addresses = addresses or (direct if reserved else self.random.choice([direct, relays]))
+        only_direct = reserved or self.spec.params.is_site
+        addresses = addresses or (direct if only_direct else self.random.choice([direct, relays]))
         node, on_expiry = PlainNode if plain else MemberNode, "reserved" if reserved else "release"
         self.members[name] = node(
             self.world, name, specs, addresses, self.servers.get, self.changed, on_expiry
         )
+
+    def remove_member(self, node):
+        """Its devices go with it."""
+        for spec in node.specs:
+            node.edit("remove", spec)
+        node.leave()
 
     def changed(self, node):
         self._note_capacity()

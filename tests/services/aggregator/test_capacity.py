@@ -94,15 +94,14 @@ def test_a_setter_hears_that_no_aggregator_took_it():
 
 
 @pytest.mark.slow
-def test_a_reload_to_0_takes_the_grants_and_a_relay_says_that_it_limits_nothing(tmp_path):
+def test_a_reload_to_0_takes_the_grants_through_a_relay(tmp_path):
     (tmp_path / "relay").mkdir()
     with (
         Service("serve", pool_file(tmp_path, 32), "--fresh") as root,
-        Service("serve", pool_file(tmp_path / "relay", 10), "--upstream", root.address) as relay,
+        Service("serve", pool_file(tmp_path / "relay", 32), "--upstream", root.address) as relay,
         Agent(relay.address, pool="p", name="a", weight=1, privacy="none") as agent,
     ):
         has(agent, 32)
-        assert "limits nothing" in relay.log and "uses" in relay.log
         pool_file(tmp_path, 0)
         has(agent, 0)
         assert agent.connected

@@ -93,7 +93,11 @@ def test_a_bad_report_ends_its_stream_with_a_fitting_code(address, messages, cod
         ([hello("a", session="")], "INVALID_ARGUMENT", "session"),
         ([hello("a", "slw")], "NOT_FOUND", 'did you mean "slow"'),
         ([hello("a", profile=minimum(101))], "FAILED_PRECONDITION", "past its capacity"),
-        ([hello("a", "site")], "FAILED_PRECONDITION", "does not implement FEATURE_HANDOVER"),
+        (
+            [hello("a", "site")],
+            "FAILED_PRECONDITION",
+            "FEATURE_HANDOVER, for",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -14,7 +14,7 @@ SMALLEST = '[pools.p]\nkind = "supply"\nresources.x.capacity = 1\n'
 
 def test_every_key_of_a_pools_file_is_read(save, tmp_path):
     file = read_pools(save(POOLS))
-    params = PoolParams("supply", "adaptive", ("tokens",), (30000,), lease=20)
+    params = PoolParams("supply", "adaptive", ("tokens",), (30000,), lease=20, handover_unstated=True)
     assert file.pools["llm"] == PoolSpec("llm", params, 0.2, 2, 50)
     assert file.pools["grid"].params.constants == (0.01, 0.02, 0.7, 0.6, 0.001, 0.002)
     assert file.tls == ServerTls(tmp_path / "tls.crt", Path("/keys/tls.key"), tmp_path / "ca.crt")
@@ -27,7 +27,9 @@ def test_every_key_of_a_pools_file_is_read(save, tmp_path):
 
 def test_only_the_kind_and_a_capacity_are_required(save):
     file = read_pools(save(SMALLEST))
-    assert file.pools == {"p": PoolSpec("p", PoolParams("supply", "adaptive", ("x",), (1,)))}
+    assert file.pools == {
+        "p": PoolSpec("p", PoolParams("supply", "adaptive", ("x",), (1,), handover_unstated=True))
+    }
     assert (file.identities, file.tls, file.upstream) == ((), None, Upstream())
 
 

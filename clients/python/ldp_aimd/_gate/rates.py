@@ -47,6 +47,7 @@ class RateQueue:
         self.waiters: OrderedDict[Future[list[Permit]], _Waiter] = OrderedDict()
         self._deadlines = Timers()
         self.auto_max: AutoMax | None = None
+        self.has_period = False  # the pool or the limiter's owner has stated one
 
     def take(self, weight: float, waits: bool) -> bool | None:
         """Take `weight` if it is there.
@@ -62,6 +63,8 @@ class RateQueue:
             if self.gate.shadow:
                 return True
             raise no_grant(session)
+        if not self.has_period:
+            self.check_period()
         with self.lock:
             pause = math.inf if self.waiters else self.draw(clock(), weight)
             if self.auto_max is not None:
@@ -107,12 +110,23 @@ class RateQueue:
         """Bring the bucket up to date with the grant and with the pool's period, under the lock."""
         session, bucket = self.session, self.bucket
         if not session.in_quota:
-            if (per := self.pools_period()) and per != bucket.per:
-                bucket.configure(per, bucket.burst)
+            if per := self.pools_period():
+                self.has_period = True
+                if per != bucket.per:
+                    bucket.configure(per, bucket.burst)
             grants = session.grants
             bucket.follow(clock(), grants.of(session.name, [self.resource])[self.resource], grants.expires)
         if self.waiters:
             set_alarm(-math.inf, self._serve)
+
+    def check_period(self) -> None:
+        """A capacity that is meant for a minute must not pass in each second."""
+        session = self.session
+        if session.member is not None and not (self.has_period or session.in_quota or self.pools_period()):
+            raise InputError(
+                f"pool {session.pool} does not say what time its capacity of {self.resource} is for; give "
+                'that resource per = "1s" or per = "1m" in the pools file, or pass per= to limiter()'
+            )
 
     def pools_period(self) -> float:
         """Return the seconds that the pool's capacity is for, or 0 if it does not say."""
@@ -145,6 +159,7 @@ class RateQueue:
             if not session.running:
                 raise no_grant(session)
             check_resource(session, self.resource)
+            self.check_period()
         except Exception as error:
             resolve(future, error)
         else:
@@ -202,11 +217,13 @@ class RateGate:
         # Watchers run before the report is sent, so a bucket has shrunk before the pool hears of a fall.
         session.watch(self._on_event)
 
-    def open(self, resource: str, per: float, burst: float, auto_max: bool) -> RateQueue:
+    def open(self, resource: str, per: float | None, burst: float, auto_max: bool) -> RateQueue:
         queue = self._queue(resource)
+        queue.has_period |= per is not None
+        queue.check_period()
         if not self._session.closed:  # in a forked child the lock may be held for good
             with self._lock:
-                queue.bucket.configure(queue.pools_period() or per, burst)
+                queue.bucket.configure(queue.pools_period() or per or queue.bucket.per, burst)
                 queue.auto_max = AutoMax(clock()) if auto_max else None
         return queue
 

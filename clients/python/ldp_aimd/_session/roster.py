@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ldp_aimd._ledger.checkpointer import Checkpointer
 from ldp_aimd_core.agents.checks import check_in_pool
-from ldp_aimd_core.agents.devices import check_change_in_pool
+from ldp_aimd_core.agents.devices import check_change_in_pool, check_handover_is_stated
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.model.error_text import quoted
@@ -51,6 +51,7 @@ class Roster:
                 raise InputError(f"there is already an agent named {quoted(spec.name)}")
             self._check_share(view, spec)
             if view is not None:
+                check_handover_is_stated(spec, view.params)
                 self._check_minimums(view, None, spec)
             self._checkpointer.expect(spec)
             if open_ledger:
@@ -91,6 +92,8 @@ class Roster:
             member.remove(leaving)
         staying = present.keys() - removed
         if joining := [spec for name, spec in wanted.items() if spec and name not in staying]:
+            for spec in joining:
+                check_handover_is_stated(spec, member.params)
             member.add(joining, self._checkpointer.load(joining))
         if updated := [spec for name, spec in wanted.items() if spec and name in staying]:
             member.update(updated)

@@ -275,7 +275,7 @@ class Session:
         pass  # each report is sent in answer to a message
 
     def farewell(self) -> Leave:
-        return Leave()
+        return Leave(no_agents=not self.specs)
 
     def lost(self, reason: str, waits_its_turn: bool) -> None:
         if waits_its_turn:

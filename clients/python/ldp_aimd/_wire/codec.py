@@ -47,7 +47,7 @@ def encode_request(message: Hello | Report | Leave) -> bytes:
         if message.profile is not None:
             request.report.profile.CopyFrom(_encode_profile(message.profile))
     elif isinstance(message, Leave):
-        request.leave.SetInParent()
+        request.leave.no_agents = message.no_agents
     else:
         hello = pb.Hello(
             pool=message.pool,
@@ -74,6 +74,7 @@ def encode_response(message: Response) -> bytes:
                 above=message.above,
                 on=_encode_ids(message.on),
                 pinned=message.pinned,
+                restarts_handover=message.restarts_handover,
             )
         )
     else:
@@ -138,12 +139,11 @@ def _decode_response(data: bytes) -> Response | None:
         if not _RELIED_ON.issubset(welcome.state.offers):
             raise ValueError("it, or the aggregator above it, is older than 0.2.0; upgrade that first")
         return Welcome(_decode_state(welcome.state), welcome.max_share, tuple(welcome.reserve))
+    if kind != "cut":
+        return None
     cut = response.cut
-    return (
-        Cut(tuple(cut.capacity), tuple(cut.below), tuple(cut.above), _decode_ids(cut), tuple(cut.pinned))
-        if kind == "cut"
-        else None
-    )
+    factors = tuple(cut.below), tuple(cut.above)
+    return Cut(tuple(cut.capacity), *factors, _decode_ids(cut), tuple(cut.pinned), cut.restarts_handover)
 
 
 # Nearly every answer is one of a few, with one step's bits and no state.
@@ -215,6 +215,7 @@ def _encode_state(state: PoolState) -> pb.PoolState:
         floors=params.floors,
         longer_lease_seconds=params.longer_lease,
         handover_seconds=params.handover,
+        handover_unstated=params.handover_unstated,
         on=_encode_ids(params.on),
         offers=_encode_features(FEATURES),
     )
@@ -247,6 +248,7 @@ def _decode_state(state: pb.PoolState) -> PoolState:
         floors=tuple(state.floors),
         longer_lease=state.longer_lease_seconds,
         handover=state.handover_seconds,
+        handover_unstated=state.handover_unstated,
         on=_decode_ids(state),
     )
     return PoolState(params, tuple(state.signal))

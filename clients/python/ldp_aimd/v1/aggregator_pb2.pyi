@@ -538,13 +538,21 @@ global___Report = Report
 
 @typing.final
 class Leave(google.protobuf.message.Message):
-    """The member has dropped its grant and is gone. A stream that merely ends stays counted for a lease."""
+    """The member has dropped its grant and is gone. A stream that merely ends stays counted for a lease. In a supply
+    with a handover, either stays counted until the member's name reports again or is evicted.
+    """
 
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
+    NO_AGENTS_FIELD_NUMBER: builtins.int
+    no_agents: builtins.bool
+    """It leaves no device behind, so it is not counted any more, whatever the pool."""
     def __init__(
         self,
+        *,
+        no_agents: builtins.bool = ...,
     ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["no_agents", b"no_agents"]) -> None: ...
 
 global___Leave = Leave
 
@@ -591,6 +599,9 @@ class Cut(google.protobuf.message.Message):
     ABOVE_FIELD_NUMBER: builtins.int
     ON_FIELD_NUMBER: builtins.int
     PINNED_FIELD_NUMBER: builtins.int
+    RESTARTS_HANDOVER_FIELD_NUMBER: builtins.int
+    restarts_handover: builtins.bool
+    """With FEATURE_HANDOVER: use no more than now until a whole handover has passed, as after any Welcome."""
     @property
     def capacity(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]: ...
     @property
@@ -619,9 +630,10 @@ class Cut(google.protobuf.message.Message):
         above: collections.abc.Iterable[builtins.float] | None = ...,
         on: global___Ids | None = ...,
         pinned: collections.abc.Iterable[builtins.float] | None = ...,
+        restarts_handover: builtins.bool = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["on", b"on"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["above", b"above", "below", b"below", "capacity", b"capacity", "on", b"on", "pinned", b"pinned"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["above", b"above", "below", b"below", "capacity", b"capacity", "on", b"on", "pinned", b"pinned", "restarts_handover", b"restarts_handover"]) -> None: ...
 
 global___Cut = Cut
 
@@ -649,6 +661,7 @@ class PoolState(google.protobuf.message.Message):
     OFFERS_FIELD_NUMBER: builtins.int
     PINNED_FIELD_NUMBER: builtins.int
     FLOORS_FIELD_NUMBER: builtins.int
+    HANDOVER_UNSTATED_FIELD_NUMBER: builtins.int
     kind: global___Kind.ValueType
     rule: global___Rule.ValueType
     agents: builtins.int
@@ -657,7 +670,11 @@ class PoolState(google.protobuf.message.Message):
     longer_lease_seconds: builtins.float
     """An earlier and longer lease that may still run. A restarted aggregator learns of it from Hello.memory."""
     handover_seconds: builtins.float
-    """Use the least of the grants over this time, and 2.5% more for the clock."""
+    """Use the least of the grants over this time, and 2.5% more for the clock. Let what is used rise only at an
+    Answer with bits.
+    """
+    handover_unstated: builtins.bool
+    """The supply's operator has not said how late its devices follow, so a member should bring none."""
     @property
     def resources(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]: ...
     @property
@@ -731,8 +748,9 @@ class PoolState(google.protobuf.message.Message):
         offers: collections.abc.Iterable[global___Feature.ValueType] | None = ...,
         pinned: collections.abc.Iterable[builtins.float] | None = ...,
         floors: collections.abc.Iterable[builtins.float] | None = ...,
+        handover_unstated: builtins.bool = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["on", b"on"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["agents", b"agents", "capacity", b"capacity", "constants", b"constants", "floors", b"floors", "handover_seconds", b"handover_seconds", "kind", b"kind", "lease_seconds", b"lease_seconds", "longer_lease_seconds", b"longer_lease_seconds", "minimum", b"minimum", "offers", b"offers", "on", b"on", "per_seconds", b"per_seconds", "pinned", b"pinned", "relief", b"relief", "reserved", b"reserved", "resources", b"resources", "rule", b"rule", "signal", b"signal"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["agents", b"agents", "capacity", b"capacity", "constants", b"constants", "floors", b"floors", "handover_seconds", b"handover_seconds", "handover_unstated", b"handover_unstated", "kind", b"kind", "lease_seconds", b"lease_seconds", "longer_lease_seconds", b"longer_lease_seconds", "minimum", b"minimum", "offers", b"offers", "on", b"on", "per_seconds", b"per_seconds", "pinned", b"pinned", "relief", b"relief", "reserved", b"reserved", "resources", b"resources", "rule", b"rule", "signal", b"signal"]) -> None: ...
 
 global___PoolState = PoolState

@@ -81,7 +81,8 @@ class AggregatorServiceServicer(object):
 
     def SetCapacity(self, request, context):
         """Sets capacities for a stated time, after which each is its `fallback` again. It takes an identity with
-        `may_set_capacity`, where the aggregator has identities. A standby answers UNAVAILABLE.
+        `may_set_capacity`, where the aggregator has identities. A standby answers UNAVAILABLE. A supply's
+        resource that has no `fallback` is refused with FAILED_PRECONDITION.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -60,7 +60,8 @@ class AggregatorServiceStub:
         ldp_aimd.v1.aggregator_pb2.SetCapacityResponse,
     ]
     """Sets capacities for a stated time, after which each is its `fallback` again. It takes an identity with
-    `may_set_capacity`, where the aggregator has identities. A standby answers UNAVAILABLE.
+    `may_set_capacity`, where the aggregator has identities. A standby answers UNAVAILABLE. A supply's
+    resource that has no `fallback` is refused with FAILED_PRECONDITION.
     """
 
 class AggregatorServiceAsyncStub:
@@ -105,7 +106,8 @@ class AggregatorServiceAsyncStub:
         ldp_aimd.v1.aggregator_pb2.SetCapacityResponse,
     ]
     """Sets capacities for a stated time, after which each is its `fallback` again. It takes an identity with
-    `may_set_capacity`, where the aggregator has identities. A standby answers UNAVAILABLE.
+    `may_set_capacity`, where the aggregator has identities. A standby answers UNAVAILABLE. A supply's
+    resource that has no `fallback` is refused with FAILED_PRECONDITION.
     """
 
 class AggregatorServiceServicer(metaclass=abc.ABCMeta):
@@ -154,7 +156,8 @@ class AggregatorServiceServicer(metaclass=abc.ABCMeta):
         context: _ServicerContext,
     ) -> typing.Union[ldp_aimd.v1.aggregator_pb2.SetCapacityResponse, collections.abc.Awaitable[ldp_aimd.v1.aggregator_pb2.SetCapacityResponse]]:
         """Sets capacities for a stated time, after which each is its `fallback` again. It takes an identity with
-        `may_set_capacity`, where the aggregator has identities. A standby answers UNAVAILABLE.
+        `may_set_capacity`, where the aggregator has identities. A standby answers UNAVAILABLE. A supply's
+        resource that has no `fallback` is refused with FAILED_PRECONDITION.
         """
 
 def add_AggregatorServiceServicer_to_server(servicer: AggregatorServiceServicer, server: typing.Union[grpc.Server, grpc.aio.Server]) -> None: ...

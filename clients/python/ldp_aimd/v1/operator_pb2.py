@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1aldp_aimd/v1/operator.proto\x12\x0bldp_aimd.v1\"!\n\x0fGetUsageRequest\x12\x0e\n\x06period\x18\x01 \x01(\t\"9\n\x10GetUsageResponse\x12%\n\x05lines\x18\x01 \x03(\x0b\x32\x16.ldp_aimd.v1.UsageLine\"\x86\x01\n\tUsageLine\x12\x0e\n\x06period\x18\x01 \x01(\t\x12\x0c\n\x04pool\x18\x02 \x01(\t\x12\x0c\n\x04team\x18\x03 \x01(\t\x12\r\n\x05model\x18\x04 \x01(\t\x12\x10\n\x08resource\x18\x05 \x01(\t\x12\x0e\n\x06\x61mount\x18\x06 \x01(\x01\x12\x0c\n\x04kind\x18\x07 \x01(\t\x12\x0e\n\x06reason\x18\x08 \x01(\t\"\xb1\x01\n\rAdjustRequest\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04pool\x18\x02 \x01(\t\x12\x38\n\x07\x61mounts\x18\x03 \x03(\x0b\x32\'.ldp_aimd.v1.AdjustRequest.AmountsEntry\x12\x0c\n\x04team\x18\x04 \x01(\t\x12\x0e\n\x06reason\x18\x05 \x01(\t\x1a.\n\x0c\x41mountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\xd7\x01\n\x0e\x41\x64justResponse\x12\x35\n\x05spent\x18\x01 \x03(\x0b\x32&.ldp_aimd.v1.AdjustResponse.SpentEntry\x12\x33\n\x04left\x18\x02 \x03(\x0b\x32%.ldp_aimd.v1.AdjustResponse.LeftEntry\x1a,\n\nSpentEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a+\n\tLeftEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x32\x9d\x01\n\x0fOperatorService\x12G\n\x08GetUsage\x12\x1c.ldp_aimd.v1.GetUsageRequest\x1a\x1d.ldp_aimd.v1.GetUsageResponse\x12\x41\n\x06\x41\x64just\x12\x1a.ldp_aimd.v1.AdjustRequest\x1a\x1b.ldp_aimd.v1.AdjustResponseB$Z\"ldp-aimd/gen/ldp_aimd/v1;ldpaimdv1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1aldp_aimd/v1/operator.proto\x12\x0bldp_aimd.v1\",\n\x0c\x45victRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x0e\n\x06member\x18\x02 \x01(\t\"s\n\rEvictResponse\x12\x34\n\x05\x66reed\x18\x01 \x03(\x0b\x32%.ldp_aimd.v1.EvictResponse.FreedEntry\x1a,\n\nFreedEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"!\n\x0fGetUsageRequest\x12\x0e\n\x06period\x18\x01 \x01(\t\"9\n\x10GetUsageResponse\x12%\n\x05lines\x18\x01 \x03(\x0b\x32\x16.ldp_aimd.v1.UsageLine\"\x86\x01\n\tUsageLine\x12\x0e\n\x06period\x18\x01 \x01(\t\x12\x0c\n\x04pool\x18\x02 \x01(\t\x12\x0c\n\x04team\x18\x03 \x01(\t\x12\r\n\x05model\x18\x04 \x01(\t\x12\x10\n\x08resource\x18\x05 \x01(\t\x12\x0e\n\x06\x61mount\x18\x06 \x01(\x01\x12\x0c\n\x04kind\x18\x07 \x01(\t\x12\x0e\n\x06reason\x18\x08 \x01(\t\"\xb1\x01\n\rAdjustRequest\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04pool\x18\x02 \x01(\t\x12\x38\n\x07\x61mounts\x18\x03 \x03(\x0b\x32\'.ldp_aimd.v1.AdjustRequest.AmountsEntry\x12\x0c\n\x04team\x18\x04 \x01(\t\x12\x0e\n\x06reason\x18\x05 \x01(\t\x1a.\n\x0c\x41mountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\xd7\x01\n\x0e\x41\x64justResponse\x12\x35\n\x05spent\x18\x01 \x03(\x0b\x32&.ldp_aimd.v1.AdjustResponse.SpentEntry\x12\x33\n\x04left\x18\x02 \x03(\x0b\x32%.ldp_aimd.v1.AdjustResponse.LeftEntry\x1a,\n\nSpentEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a+\n\tLeftEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x32\xdd\x01\n\x0fOperatorService\x12G\n\x08GetUsage\x12\x1c.ldp_aimd.v1.GetUsageRequest\x1a\x1d.ldp_aimd.v1.GetUsageResponse\x12\x41\n\x06\x41\x64just\x12\x1a.ldp_aimd.v1.AdjustRequest\x1a\x1b.ldp_aimd.v1.AdjustResponse\x12>\n\x05\x45vict\x12\x19.ldp_aimd.v1.EvictRequest\x1a\x1a.ldp_aimd.v1.EvictResponseB$Z\"ldp-aimd/gen/ldp_aimd/v1;ldpaimdv1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -22,28 +22,36 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'ldp_aimd.v1.operator_pb2', 
 if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['DESCRIPTOR']._options = None
   _globals['DESCRIPTOR']._serialized_options = b'Z\"ldp-aimd/gen/ldp_aimd/v1;ldpaimdv1'
+  _globals['_EVICTRESPONSE_FREEDENTRY']._options = None
+  _globals['_EVICTRESPONSE_FREEDENTRY']._serialized_options = b'8\001'
   _globals['_ADJUSTREQUEST_AMOUNTSENTRY']._options = None
   _globals['_ADJUSTREQUEST_AMOUNTSENTRY']._serialized_options = b'8\001'
   _globals['_ADJUSTRESPONSE_SPENTENTRY']._options = None
   _globals['_ADJUSTRESPONSE_SPENTENTRY']._serialized_options = b'8\001'
   _globals['_ADJUSTRESPONSE_LEFTENTRY']._options = None
   _globals['_ADJUSTRESPONSE_LEFTENTRY']._serialized_options = b'8\001'
-  _globals['_GETUSAGEREQUEST']._serialized_start=43
-  _globals['_GETUSAGEREQUEST']._serialized_end=76
-  _globals['_GETUSAGERESPONSE']._serialized_start=78
-  _globals['_GETUSAGERESPONSE']._serialized_end=135
-  _globals['_USAGELINE']._serialized_start=138
-  _globals['_USAGELINE']._serialized_end=272
-  _globals['_ADJUSTREQUEST']._serialized_start=275
-  _globals['_ADJUSTREQUEST']._serialized_end=452
-  _globals['_ADJUSTREQUEST_AMOUNTSENTRY']._serialized_start=406
-  _globals['_ADJUSTREQUEST_AMOUNTSENTRY']._serialized_end=452
-  _globals['_ADJUSTRESPONSE']._serialized_start=455
-  _globals['_ADJUSTRESPONSE']._serialized_end=670
-  _globals['_ADJUSTRESPONSE_SPENTENTRY']._serialized_start=581
-  _globals['_ADJUSTRESPONSE_SPENTENTRY']._serialized_end=625
-  _globals['_ADJUSTRESPONSE_LEFTENTRY']._serialized_start=627
-  _globals['_ADJUSTRESPONSE_LEFTENTRY']._serialized_end=670
-  _globals['_OPERATORSERVICE']._serialized_start=673
-  _globals['_OPERATORSERVICE']._serialized_end=830
+  _globals['_EVICTREQUEST']._serialized_start=43
+  _globals['_EVICTREQUEST']._serialized_end=87
+  _globals['_EVICTRESPONSE']._serialized_start=89
+  _globals['_EVICTRESPONSE']._serialized_end=204
+  _globals['_EVICTRESPONSE_FREEDENTRY']._serialized_start=160
+  _globals['_EVICTRESPONSE_FREEDENTRY']._serialized_end=204
+  _globals['_GETUSAGEREQUEST']._serialized_start=206
+  _globals['_GETUSAGEREQUEST']._serialized_end=239
+  _globals['_GETUSAGERESPONSE']._serialized_start=241
+  _globals['_GETUSAGERESPONSE']._serialized_end=298
+  _globals['_USAGELINE']._serialized_start=301
+  _globals['_USAGELINE']._serialized_end=435
+  _globals['_ADJUSTREQUEST']._serialized_start=438
+  _globals['_ADJUSTREQUEST']._serialized_end=615
+  _globals['_ADJUSTREQUEST_AMOUNTSENTRY']._serialized_start=569
+  _globals['_ADJUSTREQUEST_AMOUNTSENTRY']._serialized_end=615
+  _globals['_ADJUSTRESPONSE']._serialized_start=618
+  _globals['_ADJUSTRESPONSE']._serialized_end=833
+  _globals['_ADJUSTRESPONSE_SPENTENTRY']._serialized_start=744
+  _globals['_ADJUSTRESPONSE_SPENTENTRY']._serialized_end=788
+  _globals['_ADJUSTRESPONSE_LEFTENTRY']._serialized_start=790
+  _globals['_ADJUSTRESPONSE_LEFTENTRY']._serialized_end=833
+  _globals['_OPERATORSERVICE']._serialized_start=836
+  _globals['_OPERATORSERVICE']._serialized_end=1057
 # @@protoc_insertion_point(module_scope)

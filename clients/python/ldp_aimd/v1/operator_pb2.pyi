@@ -13,6 +13,58 @@ import typing
 DESCRIPTOR: google.protobuf.descriptor.FileDescriptor
 
 @typing.final
+class EvictRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: builtins.int
+    MEMBER_FIELD_NUMBER: builtins.int
+    pool: builtins.str
+    member: builtins.str
+    def __init__(
+        self,
+        *,
+        pool: builtins.str = ...,
+        member: builtins.str = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["member", b"member", "pool", b"pool"]) -> None: ...
+
+global___EvictRequest = EvictRequest
+
+@typing.final
+class EvictResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    @typing.final
+    class FreedEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
+    FREED_FIELD_NUMBER: builtins.int
+    @property
+    def freed(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
+        """By resource, what the member was counted at."""
+
+    def __init__(
+        self,
+        *,
+        freed: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["freed", b"freed"]) -> None: ...
+
+global___EvictResponse = EvictResponse
+
+@typing.final
 class GetUsageRequest(google.protobuf.message.Message):
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 

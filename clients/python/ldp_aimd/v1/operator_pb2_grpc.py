@@ -27,6 +27,11 @@ class OperatorServiceStub(object):
                 request_serializer=ldp__aimd_dot_v1_dot_operator__pb2.AdjustRequest.SerializeToString,
                 response_deserializer=ldp__aimd_dot_v1_dot_operator__pb2.AdjustResponse.FromString,
                 )
+        self.Evict = channel.unary_unary(
+                '/ldp_aimd.v1.OperatorService/Evict',
+                request_serializer=ldp__aimd_dot_v1_dot_operator__pb2.EvictRequest.SerializeToString,
+                response_deserializer=ldp__aimd_dot_v1_dot_operator__pb2.EvictResponse.FromString,
+                )
 
 
 class OperatorServiceServicer(object):
@@ -49,6 +54,13 @@ class OperatorServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Evict(self, request, context):
+        """Stops counting the devices of a member that has left a supply with a handover, or whose lease there has ended.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_OperatorServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -61,6 +73,11 @@ def add_OperatorServiceServicer_to_server(servicer, server):
                     servicer.Adjust,
                     request_deserializer=ldp__aimd_dot_v1_dot_operator__pb2.AdjustRequest.FromString,
                     response_serializer=ldp__aimd_dot_v1_dot_operator__pb2.AdjustResponse.SerializeToString,
+            ),
+            'Evict': grpc.unary_unary_rpc_method_handler(
+                    servicer.Evict,
+                    request_deserializer=ldp__aimd_dot_v1_dot_operator__pb2.EvictRequest.FromString,
+                    response_serializer=ldp__aimd_dot_v1_dot_operator__pb2.EvictResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -106,5 +123,22 @@ class OperatorService(object):
         return grpc.experimental.unary_unary(request, target, '/ldp_aimd.v1.OperatorService/Adjust',
             ldp__aimd_dot_v1_dot_operator__pb2.AdjustRequest.SerializeToString,
             ldp__aimd_dot_v1_dot_operator__pb2.AdjustResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def Evict(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/ldp_aimd.v1.OperatorService/Evict',
+            ldp__aimd_dot_v1_dot_operator__pb2.EvictRequest.SerializeToString,
+            ldp__aimd_dot_v1_dot_operator__pb2.EvictResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)

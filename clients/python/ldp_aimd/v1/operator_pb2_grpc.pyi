@@ -36,6 +36,12 @@ class OperatorServiceStub:
     ]
     """Adds to what has been spent in this period. The answer comes once the store has it."""
 
+    Evict: grpc.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.operator_pb2.EvictRequest,
+        ldp_aimd.v1.operator_pb2.EvictResponse,
+    ]
+    """Stops counting the devices of a member that has left a supply with a handover, or whose lease there has ended."""
+
 class OperatorServiceAsyncStub:
     """What an operator asks of the aggregator that leads. A standby answers UNAVAILABLE.
 
@@ -53,6 +59,12 @@ class OperatorServiceAsyncStub:
         ldp_aimd.v1.operator_pb2.AdjustResponse,
     ]
     """Adds to what has been spent in this period. The answer comes once the store has it."""
+
+    Evict: grpc.aio.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.operator_pb2.EvictRequest,
+        ldp_aimd.v1.operator_pb2.EvictResponse,
+    ]
+    """Stops counting the devices of a member that has left a supply with a handover, or whose lease there has ended."""
 
 class OperatorServiceServicer(metaclass=abc.ABCMeta):
     """What an operator asks of the aggregator that leads. A standby answers UNAVAILABLE.
@@ -75,5 +87,13 @@ class OperatorServiceServicer(metaclass=abc.ABCMeta):
         context: _ServicerContext,
     ) -> typing.Union[ldp_aimd.v1.operator_pb2.AdjustResponse, collections.abc.Awaitable[ldp_aimd.v1.operator_pb2.AdjustResponse]]:
         """Adds to what has been spent in this period. The answer comes once the store has it."""
+
+    @abc.abstractmethod
+    def Evict(
+        self,
+        request: ldp_aimd.v1.operator_pb2.EvictRequest,
+        context: _ServicerContext,
+    ) -> typing.Union[ldp_aimd.v1.operator_pb2.EvictResponse, collections.abc.Awaitable[ldp_aimd.v1.operator_pb2.EvictResponse]]:
+        """Stops counting the devices of a member that has left a supply with a handover, or whose lease there has ended."""
 
 def add_OperatorServiceServicer_to_server(servicer: OperatorServiceServicer, server: typing.Union[grpc.Server, grpc.aio.Server]) -> None: ...

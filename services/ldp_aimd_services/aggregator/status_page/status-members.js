@@ -23,10 +23,10 @@ export function drawMembers(element, members, capacities) {
   const body = element.querySelector("tbody");
   fill(element.querySelector("thead tr"), "th", ["Member", "State", "Agents", ...resources.map((name) => `Gets of ${name}`)]);
   while (body.rows.length > shown.length) body.deleteRow(-1);
-  shown.forEach(({ name, late, agents, gets }, place) => {
+  shown.forEach(({ name, late, missing, agents, gets }, place) => {
     const row = body.rows[place] ?? body.insertRow();
     const share = (each) => `${number(gets[each], 4)} (${Math.round((100 * gets[each]) / capacities[each]) || 0}%)`;
-    fill(row, "td", [name, late ? "late" : "on time", number(agents, 9), ...resources.map(share)]);
+    fill(row, "td", [name, missing ? "missing" : late ? "late" : "on time", number(agents, 9), ...resources.map(share)]);
     row.classList.toggle("warn", late);
   });
   const more = (members?.length ?? 0) - shown.length;

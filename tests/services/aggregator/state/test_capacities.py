@@ -16,7 +16,7 @@ def capacity(service):
 @pytest.mark.parametrize("kind", ["supply", "quota"])
 def test_a_set_capacity_outlasts_a_kill_and_fresh_but_not_its_time(tmp_path, kind):
     store = "--store", tmp_path / "state.db"
-    with Service("serve", pool_file(tmp_path, kind=kind), *store) as service:
+    with Service("serve", pool_file(tmp_path, "100, fallback = 100", kind=kind), *store) as service:
         set_capacity(service.address, pool="p", capacity={"x": 20}, valid_for="1h")
         service.kill()
         service.start(*store, "--fresh")
@@ -28,7 +28,7 @@ def test_a_set_capacity_outlasts_a_kill_and_fresh_but_not_its_time(tmp_path, kin
 
 
 def test_the_next_leader_starts_with_the_set_capacity(tmp_path):
-    file = pool_file(tmp_path)
+    file = pool_file(tmp_path, "100, fallback = 100")
     with Etcd(tmp_path) as etcd:
         flags = "--election", etcd.via(etcd.address)[0]
         with Service("serve", file, *flags) as first:
