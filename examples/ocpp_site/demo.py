@@ -23,7 +23,7 @@ from pathlib import Path
 
 import ocpp.messages
 from controller import Controller, Site
-from simulated import SimulatedCharger
+from simulated import REPORTS, SimulatedCharger
 from websockets.asyncio.server import serve
 
 from ldp_aimd import Fleet
@@ -37,12 +37,12 @@ WARM_UP, SILENT_AT, JUMP_AT, DROP_AT, BACK_AT, END = 60, 85, 121, 241, 280, 360
 class World:
     """The building, the chargers and their wiring. Its clock runs `speed` times as fast as the real one."""
 
-    def __init__(self, speed: float, seed: int) -> None:
+    def __init__(self, speed: float, seed: int, reports: str) -> None:
         self.speed, self._started, draw = speed, time.monotonic(), random.Random(seed)
         # Installers rotate the phases from one charger to the next. One car in five charges on all three.
         self.wiring = {f"cp{number + 1}": (PHASES * 2)[number % 3 :][:3] for number in range(20)}
         self.chargers = [
-            SimulatedCharger(name, 1 if number % 5 else 3, draw.uniform(1, 5) / speed)
+            SimulatedCharger(name, 1 if number % 5 else 3, draw.uniform(1, 5) / speed, reports=reports)
             for number, name in enumerate(self.wiring)
         ]
         self.chargers[-1].takes = 7  # this car is nearly full
@@ -107,13 +107,14 @@ async def watch_fuse(world: World) -> tuple[list[float], float]:
 def aggregator(site: Site, speed: float) -> Iterator[str]:
     """Serve the site's pool. The fallback is what the building leaves at its worst."""
     pool = [f'[pools.site]\nkind = "supply"\nhandover = {site.handover}\nstep_interval = {0.1 / speed}']
+    pool += ['lease = "4s"']  # which is also the wait after its start
     pool += ["restart_delay = 0"]  # the readings and the handover already keep a stopped car off for 20 s
     pool += [f"resources.{phase} = {{ capacity = {FUSE}, fallback = 55 }}" for phase in PHASES]
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder, "site.toml")).write_text("\n".join(pool))
-        command = [sys.executable, "-m", "ldp_aimd_services", "serve", file, "--fresh", "--listen", address]
+        command = [sys.executable, "-m", "ldp_aimd_services", "serve", file, "--listen", address]
         with subprocess.Popen([*command, "--http", "127.0.0.1:0", "--log-level", "warning"]) as process:
             try:
                 yield address
@@ -121,14 +122,13 @@ def aggregator(site: Site, speed: float) -> Iterator[str]:
                 process.terminate()
 
 
-async def main(speed: float, seed: int) -> bool:
-    times = {"reading_interval": 10 / speed, "answer_timeout": 2 / speed, "car_delay": 5 / speed}
-    world = World(speed, seed)
-    site = Site(FUSE, world.wiring, **times)
+async def main(speed: float, seed: int, reports: str = "phases") -> bool:
+    times = {"reading_interval": 10, "answer_timeout": 2, "car_delay": 5, "limit_lifetime": 30}
+    world = World(speed, seed, reports)
+    site = Site(FUSE, world.wiring, **{name: seconds / speed for name, seconds in times.items()})
     with aggregator(site, speed) as address, Fleet(address, pool="site", name="chargers") as fleet:
-        async with asyncio.timeout(60):
-            while not fleet.connected:
-                await asyncio.sleep(0.05)
+        async with asyncio.timeout(60):  # for the first step
+            await asyncio.to_thread(any, fleet.steps())
         controller = Controller(site, fleet, address, "site")
         async with (
             serve(controller.connected, "127.0.0.1", 0, subprotocols=["ocpp1.6"]) as server,
@@ -142,6 +142,8 @@ async def main(speed: float, seed: int) -> bool:
             logging.disable()  # every charger is about to go offline
             for task in running:
                 task.cancel()
+        for charger in controller.chargers.values():  # or the pool would go on counting them
+            charger.car_left()
     allowed = site.longest_overload * speed
     after_jump = [second - JUMP_AT for second in over if 0 <= second - JUMP_AT <= allowed]
     others = len(over) - len(after_jump)
@@ -155,6 +157,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--speed", type=float, default=5, help="how many times faster than life (default: 5)")
     parser.add_argument("--seed", type=int, default=0, help="picks the faulty chargers and the cars' delays")
+    parser.add_argument("--reports", choices=REPORTS, default="phases", help="what the chargers measure")
     options = parser.parse_args()
     if not 0 < options.speed <= 20:
         parser.error("--speed must be above 0 and at most 20")
@@ -162,4 +165,4 @@ if __name__ == "__main__":
     logging.basicConfig(stream=sys.stdout, format="        %(message)s", level=logging.ERROR)
     logging.getLogger("ocpp").addFilter(lambda record: "unknown unique id" not in record.msg)  # a late answer
     logging.getLogger("site").setLevel(logging.INFO)
-    sys.exit(not asyncio.run(main(options.speed, options.seed)))
+    sys.exit(not asyncio.run(main(options.speed, options.seed, options.reports)))

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import importlib
+import time
 
 import pytest
 from websockets.asyncio.server import serve
@@ -27,8 +28,10 @@ class Bench:
         self.aggregator, self.building, self.chargers, self.tasks = aggregator, 10, {}, {}
 
     @contextlib.asynccontextmanager
-    async def controlled(self):
-        site = self.example.Site(32, WIRING, reading_interval=2, answer_timeout=1, car_delay=0.1)
+    async def controlled(self, limit_lifetime=60):
+        site = self.example.Site(
+            32, WIRING, reading_interval=2, answer_timeout=1, car_delay=0.1, limit_lifetime=limit_lifetime
+        )
         with Fleet(self.aggregator, pool="site", name="chargers") as fleet:
             self.controller = self.example.Controller(site, fleet, self.aggregator, "site")
             async with serve(self.controller.connected, "127.0.0.1", 0, subprotocols=["ocpp1.6"]) as server:
@@ -44,8 +47,10 @@ class Bench:
     def connect(self, name):
         self.tasks[name] = asyncio.create_task(self.chargers[name].run(self.url))
 
-    async def arrive(self, name, phases=1):
-        charger = self.chargers[name] = self.simulated.SimulatedCharger(name, phases, delay=0.05)
+    async def arrive(self, name, phases=1, reports="phases"):
+        charger = self.chargers[name] = self.simulated.SimulatedCharger(
+            name, phases, delay=0.05, reports=reports
+        )
         self.connect(name)
         await until(lambda: charger.default_limit == 0)
         await charger.plug_in()
@@ -124,6 +129,22 @@ async def test_a_new_controller_takes_over_cars_that_are_charging(bench):
     async with bench.controlled():
         bench.connect("b")
         await bench.settles(b=9)
+
+
+async def test_a_limit_lasts_while_it_is_renewed_and_ends_when_the_controller_dies(bench):
+    async with bench.controlled(limit_lifetime=3):
+        await bench.arrive("b")
+        await bench.settles(b=16)
+        first = bench.controller.chargers["b"]._lasts_until
+        await until(lambda: time.time() > first + 1)
+        assert bench.chargers["b"].draws()[0] == 16
+    await bench.settles(b=0)
+
+
+async def test_chargers_that_report_only_energy_share_the_phases_that_they_really_use(bench):
+    async with bench.controlled():
+        await asyncio.gather(*(bench.arrive(name, reports="energy") for name in "abc"))
+        await until(lambda: bench.chargers["a"].draws()[0] == 16 and bench.chargers["b"].draws()[0] >= 9)
 
 
 async def test_a_charger_that_is_not_in_the_wiring_is_turned_away(bench, caplog):
