@@ -20,6 +20,7 @@ FOLDER = Path("build/figures")
 ALONE = {
     "speed": "python -m benchmarks.speed",
     "quotas-client": "python -m benchmarks.quota_pools client aggregator",
+    "gateway-flood": "python -m benchmarks.proxy flood",
     "proxy-speed": "python -m benchmarks.proxy speed --litellm .venv-litellm/bin/litellm",
     "kubernetes": "make test-cluster",
 }
@@ -35,6 +36,7 @@ LIVE = {
     "proxy-node": "python -m benchmarks.proxy rules --case openai --sdk node",
     "proxy-credit": "python -m benchmarks.proxy credit",
     "proxy-bodies": "python -m benchmarks.proxy bodies",
+    "gateway-shares": "python -m benchmarks.proxy shares",
     "proxy-llama": "python -m benchmarks.proxy llama",
     "proxy-streams": "python -m benchmarks.proxy streams",
     "sites-live": "python -m benchmarks.site --only live",

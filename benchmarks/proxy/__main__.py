@@ -1,14 +1,16 @@
-"""python -m benchmarks.proxy rules|credit|speed|streams|bodies|llama|spend"""
+"""python -m benchmarks.proxy rules|credit|speed|streams|bodies|shares|flood|llama|spend"""
 
 import argparse
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
-from benchmarks.proxy import bodies, llama, rules, speed, spend
+from benchmarks.proxy import bodies, gateway, llama, rules, speed, spend
 from tests.support.llm import SDKS, sdk_environment
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("part", choices=["rules", "credit", "speed", "streams", "bodies", "llama", "spend"])
+parser.add_argument(
+    "part", choices=["rules", "credit", "speed", "streams", "bodies", "shares", "flood", "llama", "spend"]
+)
 parser.add_argument("--case", action="append", choices=rules.CASES, help="by default, all")
 parser.add_argument("--burst", type=float, default=10, help="the vendor's bucket, in seconds of its rate")
 parser.add_argument("--sdk", choices=[*SDKS, "node"], default="current")
@@ -39,6 +41,10 @@ elif arguments.part == "spend":
     for seed in arguments.seed or (1, 2, 3):
         for kills in False, True:
             print(f"seed {seed}, {'with' if kills else 'no'} kills: {spend.storm(seed, kills)}", flush=True)
+elif arguments.part == "shares":
+    gateway.compare_shares()
+elif arguments.part == "flood":
+    gateway.compare_floods()
 elif arguments.part == "llama":
     raise SystemExit(not llama.compare(arguments.folder))
 else:

@@ -1,6 +1,6 @@
 """Three teams share a mock vendor's rate limit. It needs no key, and runs until Ctrl-C.
 
-It starts the vendor, an aggregator and each team's proxy. `search` and `batch` then call as fast as they
+It starts the vendor and a gateway. `search` and `batch` then call as fast as they
 can, and `support` calls about once a second.
 """
 
@@ -19,9 +19,9 @@ import aiohttp
 
 HERE = Path(__file__).parent
 LDP_AIMD = [sys.executable, "-m", "ldp_aimd_services"]
-VENDOR = "http://127.0.0.1:7080"
-# Each team's port, its number of callers, and how long a caller rests between calls.
-TEAMS = {"search": (7073, 20, 0.0), "batch": (7074, 40, 0.0), "support": (7075, 1, 0.8)}
+VENDOR, GATEWAY = "http://127.0.0.1:7080", "http://127.0.0.1:7073"
+# Each team's number of callers, and how long a caller rests between calls.
+TEAMS = {"search": (20, 0.0), "batch": (40, 0.0), "support": (1, 0.8)}
 CALL = {
     "model": "gpt-4o",
     "max_tokens": 500,
@@ -30,10 +30,13 @@ CALL = {
 REPORT_SECONDS = 5
 
 
-async def keep_calling(http: aiohttp.ClientSession, base_url: str, rest: float, counts: Counter) -> None:
+async def keep_calling(
+    http: aiohttp.ClientSession, base_url: str, team: str, rest: float, counts: Counter
+) -> None:
+    key = {"Authorization": f"Bearer {(HERE / 'keys' / team).read_text().strip()}"}
     while True:
         began = time.monotonic()
-        async with http.post(f"{base_url}/chat/completions", json=CALL) as answer:
+        async with http.post(f"{base_url}/chat/completions", json=CALL, headers=key) as answer:
             await answer.read()
         if answer.ok:
             counts.update(served=1, seconds=time.monotonic() - began)
@@ -56,27 +59,21 @@ async def start(stack: contextlib.ExitStack, http: aiohttp.ClientSession, comman
     sys.exit("A service could not start. Its message is above.")
 
 
-async def start_pool(stack: contextlib.ExitStack, http: aiohttp.ClientSession) -> None:
-    store, quiet = (
-        Path(stack.enter_context(tempfile.TemporaryDirectory())) / "usage.db",
-        ["--log-level", "warning"],
-    )
-    aggregator = [*LDP_AIMD, "serve", HERE / "pools.toml", "--store", store, *quiet]
-    ports = ["--listen", "127.0.0.1:7070", "--http", "127.0.0.1:7071"]
-    await start(stack, http, [*aggregator, *ports], "http://127.0.0.1:7071/readyz")
-    for team, (port, _, _) in TEAMS.items():
-        ports = ["--listen", "127.0.0.1:0", "--http", f"127.0.0.1:{port}"]
-        proxy = [*LDP_AIMD, "agent", HERE / f"{team}.toml", *ports, *quiet]
-        await start(stack, http, proxy, f"http://127.0.0.1:{port}/readyz")
+async def start_gateway(stack: contextlib.ExitStack, http: aiohttp.ClientSession) -> None:
+    store = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "usage.db"
+    options = ["--store", store, "--log-level", "warning"]
+    await start(stack, http, [*LDP_AIMD, "gateway", HERE / "gateway.toml", *options], f"{GATEWAY}/readyz")
     print("The status page is at http://127.0.0.1:7071", flush=True)
 
 
 async def call_and_report(http: aiohttp.ClientSession, direct: bool, seconds: float) -> None:
     counts, tasks, began = {team: Counter() for team in TEAMS}, [], time.monotonic()
     async with asyncio.TaskGroup() as group:
-        for team, (port, callers, rest) in TEAMS.items():
-            url = f"{VENDOR}/v1" if direct else f"http://127.0.0.1:{port}/proxy/openai/v1"
-            tasks += [group.create_task(keep_calling(http, url, rest, counts[team])) for _ in range(callers)]
+        for team, (callers, rest) in TEAMS.items():
+            url = f"{VENDOR}/v1" if direct else f"{GATEWAY}/proxy/openai/v1"
+            tasks += [
+                group.create_task(keep_calling(http, url, team, rest, counts[team])) for _ in range(callers)
+            ]
         while time.monotonic() - began < seconds:
             await asyncio.sleep(REPORT_SECONDS)
             print(f"\nAfter {time.monotonic() - began:.0f} s:")
@@ -93,13 +90,13 @@ async def main(stack: contextlib.ExitStack, direct: bool, seconds: float) -> Non
     async with aiohttp.ClientSession() as http:
         await start(stack, http, [sys.executable, HERE / "vendor.py"], VENDOR)
         if not direct:
-            await start_pool(stack, http)
+            await start_gateway(stack, http)
         await call_and_report(http, direct, seconds)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--direct", action="store_true", help="call the vendor without the proxies")
+    parser.add_argument("--direct", action="store_true", help="call the vendor without the gateway")
     parser.add_argument("--seconds", type=float, default=float("inf"), help="stop after this long")
     options = parser.parse_args()
     with contextlib.ExitStack() as services, contextlib.suppress(KeyboardInterrupt, asyncio.CancelledError):

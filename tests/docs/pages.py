@@ -33,7 +33,7 @@ def run_in_a_shell(script, folder):
     """Returns what it printed. Jobs that it leaves are stopped, and must end well."""
     shutil.copytree(EXAMPLES, folder / "examples", ignore=shutil.ignore_patterns("*.ledger*"))
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    ports = default_ports() if "serve" in script or "run.py" in script else contextlib.nullcontext()
+    ports = default_ports() if re.search("serve|gateway|run.py", script) else contextlib.nullcontext()
     with ports, (folder / "output").open("w+") as output:
         ending = "\nfor job in $(jobs -p); do kill $job; wait $job; done"
         options = {"cwd": folder, "env": environment, "stdout": output, "stderr": output}

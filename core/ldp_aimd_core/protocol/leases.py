@@ -50,6 +50,8 @@ class Limits:
     max_members: float = math.inf
     may_throttle: bool = True
     team: str = ""  # the only team that its members may be in. Empty without identities, or without teams.
+    # Whether its word counts for what it reserved of a budget, where the root knows of no such grant.
+    believed: bool = True
 
 
 NO_LIMITS = Limits()

@@ -1,5 +1,6 @@
 """The life of a call at the root: asked for, granted or refused, and then settled."""
 
+import math
 from collections.abc import Callable, Sequence
 
 from ldp_aimd_core.model.error_text import choices, quoted
@@ -72,7 +73,11 @@ class Calls:
         ask = ask._replace(needs=[need for need, _ in seats])
         if old is not None and _is_unanswered(old):
             raise MemberError(Fault.MALFORMED, "a call that waits is listed as running")
-        call = process.calls[ask.id] = Call(ask, flows, _amounts(flows, ask.needs), (), now)
+        amounts = _amounts(flows, ask.needs)
+        for flow in flows.values():
+            for share in amounts.keys() & flow.shares.values():
+                amounts[share] = min(amounts[share], _most_refund(flow, share, old))
+        call = process.calls[ask.id] = Call(ask, flows, amounts, (), now)
         self._queue.resume(call)
         if old is not None:
             self._queue.release(old, now, settled=True)
@@ -116,7 +121,7 @@ class Calls:
                 continue
             pool = seat.pool
             if pool.is_new_settlement(process.session, settle.sequence, now):
-                self._book(pool.flow(seat, agent, now), reserved.get(number, {}), used, settle, now)
+                self._book(pool.flow(seat, agent, now), call, reserved.get(number, {}), used, settle, now)
             if pool.has_store:
                 stored.append(pool)
         if stored:
@@ -238,6 +243,7 @@ class Calls:
     def _book(
         self,
         flow: Flow,
+        call: Call | None,
         reserved: m.Amounts,
         used: m.Amounts,
         settle: m.Settle,
@@ -245,7 +251,7 @@ class Calls:
     ) -> None:
         for name, share in flow.shares.items():
             before = reserved.get(name, 0.0)
-            after = used.get(name, before)
+            after = max(used.get(name, before), before - _most_refund(flow, share, call))
             if after != before:
                 self._queue.correct(share, after - before, settle.age, now)
             if after and not before and not share.resource.limit.in_flight:
@@ -291,6 +297,13 @@ def _flows(process: Process, needs: Sequence[m.Need], now: float) -> dict[int, F
     if len(needs) > 1 and len({flow.seat.pool for flow in flows.values()}) < len(needs):
         raise MemberError(Fault.MALFORMED, "a call names one pool twice")
     return flows
+
+
+def _most_refund(flow: Flow, share: Share, call: Call | None) -> float:
+    """A team whose calls go through a gateway must not be able to win its spending back with false claims."""
+    if flow.seat.limits.believed or not isinstance(share.resource, Budget):
+        return math.inf
+    return call.amounts.get(share, 0.0) if call else 0.0
 
 
 def _amounts(flows: dict[int, Flow], needs: Sequence[m.Need]) -> dict[Share, float]:

@@ -100,6 +100,12 @@ class Bid(NamedTuple):
     demands: Mapping[int, Sequence[float]]
 
 
+class Stated(NamedTuple):
+    seat: int
+    model: str
+    per_minute: Amounts
+
+
 class Throttled(NamedTuple):
     seat: int
     seconds: float
@@ -113,7 +119,21 @@ class Ping(NamedTuple):
     hurry: bool = False
 
 
-Request = Hello | Join | Bounds | Ask | Running | Cancel | Release | Settle | Bid | Throttled | Leave | Ping
+Request = (
+    Hello
+    | Join
+    | Bounds
+    | Ask
+    | Running
+    | Cancel
+    | Release
+    | Settle
+    | Bid
+    | Throttled
+    | Stated
+    | Leave
+    | Ping
+)
 
 
 # From the root.

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 from ldp_aimd_core.model.error_text import choices, quoted
@@ -22,6 +22,7 @@ from ldp_aimd_core.quota.resources import ROUNDING, Rate, Resource, Slots
 from ldp_aimd_core.quota.seats import Flow, Seat, cap_bucket, set_bounds
 from ldp_aimd_core.quota.shares import Share
 from ldp_aimd_core.quota.slow_rate import SlowRate, is_slow
+from ldp_aimd_core.quota.stated import StatedLimits
 from ldp_aimd_core.quota.supply import Supply
 
 _LEAST_WEIGHT = 1e-6  # of an agent that demands nothing, so that it is served when nobody else waits
@@ -44,6 +45,22 @@ class Team:
     def note_use(self, resource: str, amount: float) -> None:
         self._total[resource] += amount
         self.used[resource] = max(self.used[resource], self._total[resource])
+
+
+def team_in(teams: Collection[str], own: str, named: str) -> str:
+    """Return a member's team, from its identity's `own` and the one `named`, or raise MemberError."""
+    if not teams:
+        if named:
+            raise MemberError(Fault.TEAM, NO_TEAMS)
+        return ""
+    team = own or named
+    if named and team != named:
+        raise MemberError(Fault.TEAM, f"this identity is in the team {quoted(team)}, not {quoted(named)}")
+    if not team:
+        raise MemberError(Fault.TEAM, f"the pool has teams, so name one with `team`{choices('', teams)}")
+    if team not in teams:
+        raise MemberError(Fault.TEAM, f"the pool has no team {quoted(team)}{choices(team, teams)}")
+    return team
 
 
 class QuotaPool:
@@ -70,6 +87,7 @@ class QuotaPool:
         self.teams: defaultdict[str, Team] = defaultdict(Team)
         self.seats: dict[str, Seat] = {}  # by name
         self.supply, self.backoff, self.census = Supply(spec, send, now), Backoff(), Census(held_until)
+        self.stated = StatedLimits()
         self.expired = 0  # the members whose lease has ended
         self.floors: defaultdict[str, float] = defaultdict(float)  # the sums of the members' own
         self.recent: defaultdict[str, float] = defaultdict(float)  # the sums of `Seat.recent`
@@ -81,7 +99,9 @@ class QuotaPool:
     @property
     def params(self) -> PoolParams:
         """Those of the pools file, with the capacities in force."""
-        return replace(self.spec.params, capacity=self.supply.params.capacity)
+        return replace(
+            self.spec.params, capacity=tuple(each.limit.capacity for each in self.resources.values())
+        )
 
     @property
     def stored(self) -> dict[str, Budget | SlowRate]:
@@ -114,7 +134,7 @@ class QuotaPool:
         """Put the capacities in force, and with them every floor and cap."""
         for limit, capacity in zip(self.spec.limits, self.supply.params.capacity, strict=True):
             resource = self.resources[limit.name]
-            resource.limit = replace(limit, capacity=capacity)
+            resource.limit = self.stated.applied(replace(limit, capacity=capacity))
             if isinstance(resource, Budget):
                 resource.configure(resource.limit, self.spec.timezone, self.spec.teams, now)
         self.review(now)
@@ -162,17 +182,7 @@ class QuotaPool:
 
     def admit(self, join: Join, limits: Limits, old: Seat | None) -> str:
         """Return the team of a member that may join, in place of its `old` seat, or raise MemberError."""
-        teams, team = self.spec.teams, limits.team or join.team
-        if join.team and not teams:
-            raise MemberError(Fault.TEAM, NO_TEAMS)
-        if teams and join.team and team != join.team:
-            raise MemberError(
-                Fault.TEAM, f"this identity is in the team {quoted(team)}, not {quoted(join.team)}"
-            )
-        if teams and not team:
-            raise MemberError(Fault.TEAM, f"the pool has teams, so name one with `team`{choices('', teams)}")
-        if teams and team not in teams:
-            raise MemberError(Fault.TEAM, f"the pool has no team {quoted(team)}{choices(team, teams)}")
+        team = team_in(self.spec.teams, limits.team, join.team)
         if join.agents > limits.max_agents:
             message = f"{join.agents} agents are more than the identity's max_agents, {limits.max_agents:.0f}"
             raise MemberError(Fault.OVER_SHARE, message)
@@ -182,9 +192,9 @@ class QuotaPool:
         if self._members[limits.identity] - replaces >= limits.max_members:
             message = f"the identity {limits.identity} is at its max_members, {limits.max_members:g}"
             raise MemberError(Fault.POOL_FULL, message)
-        if not (teams or join.returning):
+        if not (team or join.returning):
             self._check_floors(join, limits, old)
-        return team if teams else ""
+        return team
 
     def suits(self, seat: Seat) -> bool:
         return seat.team in self.spec.teams if self.spec.teams else not seat.team

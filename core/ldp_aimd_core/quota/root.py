@@ -96,7 +96,7 @@ class QuotaRoot:
             process.former = {key: seat for key, seat in process.former.items() if seat.pool is not pool}
         self._journal.forget(pool)
         self._output.steps = [each for each in self._output.steps if each[0].pool is not pool]
-        for action in self._review, self._step:
+        for action in self._review, self._step, self._restate:
             self._timers.cancel(action, pool)
         return pool.record(now, exact=True)
 
@@ -192,13 +192,13 @@ class QuotaRoot:
                 self._calls.resume(process, ask, now)
             case m.Leave(number):
                 self._leave(process, number, now)
-            case m.Bounds() | m.Bid() | m.Throttled():
+            case m.Bounds() | m.Bid() | m.Throttled() | m.Stated():
                 if seat := process.seats.get(request.seat):  # it may have been taken meanwhile
                     self._receive_at(seat, request, now)
             case _:
                 raise MemberError(Fault.OUT_OF_TURN, "a stream has only one session")
 
-    def _receive_at(self, seat: Seat, request: m.Bounds | m.Bid | m.Throttled, now: float) -> None:
+    def _receive_at(self, seat: Seat, request: m.Bounds | m.Bid | m.Throttled | m.Stated, now: float) -> None:
         pool = seat.pool
         match request:
             case m.Bid(_, demands):
@@ -209,6 +209,17 @@ class QuotaRoot:
             case m.Throttled(_, seconds) if seat.limits.may_throttle:
                 pool.throttle(seconds, now)
                 self._review(pool, now)
+            case m.Stated(_, model, amounts) if seat.limits.may_throttle:
+                pool.stated.note(
+                    model, {name: amounts[name] for name in amounts.keys() & pool.resources}, now
+                )
+                self._restate(pool, now)
+
+    def _restate(self, pool: QuotaPool, now: float) -> None:
+        if pool.stated.review(now):
+            pool.resize(now)
+            self._changed(pool, now)
+        self._timers.set(pool.stated.changes_at, self._restate, pool)
 
     def _leave(self, process: Process, number: int, now: float) -> None:
         if seat := process.seats.get(number):

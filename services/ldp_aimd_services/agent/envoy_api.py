@@ -33,8 +33,8 @@ class EnvoyApi:
     def __init__(self, agents: ServedAgents, guard: Guard) -> None:
         self._agents, self._guard = agents, guard
         # Envoy Gateway asks with 0 hits, and later charges the same descriptor with nothing to show that
-        # the call is over. This counts, by descriptor, the calls whose charge is still to come.
-        self._uncharged: Recent[int] = Recent()
+        # the call is over. These are the descriptors that have asked so.
+        self._charged_later: Recent[bool] = Recent()
         self._errors = Once(logging.ERROR)
 
     def handler(self) -> grpc.GenericRpcHandler:
@@ -79,7 +79,8 @@ class EnvoyApi:
         asked: dict[str, float] = {}
         charged: dict[str, float] = {}
         refunded: dict[str, float] = {}
-        charged_later = []
+        # Hits that may be the charge of a call which asked at another replica. They may overdraw.
+        unsure: dict[str, float] = {}
         for descriptor, resource in zip(request.descriptors, resources, strict=False):
             if calls.limits[resource].in_flight:
                 raise InputError(f"Envoy cannot release a slot, so it cannot take {quoted(resource)}")
@@ -91,11 +92,15 @@ class EnvoyApi:
                 amounts = refunded
             elif ("charge", "after") in entries:
                 amounts = charged
-            elif hits == 0 and ("charge", "before") not in entries:
-                charged_later.append(key)
-            elif waiting := self._uncharged.get(key):
-                self._uncharged.put(key, waiting - 1)
+            elif ("charge", "before") in entries or not stated:
+                pass
+            elif hits == 0:
+                self._charged_later.put(key, True)
+            elif self._charged_later.get(key):
                 amounts = charged
+            else:
+                amounts = unsure
+                asked.setdefault(resource, 0)
             # Descriptors are views of one call, so those of one resource do not add up.
             amounts[resource] = max(amounts.get(resource, 0), hits)
         if charged:
@@ -110,8 +115,8 @@ class EnvoyApi:
         outcome = await permits_or_refusal([(calls, asked)], Options(timeout, caller=context.peer()))
         if isinstance(outcome, Refusal):
             return outcome
-        for key in charged_later:
-            self._uncharged.put(key, (self._uncharged.get(key) or 0) + 1)
+        if unsure:
+            calls.correct({resource: max(hits - asked[resource], 0) for resource, hits in unsure.items()})
         return None
 
 

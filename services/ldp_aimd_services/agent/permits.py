@@ -27,6 +27,7 @@ class OpenPermits:
     """The permits that have been given out, and have not been settled."""
 
     def __init__(self) -> None:
+        self.most = MOST_OPEN
         self._open: OrderedDict[str, Permit] = OrderedDict()
         self._settled: Recent[bool] = Recent()  # so that a release may follow a settlement
         self._leases: dict[str, asyncio.TimerHandle] = {}  # of those that hold something until they end
@@ -39,7 +40,7 @@ class OpenPermits:
             self._leases[key] = asyncio.get_running_loop().call_later(
                 release_after, self._expire, key, permit, release_after
             )
-        if len(self._open) > MOST_OPEN:
+        if len(self._open) > self.most:
             self._open.popitem(last=False)
         return key
 

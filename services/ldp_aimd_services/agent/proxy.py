@@ -130,7 +130,7 @@ class Proxy:
                     for pattern, pools in upstream.models.items()
                 }
                 record = functools.partial(self._metrics.record, agents.file.team or "", name)
-                meter = Meter(Routes(routes), upstream.counting, record)
+                meter = Meter(Routes(routes), upstream.counting, record, strict=bool(team))
                 if earlier := self._meters.get((team, name)):
                     meter.take_over(earlier)
                 self._meters[team, name] = meter

@@ -19,6 +19,7 @@ from ldp_aimd_services.agent.envoy_api import EnvoyApi
 from ldp_aimd_services.agent.grpc_api import SERVICE, GrpcApi
 from ldp_aimd_services.agent.guard import Guard
 from ldp_aimd_services.agent.http_api import HttpApi
+from ldp_aimd_services.agent.permits import MOST_OPEN
 from ldp_aimd_services.agent.proxy import Proxy
 from ldp_aimd_services.agent.room import Room
 from ldp_aimd_services.agent.served import ServedAgent, ServedAgents
@@ -92,6 +93,8 @@ class Service:
             else:
                 room = Room(self._room) if team else self._room
                 self._teams[team] = ServedAgents(file, self._aggregator, room)
+            # All teams' open permits together must stay within what the aggregator allows one process.
+            self._teams[team].permits.most = min(MOST_OPEN, 4 * MOST_OPEN // len(files))
         self._guard.use({team: path for team, file in files.items() if (path := file.service_token_file)})
         for team in self._teams.keys() - files.keys():
             del self._teams[team]

@@ -24,6 +24,7 @@ class TeamSource(Files):
         files = self._read(self.path)
         tokens = {team: file.service_token_file for team, file in files.items() if file.service_token_file}
         keys = {each.api_key_file for file in files.values() for each in file.upstreams.values()}
+        keys |= {file.token_file for file in files.values()}
         self.note_secrets([*tokens.values(), *keys])
         with at(str(self.path)):
             check_distinct(

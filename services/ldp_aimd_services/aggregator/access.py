@@ -92,7 +92,8 @@ class Access:
         for identity in in_pool:
             patterns = identity.names if identity.names_given or not teams else ("*",)
             if any(fnmatchcase(name, pattern) for pattern in patterns):
-                return replace(_limits(identity), team=(identity.team or identity.name) if teams else "")
+                team = (identity.team or identity.name) if teams and not identity.any_team else ""
+                return replace(_limits(identity), team=team, believed=identity.believed)
         denied = f"take the name {name!r}" if in_pool else f"join the pool {pool!r}"
         raise Ending(
             grpc.StatusCode.PERMISSION_DENIED, f"the identity {(in_pool or matches)[0].name} may not {denied}"

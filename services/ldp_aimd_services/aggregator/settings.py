@@ -4,6 +4,7 @@ import json
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from ldp_aimd._wire.credentials import read_tokens
 from ldp_aimd_core.model.error_text import at, quoted
@@ -32,9 +33,13 @@ class Settings:
 class Source(Files):
     """The files behind the settings."""
 
+    def __init__(self, path: Path, gateway_token: Path | None = None) -> None:
+        super().__init__(path)
+        self._gateway_token = gateway_token
+
     def load(self) -> Settings:
         self.note_reading()
-        file = read_pools(self.path)
+        file = read_pools(self.path, self._gateway_token)
         tls = (file.tls.cert, file.tls.key, file.tls.client_ca) if file.tls else ()
         self.note_secrets([*tls, file.operator_token_file, *(each.token_file for each in file.identities)])
         with at(str(self.path)):

@@ -9,8 +9,8 @@ from ldp_aimd_core.model.error_text import at
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.limits import LARGEST_QUANTITY
 from ldp_aimd_services.agent.served import cost_unquoted
-from ldp_aimd_services.aggregator.settings import Source
-from ldp_aimd_services.config import ServerTls, read_agent, read_pools
+from ldp_aimd_services.aggregator.settings import Settings, Source
+from ldp_aimd_services.config import AgentFile, ServerTls, read_agent, read_pools
 from ldp_aimd_services.config.agent import AGENT_KEYS
 from ldp_aimd_services.config.scenario import read_scenario
 from ldp_aimd_services.config.toml import read_toml
@@ -19,8 +19,8 @@ from ldp_aimd_services.serving.tls import read_certificates
 _SCENARIO_KEYS = {"agents", "agent_defaults", "table", "changes", "steps", "fleets"}
 
 
-def check_file(path: Path) -> tuple[str, list[str]]:
-    """Return what kind of file it is and the warnings about it, or raise InputError."""
+def check_file(path: Path) -> tuple[str, list[str], AgentFile | Settings | None]:
+    """Return the file's kind, the warnings about it and what others must agree with, or raise InputError."""
     try:
         with at(str(path)):
             keys = (values := read_toml(path)).keys()
@@ -28,26 +28,28 @@ def check_file(path: Path) -> tuple[str, list[str]]:
         if path.suffix.lower() in ("", ".toml"):
             raise
         # A table does not state the load to split, so it is given one that any minimums fit in.
-        return "table", list(read_scenario(path, capacity=LARGEST_QUANTITY).notes)
+        return "table", list(read_scenario(path, capacity=LARGEST_QUANTITY).notes), None
     if keys & _SCENARIO_KEYS:
-        return "scenario", list(read_scenario(path).notes)
+        return "scenario", list(read_scenario(path).notes), None
     if keys & set(AGENT_KEYS) - {"tls", "pool", "pools"} and not isinstance(values.get("pools"), dict):
         with cost_unquoted():
             agent = read_agent(path)
         with at(str(path)):
             for address in agent.aggregator.split(",") if agent.aggregator else ():
                 check_address("aggregator", address.strip())
-        return "agent file", _check_secrets(path, agent)
-    if not (warnings := _check_secrets(path, file := read_pools(path))):
-        Source(path).load()  # which also compares the tokens with each other
-    return "pools file", [*warnings, *file.notes]
+        return "agent file", _check_secrets(path, agent), agent
+    warnings = _check_secrets(path, file := read_pools(path))
+    settings = (
+        Settings(file) if warnings else Source(path).load()
+    )  # which compares the tokens with each other
+    return "pools file", [*warnings, *file.notes], settings
 
 
 def _check_secrets(path: Path, file: object) -> list[str]:
     """Read the secrets that a file names. Returns a warning for each folder of them that is elsewhere."""
     elsewhere: set[Path] = set()
     with at(str(path)):
-        for secret in _secrets(file):
+        for secret in dict.fromkeys(_secrets(file)):
             paths = [secret] if isinstance(secret, Path) else list(_paths(secret))
             # A file is often checked away from its pod, which alone has such a folder mounted.
             if missing := {each.parent for each in paths if not each.parent.is_dir()}:

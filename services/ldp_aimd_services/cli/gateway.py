@@ -1,6 +1,10 @@
 """`ldp-aimd gateway`: the proxy for all the teams of a pools file."""
 
 import asyncio
+import contextlib
+import secrets
+import tempfile
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -46,7 +50,7 @@ def command(
     from ldp_aimd_services.aggregator.running import run_aggregator
     from ldp_aimd_services.aggregator.settings import Source
     from ldp_aimd_services.config import read_pools
-    from ldp_aimd_services.serving.listening import Address
+    from ldp_aimd_services.serving.listening import Address, log
     from ldp_aimd_services.serving.logs import log_to_stderr
     from ldp_aimd_services.serving.reloads import Reloads
     from ldp_aimd_services.serving.signals import finish_on_signal
@@ -55,8 +59,10 @@ def command(
         if aggregator and value:
             raise InputError(f"{flag} is for the gateway's own aggregator, and with --aggregator it has none")
 
+    own_token = None if aggregator else click.get_current_context().with_resource(_new_token())
+
     def read(path: Path) -> ByTeam:
-        if not (files := read_pools(path).gateway):
+        if not (files := read_pools(path, own_token).gateway):
             raise InputError(
                 f'{path}: no team has a token; add one under [teams]: search.token_file = "search.token"'
             )
@@ -69,6 +75,11 @@ def command(
     files = source.load()
     log_to_stderr(log_format, log_level)
     allow_many_files()
+    if any(file.token_file == file.service_token_file for file in files.values()):
+        log.warning(
+            "the aggregator cannot tell this gateway from a team that joins it directly, so it must believe "
+            "what such a team claims back of a budget; add token_file under [gateway]"
+        )
 
     async def as_replica(address: str) -> None:
         service = Service(files, address, http_address)
@@ -76,7 +87,7 @@ def command(
             await service.run(None, insecure, finish_on_signal())
 
     async def with_its_own() -> None:
-        settings = Source(pools)
+        settings = Source(pools, own_token)
         http_address.check_free("--http")
         page.check_free("--status")
         async with run_aggregator(
@@ -93,3 +104,11 @@ def command(
                 await service.run(None, insecure, own.done)
 
     asyncio.run(as_replica(aggregator) if aggregator else with_its_own())
+
+
+@contextlib.contextmanager
+def _new_token() -> Iterator[Path]:
+    """Yield the file of a token with which the gateway proves itself to its own aggregator."""
+    with tempfile.NamedTemporaryFile("w", prefix="ldp-aimd-") as file:
+        print(secrets.token_hex(), file=file, flush=True)
+        yield Path(file.name)

@@ -13,10 +13,12 @@ from ldp_aimd_services.config.section import Section, beside
 from ldp_aimd_services.config.teams import shared_teams
 from ldp_aimd_services.config.upstreams import read_upstreams
 
-_KEYS = ("tls", "service_tls", "on_expiry", "release_after")
+_KEYS = ("token_file", "tls", "service_tls", "on_expiry", "release_after")
 
 
-def read_gateway(file: Section, path: Path, pools: Mapping[str, PoolSpec]) -> dict[str, AgentFile]:
+def read_gateway(
+    file: Section, path: Path, pools: Mapping[str, PoolSpec], own_token: Path | None
+) -> dict[str, AgentFile]:
     """Return, for each team that has a token, the agent's file that the gateway runs on its behalf."""
     gateway, upstreams = file.section("gateway", _KEYS), read_upstreams(file, path, {})
     quotas = tuple(name for name, pool in pools.items() if pool.limits)
@@ -28,6 +30,7 @@ def read_gateway(file: Section, path: Path, pools: Mapping[str, PoolSpec]) -> di
                     f"{choices(pool, quotas)}"
                 )
     tls, service_tls = client_tls(gateway, path), server_tls(gateway, "service_tls", path)
+    own_token = gateway.get("token_file", beside(path)) or own_token
     on_expiry = gateway.get("on_expiry", ON_EXPIRY) or "release"
     release_after = gateway.get("release_after", seconds) or RELEASE_AFTER
     return {
@@ -35,7 +38,7 @@ def read_gateway(file: Section, path: Path, pools: Mapping[str, PoolSpec]) -> di
             new_spec(team, privacy=None, weight=1),
             quotas[0] if len(quotas) == 1 else None,
             on_expiry=on_expiry,
-            token_file=token_file,
+            token_file=own_token or token_file,
             tls=tls,
             service_token_file=token_file,
             service_tls=service_tls,

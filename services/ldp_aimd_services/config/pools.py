@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -111,6 +112,8 @@ class Identity:
     team: str | None = None  # in a pool with teams; by default the identity's name
     # In a pool with teams, members make their names up, so `names` binds only if the file gives it.
     names_given: bool = field(default=False, compare=False)
+    any_team: bool = False  # it is the gateway, whose members name their teams
+    believed: bool = True  # as in `Limits`
 
 
 @dataclass(frozen=True, slots=True)
@@ -140,23 +143,19 @@ class PoolsFile:
         return [f"pool {name}: {note}" for name, pool in self.pools.items() for note in pool.notes]
 
 
-def read_pools(path: str | os.PathLike[str]) -> PoolsFile:
+def read_pools(path: str | os.PathLike[str], gateway_token: Path | None = None) -> PoolsFile:
+    """`gateway_token` is the file of a gateway's own token, if the pools file names none."""
     path = Path(path)
     with at(str(path)):
         file = Section(read_toml(path), ("pools", "teams", *SERVING_KEYS), hints=_OTHER_FILES)
         pools = pools_of(spread_teams(file), live=True)
-        gateway = read_gateway(file, path, pools)
+        gateway = read_gateway(file, path, pools, gateway_token)
         tls = server_tls(file, "tls", path, "client_ca")
         identities = tuple(
             _identity(title, section, path, pools, tls)
             for title, section in file.named("identities", "identity", _IDENTITY_KEYS).items()
         )
-        identities += tuple(
-            Identity(
-                f"teams.{team}", each.service_token_file, None, each.pools, (), 1.0, limits.AGENTS, team=team
-            )
-            for team, each in gateway.items()
-        )
+        identities += tuple(_of_gateway(gateway))
         _check_distinct(identities)
         above = file.section("upstream", ("name", "token_file", "tls"))
         upstream = Upstream(
@@ -378,6 +377,18 @@ def _identity(
         hint = choices(identity.team, teams)
         raise InputError(f"{section.name_of('team')}: its pools have no team {quoted(identity.team)}{hint}")
     return identity
+
+
+def _of_gateway(teams: dict[str, AgentFile]) -> Iterator[Identity]:
+    """A gateway without a token of its own joins with its teams', which must then be believed."""
+    own = {
+        each.token_file: each.pools for each in teams.values() if each.token_file != each.service_token_file
+    }
+    for token_file, pools in own.items():
+        yield Identity("[gateway]", token_file, None, pools, (), any_team=True)
+    for team, each in teams.items():
+        identity = Identity(f"teams.{team}", each.service_token_file, None, each.pools, (), team=team)
+        yield replace(identity, max_agents=limits.AGENTS, believed=not own)
 
 
 def _check_distinct(identities: tuple[Identity, ...]) -> None:

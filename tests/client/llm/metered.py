@@ -41,6 +41,9 @@ class Metered(Granted):
     def settle(self, reserved, used, label, estimated):
         self.used = used
 
+    def stated(self, model, per_minute):
+        pass
+
     def throttled(self, retry_after):
         self.pauses.append(retry_after)
 

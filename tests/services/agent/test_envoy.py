@@ -7,9 +7,12 @@ import re
 import subprocess
 import time
 
+import grpc
 import pytest
 from aiohttp import web
 
+from ldp_aimd_services.agent import envoy_pb2 as pb
+from ldp_aimd_services.agent.envoy_api import SERVICE
 from tests.support.pools import Pool
 from tests.support.programs import need
 from tests.support.scenarios import EXAMPLES
@@ -172,3 +175,26 @@ def test_clients_are_told_truly_what_is_left_when_to_come_back_and_when_the_buck
         assert day - late <= (seconds := int(headers["Retry-After"])) <= day
         assert f'"requests";r=0;t={seconds}' in headers["RateLimit"]
         assert abs(int(headers["X-RateLimit-Reset"]) - 30 * day) <= late + 1 + 3 * day
+
+
+def test_a_charge_counts_at_another_replica_than_the_one_that_was_asked(tmp_path):
+    def passes(service, hits):
+        request = pb.RateLimitRequest(domain="p")
+        descriptor = request.descriptors.add(entries=[pb.Entry(key="tokens", value="rule-0")])
+        descriptor.hits_addend.value = hits
+        descriptor.hits_addend.SetInParent()
+        with grpc.insecure_channel(service.address) as channel:
+            method = channel.unary_unary(f"/{SERVICE}/ShouldRateLimit")
+            answer = method(request.SerializeToString(), timeout=4, wait_for_ready=True)
+        return pb.RateLimitResponse.FromString(answer).overall_code == pb.OK
+
+    (pools := tmp_path / "pools.toml").write_text(POOLS + "teams.a = {}")
+    with Service("serve", pools, "--fresh") as serving:
+        (file := tmp_path / "a.toml").write_text(f'team = "a"\npool = "p"\naggregator = "{serving.address}"')
+        with Service("agent", file) as asked, Service("agent", file) as charged:
+            until(lambda: asked.get("/readyz")[0] == charged.get("/readyz")[0] == 200)
+            for calls in range(1, 6):
+                assert passes(asked, 0)
+                passes(charged, 210)
+                until(lambda n=calls: taken(charged, "tokens") == 210 * n)
+            until(lambda: not passes(asked, 0))

@@ -79,3 +79,41 @@ def test_tokens_and_certificates_that_are_here_are_checked(tmp_path):
 def test_it_makes_no_ledger(tmp_path):
     (file := tmp_path / "agent.toml").write_text(f'{AGENT}[privacy]\nepsilon = 3\nfactor = 2\nledger = "l"')
     assert check(file).exit_code == 0 and list(tmp_path.iterdir()) == [file]
+
+
+TEAMS = """
+[teams]
+search = { token_file = "search.token" }
+batch = { token_file = "batch.token" }
+[pools.llm]
+kind = "quota"
+resources.tokens = { capacity = 100, per = "1s", burst = 100 }
+[pools.power]
+kind = "supply"
+resources.amps.capacity = 100
+"""
+SEARCH = 'team = "search"\ntoken_file = "search.token"\n'
+ROUTE = '[upstreams.v]\nurl = "http://127.0.0.1:1"\nvendor = "usage"\nmodels."*" = ["power"]'
+
+
+@pytest.mark.parametrize(
+    ("agent", "cause"),
+    [
+        (SEARCH + 'pool = "llm"', None),
+        (SEARCH + 'pools = ["llm", "lmm"]', 'no pools file here has a pool "lmm"'),
+        (SEARCH + 'pool = "llm"\nmax = { token = 5 }', 'did you mean "tokens"'),
+        (SEARCH + ROUTE, "only a quota pool"),
+        ('team = "search"\npool = "llm"', "it needs a token"),
+        ('team = "search"\npool = "llm"\ntoken_file = "batch.token"', 'in the team "batch", not "search"'),
+        ('team = "search"\npool = "llm"\ntoken_file = "other.token"', "no identity has this token"),
+        ('team = "serch"\npool = "llm"\ntoken_file = "/no/such/folder/token"', 'no team "serch"'),
+    ],
+)
+def test_an_agents_file_is_compared_with_the_pools_file(tmp_path, agent, cause):
+    for team in "search", "batch", "other":
+        (tmp_path / f"{team}.token").write_text(team)
+    (tmp_path / "pools.toml").write_text(TEAMS)
+    (tmp_path / "agent.toml").write_text(agent)
+    assert check(tmp_path / "agent.toml").exit_code == 0
+    result = check(tmp_path / "agent.toml", tmp_path / "pools.toml")
+    assert result.exit_code == (2 if cause else 0) and (cause or "") in result.stderr, result.stderr

@@ -25,7 +25,7 @@ from ldp_aimd_core.model.errors import Error, ExhaustedError, InputError, NoPerm
 from ldp_aimd_core.model.limit import Limit
 from ldp_aimd_core.quota.member.calls import correct
 from ldp_aimd_core.quota.member.seat import Call
-from ldp_aimd_core.quota.messages import Ask, Refusal
+from ldp_aimd_core.quota.messages import Ask, Refusal, Stated
 
 if TYPE_CHECKING:
     from ldp_aimd._session.seating import Seating
@@ -136,6 +136,11 @@ class Gate:
 
     def throttled(self, retry_after: float | None) -> None:
         self.session.throttled(check_retry_after(retry_after))
+
+    def stated(self, model: str, per_minute: Amounts) -> None:
+        if self.session.running and (seating := self.session.seating) is not None:
+            with seating.stream as member:
+                member.calls.send(Stated(seating.seat.number, model, per_minute))
 
     def _checked(self, amounts: Amounts) -> dict[str, float]:
         amounts = check_amounts(amounts)

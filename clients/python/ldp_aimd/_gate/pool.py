@@ -49,6 +49,9 @@ class Pool(Protocol):
 
     def throttled(self, retry_after: float | None) -> None: ...
 
+    def stated(self, model: str, per_minute: Amounts) -> None:
+        """Pass on the limits that the vendor has stated for a model."""
+
 
 def ask_all(needs: Sequence[tuple[Pool, Amounts]], options: Options) -> "Future[list[Permit]]":
     """Return a future of a permit in each pool. After an error or a cancellation nothing has been taken.

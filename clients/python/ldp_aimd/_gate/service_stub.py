@@ -114,6 +114,9 @@ class ServiceStub:
         stubs = [cast("ServiceStub", pool) for pool, _ in needs]
         return _Asking(stubs, [check_amounts(amounts) for _, amounts in needs], options).future
 
+    def stated(self, model: str, per_minute: Amounts) -> None:
+        """The agent service has no request for these."""
+
     def throttled(self, retry_after: float | None) -> None:
         request = pb.ThrottledRequest(retry_after_seconds=check_retry_after(retry_after), pool=self.pool)
         self._send("a 429", self._stub().Throttled, request)

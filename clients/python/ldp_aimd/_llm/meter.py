@@ -19,6 +19,7 @@ from dataclasses import replace
 from ldp_aimd._gate.permits import Amounts, Permit, give_back, settle
 from ldp_aimd._gate.pool import Options, Pool, ask_all
 from ldp_aimd._llm import vendors
+from ldp_aimd._llm.ambiguity import check_unambiguous
 from ldp_aimd._llm.answer import AnswerReader, reader_for
 from ldp_aimd._llm.charges import Charge, Counting, Tariff
 from ldp_aimd._llm.endpoints import Kind
@@ -40,6 +41,7 @@ _NOTHING = dict.fromkeys(RESOURCES, 0.0)
 _ERROR_BYTES = 2**14
 # How long a call keeps trying to reach an agent service. It is the SDKs' own timeout for connecting.
 _UNREACHABLE_SECONDS = 5.0
+_RESTATE_SECONDS = 5.0  # a new leader has not heard the vendor's limits
 _BACKGROUND_SECONDS = 3600.0  # how long a background response may go unfetched before it is charged in full
 
 
@@ -47,13 +49,22 @@ class Meter:
     """What the calls to one vendor share: routes, prices, and what has been learned from earlier answers."""
 
     def __init__(
-        self, routes: Routes, counting: Counting, record: Callable[[str, Usage, float], None] | None = None
+        self,
+        routes: Routes,
+        counting: Counting,
+        record: Callable[[str, Usage, float], None] | None = None,
+        strict: bool = False,
     ) -> None:
-        """`record` is given the route, the usage and the dollars of each call that the vendor served."""
+        """`record` is given the route, the usage and the dollars of each call that the vendor served.
+
+        A `strict` meter refuses a request that the vendor might read as another call.
+        """
+        self._strict = strict
         self.routes, self.counting, self.record = routes, counting, record
         self.forecast, self.prices = Forecast(counting.expected_output), Prices(counting.prices)
         self.answering_models: Recent[str] = Recent()  # by the name in the request
         self._in_background: dict[str, tuple[float, Call]] = {}  # by the response's id, oldest first
+        self._stated: Recent[object] = Recent()  # by model
         self.warn_once = Once().log
 
     def open(
@@ -62,7 +73,9 @@ class Meter:
         """Return the call, and the body to send. `origin` is the vendor's scheme and host."""
         self._give_up_on_background(time.monotonic() - _BACKGROUND_SECONDS)
         vendor = self.counting.vendor or vendors.vendor_at(origin.partition("://")[2], path)
-        request, body = read_request(method, path, headers, body, self.counting.stream_usage)
+        request, body = read_request(method, path, headers, body, self.counting.stream_usage, self._strict)
+        if self._strict:
+            check_unambiguous(request, bool(body), vendor, self.routes)
         return Call(self, request, vendor, origin, self.routes.pattern_for(request.model)), body
 
     def take_over(self, earlier: "Meter") -> None:
@@ -83,16 +96,22 @@ class Meter:
         if pending := self._in_background.pop(response_id, None):
             pending[1].served(reader or AnswerReader(pending[1].request))
 
-    def compare_limits(self, pattern: str, headers: Mapping[str, str]) -> None:
-        for resource, limit in vendors.stated_limits(headers):
-            for pool in self.routes.own_pools(pattern):
+    def follow_limits(self, pattern: str, model: str, limits: dict[str, float]) -> None:
+        """Tell the pools of the limits that an answer states, unless they have just been told."""
+        statement = limits, time.monotonic() // _RESTATE_SECONDS
+        if not limits or self._stated.get(model) == statement:
+            return
+        self._stated.put(model, statement)
+        for pool in self.routes.own_pools(pattern):
+            for resource, limit in limits.items():
                 # A pool is meant to stay a little under the vendor's limit.
                 rate = pool.limits[resource].rate if resource in pool.limits else 0.0
                 if rate and not 0.8 * limit <= rate * 60 <= 1.001 * limit:
                     self.warn_once(
                         f"pool {pool.name} allows {rate * 60:,.0f} {resource} a minute, but the vendor's "
-                        f"headers give a limit of {limit:,} for the models {quoted(pattern)}"
+                        f"headers give a limit of {limit:,.0f} for the models {quoted(pattern)}"
                     )
+            pool.stated(model, limits)
 
     def _give_up_on_background(self, begun_by: float) -> None:
         for response_id, (began, _) in self._in_background.copy().items():  # other threads may change it
@@ -156,8 +175,8 @@ class Call:
     def answered(self, status: int, headers: Mapping[str, str]) -> None:
         self._status, self._headers = status, headers
         self._reader = reader_for(self.request, headers)
-        if not vendors.has_its_own_limit(self.request):
-            self._meter.compare_limits(self.pattern, headers)
+        if self.request.kind.calls_a_model and not vendors.has_its_own_limit(self.request):
+            self._meter.follow_limits(self.pattern, self.label, dict(vendors.stated_limits(headers)))
 
     def feed(self, chunk: bytes) -> bytes:
         """Read a piece of the answer's body, and return what to pass on."""

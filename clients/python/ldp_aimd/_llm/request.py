@@ -41,7 +41,9 @@ _OUTPUT_LIMIT_KEYS = (
 _CHOICES_KEYS = ("n", "best_of", "candidateCount", "candidate_count", "n_cmpl")
 # Azure, Gemini and Bedrock name the model in the path. Bedrock's may be an ARN, which has a slash.
 _MODEL_IN_PATH = re.compile(r"/deployments/([^/]+)/|/models/([^/:]+):|/model/(.{1,256})/")
-_FORM_FIELD = re.compile(rb'; name="(model|n)"\r\n(?:[^\r\n]{1,256}\r\n){0,4}\r\n([^\r\n]{1,256})\r\n')
+_FORM_FIELD = re.compile(
+    rb'name=(?<=[;\s]name=)"?(model|n)"?\r\n(?:[^\r\n]{1,256}\r\n){0,4}\r\n([^\r\n]{1,256})\r\n'
+)
 _PICTURE = re.compile(r"data:image/|iVBOR|/9j/|_9j_|R0lGOD|UklGR.{7}XRUJQ")  # PNG, JPEG, GIF, WebP in base64
 _OBJECT = re.compile(rb"(\xef\xbb\xbf)?\s*\{")
 _SIGNATURE_HEADERS = ("x-amz-date", "content-digest", "digest", "content-md5")
@@ -67,6 +69,9 @@ class ModelRequest:
     path: str
     kind: Kind
     model: str | None = None
+    model_names: frozenset[str] = frozenset()  # all that its body has
+    model_is_in_path: bool = False
+    is_understood: bool = False  # the body is a form or a JSON object
     image_model: str = "gpt-image-1"  # of OpenAI's tool for pictures
     tier: dict[str, str] = field(default_factory=dict)  # the settings that change the price
     prompt_tokens: float = 0.0  # an estimate
@@ -86,16 +91,27 @@ class ModelRequest:
 
 
 def read_request(
-    method: str, path: str, headers: Mapping[str, str], body: bytes, ask_for_usage: bool = True
+    method: str,
+    path: str,
+    headers: Mapping[str, str],
+    body: bytes,
+    ask_for_usage: bool = True,
+    strict: bool = False,
 ) -> tuple[ModelRequest, bytes]:
-    """Return a request with the body to send. A body that is not understood is sent as it is."""
+    """Return a request with the body to send. A body that is not understood is sent as it is.
+
+    If `strict`, a key that is given twice is refused, since servers differ in which of the two they take.
+    """
     request = ModelRequest(method, path, kind_of(method, path))
     if method != "POST" or request.kind is Kind.COUNT:
         return request, body
     is_form = headers.get("content-type", "").startswith("multipart/")
-    fields = _form_fields(body) if is_form else _json_fields(body, request.kind)
+    fields, names = _form_fields(body) if is_form else _json_fields(body, request.kind, strict)
     found = _MODEL_IN_PATH.search(path)
     request.model = as_name(found[found.lastindex or 0] if found else fields.get("model"))
+    request.model_names = frozenset(name.removeprefix("models/") for name in map(as_name, names) if name)
+    request.model_is_in_path = bool(found)
+    request.is_understood = body.startswith(b"--") if is_form else bool(fields)
     if request.kind is Kind.FREE and "inputs" in fields:  # Mistral's conversations run a model
         request.kind = Kind.OTHER
     if not request.kind.calls_a_model:
@@ -122,10 +138,10 @@ def read_tier(fields: Mapping[str, Any]) -> dict[str, str]:
     return {key: name.lower().removeprefix("on_demand_") for key, name in names.items() if name}
 
 
-def as_object(data: bytes | bytearray) -> dict[str, Any]:
+def as_object(data: bytes | bytearray, **options: Any) -> dict[str, Any]:
     """Parse a JSON object. Anything else reads as an empty one."""
     try:
-        return json.loads(data) if _OBJECT.match(data) else {}
+        return json.loads(data, **options) if _OBJECT.match(data) else {}
     except (ValueError, RecursionError):
         return {}
 
@@ -143,17 +159,40 @@ def _is_count(value: Any) -> bool:
     return type(value) in (int, float) and 0 <= value < 10**9
 
 
-def _form_fields(body: bytes) -> dict[str, Any]:
-    fields = {found[1].decode(): found[2].decode(errors="replace") for found in _FORM_FIELD.finditer(body)}
-    return fields | {"n": int(fields["n"])} if fields.get("n", "").isdecimal() else fields
+def _form_fields(body: bytes) -> tuple[dict[str, Any], list[object]]:
+    """Return the fields that matter, and each value of `model`. A file in the form may imitate one."""
+    pairs = [(key.decode(), value.decode(errors="replace")) for key, value in _FORM_FIELD.findall(body)]
+    counts = [int(value) for key, value in pairs if key == "n" and value.isdecimal()]
+    return dict(pairs) | {"n": max(counts, default=1)}, [value for key, value in pairs if key == "model"]
 
 
-def _json_fields(body: bytes, kind: Kind) -> dict[str, Any]:
-    if len(body) <= _MOST_VALUES or sum(map(body.count, b",[{")) <= _MOST_VALUES:
-        return as_object(body)
+def _json_fields(body: bytes, kind: Kind, strict: bool) -> tuple[dict[str, Any], list[object]]:
+    if len(body) <= _MOST_VALUES or _count_values(body) <= _MOST_VALUES:
+        fields = _with_distinct_keys(body) if strict else as_object(body)
+        return fields, [fields.get("model")]
     if kind.calls_a_model and _OBJECT.match(body):
         raise InputError(f"the body has more than {_MOST_VALUES:,} commas and brackets; split the request")
-    return {}
+    return {}, []
+
+
+def _count_values(body: bytes) -> int:
+    """It counts a piece at a time, so that other threads can run."""
+    starts = range(0, len(body), 2**20)
+    return sum(body.count(mark, start, start + 2**20) for start in starts for mark in b",[{")
+
+
+def _with_distinct_keys(body: bytes) -> dict[str, Any]:
+    outermost: list[tuple[str, Any]] = []
+
+    def note(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        nonlocal outermost
+        outermost = pairs  # the parser ends that object last
+        return dict(pairs)
+
+    fields = as_object(body, object_pairs_hook=note)
+    if fields and len({key.casefold() for key, _ in outermost}) < len(outermost):
+        raise InputError("the body gives a key twice")
+    return fields
 
 
 def _read_prompt(request: ModelRequest, fields: dict[str, Any], size: int) -> None:

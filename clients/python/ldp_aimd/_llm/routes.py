@@ -17,6 +17,7 @@ class Routes:
 
     def __init__(self, pools: Mapping[str, Sequence[Pool]]) -> None:
         self._pools = pools
+        self.depend_on_the_model = any(route != pools.get("*") for route in pools.values())
         self._own: dict[str, list[Pool]] = {}
         self._known_for: list[object] = []
         self._all_pools = list(dict.fromkeys(pool for route in pools.values() for pool in route))
@@ -57,7 +58,8 @@ def budgets_of(pool: Pool) -> set[str]:
 
 
 def best_match(patterns: Iterable[str], model: str) -> str | None:
-    matches = [pattern for pattern in patterns if pattern == model or fnmatchcase(model, pattern)]
+    """Case does not count, since some vendors take a name in any."""
+    matches = [each for each in patterns if each == model or fnmatchcase(model.lower(), each.lower())]
     return max(matches, key=lambda pattern: (len(pattern.replace("*", "")), "*" not in pattern), default=None)
 
 

@@ -173,6 +173,10 @@ def _put_request(item: pb.MemberItem, request: m.Request) -> None:
             item.leave = seat
         case m.Running(ask):
             _put_ask(item.running, ask)
+        case m.Stated(seat, model, amounts):
+            item.stated.CopyFrom(
+                pb.Stated(per_minute=pb.Need(seat=seat, amounts=amounts), model=_name(model))
+            )
         case m.Throttled(seat, seconds):
             item.throttled.CopyFrom(pb.Throttled(seat=seat, seconds=seconds))
         case m.Bounds(seat, agent, bounds):
@@ -204,6 +208,9 @@ def _request(kind: str, item: pb.MemberItem) -> m.Request:
             return m.Hello(item.session)
         case "running":
             return m.Running(_ask(item.running))
+        case "stated":
+            [(seat, _, amounts)] = _needs([item.stated.per_minute])
+            return m.Stated(seat, item.stated.model[:NAME_LENGTH], amounts)
         case "throttled":
             return m.Throttled(item.throttled.seat, _seconds(item.throttled.seconds))
         case "bounds":

@@ -111,6 +111,7 @@ class MemberItem(google.protobuf.message.Message):
     BID_FIELD_NUMBER: builtins.int
     THROTTLED_FIELD_NUMBER: builtins.int
     LEAVE_FIELD_NUMBER: builtins.int
+    STATED_FIELD_NUMBER: builtins.int
     cancel: builtins.int
     """The id of an Ask whose call will not be made. If its Grant is on the way, all of that comes back."""
     release: builtins.int
@@ -137,6 +138,8 @@ class MemberItem(google.protobuf.message.Message):
     def bid(self) -> global___Bid: ...
     @property
     def throttled(self) -> global___Throttled: ...
+    @property
+    def stated(self) -> global___Stated: ...
     def __init__(
         self,
         *,
@@ -152,10 +155,11 @@ class MemberItem(google.protobuf.message.Message):
         bid: global___Bid | None = ...,
         throttled: global___Throttled | None = ...,
         leave: builtins.int = ...,
+        stated: global___Stated | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["ask", b"ask", "bid", b"bid", "bounds", b"bounds", "cancel", b"cancel", "item", b"item", "join", b"join", "leave", b"leave", "ping", b"ping", "release", b"release", "running", b"running", "session", b"session", "settle", b"settle", "throttled", b"throttled"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["ask", b"ask", "bid", b"bid", "bounds", b"bounds", "cancel", b"cancel", "item", b"item", "join", b"join", "leave", b"leave", "ping", b"ping", "release", b"release", "running", b"running", "session", b"session", "settle", b"settle", "throttled", b"throttled"]) -> None: ...
-    def WhichOneof(self, oneof_group: typing.Literal["item", b"item"]) -> typing.Literal["ask", "settle", "cancel", "release", "ping", "session", "join", "running", "bounds", "bid", "throttled", "leave"] | None: ...
+    def HasField(self, field_name: typing.Literal["ask", b"ask", "bid", b"bid", "bounds", b"bounds", "cancel", b"cancel", "item", b"item", "join", b"join", "leave", b"leave", "ping", b"ping", "release", b"release", "running", b"running", "session", b"session", "settle", b"settle", "stated", b"stated", "throttled", b"throttled"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["ask", b"ask", "bid", b"bid", "bounds", b"bounds", "cancel", b"cancel", "item", b"item", "join", b"join", "leave", b"leave", "ping", b"ping", "release", b"release", "running", b"running", "session", b"session", "settle", b"settle", "stated", b"stated", "throttled", b"throttled"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["item", b"item"]) -> typing.Literal["ask", "settle", "cancel", "release", "ping", "session", "join", "running", "bounds", "bid", "throttled", "leave", "stated"] | None: ...
 
 global___MemberItem = MemberItem
 
@@ -635,6 +639,32 @@ class Throttled(google.protobuf.message.Message):
     def ClearField(self, field_name: typing.Literal["seat", b"seat", "seconds", b"seconds"]) -> None: ...
 
 global___Throttled = Throttled
+
+@typing.final
+class Stated(google.protobuf.message.Message):
+    """The vendor's answer has stated its limits for a model. For the next ten minutes, each rate of the pool is at most
+    the highest that has been stated for any model.
+    """
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    PER_MINUTE_FIELD_NUMBER: builtins.int
+    MODEL_FIELD_NUMBER: builtins.int
+    model: builtins.str
+    @property
+    def per_minute(self) -> global___Need:
+        """What the vendor allows in a minute, by resource. The agent is not used."""
+
+    def __init__(
+        self,
+        *,
+        per_minute: global___Need | None = ...,
+        model: builtins.str = ...,
+    ) -> None: ...
+    def HasField(self, field_name: typing.Literal["per_minute", b"per_minute"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["model", b"model", "per_minute", b"per_minute"]) -> None: ...
+
+global___Stated = Stated
 
 @typing.final
 class Standing(google.protobuf.message.Message):
