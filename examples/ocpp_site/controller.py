@@ -181,7 +181,7 @@ class Charger:
             self._fleet.update(
                 self.name, uses=dict.fromkeys(self._phases, 1), max=dict.fromkeys(self._phases, car.most)
             )
-        elif car.limit and time.time() > self._ends_by + self._site.car_delay:
+        elif car.limit and time.time() >= self._ends_by:  # the handover gives its car time to stop
             log.info("%s's limit has run out, so its amps are free", self.name)
             car.limit = 0
             self._set_bounds(0, 0)

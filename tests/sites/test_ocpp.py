@@ -100,6 +100,7 @@ async def test_a_charger_that_disconnects_keeps_its_amps_until_it_is_back(bench)
     async with bench.controlled():
         await asyncio.gather(bench.arrive("b"), bench.arrive("c"))
         await bench.settles(b=10, c=10)
+        await until(lambda: bench.controller.chargers["b"].draws("l2") == 10)
         bench.tasks["b"].cancel()
         await until(lambda: bench.controller.chargers["b"].pinned)
         bench.building = 14
@@ -113,6 +114,7 @@ async def test_a_charger_that_takes_no_limit_is_pinned_and_the_others_give_way(b
     async with bench.controlled():
         await asyncio.gather(bench.arrive("b"), bench.arrive("c"))
         await bench.settles(b=10, c=10)
+        await until(lambda: bench.controller.chargers["b"].draws("l2") == 10)
         setattr(bench.chargers["b"], fault, True)
         bench.building = 13
         await bench.settles(b=10, c=7)
