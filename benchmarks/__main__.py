@@ -44,18 +44,17 @@ LIVE = {
     "failover": "python -m benchmarks.failover",
     "memory": "python -m benchmarks.faults_memory",
     "proxy-bill": "python -m pytest -qs tests/services/agent/test_proxy_counting.py -k bill",
-    "privacy-timing": "python -m benchmarks.privacy timing --draws 10",
+    "privacy-timing": "python -m benchmarks.privacy timing --draws 12",
 }
 # These have a virtual clock, so they use whatever processor time the live ones leave.
 SIMULATED = {
     "rules": "python -m benchmarks.rules",
-    "privacy": "python -m benchmarks.privacy weights shapes budgets quadratics --draws 12",
+    "privacy": "python -m benchmarks.privacy weights shapes exact budgets quadratics --draws 12",
     "privacy-changes": "python -m benchmarks.privacy changes --draws 12",
     "paper": f"python -m ldp_aimd_services reproduce --out {FOLDER}/paper",
     "walkthroughs": "python -m benchmarks.walkthroughs",
     "sites-week": "python -m benchmarks.site --only week",
     "faults": "python -m benchmarks.faults",
-    "privacy-fleets": "python -m benchmarks.privacy fleets mixed arrivals --draws 6",
     "quotas": "python -m benchmarks.quota_pools traces crowd light teams distance weights",
     "quotas-random": "python -m benchmarks.quota_pools.differential --draws 100",
     "teams-random": "python -m benchmarks.quota_pools.differential --teams --draws 100",

@@ -1,7 +1,9 @@
 """`ldp-aimd agent` as a process: starting, probes, and stopping."""
 
+import http.client
 import json
 import socket
+from contextlib import closing
 
 import pytest
 
@@ -129,3 +131,22 @@ def test_a_service_whose_default_port_is_taken_exits(pool, tmp_path, port, flag,
     with default_ports(), socket.create_server(("127.0.0.1", port)):
         done = cli("agent", pool.file(tmp_path), other, free_address())
     assert done.returncode == 2 and f"{port}: the port is in use; choose another with {flag}" in done.stderr
+
+
+@pytest.mark.slow
+def test_a_spent_agent_answers_409_to_a_new_weight_and_does_not_start_with_one(pool, tmp_path):
+    file = tmp_path / "private.toml"
+    text = f'name = "a"\npool = "{pool.name}"\nprivacy = {{ epsilon = 3, factor = 2, ledger = "a.ledger" }}\n'
+    file.write_text(f"{text}weight = 3")
+    with Service("agent", file, "--aggregator", pool.address) as sidecar:
+        until(
+            lambda: (
+                sidecar.metrics()("ldp_aimd_agent_epsilon_spent") and any(state(sidecar)["grant"].values())
+            )
+        )
+        with closing(http.client.HTTPConnection(sidecar.http, timeout=30)) as connection:
+            connection.request("POST", "/v1/update", '{"weight": 1}', {"Content-Type": "application/json"})
+            answer = connection.getresponse()
+            assert answer.status == 409 and "set privacy.renew" in answer.read().decode()
+    file.write_text(f"{text}weight = 1")
+    assert "set privacy.renew" in refusal(file, "--aggregator", pool.address)
