@@ -31,7 +31,7 @@ reserved = { a.x = 30, b.x = 20 }
 
 [pools.q]
 kind = "quota"
-resources.x.capacity = 100
+resources.x = { capacity = 100, burst = 100 }
 reserved = { a.x = 30 }
 """
 _IDLE_MEMBER = """

@@ -22,7 +22,7 @@ from tests.support.llm import Proxy, aggregator
 from tests.support.services import free_address, get, until
 
 ROUNDS, CALLERS, SECONDS, LONE_CALLS = 5, 32, 1.5, 30
-RATE = "resources = { tokens.capacity = 1e9, requests.capacity = 1e6 }"
+RATE = "resources = { tokens = { capacity = 1e9, burst = 1e9 }, requests = { capacity = 1e6, burst = 1e6 } }"
 
 
 class Target(NamedTuple):
@@ -140,7 +140,9 @@ def _targets(litellm):
             [sys.executable, "-m", "benchmarks.proxy.servers"],
         )
         targets = {"vendor": start(vendor, *server, vendor), "bare": start(bare, *server, bare, vendor)}
-        serving = stack.enter_context(aggregator(folder, p=RATE, spend="resources.usd.capacity = 1e6"))
+        serving = stack.enter_context(
+            aggregator(folder, p=RATE, spend="resources.usd = { capacity = 1e6, burst = 1e6 }")
+        )
         proxy = stack.enter_context(Proxy(serving, f"http://{vendor}", "openai", '{ "*" = ["p", "spend"] }'))
         targets["ldp-aimd"] = Target(proxy.http, proxy.process.pid, "/proxy/v")
         if litellm:

@@ -15,7 +15,7 @@ from tests.support.traffic import Traffic, teams_file
 from tests.support.vendor import Vendor
 
 RATE = 10_000
-TOKENS = {"tokens": f"capacity = {RATE}"}
+TOKENS = {"tokens": f"capacity = {RATE}, burst = {RATE}"}
 # A replica that reserves much, calls the vendor and settles. It prints each use once it has settled it.
 REPLICA = """
 import http.client, random, select, sys, time

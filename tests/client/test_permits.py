@@ -226,7 +226,11 @@ def test_busy_teams_share_by_weight_on_m_bits_a_step(tmp_path):
         return size * sum(start < when < end for when in taken)
 
     file = pool_file(
-        tmp_path, 10_000, kind="quota", step_interval="20ms", extra="resources.y.capacity = 1000"
+        tmp_path,
+        10_000,
+        kind="quota",
+        step_interval="20ms",
+        extra="resources.y = { capacity = 1000, burst = 1000 }",
     )
     with ExitStack() as stack:
         root = stack.enter_context(Service("serve", file, "--fresh"))

@@ -20,8 +20,9 @@ EVENT = {"scope": "event", "mechanism": "laplace", "epsilon": 0.5, "sensitivity"
 
 
 def scenario(*agents, kind="load", privacy="none", resources=("x",), **keys):
+    limit = {"capacity": 10} | ({"burst": 10} if kind == "quota" else {})
     return {
-        "pools": {"p": {"kind": kind, "resources": {name: {"capacity": 10} for name in resources}}},
+        "pools": {"p": {"kind": kind, "resources": {name: dict(limit) for name in resources}}},
         "agent_defaults": {"privacy": privacy},
         "agents": [{"name": name, **agent} for name, agent in zip("abcd", agents, strict=False)],
         **keys,

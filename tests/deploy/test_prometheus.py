@@ -30,7 +30,7 @@ GROUPS = yaml.safe_load((ROOT / "monitoring/rules.yaml").read_text())["groups"]
 RULES = [rule for group in GROUPS for rule in group["rules"]]
 ROOT_JOB = 'job="ldp-aimd-aggregator", pool="p"'
 M = 2
-MORE = 'resources.y.capacity = 10\n[pools.q]\nkind = "quota"\nresources.x.capacity = 20\n'
+MORE = 'resources.y.capacity = 10\n[pools.q]\nkind = "quota"\nresources.x = { capacity = 20, burst = 20 }\n'
 TEAMS = """
 [pools.t]
 kind = "quota"

@@ -18,7 +18,7 @@ SLOTS = 4
 POOL = f"""
 [pools.calls]
 kind = "quota"
-resources.tokens = {{ capacity = 10000 }}
+resources.tokens = {{ capacity = 10000, burst = 10000 }}
 resources.slots = {{ capacity = {SLOTS}, in_flight = true }}
 resources.usd = {{ capacity = 10000, resets = "month" }}
 resources.fee = {{ capacity = 1e9, resets = "month" }}

@@ -41,7 +41,7 @@ def fail_in_every_way(candidates, go_on):
 
 def quota_file(folder, extra=""):
     file = folder / "pools.toml"
-    file.write_text(f'[pools.p]\nkind = "quota"\nresources.x.capacity = 100\n{extra}')
+    file.write_text(f'[pools.p]\nkind = "quota"\nresources.x = {{ capacity = 100, burst = 100 }}\n{extra}')
     return file
 
 

@@ -125,6 +125,30 @@ def test_no_window_holds_more_than_its_limit_with_calls_that_are_larger_than_its
     assert len(trial.served("large")) == 5 and max(windows) <= 100
 
 
+PLAIN = {"resources": {"x": {"capacity": 100, "per": "10s"}}}
+
+
+def fullest_window(calls):
+    return max(
+        sum(each.amounts["x"] for each in calls if 0 <= each.served - first.served < 9.999) for first in calls
+    )
+
+
+@pytest.mark.parametrize("sizes", [[1], [7], [20], [30], [50], [100], [1, 30], [3, 12, 25]])
+def test_without_a_burst_no_window_holds_more_than_the_capacity_and_nine_tenths_are_used(sizes):
+    members = [busy(f"m{size}", {"x": size}, starts=30) for size in sizes]
+    calls = Trial(Case({}, members, settings=PLAIN)).run(230).served()
+    assert fullest_window(calls) <= 100
+    assert sum(each.amounts["x"] for each in calls) > (0.89 if len(sizes) == 1 else 0.7) * 100 * 20
+
+
+def test_the_first_large_try_in_an_idle_pool_without_a_burst_passes():
+    trial = Trial(Case({}, [Member("a")], settings=PLAIN)).run(1)
+    call = trial.call("a", {"x": 80}, timeout=0)
+    trial.run(0.1)
+    assert call.served
+
+
 def test_a_call_that_no_window_could_hold_is_refused_at_once():
     trial = Trial(
         Case({}, [Member("a")], settings={"resources": {"x": {"capacity": 100, "window": "10s"}}})

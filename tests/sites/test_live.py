@@ -81,7 +81,7 @@ def test_a_device_is_pinned_even_where_it_does_not_fit(tmp_path):
 
 
 def test_an_agent_of_a_quota_pool_keeps_its_resources(tmp_path):
-    file = pool_file(tmp_path, kind="quota", extra="resources.y = { capacity = 5 }")
+    file = pool_file(tmp_path, kind="quota", extra="resources.y = { capacity = 5, burst = 5 }")
     with (
         Service("serve", file, "--fresh") as site,
         Agent(site.address, pool="p", name="a", weight=1, privacy="none", uses={"x": 1}) as agent,

@@ -13,7 +13,13 @@ import pytest
 from tests.support.programs import need
 from tests.support.services import Service, until
 
-ROOMY = "resources = { tokens.capacity = 1e9, requests.capacity = 1e6, usd.capacity = 1e6 }"
+
+def buckets(**rates):
+    """Resources that gain so much a second, and hold as much."""
+    return "".join(f"resources.{name} = {{ capacity = {n}, burst = {n} }}\n" for name, n in rates.items())
+
+
+ROOMY = buckets(tokens=1e9, requests=1e6, usd=1e6)
 HELLO = [{"role": "user", "content": "Why is the sky blue?"}]
 # What to install beside today's SDKs, to get each of the others.
 SDKS = {

@@ -10,9 +10,10 @@ SUPPLY += 'resources = { x = { capacity = 1000, per = "1s" }, y = { capacity = 1
 KINDS = {
     "long": SUPPLY + 'lease = "120s"\n',
     "short": SUPPLY + 'lease = "3s"\n',
-    "quota": 'kind = "quota"\nstep_deadline = 4\nresources = { x.capacity = 1000, y.capacity = 1000 }\n',
+    "quota": 'kind = "quota"\nstep_deadline = 4\n'
+    + "".join(f"resources.{name} = {{ capacity = 1000, burst = 1000 }}\n" for name in "xy"),
     "slow": 'kind = "quota"\nstep_deadline = 4\n'
-    + "".join(f'resources.{name} = {{ capacity = 1000, per = "30d" }}\n' for name in "xy"),
+    + "".join(f'resources.{name} = {{ capacity = 1000, per = "30d", burst = 1000 }}\n' for name in "xy"),
 }
 POOLS = 100
 

@@ -82,7 +82,7 @@ def test_a_slow_buckets_level_outlasts_a_restart_and_fresh(tmp_path, store):
     def level():
         return pool.metrics()("ldp_aimd_quota_available")
 
-    file = teams_file(tmp_path, {"usd": 'capacity = 100, per = "1d"'}, "", 'lease = "2s"')
+    file = teams_file(tmp_path, {"usd": 'capacity = 100, per = "1d", burst = 100'}, "", 'lease = "2s"')
     with Service("serve", file, *store, "--fresh") as pool:
         assert spend(pool, 5, team="") == 5
         for stop, least in (pool.terminate, 95), (pool.kill, 94):

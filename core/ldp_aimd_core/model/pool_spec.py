@@ -30,10 +30,7 @@ class PoolSpec:
     limits: tuple[Limit, ...] = ()  # of a quota pool, one for each resource; empty in any other
     teams: Mapping[str, TeamSpec] = field(default_factory=dict)  # by name; empty in a pool without teams
     timezone: str = "UTC"  # the IANA zone whose midnights start the periods of resources that reset
-    notes: tuple[str, ...] = field(default=(), compare=False)  # warnings about how the file was read
 
     def with_capacity(self, capacity: tuple[float, ...]) -> Self:
-        limits = tuple(
-            replace(limit, capacity=each) for limit, each in zip(self.limits, capacity, strict=False)
-        )
+        limits = tuple(limit.with_capacity(each) for limit, each in zip(self.limits, capacity, strict=False))
         return replace(self, params=replace(self.params, capacity=capacity), limits=limits)

@@ -22,7 +22,8 @@ The guarantee is that in any window of time, the root grants at most rate x wind
 A grant is taken from one token bucket at the moment when it is made. Two things are taken before they are
 used: a block that a member spends on many small calls, and what is kept for a caller that cannot wait. Until
 they are used or given back, the bucket is shallower by as much. A call that is larger than the burst passes
-on a full bucket and leaves a debt, so a window can hold the excess of one such call besides. A member hands
+on a full bucket and leaves a debt, so a window can hold the excess of one such call besides, unless the limit
+is stated for any window (window.py). A member hands
 back a grant that has been long on its way (member/calls.py).
 
 Slots are counted until their call ends, or until its member has been silent for a lease. A budget is charged

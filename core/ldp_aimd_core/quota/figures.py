@@ -36,7 +36,7 @@ def standing(seat: Seat, now: float) -> Standing:
             full_in = min(resource.bucket.wait(resource.bucket.depth, now), limit.per)
             # If all members go on alone at these rates, they are within the pool's.
             recent *= min(resource.bucket.rate / pool.recent[name], 1.0) if pool.recent[name] > 0 else 0.0
-        reserved /= limit.per or math.inf
+        reserved = limit.with_capacity(reserved).rate
         figures.append(
             Figures(limit, _left(resource, share, now), full_in, recent, reserved, pool.floors[name])
         )

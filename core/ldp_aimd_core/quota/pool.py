@@ -134,7 +134,7 @@ class QuotaPool:
         """Put the capacities in force, and with them every floor and cap."""
         for limit, capacity in zip(self.spec.limits, self.supply.params.capacity, strict=True):
             resource = self.resources[limit.name]
-            resource.limit = self.stated.applied(replace(limit, capacity=capacity))
+            resource.limit = self.stated.applied(limit.with_capacity(capacity))
             if isinstance(resource, Budget):
                 resource.configure(resource.limit, self.spec.timezone, self.spec.teams, now)
         self.review(now)
@@ -288,7 +288,7 @@ class QuotaPool:
             resource = Slots(name, limit, now)
         else:
             resource = Rate(name, limit, now)
-            resource.restore(0.0 if self.census.is_open(now) else limit.burst, now)
+            resource.restore(0.0 if self.census.is_open(now) else None, now)
         self._pause(resource, self.starts_at, 0.0, now)
         return resource
 

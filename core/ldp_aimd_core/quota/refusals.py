@@ -25,10 +25,10 @@ def never_fits(call: Call) -> Refusal | None:
             cause = f"the pool has only {limit.capacity:g} slots of {limit.name}, not {amount:g}"
             return _refusal(call, share, (0.0, "invalid", f"amounts: {cause}"))
         needs = f"the call needs {amount:,.10g} of {limit.name}"
-        if limit.window and amount > (whole := limit.capacity + limit.burst):
-            cause = f"{needs}, but at most {whole:,.10g} may pass in any {limit.per:g} s"
+        if limit.window and amount > limit.capacity:
+            cause = f"{needs}, but at most {limit.capacity:,.10g} may pass in any {limit.per:g} s"
             return _refusal(call, share, (0.0, "too_large", cause))
-        if (debt := (amount - limit.burst) / limit.rate) > call.ask.timeout:
+        if not limit.window and (debt := (amount - limit.burst) / limit.rate) > call.ask.timeout:
             cause = (
                 f"{needs}, which is more than the burst of {limit.burst:,.10g} and would hold other calls "
                 f"up for {debt:,.3g} s; ask for less, or give it a timeout of at least as long"

@@ -5,8 +5,9 @@ from abc import ABC, abstractmethod
 
 from ldp_aimd_core.model.limit import Limit
 from ldp_aimd_core.model.token_bucket import TokenBucket
-from ldp_aimd_core.quota.messages import Ask
+from ldp_aimd_core.quota.messages import TRANSIT_SECONDS, Ask
 from ldp_aimd_core.quota.shares import Share
+from ldp_aimd_core.quota.window import Window
 
 # A hundred calls of 0.05 must fit a limit of 5, whatever their sum rounds to.
 ROUNDING = 1e-12
@@ -90,8 +91,7 @@ class Rate(Resource):
         super().__init__(pool, limit, now)
         self.bucket = TokenBucket(limit.rate, limit.most, 0.0, now)
         self._for_floors = TokenBucket(limit.rate, limit.most, 0.0, now)
-        # Under a window: what the bucket would hold if it had had no bottom since the last grant.
-        self._saved = TokenBucket(limit.rate, math.inf, 0.0, now)
+        self._window = Window(limit.per) if limit.window else None
         # Calls that hang and then all fail must not release a flood, so their refunds have a limit of their
         # own.
         self._late_refunds = TokenBucket(limit.burst / limit.per, limit.burst, limit.burst, now)
@@ -108,16 +108,24 @@ class Rate(Resource):
         rate = limit.rate * max(part - withheld, 0.0)
         for bucket in self.bucket, self._for_floors:
             bucket.resize(rate, max(self.burst - self.set_aside, 0.0), now)
-        self._saved.resize(rate, math.inf, now)
+        if not limit.window:
+            self._window = None
+        elif self._window is None or self._window.seconds != limit.per:
+            self._window = Window(limit.per)
+            self.restore(self.bucket.level, now)
         self._late_refunds.resize(limit.burst / limit.per, limit.burst, now)
 
-    def restore(self, level: float, now: float) -> None:
-        for bucket in self.bucket, self._for_floors, self._saved:
-            bucket.add(level - bucket.fill(now), now)
+    def restore(self, level: float | None, now: float) -> None:
+        """Go on from the level that others have left, or with None from a bucket that was never used."""
+        limit = self.limit
+        for bucket in self.bucket, self._for_floors:
+            bucket.add((limit.burst if level is None else level) - bucket.fill(now), now)
+        if self._window and level is not None:
+            self._window.assume(limit.rate, limit.burst - level, now)
 
     def pause(self, until: float, lost: float, now: float) -> None:
         """Gain nothing before `until`, and lose what refills in `lost` seconds."""
-        for bucket in self.bucket, self._for_floors, self._saved:
+        for bucket in self.bucket, self._for_floors:
             bucket.add(-min(bucket.rate * lost, max(bucket.fill(now), 0.0)), now)
             bucket.filled_at = max(bucket.filled_at, until)
 
@@ -130,9 +138,9 @@ class Rate(Resource):
         bucket = self._for_floors if share.path[0].is_behind_floor(now) else self.bucket
         # A full bucket is enough, both for a call that is larger and for two calls that wait for each other.
         wait = bucket.wait(max(min(amount, self.burst), min(amount + ahead, bucket.depth)), now)
-        if amount > self.burst and self.limit.window:
-            # Its debt keeps the window after it within the capacity, and this does so for the one before it.
-            return max(wait, self._saved.wait(amount, now))
+        if self._window and max(amount, ahead) > self.burst:
+            room = self.limit.capacity * (self.burst / self.limit.burst + ROUNDING) - self.set_aside
+            return max(wait, self._window.wait(room - amount - ahead, now))
         return wait
 
     def cap_wait(self, share: Share, amount: float, ask: Ask, now: float) -> float:
@@ -146,8 +154,8 @@ class Rate(Resource):
         self.granted += amount
         self.bucket.add(-amount, now)
         self._for_floors.add(-amount, now)
-        if self.limit.window:
-            self._saved.add(self.bucket.level - self._saved.fill(now), now)
+        if self._window:
+            self._window.add(amount, now)
 
     def correct(self, share: Share, amount: float, age: float, now: float) -> float:
         if amount > 0:
@@ -158,6 +166,8 @@ class Rate(Resource):
             amount = min(amount, most)
             self.granted += amount
             self.bucket.add(-amount, now)
+            if self._window:
+                self._window.add(amount, now)
             return amount
         refund = -amount if self.takes_refund(age, now) else 0.0
         if age > max(self.limit.per, self.burst / (self.limit.rate or math.inf)):
@@ -166,6 +176,8 @@ class Rate(Resource):
         self.returned += refund
         self.bucket.add(refund, now)
         self._for_floors.add(refund, now)
+        if self._window:  # a refund must be forgotten no later than its grant is
+            self._window.add(-refund, now - age - TRANSIT_SECONDS)
         return -refund
 
     def takes_refund(self, age: float, now: float) -> bool:
@@ -174,6 +186,8 @@ class Rate(Resource):
 
     def put_aside(self, amount: float, now: float) -> None:
         super().put_aside(amount, now)
+        if self._window:  # it counts from when it is used
+            self._window.add(-amount, now)
         if self.set_aside < ROUNDING * self.burst:
             self.set_aside = 0.0
         for bucket in self.bucket, self._for_floors:

@@ -33,7 +33,7 @@ class SlowRate(Rate):
         self._clock, self._stated_rate = clock, limit.rate
         self._confirmed = self._proposed = stored
         self.writing = False  # a write to the store is under way
-        self.restore(limit.burst if stored is None else self._restored(now), now)
+        self.restore(None if stored is None else self._restored(now), now)
 
     def wait(self, share: Share, amount: float, ahead: float, now: float) -> float:
         if self.writing and not self.is_written(share, now):

@@ -10,7 +10,7 @@ from typing import Any
 from ldp_aimd_services.aggregator.campaign import Campaign
 from ldp_aimd_services.aggregator.server import Aggregator
 from ldp_aimd_services.aggregator.settings import Source
-from ldp_aimd_services.serving.listening import Address, log
+from ldp_aimd_services.serving.listening import Address
 from ldp_aimd_services.serving.signals import finish_on_signal
 from ldp_aimd_services.store.address import open_store
 from ldp_aimd_services.store.files import default_store, named_store
@@ -30,8 +30,6 @@ async def run_aggregator(
 ) -> AsyncIterator[Aggregator]:
     """Its `done` is resolved by a signal. The `options` are those of `Aggregator`."""
     settings = source.load()
-    for note in () if upstream else settings.file.notes:
-        log.warning("%s", note)
     records: Store | None
     if election is not None:
         lock, lease = open_store(election)

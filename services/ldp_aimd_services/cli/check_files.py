@@ -42,7 +42,7 @@ def check_file(path: Path) -> tuple[str, list[str], AgentFile | Settings | None]
     settings = (
         Settings(file) if warnings else Source(path).load()
     )  # which compares the tokens with each other
-    return "pools file", [*warnings, *file.notes], settings
+    return "pools file", warnings, settings
 
 
 def _check_secrets(path: Path, file: object) -> list[str]:

@@ -7,12 +7,10 @@ from ldp_aimd_core.model import limits
 from ldp_aimd_core.model.durations import seconds
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError
-from ldp_aimd_core.model.limit import Limit
+from ldp_aimd_core.model.limit import WINDOW_BURST, Limit
 from ldp_aimd_core.model.wall_clock import PERIODS
 from ldp_aimd_services.config.section import Section, flag, one_of
 
-# Under a `window`, this part of the capacity is the burst unless the file gives one.
-_WINDOW_BURST = 0.1
 _LEAST_BURST_SECONDS = 0.001  # an event loop's timers are no finer
 
 
@@ -38,34 +36,25 @@ def read_limit(name: str, resource: Section) -> Limit:
 
 
 def _rate(name: str, capacity: float, resource: Section) -> Limit:
-    burst, window = resource.get("burst", check_capacity), resource.get("window", period)
+    per, window = resource.get("per", period), resource.get("window", period)
+    burst = resource.get("burst", check_capacity)
     if burst == 0:
         raise resource.error(
-            "a burst of 0 would let no call through; give at least the size of one call, or use window in "
-            'place of per for "at most so much in any window"'
+            "a burst of 0 would let no call through; give at least the size of one call, or leave it out"
         )
-    if window is None:
-        return Limit(name, capacity, resource.get("per", period) or 1.0, burst or capacity or 1.0)
-    if "per" in resource:
+    if per and window:
         raise resource.error("give per for a rate or window for a limit in any window, and not both")
-    if not capacity:
-        return Limit(name, 0.0, window, burst or 1.0, window=True)
+    if burst and not window:
+        return Limit(name, capacity, per or 1.0, burst)
+    if not (span := window or per):
+        raise resource.error(
+            f'say what the capacity of {capacity:,.10g} is for: add per = "1s" or per = "1m" for a rate, '
+            'resets = "month" for a budget, or in_flight = true for calls that run at once'
+        )
     # A window holds the burst and what refills meanwhile, so those two share the capacity.
-    burst = burst or max(_WINDOW_BURST * capacity, 1.0 if capacity >= 2 else 0.0)
-    if burst >= capacity:
+    if burst and burst >= capacity > 0:
         raise resource.error("under a window the burst comes out of the capacity, so it must be smaller")
-    return Limit(name, capacity - burst, window, burst, window=True)
-
-
-def default_burst_note(resource: Section, limit: Limit) -> str | None:
-    """Warn of a bucket that lets twice its capacity through in one period, unless the file asks for that."""
-    if "burst" in resource or "window" in resource or limit.per <= 1 or not limit.capacity:
-        return None
-    return (
-        f"{limit.name} has no burst, so up to {2 * limit.capacity:,.10g} may pass within {limit.per:,.10g} "
-        f"s. If the limit is {limit.capacity:,.10g} in any such window, write window in place of per; "
-        "if not, give a burst"
-    )
+    return Limit(name, capacity, span, burst or WINDOW_BURST * capacity or 1.0, window=True)
 
 
 def period(value: Any) -> float:

@@ -19,7 +19,7 @@ from ldp_aimd_core.model.params import Kind, PoolParams, RuleName
 from ldp_aimd_core.model.percent import Percent, percent
 from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_services.config.agent import AgentFile, ServerTls, client_tls, server_tls
-from ldp_aimd_services.config.buckets import default_burst_note, period, read_limit
+from ldp_aimd_services.config.buckets import period, read_limit
 from ldp_aimd_services.config.gateway import read_gateway
 from ldp_aimd_services.config.section import (
     Reader,
@@ -137,11 +137,6 @@ class PoolsFile:
     retired: tuple[str, ...] = ()  # budgets, as POOL.RESOURCE, and sites, that may be dropped while in use
     gateway: dict[str, AgentFile] = field(default_factory=dict)  # by team
 
-    @property
-    def notes(self) -> list[str]:
-        """Warnings about how the file was read."""
-        return [f"pool {name}: {note}" for name, pool in self.pools.items() for note in pool.notes]
-
 
 def read_pools(path: str | os.PathLike[str], gateway_token: Path | None = None) -> PoolsFile:
     """`gateway_token` is the file of a gateway's own token, if the pools file names none."""
@@ -206,7 +201,7 @@ def _pool(title: str, pool: Section, live: bool) -> PoolSpec:
     spec = PoolSpec(title, params, max_members=members, limits=quota, fallback=_fallbacks(resources))
     spec = replace(spec, reserved=_reserves(pool, spec))
     if kind == "quota":
-        return with_teams(_quota(spec, pool, list(resources.values())), pool)
+        return with_teams(_quota(spec, pool), pool)
     for section in pool, *resources.values():
         for key in section.values.keys() & {"teams", "timezone", "in_flight", "resets", "window"}:
             raise section.error(f'{key} is for a quota pool; remove it, or set kind = "quota"')
@@ -225,8 +220,6 @@ def _fallbacks(resources: dict[str, Section]) -> dict[str, float]:
     fallbacks = {}
     for title, resource in resources.items():
         if (fallback := resource.get("fallback", check_capacity)) is not None:
-            if "window" in resource:
-                raise resource.error("a limit in any window has no fallback; use per and burst")
             if fallback > resource.values["capacity"]:
                 raise resource.error(
                     "the fallback is above the capacity, which is the most that is ever in force"
@@ -266,7 +259,7 @@ def _reserves(pool: Section, spec: PoolSpec) -> dict[str, tuple[float, ...]]:
     return reserves
 
 
-def _quota(spec: PoolSpec, pool: Section, resources: list[Section]) -> PoolSpec:
+def _quota(spec: PoolSpec, pool: Section) -> PoolSpec:
     for key in "rule", "handover", "turn", "restart_delay":
         if key in pool:
             raise pool.error(f"a quota pool has no {key}; remove it")
@@ -282,7 +275,6 @@ def _quota(spec: PoolSpec, pool: Section, resources: list[Section]) -> PoolSpec:
         params=replace(spec.params, lease=lease, per=tuple(limit.per for limit in spec.limits)),
         step_interval=max(interval, _LEAST_QUOTA_STEP),
         step_deadline=deadline,
-        notes=tuple(filter(None, map(default_burst_note, resources, spec.limits))),
         throttle_floor=spec.throttle_floor if floor is None else floor.of(1),
         throttle_pause=spec.throttle_pause if pause is None else pause,
     )

@@ -129,7 +129,7 @@ def from_values(given: dict[str, Any], path: Path) -> Scenario:
         changes=tuple(sorted((*scenario.changes, *reloads), key=lambda change: change.step)),
         calls=read_calls.calls(),
         logs=tuple(read_calls.logs()),
-        notes=(*pool.notes, *notes),
+        notes=tuple(notes),
         teams=teams,
         clock=scenario.clock if read_calls.start is None else ReplayClock(read_calls.start),
     )

@@ -362,7 +362,7 @@ with AgentClient(sys.argv[1]) as agent:
 
 def test_sdks_of_a_year_ago_work(sdks, tmp_path, vendor):
     with (
-        aggregator(tmp_path, p="resources.tokens.capacity = 1e6") as serving,
+        aggregator(tmp_path, p="resources.tokens = { capacity = 1e6, burst = 1e6 }") as serving,
         Proxy(serving, vendor) as service,
     ):
         printed = run_python(OLD_SDKS, sdks("a year old"), service.address, f"http://{vendor.address}")

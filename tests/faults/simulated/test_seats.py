@@ -115,7 +115,9 @@ def test_a_cap_that_is_lifted_while_the_stream_is_down_is_lifted():
 
 
 def test_a_pool_that_is_removed_during_a_write_is_not_written_again():
-    pool = TeamSimulation(0, CALM, POOL, [Work("a", CALL)], other="resources.x.capacity = 1").run(1)
+    pool = TeamSimulation(
+        0, CALM, POOL, [Work("a", CALL)], other="resources.x = { capacity = 1, burst = 1 }"
+    ).run(1)
     pool.records.pause(2)
     pool.run(1).members.pop("a-1").kill()
     pool.run(0.1).leader.driver.close("removed")

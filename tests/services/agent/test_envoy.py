@@ -24,8 +24,8 @@ pytestmark = pytest.mark.slow
 POOLS = """
 [pools.p]
 kind = "quota"
-resources.tokens = { capacity = 1000, per = "30d" }
-resources.requests = { capacity = 30, per = "30d" }
+resources.tokens = { capacity = 1000, per = "30d", burst = 1000 }
+resources.requests = { capacity = 30, per = "30d", burst = 30 }
 """
 
 

@@ -12,7 +12,7 @@ import pytest
 from pytest import approx
 
 from ldp_aimd import AgentClient, ExhaustedError, InputError
-from tests.support.llm import HELLO, ROOMY, Proxy, aggregator, chat_request
+from tests.support.llm import HELLO, ROOMY, Proxy, aggregator, buckets, chat_request
 from tests.support.llm_vendor import LlmVendor
 from tests.support.services import until
 
@@ -41,7 +41,9 @@ def take_slot(service, timeout=30, **more):
 
 def test_a_call_names_its_pool_when_there_are_several(tmp_path, vendor):
     with (
-        aggregator(tmp_path, p=ROOMY, q='resources.x = { capacity = 600, per = "1m" }') as serving,
+        aggregator(
+            tmp_path, p=ROOMY, q='resources.x = { capacity = 600, per = "1m", burst = 600 }'
+        ) as serving,
         Proxy(serving, vendor, top='pools = ["q"]') as service,
     ):
         assert "name one of q, p" in post(service, "acquire", amounts={}).json["error"]
@@ -141,7 +143,7 @@ def test_the_vendor_never_has_more_calls_than_the_pool_has_slots(tmp_path, vendo
 
 
 def test_a_spent_budget_refuses_at_once_and_says_when_it_resets(tmp_path, vendor):
-    budget = 'resources.requests.capacity = 100\nresources.usd = { capacity = 10, resets = "day" }' + TEAMS
+    budget = buckets(requests=100) + 'resources.usd = { capacity = 10, resets = "day" }' + TEAMS
     cause = r"needs 4 of usd, but only (2|1\.9\d*) is left until it resets in \d+:\d\d:\d\d"
     with (
         aggregator(tmp_path, "--store", tmp_path / "store", p=budget) as serving,
@@ -196,7 +198,9 @@ def test_retry_after_says_when_to_come_back(tmp_path, vendor, cause):
 )
 def test_without_a_leader_it_is_ready_only_while_it_can_serve(tmp_path, vendor, on_expiry, reserve, ready):
     with (
-        aggregator(tmp_path, p=f'lease = "2s"\nresources.tokens.capacity = 10000{reserve}') as serving,
+        aggregator(
+            tmp_path, p=f'lease = "2s"\nresources.tokens = {{ capacity = 10000, burst = 10000 }}{reserve}'
+        ) as serving,
         Proxy(serving, vendor, top=f'on_expiry = "{on_expiry}"', more='max_wait = "3s"') as proxy,
     ):
         for _ in range(30):

@@ -8,13 +8,13 @@ import openai
 import pytest
 from pytest import approx
 
-from tests.support.llm import HELLO, ROOMY, Proxy, aggregator
+from tests.support.llm import HELLO, ROOMY, Proxy, aggregator, buckets
 from tests.support.llm_vendor import NO_CREDIT, LlmVendor, prose
 from tests.support.services import until
 
 pytestmark = pytest.mark.slow
 
-SPLIT = "resources = { input_tokens.capacity = 1e9, output_tokens.capacity = 1e9, usd.capacity = 1e6 }"
+SPLIT = buckets(input_tokens=1e9, output_tokens=1e9, usd=1e6)
 ROUTES = '{ "*" = ["spend"], "gpt-4o*" = ["p", "spend"], "gpt-4o-mini*" = ["mini", "spend"] }'
 
 
@@ -128,7 +128,7 @@ def test_the_file_prices_a_model_that_is_not_listed_and_an_unpriced_one_is_refus
 
 
 def test_a_limit_that_calls_are_never_charged_is_warned_of_once(tmp_path):
-    pool = "resources = { tokens.capacity = 1e6, monthly_tokens.capacity = 1e6 }"
+    pool = buckets(tokens=1e6, monthly_tokens=1e6)
     with aggregator(tmp_path, p=pool) as serving, LlmVendor() as vendor, Proxy(serving, vendor) as proxy:
         assert [proxy.chat().status for _ in range(2)] == [200, 200]
         until(lambda: "never charged monthly_tokens" in proxy.log)

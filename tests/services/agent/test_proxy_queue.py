@@ -56,7 +56,7 @@ def test_a_team_at_its_cap_in_one_pool_holds_no_slots_in_another(tmp_path):
 
 def test_calls_that_wait_for_a_paused_pool_take_nothing_from_a_shared_one(tmp_path):
     pause, rate, burst, count = 6, 6, 2, 20
-    own = 'resources.requests = { capacity = 1000, per = "1s" }'
+    own = 'resources.requests = { capacity = 1000, per = "1s", burst = 1000 }'
     shared = slots(4) + f'resources.requests = {{ capacity = {rate}, per = "1s", burst = {burst} }}'
     models = '{ gpt-4o = ["shared", "own"], gpt-4o-mini = ["shared"] }'
     with ThreadPoolExecutor(count) as threads, ExitStack() as stack:

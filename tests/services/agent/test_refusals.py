@@ -14,7 +14,8 @@ pytestmark = pytest.mark.slow
 
 SECONDS = 900  # in which the pool gains one request
 LIMITS = (
-    'resources.tokens = { capacity = 1e6, per = "1s" }\nresources.requests = { capacity = 4, per = "1h" }'
+    'resources.tokens = { capacity = 1e6, per = "1s", burst = 1e6 }\n'
+    'resources.requests = { capacity = 4, per = "1h", burst = 4 }'
 )
 CALL = {"tokens": 10, "requests": 1}
 

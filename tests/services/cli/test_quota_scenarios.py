@@ -14,7 +14,7 @@ POOL = """
 [pools.llm]
 kind = "quota"
 resources.tokens = { capacity = 60000, per = "1m", burst = 1000 }
-resources.requests = { capacity = 50 }
+resources.requests = { capacity = 50, burst = 50 }
 [agent_defaults]
 privacy = "none"
 weight = 1

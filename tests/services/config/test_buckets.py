@@ -17,15 +17,16 @@ def pool(save):
     ("keys", "bucket"),
     [
         ('capacity = 180, window = "1m"', (162, 60, 18)),
+        ('capacity = 180, per = "1m"', (162, 60, 18)),
         ('capacity = 180, window = "1m", burst = 3', (177, 60, 3)),
-        ('capacity = 3, window = "1m"', (2, 60, 1)),
+        ('capacity = 3, window = "1m"', (2.7, 60, 0.3)),
         ('capacity = 1000, per = "31d", burst = 50', (1000, 31 * 86_400, 50)),
-        ('capacity = 1000, per = "365d"', (1000, 365 * 86_400, 1000)),
+        ("capacity = 1000, burst = 50", (1000, 1, 50)),
     ],
 )
 def test_a_limit_becomes_a_refill_and_a_burst(pool, keys, bucket):
-    params = pool(keys).params
-    assert (*params.capacity, *params.per, *params.quota.burst) == pytest.approx(bucket)
+    (limit,) = pool(keys).limits
+    assert (limit.rate * limit.per, limit.per, limit.burst) == pytest.approx(bucket)
 
 
 @pytest.mark.parametrize(
@@ -35,7 +36,7 @@ def test_a_limit_becomes_a_refill_and_a_burst(pool, keys, bucket):
         ('capacity = 1000, window = "1h", burst = 0.0', "a burst of 0"),
         ('capacity = 180, window = "1m", burst = 180', "must be smaller"),
         ('capacity = 180, window = "1m", per = "1m"', "not both"),
-        ('capacity = 180, window = "1m", fallback = 90', "has no fallback"),
+        ("capacity = 30", 'say what the capacity of 30 is for: add per = "1s"'),
         ("capacity = 180, window = 0", "not a positive duration"),
         ('capacity = 180, per = "400d"', "366 days"),
     ],
@@ -50,7 +51,6 @@ def test_only_a_quota_has_a_window(pool):
         pool('capacity = 180, window = "1m"', "supply")
 
 
-def test_a_default_burst_that_doubles_a_period_is_warned_of(pool):
-    (note,) = pool('capacity = 180, per = "1m"').notes
-    assert "up to 360 may pass within 60 s" in note
-    assert not pool('capacity = 180, per = "1m", burst = 180').notes
+def test_a_lower_capacity_takes_the_burst_down_with_it(pool):
+    (limit,) = pool('capacity = 180, per = "1m", fallback = 10').with_capacity((10,)).limits
+    assert (limit.rate * 60, limit.burst) == pytest.approx((9, 1))

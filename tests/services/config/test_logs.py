@@ -15,7 +15,7 @@ from ldp_aimd_services.config.scenario import read_scenario
 POOL = """
 [pools.api]
 kind = "quota"
-resources.requests = { capacity = 1 }
+resources.requests = { capacity = 1, burst = 1 }
 [[agents]]
 name = "a"
 weight = 1

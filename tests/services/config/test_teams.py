@@ -60,7 +60,7 @@ def test_a_pool_needs_no_rate_and_no_teams(save, resource):
         ("Europe/Berlin", "+01:00", 'there is no time zone "+01:00"'),
         ("Europe/Berlin", "Europe", 'there is no time zone "Europe"'),
         ("Europe/Berlin", "localtime", 'there is no time zone "localtime"'),
-        (', resets = "month"', "", "only a limit that resets has a timezone"),
+        ('resets = "month"', 'per = "1m"', "only a limit that resets has a timezone"),
         ('"quota"', '"supply"', "is for a quota pool"),
         ("weight = 3", "weight = 0", "teams.search.weight: must be a number from"),
         ("weight = 3", "wieght = 3", 'teams.search: unknown key "wieght" (did you mean "weight"?)'),
@@ -86,7 +86,7 @@ def test_a_mistake_is_refused_with_its_place_and_cause(save, refusal, old, new, 
 
 
 def test_an_empty_table_of_teams_is_refused(save, refusal):
-    text = '[pools.p]\nkind = "quota"\nresources.x.capacity = 1\n[pools.p.teams]'
+    text = '[pools.p]\nkind = "quota"\nresources.x = { capacity = 1, burst = 1 }\n[pools.p.teams]'
     assert "there is no team" in refusal(read_pools, save(text))
 
 

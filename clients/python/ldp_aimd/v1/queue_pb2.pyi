@@ -732,6 +732,7 @@ class Figures(google.protobuf.message.Message):
     per_seconds: builtins.float
     burst: builtins.float
     window: builtins.bool
+    """No span of `per_seconds` holds more than the capacity, so the burst comes out of it."""
     in_flight: builtins.bool
     resets: builtins.str
     """"day", "week" or "month" for a budget."""

@@ -217,7 +217,7 @@ def test_the_same_command_in_another_folder_does_not_start_from_nothing(tmp_path
 
 
 def test_no_store_is_made_until_a_reload_adds_a_budget(tmp_path):
-    with Billing(tmp_path, TEAMS + "resources.usd.capacity = 1000") as serving:
+    with Billing(tmp_path, TEAMS + "resources.usd = { capacity = 1000, burst = 1000 }") as serving:
         assert not list(tmp_path.glob("*.db")) and "keeps no bill" in serving.operate("usage").stderr
         serving.write(POOL)
         until(lambda: "reloaded" in serving.log)

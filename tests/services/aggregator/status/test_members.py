@@ -19,7 +19,9 @@ SCRIPT = "<script>document.title='x'</script>[bold]"
 def service(tmp_path):
     (tmp_path / "operator").write_text("right\n")
     (tmp_path / "wrong").write_text("wrong\n")
-    file = pool_file(tmp_path, extra='[pools.q]\nkind = "quota"\nresources.x.capacity = 1000\n')
+    file = pool_file(
+        tmp_path, extra='[pools.q]\nkind = "quota"\nresources.x = { capacity = 1000, burst = 1000 }\n'
+    )
     file.write_text('operator_token_file = "operator"\n' + file.read_text())
     with Service("serve", file, "--fresh") as service:
         yield service
