@@ -32,7 +32,7 @@ class _Aggregator:
 
     def __init__(self, file, flags, environment):
         self.address, self._http = free_address(), free_address()
-        arguments = [file, "--listen", self.address, "--http", self._http, *flags]
+        arguments = [file, "--listen", self.address, "--http", self._http, "--insecure", *flags]
         self._arguments = arguments, environment, file.with_suffix(".log")
         self.start()
 

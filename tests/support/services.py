@@ -91,6 +91,7 @@ class Service:
 
     def start(self, *flags):
         arguments = [self.command, self.file, *self._addresses(), *flags]
+        arguments += ["--insecure"] * (self.command == "serve")  # so that teams with caps need no tokens
         with self._log.open("a") as log:
             self.process = subprocess.Popen(
                 [*self._program, *map(str, arguments)], stdout=log, stderr=log, env=self._env

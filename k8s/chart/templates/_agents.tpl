@@ -67,6 +67,9 @@
     {{- end }}
     - --listen={{ $sidecar | ternary "127.0.0.1" "0.0.0.0" }}:7072
     - --http=0.0.0.0:7073
+    {{- if not .agent.config.service_tls }}
+    - --mesh
+    {{- end }}
     - --keep-trying
     - --log-format=json
   env:

@@ -29,6 +29,9 @@ spec:
             - --listen=0.0.0.0:7070
             - --http=0.0.0.0:7071
             - --log-format=json
+            {{- if not .Values.tls.enabled }}
+            - --mesh
+            {{- end }}
             # A lone aggregator holds the election too, so that no scaling or rollback leaves two serving.
             - --election=kubernetes://{{ include "ldp-aimd.name" . }}
               {{- if ne .Values.aggregator.electionLease "3s" }}?lease={{ .Values.aggregator.electionLease }}{{ end }}

@@ -37,6 +37,9 @@ spec:
             - --http=0.0.0.0:7071
             - --keep-trying
             - --log-format=json
+            {{- if not .Values.tls.enabled }}
+            - --mesh
+            {{- end }}
           ports:
             - {name: grpc, containerPort: 7070}
             - {name: http, containerPort: 7071}

@@ -25,7 +25,14 @@ from ldp_aimd_services.agent.room import Room
 from ldp_aimd_services.agent.served import ServedAgent, ServedAgents
 from ldp_aimd_services.agent.source import ByTeam
 from ldp_aimd_services.agent.watched import Watched
-from ldp_aimd_services.serving.listening import Address, GrpcListener, HttpListener, check_exposure, log
+from ldp_aimd_services.serving.listening import (
+    Address,
+    GrpcListener,
+    HttpListener,
+    check_encryption,
+    check_exposure,
+    log,
+)
 from ldp_aimd_services.serving.signals import finish_on_signal
 from ldp_aimd_services.serving.tls import grpc_credentials, http_context, read_certificates, read_context
 
@@ -63,13 +70,19 @@ class Service:
             self._closing.add(closing := asyncio.create_task(self._close_when_idle(agent)))
             closing.add_done_callback(self._closing.discard)
 
-    async def run(self, listen: Address | None, insecure: bool, done: "asyncio.Future[None]") -> None:
+    async def run(
+        self, listen: Address | None, insecure: bool, mesh: bool, done: "asyncio.Future[None]"
+    ) -> None:
         """Serve until `done` is resolved. If an agent fails first, raise its error."""
+        addresses, guarded = [listen, self._http], insecure or self._guard.active
+        check_exposure(addresses, guarded, "add service_token_file to the agent's file")
+        table = "[service_tls]" if "" in self._teams else "[gateway.service_tls]"
+        check_encryption(addresses, insecure or mesh or bool(self._file.service_tls), table)
         sys.setswitchinterval(_SWITCH_SECONDS)
         async with AsyncExitStack() as stack:
             self._proxy.start()
             stack.push_async_callback(self._proxy.close)
-            listeners, places = await self._listen(stack, listen, insecure)
+            listeners, places = await self._listen(stack, listen)
             # The sessions close before the listeners do, so that watchers are told of their grant of 0.
             stack.push_async_callback(self._close_sessions)
             stack.push_async_callback(self._proxy.close)  # it settles its calls while the sessions are open
@@ -109,11 +122,10 @@ class Service:
         return [agent for team in self._teams.values() for agent in team.by_pool.values()]
 
     async def _listen(
-        self, stack: AsyncExitStack, listen: Address | None, insecure: bool
+        self, stack: AsyncExitStack, listen: Address | None
     ) -> tuple[list[HttpListener | GrpcListener], list[str]]:
         """Return the listeners, and their addresses as the log names them."""
-        http, guard, has_token = self._http, self._guard, self._guard.active
-        check_exposure([listen, http], insecure or has_token, "add service_token_file to the agent's file")
+        http, guard = self._http, self._guard
         if listen:
             listen.check_free("--listen")
         http.check_free("--http")
@@ -123,11 +135,6 @@ class Service:
             context = http_context(Watched(lambda: read_context(tls), files, "certificates").value)
             credentials = grpc_credentials(
                 Watched(lambda: read_certificates(tls), files, "certificates").value
-            )
-        elif has_token and not (listen or http).loopback:
-            log.warning(
-                "the service's token crosses the network in the clear unless something else encrypts it; add "
-                "[service_tls]"
             )
         site = HttpListener(self.registry, self._unready, self._may_read_metrics)
         HttpApi(self._teams, guard).add_to(site.app)

@@ -73,6 +73,7 @@ class Observed(Protocol):
     drivers: dict[str, ServedPool]
     doorway: Doorway
     reloads: Reloads
+    trusts_the_network: bool  # it takes tokens that have come without TLS
 
 
 class AggregatorMetrics(Collector):

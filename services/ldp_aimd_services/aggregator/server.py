@@ -25,11 +25,22 @@ from ldp_aimd_services.aggregator.queue_driver import QueueDriver, QuotaDriver
 from ldp_aimd_services.aggregator.queue_streams import QueueStreams
 from ldp_aimd_services.aggregator.relay_driver import RelayDriver
 from ldp_aimd_services.aggregator.served_pool import ServedPool, Surroundings, log
-from ldp_aimd_services.aggregator.settings import Settings, check_keeps_devices, check_keeps_spending
+from ldp_aimd_services.aggregator.settings import (
+    Settings,
+    check_keeps_devices,
+    check_keeps_spending,
+    check_no_budget_is_divided,
+)
 from ldp_aimd_services.aggregator.state import StateWriter
 from ldp_aimd_services.aggregator.status import status_routes
 from ldp_aimd_services.config import PoolsFile
-from ldp_aimd_services.serving.listening import Address, GrpcListener, HttpListener, check_exposure
+from ldp_aimd_services.serving.listening import (
+    Address,
+    GrpcListener,
+    HttpListener,
+    check_encryption,
+    check_exposure,
+)
 from ldp_aimd_services.serving.reloads import Reloads
 from ldp_aimd_services.serving.tls import grpc_credentials
 from ldp_aimd_services.store.store import Store, StoreError
@@ -47,6 +58,7 @@ class Aggregator:
         *,
         upstream: str | None = None,
         insecure: bool = False,
+        mesh: bool = False,
         keep_trying: bool = False,
         campaign: Campaign | None = None,
         store: Store | None = None,
@@ -73,7 +85,7 @@ class Aggregator:
         # The owner calls `stop` when this resolves. It holds an error if a relay was refused for good.
         self.done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._upstream = upstream
-        self._insecure = insecure
+        self._insecure, self.trusts_the_network = insecure, insecure or mesh
         self._root = root
         self._held_until: dict[str, float] = {}  # when the last lease of each closed pool ends
         registry = CollectorRegistry()
@@ -120,8 +132,6 @@ class Aggregator:
             raise
         page = f"; status page and metrics at http://{self.http_address}" if self.http_address else ""
         log.info("listening on %s%s", self.address, page)
-        if self.settings.tokens and not self.settings.certificates and not listen.loopback:
-            log.warning("tokens cross the network in the clear unless something else encrypts it; add [tls]")
 
     async def wait_for_running_calls(self) -> None:
         """Serve on until the calls that now hold a worst case have been settled, or until `done`.
@@ -308,6 +318,9 @@ class Aggregator:
         check_exposure(
             [self.address, self.http_address], guarded, "add [identities] or tls.client_ca to the pools file"
         )
+        check_encryption([self.address], self.trusts_the_network or bool(settings.certificates), "[tls]")
+        if not (guarded or self._upstream):
+            check_no_budget_is_divided(settings.file)
 
 
 def _tls_mode(settings: Settings) -> tuple[bool, bool]:

@@ -82,3 +82,16 @@ def check_keeps_devices(file: PoolsFile, stored: Mapping[str, StoredPool]) -> No
                 "the pools file has no such supply with a handover; put it back, or stop counting them with "
                 f"retired = [{json.dumps(name)}] at the top of the file"
             )
+
+
+def check_no_budget_is_divided(file: PoolsFile) -> None:
+    """Refuse a team's part of a budget, for a file under which any program may name any team."""
+    for name, pool in file.pools.items():
+        budgets = {limit.name for limit in pool.limits if limit.resets}
+        for title, team in pool.teams.items():
+            if divided := budgets & {*team.min, *team.max}:
+                raise InputError(
+                    f"pools.{name}.teams.{title} has its own part of the budget {min(divided)}, but any "
+                    "program could spend that by naming the team: give each team a token, as in "
+                    f'{title}.token_file = "{title}.token" under [teams], or pass --insecure'
+                )

@@ -1,5 +1,6 @@
 """The status page, and the JSON that it and `ldp-aimd status` read."""
 
+import ipaddress
 import math
 from collections import defaultdict
 from importlib.resources import files
@@ -70,6 +71,9 @@ def status_routes(aggregator: Observed) -> list[web.RouteDef]:
             bearer.shown(request.headers.get("Authorization", "")),
             aggregator.settings.operator_tokens,
         )
+        if token and tokens and not (aggregator.trusts_the_network or _is_loopback(request.remote)):
+            error = "this port has no TLS, so it takes a token only over loopback, as through a tunnel"
+            return web.json_response({"error": error}, status=403, headers=_HEADERS)
         if token and tokens and token not in set(map(bearer.digest, tokens)):
             headers = {**_HEADERS, "WWW-Authenticate": "Bearer"}
             return web.json_response(
@@ -78,6 +82,10 @@ def status_routes(aggregator: Observed) -> list[web.RouteDef]:
         return web.json_response(_status(aggregator, bool(token and tokens)), headers=_HEADERS)
 
     return [web.get("/status.json", as_json), *(_file_route(name, kind) for name, kind in _FILES.items())]
+
+
+def _is_loopback(peer: str | None) -> bool:
+    return peer is not None and ipaddress.ip_address(peer.removeprefix("::ffff:")).is_loopback
 
 
 def _file_route(name: str, kind: str) -> web.RouteDef:

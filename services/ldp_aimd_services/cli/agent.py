@@ -32,6 +32,7 @@ def command(
     listen: str,
     http: str,
     insecure: bool,
+    mesh: bool,
     keep_trying: bool,
     log_format: str,
     log_level: str,
@@ -69,6 +70,6 @@ def command(
     async def run() -> None:
         service = Service(files, address, http_address)
         with Reloads(service.registry).following(lambda: service.apply(source.load()), source):
-            await service.run(grpc_address, insecure, finish_on_signal())
+            await service.run(grpc_address, insecure, mesh, finish_on_signal())
 
     asyncio.run(run())

@@ -38,6 +38,7 @@ def command(
     store: Path | None,
     keep_trying: bool,
     insecure: bool,
+    mesh: bool,
     log_format: str,
     log_level: str,
 ) -> None:
@@ -84,14 +85,14 @@ def command(
     async def as_replica(address: str) -> None:
         service = Service(files, address, http_address)
         with Reloads(service.registry).following(lambda: service.apply(source.load()), source):
-            await service.run(None, insecure, finish_on_signal())
+            await service.run(None, insecure, mesh, finish_on_signal())
 
     async def with_its_own() -> None:
         settings = Source(pools, own_token)
         http_address.check_free("--http")
         page.check_free("--status")
         async with run_aggregator(
-            settings, grpc_address, page, fresh, store, insecure=insecure, has_gateway=True
+            settings, grpc_address, page, fresh, store, insecure=insecure, mesh=mesh, has_gateway=True
         ) as own:
             service = Service(files, own.local_address, http_address)
 
@@ -101,7 +102,7 @@ def command(
                 service.apply(new)
 
             with own.reloads.following(reload, source, settings):
-                await service.run(None, insecure, own.done)
+                await service.run(None, insecure, mesh, own.done)
 
     asyncio.run(as_replica(aggregator) if aggregator else with_its_own())
 

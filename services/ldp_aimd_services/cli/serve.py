@@ -35,6 +35,7 @@ def command(
     store: Path | None,
     keep_trying: bool,
     insecure: bool,
+    mesh: bool,
     log_format: str,
     log_level: str,
 ) -> None:
@@ -61,7 +62,7 @@ def command(
     allow_many_files()
 
     async def serve() -> None:
-        source, options = Source(pools), {"insecure": insecure, "keep_trying": keep_trying}
+        source, options = Source(pools), {"insecure": insecure, "mesh": mesh, "keep_trying": keep_trying}
         async with run_aggregator(
             source, grpc_address, http_address, fresh, store, election, upstream, **options
         ) as aggregator:

@@ -20,7 +20,8 @@ def service_options(command: F) -> F:
             "--log-format", type=click.Choice(["plain", "json"]), default="plain", show_default=True
         ),
         click.option("--keep-trying", is_flag=True, help="Take no refusal by the aggregator as final."),
-        click.option("--insecure", is_flag=True, help="Listen beyond loopback without authentication."),
+        click.option("--insecure", is_flag=True, help="Trust every caller, with no authentication or TLS."),
+        click.option("--mesh", is_flag=True, help="Take tokens without TLS, since a mesh encrypts them."),
     ):
         command = option(command)
     return command

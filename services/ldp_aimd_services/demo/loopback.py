@@ -75,7 +75,7 @@ class Loopback:
             folder = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ldp-aimd-demo-"))
             store = SqliteStore(Path(folder, "state.db"))
         settings = Settings(PoolsFile({self._spec.name: self._spec}))
-        aggregator = Aggregator(settings, store=store, root=self._root)
+        aggregator = Aggregator(settings, insecure=True, store=store, root=self._root)
         await aggregator.start(Address("127.0.0.1", 0), self._http, fresh=True)
         self._aggregator = aggregator
         return aggregator.drivers[self._spec.name]

@@ -100,6 +100,16 @@ def check_exposure(addresses: Sequence[Address | None], guarded: bool, fix: str)
             )
 
 
+def check_encryption(addresses: Sequence[Address | None], safe: bool, table: str) -> None:
+    """Refuse to take tokens in the clear beyond loopback. `table` is where the file turns TLS on."""
+    for address in addresses:
+        if address is not None and not safe and not address.loopback:
+            raise InputError(
+                f"tokens would cross the network to {address} in the clear: add {table} with a cert and a "
+                "key, or pass --mesh if a service mesh or a proxy encrypts the traffic"
+            )
+
+
 class GrpcListener:
     """A gRPC server with health checks and reflection. Add services to `server`, then call `start`."""
 

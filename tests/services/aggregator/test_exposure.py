@@ -1,12 +1,17 @@
 """Listening beyond loopback takes authentication or --insecure. Nothing here ever listens there."""
 
 import pytest
+from aiohttp.test_utils import make_mocked_request
 
 from ldp_aimd import InputError
+from ldp_aimd_services.agent.server import Service as AgentService
 from ldp_aimd_services.aggregator.server import Aggregator
 from ldp_aimd_services.aggregator.settings import Source
+from ldp_aimd_services.aggregator.status import status_routes
 from ldp_aimd_services.cli import serve
+from ldp_aimd_services.config import read_agent
 from ldp_aimd_services.serving.listening import Address, check_exposure
+from ldp_aimd_services.store.sqlite import SqliteStore
 from tests.support.certificates import Authority
 from tests.support.services import Service, cli, free_address, pool_file
 
@@ -42,7 +47,7 @@ def exposed(tmp_path, monkeypatch):
         ("", False, False),
         (SERVER_TLS, False, False),
         (SERVER_TLS + 'client_ca = "ours.ca"', False, True),
-        (IDENTITY, False, True),
+        (SERVER_TLS + IDENTITY, False, True),
         ("", True, True),
     ],
     ids=["nothing", "TLS alone", "mutual TLS", "tokens", "--insecure"],
@@ -63,14 +68,54 @@ async def test_the_aggregator_is_exposed_only_with_authentication_or_consent(
 
 async def test_a_reload_cannot_take_the_guard_off_an_exposed_aggregator(exposed, caplog):
     source = Source(pool_file(exposed, extra=IDENTITY))
-    aggregator = Aggregator(source.load())
+    aggregator = Aggregator(source.load(), mesh=True)
     await aggregator.start(Address("127.0.0.1", 0), None, fresh=True)
     pool_file(exposed)
     aggregator.reloads.attempt(lambda: aggregator.apply(source.load()), source.path)
     await aggregator.stop()
     assert aggregator.settings.authenticates
-    assert "tokens cross the network in the clear" in caplog.text
     assert "open to other machines" in caplog.text
+
+
+async def test_neither_service_takes_tokens_in_the_clear_beyond_loopback(exposed):
+    here = Address("127.0.0.1", 0)
+    with pytest.raises(InputError, match=r"in the clear: add \[tls\].*--mesh"):
+        await Aggregator(Source(pool_file(exposed, extra=IDENTITY)).load()).start(here, None, fresh=True)
+    (file := exposed / "agent.toml").write_text('team = "a"\npool = "p"\nservice_token_file = "token"')
+    with pytest.raises(InputError, match=r"in the clear: add \[service_tls\].*--mesh"):
+        await AgentService({"": read_agent(file)}, free_address(), here).run(None, False, False, None)
+
+
+@pytest.mark.parametrize(
+    ("peer", "mesh", "status"),
+    [("192.0.2.1", False, 403), ("192.0.2.1", True, 200), ("::ffff:127.0.0.1", False, 200)],
+)
+async def test_the_status_page_takes_an_operators_token_only_over_loopback(exposed, peer, mesh, status):
+    file = pool_file(exposed)
+    file.write_text('operator_token_file = "token"\n' + file.read_text())
+    route = status_routes(Aggregator(Source(file).load(), mesh=mesh))[0]
+    request = make_mocked_request("GET", route.path, {"Authorization": "Bearer token"}).clone(remote=peer)
+    assert (await route.handler(request)).status == status
+
+
+@pytest.mark.parametrize("bound", ["max", "min"])
+async def test_a_budget_is_divided_only_among_teams_with_tokens(tmp_path, bound):
+    async def serve(top="", **options):
+        file.write_text(top + budget)
+        aggregator = Aggregator(Source(file).load(), store=SqliteStore(tmp_path / "store"), **options)
+        try:
+            await aggregator.start(Address("127.0.0.1", 0), None, fresh=True)
+        finally:
+            await aggregator.stop()
+
+    file = tmp_path / "pools.toml"
+    budget = '[pools.p]\nkind = "quota"\nresources.usd = { capacity = 1000, resets = "month" }\n'
+    budget += f"teams.a.{bound}.usd = 900\n"
+    (tmp_path / "a.token").write_text("secret")
+    with pytest.raises(InputError, match=r"teams\.a has its own part of the budget usd.*--insecure"):
+        await serve()
+    await serve(insecure=True)
+    await serve('[teams]\na.token_file = "a.token"\n')
 
 
 @pytest.mark.slow

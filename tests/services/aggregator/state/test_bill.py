@@ -49,7 +49,8 @@ def spend(serving, usd, team="search", model="", pool="p"):
 
 
 def serve_once(folder, *flags, **options):
-    return cli("serve", folder / "pools.toml", "--listen", free_address(), *flags, **options)
+    ports = "--listen", free_address(), "--http", free_address()
+    return cli("serve", folder / "pools.toml", *ports, "--insecure", *flags, **options)
 
 
 def test_the_bill_is_by_period_team_and_model_and_an_orderly_stop_forfeits_nothing(serving):
