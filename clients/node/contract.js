@@ -10,6 +10,7 @@ service AgentService {
   rpc Acquire(AcquireRequest) returns (AcquireResponse);
   rpc Settle(SettleRequest) returns (SettleResponse);
   rpc Release(ReleaseRequest) returns (ReleaseResponse);
+  rpc Renew(RenewRequest) returns (RenewResponse);
   rpc Throttled(ThrottledRequest) returns (ThrottledResponse);
   rpc GetStatus(GetStatusRequest) returns (GetStatusResponse);
 }
@@ -68,6 +69,7 @@ message AcquireResponse {
   map<string, double> amounts = 61;
   repeated AcquireResponse also = 63;
   string pool = 62;
+  double release_after_seconds = 64;
 }
 message SettleRequest {
   string permit = 1;
@@ -79,6 +81,10 @@ message ReleaseRequest {
   string permit = 1;
 }
 message ReleaseResponse {}
+message RenewRequest {
+  string permit = 1;
+}
+message RenewResponse {}
 message ThrottledRequest {
   double retry_after_seconds = 1;
   string pool = 60;

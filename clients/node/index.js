@@ -148,7 +148,7 @@ export class AgentClient extends EventEmitter {
     }
   }
 
-  #permit(amounts, { permit, holdsSlots }) {
+  #permit(asked, { permit, holdsSlots, amounts }) {
     const settle = async (used) => {
       checkNumbers("amounts", used);
       await this.#ask("settle", { permit, amounts: used });
@@ -158,7 +158,8 @@ export class AgentClient extends EventEmitter {
       if (holdsSlots) await this.#ask("release", { permit });
       holdsSlots = false;
     };
-    return { amounts: { ...amounts }, settle, release, ...(Symbol.asyncDispose && { [Symbol.asyncDispose]: release }) };
+    const renew = async () => void (await this.#ask("renew", { permit }));
+    return { amounts: { ...asked, ...amounts }, renew, settle, release, ...(Symbol.asyncDispose && { [Symbol.asyncDispose]: release }) };
   }
 
   /** A permit if the pool can grant the call at once, or else null. */

@@ -24,6 +24,12 @@ teams = { search = { weight = 3 }, batch = {} }
 kind = "quota"
 resources.calls = { capacity = 4, in_flight = true }
 
+[pools.counted]
+kind = "quota"
+resources.tokens = { capacity = 100000, burst = 100000 }
+resources.requests = { capacity = 3, per = "10m", burst = 3 }
+resources.gpus = { capacity = 2, in_flight = true }
+
 [pools.supply]
 kind = "supply"
 resources.x = { capacity = 4 }
@@ -76,6 +82,28 @@ def test_a_permit_that_is_dropped_keeps_its_slots_for_the_stated_time(address, c
         with other.acquire(ALL, timeout=30):
             assert time.monotonic() - began >= 1
     assert "a permit was dropped without being released" in caplog.text
+
+
+@pytest.mark.parametrize("worth", [{"weight": 1}, {"cost": "-log(1 + tokens)"}])
+def test_a_call_takes_a_request_and_a_slot_unless_it_says_otherwise(address, worth):
+    with Agent(address, pool="counted", name="a", privacy="none", **worth) as agent:
+        permits = [agent.acquire({"tokens": 100}, timeout=30) for _ in range(2)]
+        assert permits[0].amounts == {"tokens": 100, "requests": 1, "gpus": 1}
+        assert agent.try_acquire({"tokens": 100}) is None
+        agent.acquire({"tokens": 100, "gpus": 0}, timeout=30)
+        permits[0].release()
+        assert agent.try_acquire({}) is None
+        assert agent.acquire({"requests": 0}, timeout=30).amounts == {"requests": 0, "gpus": 1}
+
+
+def test_so_does_a_call_that_comes_before_the_pool_is_reached(tmp_path):
+    (file := tmp_path / "pools.toml").write_text(POOLS)
+    with Service("serve", file) as service, ThreadPoolExecutor(1) as threads:
+        service.kill()
+        with Agent(service.address, pool="counted", name="a", weight=1, privacy="none") as agent:
+            call = threads.submit(agent.acquire, {"tokens": 1}, 60)
+            service.start("--fresh")
+            assert call.result().amounts == {"tokens": 1, "requests": 1, "gpus": 1}
 
 
 def test_replicas_together_never_have_more_calls_in_flight_than_the_limit(address):

@@ -7,6 +7,7 @@ from typing import Self
 
 from ldp_aimd_core.costs.batch import Cost
 from ldp_aimd_core.costs.weight import Weight
+from ldp_aimd_core.model.limit import Limit
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.percent import Percent
 from ldp_aimd_core.privacy.budget import Budget
@@ -46,6 +47,15 @@ class AgentSpec:
     def relative(self) -> bool:
         """Whether any bound is a percentage, and so changes with the capacity."""
         return any(isinstance(bound, Percent) for bounds in (self.min, self.max) for bound in bounds.values())
+
+    def counts(self, limit: Limit) -> bool:
+        """Return whether its calls count against a limit.
+
+        A weight covers the resources that it lists, or all. A cost need not name those that count calls.
+        """
+        if isinstance(self.cost, Weight):
+            return not self.resources or limit.name in self.resources
+        return limit.per_call or limit.name in self.resources
 
     def singly(self) -> list[Self]:
         """Return a spec for each of its agents."""

@@ -28,6 +28,11 @@ class Limit:
         """The most that is ever available at one moment."""
         return self.burst if self.per and self.capacity else self.capacity
 
+    @property
+    def per_call(self) -> bool:
+        """Whether a call takes 1 of the resource unless it says otherwise."""
+        return self.in_flight or self.name in ("requests", "calls")
+
     def with_capacity(self, capacity: float) -> Self:
         """A burst that comes out of the capacity stays the same part of it."""
         if not (self.window and capacity):

@@ -123,7 +123,12 @@ class Supply:
             if capacity and (is_enough or _NEAR[0] <= part <= _NEAR[1]):
                 for seat, demands in bids.items():
                     for agent in demands.keys() & seat.agents.keys():
-                        yield seat.agents[agent], name, demands[agent][column] / capacity
+                        weight = demands[agent][column] / capacity
+                        if (
+                            not weight and seat.pool.resources[name].limit.per_call
+                        ):  # its cost leaves that out
+                            weight = _largest_part(demands[agent], params.capacity)
+                        yield seat.agents[agent], name, weight
         self._pause = min(2 * (now - self._stepped_at), _LONGEST_STEP) if rests else 0.0
         self._stepped_at, self._moved = now, False
 
@@ -159,6 +164,10 @@ class Supply:
 def _as_supply(spec: PoolSpec) -> PoolSpec:
     params = replace(spec.params, kind="supply", lease=_NO_LEASE)
     return replace(spec, params=params, limits=(), reserved={}, max_members=2**31)
+
+
+def _largest_part(demand: Sequence[float], capacity: Sequence[float]) -> float:
+    return max(each / whole for each, whole in zip(demand, capacity, strict=True) if whole)
 
 
 def _are_close(one: Sequence[float], other: Sequence[float], capacity: Sequence[float]) -> bool:

@@ -95,10 +95,9 @@ class QuotaRunner(Run):
     def apply(self, change: Change) -> None:
         pool = self.scenario.pool
         for spec in change.join:
-            uses = spec.in_pool(pool.params).cost.resources
             call = [
-                amount * (name in uses)
-                for name, amount in zip(pool.params.resources, busy_call(pool), strict=True)
+                amount * spec.counts(limit)
+                for limit, amount in zip(pool.limits, busy_call(pool), strict=True)
             ]
             for name in spec.names:
                 calls = self.scenario.calls.get(name, Calls((), [call], endless=True))

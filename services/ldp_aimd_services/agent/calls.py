@@ -116,6 +116,6 @@ async def permits_or_refusal(
     for calls, _ in needs:
         await calls.started()
     try:
-        return await result_async(ask_all(needs, options), give_back)
+        return await result_async(ask_all(needs, options._replace(whole=True)), give_back)
     except NoPermitError as error:
         return Refusal.of(error)

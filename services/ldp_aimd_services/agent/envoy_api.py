@@ -76,14 +76,18 @@ class EnvoyApi:
         if not calls.limits:
             outcome = await permits_or_refusal([(calls, {})], Options(0))  # in shadow mode, even this passes
             return outcome if isinstance(outcome, Refusal) else None
+        for name, limit in calls.limits.items():
+            if limit.in_flight:
+                raise InputError(
+                    f"Envoy cannot release a slot, so it cannot keep the limit on {quoted(name)}; to go "
+                    "without that, list the other resources under `resources` in the agent's file"
+                )
         asked: dict[str, float] = {}
         charged: dict[str, float] = {}
         refunded: dict[str, float] = {}
         # Hits that may be the charge of a call which asked at another replica. They may overdraw.
         unsure: dict[str, float] = {}
         for descriptor, resource in zip(request.descriptors, resources, strict=False):
-            if calls.limits[resource].in_flight:
-                raise InputError(f"Envoy cannot release a slot, so it cannot take {quoted(resource)}")
             entries = tuple((entry.key, entry.value) for entry in descriptor.entries)
             stated = descriptor.HasField("hits_addend")
             hits = descriptor.hits_addend.value if stated else request.hits_addend or 1

@@ -64,6 +64,11 @@ class GrpcApi(agent_pb2_grpc.AgentServiceServicer):
             self._handlers.release(_fields(request))
         return pb.ReleaseResponse()
 
+    async def Renew(self, request: pb.RenewRequest, context: Any) -> pb.RenewResponse:
+        async with guarded(self._guard, context):
+            self._handlers.renew(_fields(request))
+        return pb.RenewResponse()
+
     async def Throttled(self, request: pb.ThrottledRequest, context: Any) -> pb.ThrottledResponse:
         async with guarded(self._guard, context):
             self._handlers.throttled(_fields(request))
@@ -116,7 +121,11 @@ def _response(acquired: Acquired) -> pb.AcquireResponse:
         )
     also = map(_response, acquired.also)
     return pb.AcquireResponse(
-        permit=outcome, holds_slots=acquired.holds_slots, amounts=acquired.amounts, also=also
+        permit=outcome,
+        holds_slots=bool(acquired.release_after),
+        release_after_seconds=acquired.release_after,
+        amounts=acquired.amounts,
+        also=also,
     )
 
 

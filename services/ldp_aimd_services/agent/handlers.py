@@ -26,9 +26,9 @@ class Acquired(NamedTuple):
     """The id of a permit, or the reason for which there is none."""
 
     outcome: str | Refusal
-    holds_slots: bool
+    release_after: float  # 0 unless the permit holds something until it is released
     headers: Callable[[], dict[str, str]]  # worked out only for a caller over HTTP
-    amounts: Amounts | None = None  # what an unbounded call has been granted
+    amounts: Amounts | None = None  # what has been granted, if the request does not say that
     also: Sequence["Acquired"] = ()  # the call's permits in other pools
 
 
@@ -64,14 +64,13 @@ class Handlers:
         outcome = await permits_or_refusal(needs, options)
         if isinstance(outcome, Refusal):
             met = next((calls for calls, _ in needs if calls.name == outcome.pool), needs[0][0])
-            return Acquired(outcome, False, partial(met.headers, outcome))
+            return Acquired(outcome, 0.0, partial(met.headers, outcome))
         acquired = []
-        for (calls, _), permit in zip(needs, outcome, strict=True):
+        for (calls, amounts), permit in zip(needs, outcome, strict=True):
             holds = options.worst_case or calls.holds_slots(permit)
-            key = self.agents.permits.add(permit, (release_after or calls.release_after) if holds else None)
-            acquired.append(
-                Acquired(key, holds, calls.headers, permit.amounts if options.unbounded else None)
-            )
+            lease = (release_after or calls.release_after) if holds else 0.0
+            granted = permit.amounts if permit.amounts != amounts else None
+            acquired.append(Acquired(self.agents.permits.add(permit, lease), lease, calls.headers, granted))
         return acquired[0]._replace(also=acquired[1:])
 
     def settle(self, request: Request) -> None:
@@ -82,6 +81,9 @@ class Handlers:
 
     def release(self, request: Request) -> None:
         self.agents.permits.release(_fields(request, "permit").need("permit", _string, '"..."'))
+
+    def renew(self, request: Request) -> None:
+        self.agents.permits.renew(_fields(request, "permit").need("permit", _string, '"..."'))
 
     def throttled(self, request: Request) -> None:
         fields = _fields(request, "retry_after_seconds")

@@ -23,7 +23,7 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 _NO_STORE = {"Cache-Control": "no-store"}
 _ROUTES = (
     "GET /v1/grant, /v1/grant/watch and /v1/status, "
-    "and POST /v1/update, acquire, settle, release and throttled"
+    "and POST /v1/update, acquire, settle, release, renew and throttled"
 )
 
 
@@ -44,6 +44,7 @@ class HttpApi:
                 web.post("/acquire", self._acquire),
                 web.post("/settle", self._posted(Handlers.settle)),
                 web.post("/release", self._posted(Handlers.release)),
+                web.post("/renew", self._posted(Handlers.renew)),
                 web.post("/throttled", self._posted(Handlers.throttled)),
             ]
         )

@@ -30,16 +30,15 @@ class OpenPermits:
         self.most = MOST_OPEN
         self._open: OrderedDict[str, Permit] = OrderedDict()
         self._settled: Recent[bool] = Recent()  # so that a release may follow a settlement
-        self._leases: dict[str, asyncio.TimerHandle] = {}  # of those that hold something until they end
+        # Of those that hold something until they are released: the timer that does so, and its seconds.
+        self._leases: dict[str, tuple[asyncio.TimerHandle, float]] = {}
         self._warnings = Once()
 
-    def add(self, permit: Permit, release_after: float | None) -> str:
+    def add(self, permit: Permit, release_after: float) -> str:
         """A caller may crash, so a permit that holds something is released after so many seconds."""
         self._open[key := secrets.token_hex(16)] = permit
-        if release_after is not None:
-            self._leases[key] = asyncio.get_running_loop().call_later(
-                release_after, self._expire, key, permit, release_after
-            )
+        if release_after:
+            self._lease(key, permit, release_after)
         if len(self._open) > self.most:
             self._open.popitem(last=False)
         return key
@@ -59,14 +58,24 @@ class OpenPermits:
         elif not self._settled.get(key):
             raise UnknownPermitError
 
+    def renew(self, key: str) -> None:
+        if key not in self._leases or key not in self._open:
+            raise UnknownPermitError
+        self._lease(key, self._open[key], self._leases[key][1])
+
+    def _lease(self, key: str, permit: Permit, seconds: float) -> None:
+        self._end_lease(key)
+        timer = asyncio.get_running_loop().call_later(seconds, self._expire, key, permit, seconds)
+        self._leases[key] = timer, seconds
+
     def _end_lease(self, key: str) -> None:
         if lease := self._leases.pop(key, None):
-            lease.cancel()
+            lease[0].cancel()
 
     def _expire(self, key: str, permit: Permit, seconds: float) -> None:
         del self._leases[key]
         permit.release()
         self._warnings.log(
             f"a permit was not released within {seconds:g} s, so its slots have been freed; release each "
-            "permit, or raise release_after if calls take longer"
+            "permit, and renew it if its call takes longer"
         )

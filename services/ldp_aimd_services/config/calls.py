@@ -27,7 +27,6 @@ _LOG_KEYS = (
 )
 _KEYS = ("file", "amounts", "reserve", "duration", "timeout", *_LOG_KEYS)
 # Without a column of its own, a resource of such a name is charged 1 for each call.
-_COUNTED = ("requests", "calls")
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +58,6 @@ class CallsReader:
         for name in dict.fromkeys((*agents, *pool.teams)):
             self._spellings[_folded(name)].append(name)
         self._resources = pool.params.resources
-        self._in_flight = [limit.name for limit in pool.limits if limit.in_flight]
         self._files: dict[str, _File] = {}
         self._replayed: dict[Path, set[str | None]] = defaultdict(set)
         self._shares: dict[str, _Share] = {}
@@ -80,14 +78,15 @@ class CallsReader:
             raise InputError('calls: only a quota pool replays calls; set kind = "quota"')
         given = agent.values.get("calls", {})
         keys = Section(given if isinstance(given, dict) else {"file": given}, _KEYS, "calls")
-        if "duration" not in keys and (held := [name for name in self._in_flight if name in spec.resources]):
+        held = [limit.name for limit in self._pool.limits if limit.in_flight and spec.counts(limit)]
+        if "duration" not in keys and held:
             raise InputError(
                 f"calls: {held[0]} is in_flight, so say how long a call lasts, as in "
                 'calls = { duration = "5s" }, or name a log\'s column, as in duration = "latency_ms"'
             )
         if "calls" not in agent:
             return
-        uses = [name in spec.cost.resources for name in self._resources]
+        uses = [spec.counts(limit) for limit in self._pool.limits]
         timeout = keys.get("timeout", seconds) or math.inf
         if "file" not in keys and keys.values and keys.values.keys().isdisjoint(_LOG_KEYS):
             self._endless_calls.update(dict.fromkeys(spec.names, self._endless(keys, uses, timeout)))
@@ -138,7 +137,7 @@ class CallsReader:
     def _read(
         self, path: Path, keys: Section, given: Mapping[str, Source], reserve: Mapping[str, Source]
     ) -> _File:
-        ones = {name: name in (*_COUNTED, *self._in_flight) for name in self._resources}
+        ones = {limit.name: limit.per_call for limit in self._pool.limits}
         owner_titles = ("team", "agent") if self._pool.teams else ("agent", "team")
         log = read_call_log(path, keys, ones, given, reserve, owner_titles)
         dated = log.arrivals.dated and keys.get("keep_dates", flag) is not False
@@ -224,7 +223,7 @@ class CallsReader:
         usual = busy_call(self._pool)
         if "amounts" in keys:
             usual = [
-                1.0 if name in _COUNTED else each for name, each in zip(self._resources, usual, strict=True)
+                1.0 if limit.per_call else each for limit, each in zip(self._pool.limits, usual, strict=True)
             ]
         amounts, duration = call("amounts", usual), keys.get("duration", seconds)
         reserved = [call("reserve", amounts)] if "reserve" in keys else []

@@ -97,6 +97,19 @@ def test_a_slot_comes_back_once_by_release_by_settle_or_after_its_time(tmp_path,
         assert "not released within 1 s" in service.log
 
 
+def test_the_python_client_keeps_the_slot_that_a_call_takes_while_its_permit_lives(tmp_path, vendor):
+    with (
+        aggregator(tmp_path, p=TWO_SLOTS) as serving,
+        Proxy(serving, vendor, top='release_after = "2s"') as service,
+        AgentClient(service.address) as client,
+    ):
+        permits = [client.acquire({}, 30) for _ in range(2)]
+        assert permits[0].amounts == {"calls": 1} and take_slot(service, 3) is None
+        del permits[0]
+        assert post(service, "renew", permit=take_slot(service)).status == 200
+        assert post(service, "renew", permit="misspelt").status == 404
+
+
 def test_the_python_client_releases_at_the_end_of_a_with_block(tmp_path, vendor):
     with (
         aggregator(tmp_path, p=TWO_SLOTS) as serving,

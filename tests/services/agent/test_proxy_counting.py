@@ -127,12 +127,18 @@ def test_the_file_prices_a_model_that_is_not_listed_and_an_unpriced_one_is_refus
         assert refused.status == 400 and b"has no known price" in refused.data and len(vendor.calls) == 1
 
 
-def test_a_limit_that_calls_are_never_charged_is_warned_of_once(tmp_path):
+def test_a_limit_that_calls_could_not_be_charged_refuses_them(tmp_path):
     pool = buckets(tokens=1e6, monthly_tokens=1e6)
     with aggregator(tmp_path, p=pool) as serving, LlmVendor() as vendor, Proxy(serving, vendor) as proxy:
+        answer = proxy.chat()
+        assert answer.status == 400 and 'counted in "monthly_tokens"' in answer.json["error"]["message"]
+
+
+def test_a_call_holds_a_slot_of_any_name(tmp_path):
+    pool = "resources.gpus = { capacity = 1, in_flight = true }"
+    with aggregator(tmp_path, p=pool) as serving, LlmVendor() as vendor, Proxy(serving, vendor) as proxy:
         assert [proxy.chat().status for _ in range(2)] == [200, 200]
-        until(lambda: "never charged monthly_tokens" in proxy.log)
-        assert proxy.log.count("never charged") == 1
+        assert proxy.used("gpus") == 2
 
 
 def test_only_a_429_about_the_rate_slows_a_pool_and_only_that_models(serving):

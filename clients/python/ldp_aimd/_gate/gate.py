@@ -40,30 +40,34 @@ class Gate:
 
     def __init__(self, session: Session, name: str, release_after: float = math.inf) -> None:
         self.session, self.name, self._agent, self.release_after = session, session.pool, name, release_after
-        self.shadow = session.spec(name).shadow
+        self._spec = session.spec(name)  # for what an update cannot change
+        self.shadow = self._spec.shadow
         self._blocks: BlockGrant | None = None
         self._all_limits: Mapping[str, Limit] = {}
         self._limits: Mapping[str, Limit] = {}
+        self._ones: dict[str, float] = {}  # what a call takes unless it says otherwise
 
     @property
     def limits(self) -> Mapping[str, Limit]:
         seating = self.session.seating
         if seating is not None and seating.seat.limits is not self._all_limits:
-            self._all_limits = limits = seating.seat.limits
-            own = self.session.spec(self._agent).resources or limits
-            self._limits = {name: limit for name, limit in limits.items() if name in own}
+            limits = seating.seat.limits
+            own = {name: limit for name, limit in limits.items() if self._spec.counts(limit)}
+            self._ones = {name: 1.0 for name, limit in own.items() if limit.per_call}
+            self._limits, self._all_limits = own, limits  # last, since other threads go by them
         return self._limits
 
     def acquire(self, amounts: Amounts, timeout: float | None = None, priority: float = 0.0) -> Permit:
         check_wait(timeout, priority)
-        return (
-            self.take(amounts)
-            or result(self._ask([(self, amounts)], Options(timeout, priority)), give_back)[0]
-        )
+        if permit := self.take(self._whole(amounts)):
+            return permit
+        return result(self._ask([(self, amounts)], Options(timeout, priority, whole=True)), give_back)[0]
 
     async def acquire_async(self, amounts: Amounts, options: Options) -> Permit:
         check_wait(options.timeout, options.priority)
-        return self.take(amounts) or (await result_async(self._ask([(self, amounts)], options), give_back))[0]
+        if permit := self.take(self._whole(amounts)):
+            return permit
+        return (await result_async(self._ask([(self, amounts)], options._replace(whole=True)), give_back))[0]
 
     def try_acquire(self, amounts: Amounts) -> Permit | None:
         try:
@@ -72,7 +76,7 @@ class Gate:
             return None
 
     def take(self, amounts: Amounts) -> Permit | None:
-        """Serve a call from the agent's block, if it has one. That needs no round trip."""
+        """Serve just these amounts from the agent's block, if it has one. That needs no round trip."""
         blocks = self._blocks
         # The session is checked first, since a fork may have left the lock held.
         if blocks is not None and self.session.running and type(amounts) is dict:
@@ -89,16 +93,27 @@ class Gate:
         return own is not None and others is not None and own.stream is others.stream
 
     def ask(self, needs: Sequence[tuple[Pool, Amounts]], options: Options) -> Future[list[Permit]]:
-        if len(needs) == 1 and needs[0][1] and (permit := self.take(needs[0][1])):
+        amounts = self._whole(needs[0][1]) if options.whole else needs[0][1]
+        if len(needs) == 1 and amounts and (permit := self.take(amounts)):
             future: Future[list[Permit]] = Future()
             future.set_result([permit])
             return future
         return self._ask(needs, options)
 
+    def _whole(self, amounts: Amounts) -> Amounts:
+        """Add 1 of `requests` and of each slot, where the amounts leave them out."""
+        if self.limits and self._ones and (type(amounts) is dict or isinstance(amounts, Mapping)):
+            return {**self._ones, **amounts}
+        return amounts
+
     def _ask(self, needs: Sequence[tuple[Pool, Amounts]], options: Options) -> Future[list[Permit]]:
         gates = [cast(Gate, pool) for pool, _ in needs]
         future: Future[list[Permit]] = Future()
-        amounts = [gate._checked(each) for gate, (_, each) in zip(gates, needs, strict=True)]
+        amounts: list[Amounts] = [gate._checked(each) for gate, (_, each) in zip(gates, needs, strict=True)]
+        complete = None
+        if options.whole:
+            complete = None if all(gate.limits for gate in gates) else partial(_complete, gates)
+            amounts = _complete(gates, amounts)
         if self.shadow and (not self.session.running or self.session.stats.waiting >= _SHADOW_QUEUE_LIMIT):
             self.session.stats.refuse()
             future.set_result([Permit(each, Granted()) for each in amounts])
@@ -113,7 +128,13 @@ class Gate:
             if any(agent.seat.leaving for agent in agents):
                 raise _ended(gates)
             call = Call(
-                agents, amounts, partial(_answered, gates, future), ask, options.revise, self.release_after
+                agents,
+                amounts,
+                partial(_answered, gates, future),
+                ask,
+                options.revise,
+                self.release_after,
+                complete,
             )
             if self.shadow:
                 shadow = ShadowGrant(stream, call)
@@ -144,7 +165,7 @@ class Gate:
 
     def _checked(self, amounts: Amounts) -> dict[str, float]:
         amounts = check_amounts(amounts)
-        check_resources(amounts, self.limits or self.session.spec(self._agent).resources)
+        check_resources(amounts, self.limits or self._spec.resources)
         return amounts
 
     def _seating(self) -> Seating:
@@ -157,6 +178,10 @@ class Gate:
         if self._blocks is None or self._blocks.blocks is not blocks:
             self._blocks = BlockGrant(seating.stream, blocks, self)
         blocks.note_single(amounts, now)
+
+
+def _complete(gates: Sequence[Gate], amounts: Sequence[Amounts]) -> list[Amounts]:
+    return [gate._whole(each) for gate, each in zip(gates, amounts, strict=True)]
 
 
 def _answered(

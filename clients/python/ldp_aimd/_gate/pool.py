@@ -24,6 +24,7 @@ class Options(NamedTuple):
     least: Amounts = MappingProxyType({})
     # Asked while the call waits. It returns new amounts for each pool, or None once they are final.
     revise: Callable[[], Sequence[Amounts] | None] | None = None
+    whole: bool = False  # it also takes 1 of `requests` and of each slot, where its amounts leave them out
     # How long to keep trying an agent service that is away, before ConnectionError.
     patience: float = math.inf
 

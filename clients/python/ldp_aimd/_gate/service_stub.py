@@ -6,6 +6,7 @@ import math
 import os
 import secrets
 import threading
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, wait
 from typing import Any, cast
@@ -64,6 +65,7 @@ _OPTIONS: list[tuple[str, Any]] = [
 _ANSWER_SECONDS = 5.0
 _RETRY_SECONDS, _REVISE_SECONDS = 0.1, 0.25
 _WARN_SECONDS = 5.0
+_RENEWALS = 3  # of a permit within its `release_after`, so that one may be lost
 _LONGEST = 1e8  # gRPC's deadlines overflow
 
 
@@ -91,17 +93,29 @@ class ServiceStub:
         self._closed = False
 
     def reach(self, options: Options) -> "Future[list[Permit]]":
+        """Only a call can wait for the service to join its pool, so one is made and given back if need be."""
         reached: Future[list[Permit]] = Future()
+
+        def ask_unless_known(status: "Future[list[Permit]]") -> None:
+            if self.limits:
+                resolve(reached, [])
+                return
+            try:
+                asked = self.ask([(self, {})], options)
+            except Exception as error:
+                resolve(reached, error)
+            else:
+                reached.add_done_callback(lambda _: asked.cancel())
+                asked.add_done_callback(read_status)
 
         def read_status(permits: "Future[list[Permit]]") -> None:
             if permits.cancelled() or permits.exception():
                 forward(permits, reached, give_back)
             else:
+                give_back(permits.result())
                 forward(self._read_limits(), reached, id)
 
-        asked = self.ask([(self, {})], options)
-        reached.add_done_callback(lambda _: asked.cancel())
-        asked.add_done_callback(read_status)
+        self._read_limits().add_done_callback(ask_unless_known)
         return reached
 
     def joins(self, other: Pool) -> bool:
@@ -149,7 +163,10 @@ class ServiceStub:
         def permits(response: pb.AcquireResponse) -> list[Permit]:
             if response.permit:
                 return [
-                    Permit(each.amounts or amounts, _Remote(own, each.permit, each.holds_slots))
+                    Permit(
+                        each.amounts or amounts,
+                        _Remote(own, each.permit, each.holds_slots, each.release_after_seconds),
+                    )
                     for (own, amounts), each in zip(needs, [response, *response.also], strict=True)
                 ]
             cause, reason = printable(response.message), pb.WaitReason.Name(response.reason)
@@ -171,6 +188,10 @@ class ServiceStub:
     def release(self, permit: str) -> None:
         if not self._closed:
             self._send("a release", self._stub().Release, pb.ReleaseRequest(permit=permit))
+
+    def renew(self, permit: str) -> None:
+        if not self._closed:
+            self._send("a renewal", self._stub().Renew, pb.RenewRequest(permit=permit))
 
     def settle(self, permit: str, reserved: Amounts, used: Amounts, estimated: bool) -> None:
         if self._closed:
@@ -255,21 +276,36 @@ class ServiceStub:
 
 
 class _Remote(Granted):
-    """A permit that the service keeps under an id."""
+    """A permit that the service keeps under an id. It is renewed for as long as it lives."""
 
-    __slots__ = ("_holds_slots", "_id", "_stub")
+    __slots__ = ("__weakref__", "_holds_slots", "_id", "_renew", "_stub")
 
-    def __init__(self, stub: ServiceStub, permit: str, holds_slots: bool) -> None:
+    def __init__(self, stub: ServiceStub, permit: str, holds_slots: bool, release_after: float) -> None:
         self._stub, self._id, self._holds_slots = stub, permit, holds_slots
+        alive, pause = weakref.ref(self), release_after / _RENEWALS
+
+        def renew() -> None:
+            if (remote := alive()) is not None and remote._holds_slots:
+                stub.renew(permit)
+                set_alarm(clock() + pause, remote._renew)
+
+        self._renew = renew
+        if pause:
+            set_alarm(clock() + pause, renew)
 
     def settle(self, reserved: Amounts, used: Amounts, label: str, estimated: bool) -> None:
         self._stub.settle(self._id, reserved, used, estimated)
-        self._holds_slots = False
+        self._let_go()
 
     def release(self) -> None:
-        holds_slots, self._holds_slots = self._holds_slots, False
-        if holds_slots:
+        if self._let_go():
             self._stub.release(self._id)
+
+    def _let_go(self) -> bool:
+        held, self._holds_slots = self._holds_slots, False
+        if held:
+            set_alarm(math.inf, self._renew)
+        return held
 
 
 class _Asking:

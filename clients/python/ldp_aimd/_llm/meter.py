@@ -290,13 +290,12 @@ class Call:
     def _check(self, pool: Pool) -> None:
         """Refuse a call that the pool could not count, and note what the pool needs to know of it."""
         request, resources = self.request, pool.limits
-        if resources and resources.keys().isdisjoint(RESOURCES):
-            raise InputError(f"pool {pool.name} has none of the resources of a model: {', '.join(RESOURCES)}")
-        for name in resources.keys() - RESOURCES:
-            self._meter.warn_once(
-                f"pool {pool.name}: calls to a model are never charged {name}, so that limit does not "
-                f"hold them back; they are charged only {', '.join(RESOURCES)}"
-            )
+        for name, limit in resources.items():
+            if name not in RESOURCES and not limit.in_flight:
+                raise InputError(
+                    f"pool {pool.name}: a call to a model cannot be counted in {quoted(name)}; give that "
+                    f"resource one of the names {', '.join(RESOURCES)}, or a pool of its own"
+                )
         budgeted = bool(budgets_of(pool) - {"requests"})
         if self._tariff.price is None and ("usd" in resources or (budgeted and request.kind is Kind.OTHER)):
             raise InputError(f"pool {pool.name}: {self._tariff.how_to_price()}")
@@ -310,15 +309,16 @@ class Call:
 
     def _reservation(self, pool: Pool) -> tuple[Amounts, bool]:
         request, tariff, resources, budgets = self.request, self._tariff, pool.limits, budgets_of(pool)
+        ones = {name: 1.0 for name, limit in resources.items() if limit.per_call}
         if request.kind is Kind.FREE:  # it needs no slot, and it passes a budget of money that is spent
-            return {"requests": 1.0} if "requests" in resources else {}, False
+            return dict.fromkeys(ones, 0.0) | {"requests": 1.0} if "requests" in ones else {}, False
         usage, guessed = self._expected()
         dollars = tariff.likely_dollars(usage) if "usd" in resources.keys() - budgets else 0.0
-        amounts = {**tariff.counted(usage, dollars).rates, "tokens": tariff.held_tokens(usage), "calls": 1}
+        amounts = {**tariff.counted(usage, dollars).rates, "tokens": tariff.held_tokens(usage), **ones}
         if budgets:
             worst = tariff.worst_case(usage.input, self._meter.answering_models.get(request.model))
             amounts |= {name: worst[name] for name in budgets}
-        return {name: amounts[name] for name in RESOURCES if name in resources}, guessed
+        return {name: amounts[name] for name in resources}, guessed
 
     def _expected(self) -> tuple[Usage, bool]:
         return self._meter.forecast.expected(self.request, self.vendor in vendors.CACHE_UNASKED)

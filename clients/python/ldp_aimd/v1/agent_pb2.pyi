@@ -411,7 +411,7 @@ class AcquireRequest(google.protobuf.message.Message):
     """
     @property
     def amounts(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
-        """By resource."""
+        """By resource. Where `requests`, `calls` or an `in_flight` resource is absent, the call takes 1 of it."""
 
     @property
     def least(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]: ...
@@ -506,6 +506,7 @@ class AcquireResponse(google.protobuf.message.Message):
     AMOUNTS_FIELD_NUMBER: builtins.int
     ALSO_FIELD_NUMBER: builtins.int
     POOL_FIELD_NUMBER: builtins.int
+    RELEASE_AFTER_SECONDS_FIELD_NUMBER: builtins.int
     permit: builtins.str
     """Empty if the time ran out. A permit that is never settled took its amounts."""
     reason: global___WaitReason.ValueType
@@ -516,9 +517,11 @@ class AcquireResponse(google.protobuf.message.Message):
     """Whether the permit holds slots or a worst case, and so has to be released or settled."""
     pool: builtins.str
     """Without a permit: the pool whose limit the call met."""
+    release_after_seconds: builtins.float
+    """With `holds_slots`: the permit is released after this long, unless it is renewed."""
     @property
     def amounts(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
-        """For an unbounded call, what it has been granted."""
+        """What the call has been granted, if that is not just what it asked for."""
 
     @property
     def also(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___AcquireResponse]:
@@ -535,8 +538,9 @@ class AcquireResponse(google.protobuf.message.Message):
         amounts: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
         also: collections.abc.Iterable[global___AcquireResponse] | None = ...,
         pool: builtins.str = ...,
+        release_after_seconds: builtins.float = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["also", b"also", "amounts", b"amounts", "holds_slots", b"holds_slots", "message", b"message", "permit", b"permit", "pool", b"pool", "reason", b"reason", "retry_after_seconds", b"retry_after_seconds"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["also", b"also", "amounts", b"amounts", "holds_slots", b"holds_slots", "message", b"message", "permit", b"permit", "pool", b"pool", "reason", b"reason", "release_after_seconds", b"release_after_seconds", "retry_after_seconds", b"retry_after_seconds"]) -> None: ...
 
 global___AcquireResponse = AcquireResponse
 
@@ -615,6 +619,31 @@ class ReleaseResponse(google.protobuf.message.Message):
     ) -> None: ...
 
 global___ReleaseResponse = ReleaseResponse
+
+@typing.final
+class RenewRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    PERMIT_FIELD_NUMBER: builtins.int
+    permit: builtins.str
+    def __init__(
+        self,
+        *,
+        permit: builtins.str = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["permit", b"permit"]) -> None: ...
+
+global___RenewRequest = RenewRequest
+
+@typing.final
+class RenewResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+
+global___RenewResponse = RenewResponse
 
 @typing.final
 class ThrottledRequest(google.protobuf.message.Message):

@@ -53,6 +53,11 @@ class AgentServiceStub(object):
                 request_serializer=ldp__aimd_dot_v1_dot_agent__pb2.ReleaseRequest.SerializeToString,
                 response_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.ReleaseResponse.FromString,
                 )
+        self.Renew = channel.unary_unary(
+                '/ldp_aimd.v1.AgentService/Renew',
+                request_serializer=ldp__aimd_dot_v1_dot_agent__pb2.RenewRequest.SerializeToString,
+                response_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.RenewResponse.FromString,
+                )
         self.Throttled = channel.unary_unary(
                 '/ldp_aimd.v1.AgentService/Throttled',
                 request_serializer=ldp__aimd_dot_v1_dot_agent__pb2.ThrottledRequest.SerializeToString,
@@ -125,6 +130,14 @@ class AgentServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Renew(self, request, context):
+        """Says that a call still runs, so that its permit's `release_after_seconds` start again. A permit that
+        holds nothing any more gives NOT_FOUND.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Throttled(self, request, context):
         """The vendor said 429. The whole pool backs off.
         """
@@ -171,6 +184,11 @@ def add_AgentServiceServicer_to_server(servicer, server):
                     servicer.Release,
                     request_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.ReleaseRequest.FromString,
                     response_serializer=ldp__aimd_dot_v1_dot_agent__pb2.ReleaseResponse.SerializeToString,
+            ),
+            'Renew': grpc.unary_unary_rpc_method_handler(
+                    servicer.Renew,
+                    request_deserializer=ldp__aimd_dot_v1_dot_agent__pb2.RenewRequest.FromString,
+                    response_serializer=ldp__aimd_dot_v1_dot_agent__pb2.RenewResponse.SerializeToString,
             ),
             'Throttled': grpc.unary_unary_rpc_method_handler(
                     servicer.Throttled,
@@ -300,6 +318,23 @@ class AgentService(object):
         return grpc.experimental.unary_unary(request, target, '/ldp_aimd.v1.AgentService/Release',
             ldp__aimd_dot_v1_dot_agent__pb2.ReleaseRequest.SerializeToString,
             ldp__aimd_dot_v1_dot_agent__pb2.ReleaseResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def Renew(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/ldp_aimd.v1.AgentService/Renew',
+            ldp__aimd_dot_v1_dot_agent__pb2.RenewRequest.SerializeToString,
+            ldp__aimd_dot_v1_dot_agent__pb2.RenewResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

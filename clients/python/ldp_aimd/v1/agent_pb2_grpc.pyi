@@ -77,6 +77,14 @@ class AgentServiceStub:
     before or after Settle. An unknown permit gives NOT_FOUND.
     """
 
+    Renew: grpc.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.agent_pb2.RenewRequest,
+        ldp_aimd.v1.agent_pb2.RenewResponse,
+    ]
+    """Says that a call still runs, so that its permit's `release_after_seconds` start again. A permit that
+    holds nothing any more gives NOT_FOUND.
+    """
+
     Throttled: grpc.UnaryUnaryMultiCallable[
         ldp_aimd.v1.agent_pb2.ThrottledRequest,
         ldp_aimd.v1.agent_pb2.ThrottledResponse,
@@ -146,6 +154,14 @@ class AgentServiceAsyncStub:
     ]
     """Gives back the slots that a permit holds of `in_flight` resources. It may be repeated, and may come
     before or after Settle. An unknown permit gives NOT_FOUND.
+    """
+
+    Renew: grpc.aio.UnaryUnaryMultiCallable[
+        ldp_aimd.v1.agent_pb2.RenewRequest,
+        ldp_aimd.v1.agent_pb2.RenewResponse,
+    ]
+    """Says that a call still runs, so that its permit's `release_after_seconds` start again. A permit that
+    holds nothing any more gives NOT_FOUND.
     """
 
     Throttled: grpc.aio.UnaryUnaryMultiCallable[
@@ -229,6 +245,16 @@ class AgentServiceServicer(metaclass=abc.ABCMeta):
     ) -> typing.Union[ldp_aimd.v1.agent_pb2.ReleaseResponse, collections.abc.Awaitable[ldp_aimd.v1.agent_pb2.ReleaseResponse]]:
         """Gives back the slots that a permit holds of `in_flight` resources. It may be repeated, and may come
         before or after Settle. An unknown permit gives NOT_FOUND.
+        """
+
+    @abc.abstractmethod
+    def Renew(
+        self,
+        request: ldp_aimd.v1.agent_pb2.RenewRequest,
+        context: _ServicerContext,
+    ) -> typing.Union[ldp_aimd.v1.agent_pb2.RenewResponse, collections.abc.Awaitable[ldp_aimd.v1.agent_pb2.RenewResponse]]:
+        """Says that a call still runs, so that its permit's `release_after_seconds` start again. A permit that
+        holds nothing any more gives NOT_FOUND.
         """
 
     @abc.abstractmethod

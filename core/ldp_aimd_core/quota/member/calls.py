@@ -52,6 +52,8 @@ class Calls:
     def offer(self, call: Call, now: float) -> None:
         """Ask the root for a waiting call if it can be asked, in place of any earlier ask."""
         if self.listed and all(agent.seat.seated for agent in call.agents):
+            if call.complete is not None:
+                call.amounts = call.complete(call.amounts)
             if not any(call.amounts):  # it only waits for its pools to be reached
                 self._stop_waiting(call, "over")
                 call.answer(None)

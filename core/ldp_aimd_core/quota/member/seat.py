@@ -89,6 +89,8 @@ class Call:
     # Asked while the call waits. It returns new amounts, or None once they are final.
     revise: Callable[[], Sequence[Amounts] | None] | None = None
     release_after: float = math.inf  # how long after its grant it may hold slots, if its permit is gone
+    # Adds what a call takes unasked, for one that has come before the pool's resources were known.
+    complete: Callable[[Sequence[Amounts]], Sequence[Amounts]] | None = None
     state: State = "waiting"
     id: int = 0  # of its present ask. It is 0 while the root has not been asked.
     arrived_at: float = 0.0
