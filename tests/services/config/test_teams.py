@@ -32,9 +32,9 @@ team = "search"
 def test_teams_and_both_new_sorts_of_resource_are_read(save):
     file = read_pools(save(FILE))
     pool = file.pools["llm"]
-    quota, search, batch = pool.params.quota, pool.teams["search"], pool.teams["batch"]
-    assert (quota.in_flight, quota.resets, quota.teams) == ((False, True, False), ("", "", "month"), True)
-    assert (pool.params.per, quota.burst) == ((60, 0, 0), (100000, 32, 5000))
+    search, batch = pool.teams["search"], pool.teams["batch"]
+    sorts = [(each.per, each.burst, each.in_flight, each.resets) for each in pool.limits]
+    assert sorts == [(60, 100000, False, ""), (0, 0, True, ""), (0, 0, False, "month")]
     assert (search.weight, search.floor("tokens", 600000), search.cap("usd", 5000)) == (3, 120000, 2000)
     assert (batch.weight, batch.cap("tokens", 1000), batch.cap("usd", 5000)) == (1, 500, math.inf)
     assert (pool.timezone, file.identities[0].team) == ("Europe/Berlin", "search")
@@ -45,13 +45,13 @@ def test_a_pool_needs_no_rate_and_no_teams(save, resource):
     pool = read_pools(save(f'[pools.p]\nkind = "quota"\nresources.x = {{ capacity = 4, {resource} }}')).pools[
         "p"
     ]
-    assert (pool.params.rates, pool.step_interval, pool.params.quota.teams) == ([0], 0.02, False)
+    assert (pool.limits[0].rate, pool.teams) == (0, {})
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"month"', '"year"', 'resources.usd.resets: must be "day" or "week" or "month", not "year"'),
+        ('"month"', '"year"', 'resources.usd.resets: must be "day" or "week" or "month" or "never", not "year"'),
         ('"month"', '"month", per = "1d"', "resources.usd: a resource that resets does not refill"),
         ("in_flight = true", "in_flight = true, burst = 3", "resources.calls: a resource that is in_flight"),
         ("in_flight = true", 'in_flight = true, resets = "day"', "either in_flight or resets"),
