@@ -38,6 +38,7 @@ class _BaseClient:
         self._stub.throttled(retry_after)
 
     def _ask(self, amounts: Amounts, timeout: float | None, priority: float) -> Future[list[Permit]]:
+        """Take the permit out of the result. A future may outlive its caller, and would keep it renewed."""
         check_wait(timeout, priority)
         return self._stub.ask([(self._stub, amounts)], Options(timeout, priority))
 
@@ -47,7 +48,7 @@ class AgentClient(_BaseClient):
 
     def acquire(self, amounts: Amounts, timeout: float | None = None, *, priority: float = 0) -> Permit:
         """As `Agent.acquire`. While the service is away it keeps trying, until the timeout."""
-        return result(self._ask(amounts, timeout, priority), give_back)[0]
+        return result(self._ask(amounts, timeout, priority), give_back).pop()
 
     def try_acquire(self, amounts: Amounts) -> Permit | None:
         """As `Agent.try_acquire`."""
@@ -72,7 +73,7 @@ class AsyncAgentClient(_BaseClient):
 
     async def acquire(self, amounts: Amounts, timeout: float | None = None, *, priority: float = 0) -> Permit:
         """As `AgentClient.acquire`. A call that is cancelled takes nothing."""
-        return (await result_async(self._ask(amounts, timeout, priority), give_back))[0]
+        return (await result_async(self._ask(amounts, timeout, priority), give_back)).pop()
 
     async def try_acquire(self, amounts: Amounts) -> Permit | None:
         """As `AgentClient.try_acquire`."""
