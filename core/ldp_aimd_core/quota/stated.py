@@ -41,6 +41,6 @@ class StatedLimits:
 
     def applied(self, limit: Limit) -> Limit:
         """Return the limit that is in force. Its burst shrinks with its rate."""
-        if not 0 < (rate := self._highest.get(limit.name, 0.0) / 60) < limit.rate:
+        if not 0 < (capacity := self._highest.get(limit.name, 0.0) / 60 * limit.per) < limit.capacity:
             return limit
-        return replace(limit, capacity=rate * limit.per, burst=limit.burst * rate / limit.rate)
+        return replace(limit, capacity=capacity, burst=limit.burst * capacity / limit.capacity)

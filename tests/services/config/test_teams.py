@@ -51,7 +51,11 @@ def test_a_pool_needs_no_rate_and_no_teams(save, resource):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"month"', '"year"', 'resources.usd.resets: must be "day" or "week" or "month" or "never", not "year"'),
+        (
+            '"month"',
+            '"year"',
+            'resources.usd.resets: must be "day" or "week" or "month" or "never", not "year"',
+        ),
         ('"month"', '"month", per = "1d"', "resources.usd: a resource that resets does not refill"),
         ("in_flight = true", "in_flight = true, burst = 3", "resources.calls: a resource that is in_flight"),
         ("in_flight = true", 'in_flight = true, resets = "day"', "either in_flight or resets"),
