@@ -73,10 +73,11 @@ class Share:
         return self.floor_bucket is not None and not self.floor_bucket.wait(0.0, now)
 
     def set_weight(self, weight: float, now: float) -> None:
-        """What the share is ahead or behind stays the same amount of the resource."""
+        """What the share is ahead stays the same amount. What it is owed falls with its weight."""
         assert self.parent is not None
         parent = self.parent
-        self.tag = parent.virtual_time + (self.tag - parent.virtual_time) * self.weight / weight
+        lead = self.tag - parent.virtual_time
+        self.tag = parent.virtual_time + max(lead * self.weight / weight, min(lead, 0.0))
         if self.calls:
             parent.busy_weight += weight - self.weight
         self.weight = weight
