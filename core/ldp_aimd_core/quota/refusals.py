@@ -17,9 +17,8 @@ def never_fits(call: Call) -> Refusal | None:
     """Refuse a call that could not pass even in an idle pool, or whose debt would outlast its own timeout."""
     for share, amount in call.amounts.items():
         limit = share.resource.limit
-        if (
-            amount <= limit.most * (1 + ROUNDING) or limit.resets or not limit.capacity
-        ):  # 0 only pauses the pool
+        # A capacity of 0 only pauses the pool.
+        if amount <= limit.most * (1 + ROUNDING) or limit.resets or not limit.capacity:
             continue
         if limit.in_flight:
             cause = f"the pool has only {limit.capacity:g} slots of {limit.name}, not {amount:g}"
