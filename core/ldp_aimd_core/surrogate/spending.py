@@ -23,6 +23,8 @@ _PART = 0.3
 _NOISY = 0.08
 _SLOPE_ERROR = 0.3  # the part of a move of the share that the curve may get wrong
 _GAIN, _ENOUGH = 4, 0.0018  # a reading aims to cut the error by this factor, and never below this
+# On a flat stretch no precision pins the share down, and trying would spend the whole budget on the way.
+_FLAT = 0.03  # of the typical slope
 _PATIENCE = 12  # settled steps before a reading
 _MEMORY = 0.01  # in event scope the running means forget enough to keep this error, and so follow a drift
 
@@ -144,7 +146,8 @@ class LifetimeCurve(_Spending):
         error, purse = self._error(rows, step), self._purse(rows)
         aim = np.maximum(error / _GAIN, enough)
         needs = free & ((error > 1.5 * enough) | (self._moved(rows, step) > DRIFT))
-        counts = np.ceil(self._mechanism.count_for(aim * slope, rows))
+        flattest = _FLAT * (1 if self._logarithmic else np.abs(price))
+        counts = np.ceil(self._mechanism.count_for(aim * np.maximum(slope, flattest), rows))
         counts = np.where(counts > np.where(aim > enough, _PART, 1) * purse, purse, counts)
         counts = counts.max(axis=1, keepdims=True, where=needs, initial=1)
         noise = self._mechanism.deviation_of(counts, rows) / slope
