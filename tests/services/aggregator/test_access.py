@@ -5,6 +5,7 @@ import logging
 import pytest
 
 from ldp_aimd import Agent, Fleet, InputError, RefusedError, Tls
+from ldp_aimd._wire.credentials import read_tokens
 from tests.support.certificates import Authority, replace_file
 from tests.support.services import Service, pool_file, until
 
@@ -152,3 +153,8 @@ def test_without_identities_a_certificate_is_good_for_its_own_name_alone(tmp_pat
         guest = agent(aggregator.address, "guest", tls=site.tls())
         with guest:
             until(lambda: "its certificate is not trusted" in guest._session.trouble)
+
+
+def test_a_comment_in_a_token_file_is_no_token(tmp_path):
+    (file := tmp_path / "tokens").write_bytes(b"\xef\xbb\xbf#search\r\n# since May\r\n\r\n new \r\n#old\r\n")
+    assert read_tokens(file) == ["new"]

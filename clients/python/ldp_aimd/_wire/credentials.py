@@ -51,11 +51,14 @@ def read_secret(path: FilePath) -> bytes:
 
 
 def read_tokens(path: FilePath) -> list[str]:
-    """Read one token a line. A server takes any of them, and a client sends the first."""
+    """Read one token a line, without comments. A server takes any of them, and a client sends the first."""
     lines = read_secret(path).removeprefix(codecs.BOM_UTF8).splitlines()
-    tokens = [line.strip() for line in lines if line.strip()]
+    tokens = [line.strip() for line in lines if line.strip() and not line.lstrip().startswith(b"#")]
     if not tokens or not all(re.fullmatch(rb"[!-~]{1,4096}", token) for token in tokens):
-        raise InputError(f"{path}: a token file holds one token a line, in printable ASCII without spaces")
+        raise InputError(
+            f"{path}: a token file holds one token a line, in printable ASCII without spaces, and a line "
+            "that starts with # is a comment"
+        )
     return [token.decode() for token in tokens]
 
 
