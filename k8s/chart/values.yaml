@@ -80,7 +80,7 @@ relays:
 # Agent services, by the name of their team. Each takes the keys of `agentDefaults`.
 agents: {}
 #  search:
-#    config: {pool: llm, on_expiry: hold}
+#    config: {pool: llm}
 
 agentDefaults:
   # The keys of the agent file (docs/reference/files.md). The chart adds `team` and the paths of the secrets. If this

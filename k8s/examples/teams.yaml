@@ -11,5 +11,5 @@ pools:
       search: {weight: 3}
       batch: {weight: 1}
 agents:
-  search: {config: {on_expiry: hold}}
-  batch: {config: {on_expiry: hold}}
+  search: {}
+  batch: {}

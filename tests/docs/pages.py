@@ -19,10 +19,10 @@ PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/**/*.md")) - set(TUTORI
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
 
 
-def blocks(language, start=""):
+def blocks(language, start="", pages=PAGES):
     return [
         pytest.param(match[2], id=f"{page.name}:{text.count(chr(10), 0, match.start()) + 1}")
-        for page in PAGES
+        for page in pages
         for text in [page.read_text()]
         for match in FENCE.finditer(text)
         if match[1] == language and match[2].startswith(start)

@@ -4,13 +4,12 @@ import re
 import shutil
 import subprocess
 import sys
-import tomllib
 
 import pytest
 
-from ldp_aimd_services.config import read_agent, read_pools
-from ldp_aimd_services.config.scenario import read_scenario
+from ldp_aimd_services.cli.check_files import check_file
 from tests.docs.pages import FENCE, PAGES, TUTORIALS, blocks, run_in_a_shell
+from tests.support.certificates import Authority
 from tests.support.programs import need
 from tests.support.scenarios import EXAMPLES, ROOT
 from tests.support.services import Service
@@ -48,20 +47,34 @@ def test_a_shell_example_runs(text, tmp_path):
     run_in_a_shell(script, tmp_path)
 
 
-@pytest.mark.parametrize("text", blocks("toml"))
-def test_a_toml_example_is_a_valid_file(text, tmp_path):
-    keys, file = tomllib.loads(text), tmp_path / "example.toml"
-    file.write_text(text)
+def check(file):
+    """Return the warnings of `ldp-aimd check`, once the secrets that the file names have been made."""
+    text, authority = file.read_text(), Authority(file.parent, "authority")
+    for name in re.findall(r'_file = "([^"]+)"', text):
+        (file.parent / name).parent.mkdir(exist_ok=True)
+        (file.parent / name).write_text(f"the-secret-in-{name}")
+    for stem in re.findall(r'cert = "([^"]+)\.crt"', text):
+        authority.issue(stem, "localhost")
+    for name in re.findall(r'ca = "([^"]+)"', text):
+        (file.parent / name).write_bytes(authority.pem)
+    return check_file(file)[1]
+
+
+@pytest.mark.parametrize("text", blocks("toml", pages=PAGES + TUTORIALS))
+def test_a_file_in_the_manual_passes_check_with_no_warning(text, tmp_path):
+    (file := tmp_path / "example.toml").write_text(text)
     shutil.copytree(EXAMPLES / "logs", tmp_path / "logs")
     (tmp_path / "units.csv").write_text(blocks("csv")[0].values[0])
-    read = (
-        read_scenario
-        if keys.keys() & {"agents", "agent_defaults", "table"}
-        else read_pools
-        if type(keys.get("pools")) is dict
-        else read_agent
-    )
-    assert read(file)
+    assert check(file) == []
+
+
+FILES = sorted([*EXAMPLES.rglob("*.toml"), *EXAMPLES.glob("*.csv")])
+
+
+@pytest.mark.parametrize("name", [str(each.relative_to(EXAMPLES)) for each in FILES])
+def test_an_example_file_passes_check_with_no_warning(name, tmp_path):
+    copy = shutil.copytree(EXAMPLES, tmp_path / "examples", ignore=shutil.ignore_patterns("*.py*"))
+    assert check(copy / name) == []
 
 
 def test_every_link_leads_to_a_file_and_a_heading():
