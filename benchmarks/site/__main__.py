@@ -44,13 +44,14 @@ def main() -> None:
     if options.only in (None, "live"):
         print(f"live: {live.metered()}", flush=True)
     if options.only in (None, "ocpp"):
-        with ThreadPoolExecutor(5) as threads:
-            for seed, summary in enumerate(threads.map(live.ocpp_example, range(5))):
-                print(f"the OCPP example, seed {seed}: {summary}", flush=True)
+        kinds = "phases", "entries", "energy", "current"
+        with ThreadPoolExecutor(len(kinds)) as threads:
+            for reports, summary in zip(kinds, threads.map(live.ocpp_example, kinds), strict=True):
+                print(f"the OCPP example, with --reports {reports}: {summary}", flush=True)
     if options.only in (None, "faults"):
         print(f"storms: {storms.run(options.seeds)}", flush=True)
     if options.only in (None, "controllers"):
-        print(f"missing controllers: {storms.strand(options.seeds // 7)}", flush=True)
+        print(f"missing controllers: {storms.strand(max(options.seeds // 15, 1))}", flush=True)
     if options.only in (None, "week"):
         for scheduler in week.Central, week.Pooled:
             print(scheduler.__name__, week.charge(scheduler(), options.days), flush=True)

@@ -56,7 +56,7 @@ def metered(seconds: float = 40) -> str:
         )
 
 
-def ocpp_example(seed: int) -> str:
-    """The example's own summary, for one choice of faulty chargers and cars' delays."""
-    command = [sys.executable, EXAMPLES / "ocpp_site/demo.py", "--seed", str(seed), "--speed", "1"]
+def ocpp_example(reports: str) -> str:
+    """The example's own summary, for chargers that report this."""
+    command = [sys.executable, EXAMPLES / "ocpp_site/demo.py", "--reports", reports, "--speed", "1"]
     return "; ".join(subprocess.run(command, capture_output=True, text=True).stdout.splitlines()[-3:])

@@ -42,7 +42,7 @@ def test_a_meter_reading_becomes_the_chargers_currents(tmp_path):
     amps = [list(ast.literal_eval(each).values()) for each in re.findall(r"^\w+ (\{.*\})$", printed, re.M)]
     assert amps == [[11, 11, 11, 16], [7, 11, 0, 11], [0, 0, 0, 0], [6, 0, 0, 0]], printed
     # The OCPP example ends well only if it was over the fuse for no longer than it states.
-    assert printed.count("does not answer") >= 3, printed
+    assert printed.count("so it is pinned at") >= 4, printed
     assert 9 < float(re.search(r"after the jump: ([\d.]+) s", printed)[1]) <= 20, printed
     assert float(re.search(r"left to the cars: ([\d.]+)%", printed)[1]) > 80, printed
 
