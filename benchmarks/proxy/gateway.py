@@ -2,14 +2,16 @@
 
 import contextlib
 import gzip
+import http.client
 import json
+import multiprocessing
 import re
 import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +30,7 @@ CALLERS = {
     "support": ("messages", "claude-haiku-4-5", 0.25),
     "batch": ("chat", "gpt-4o-mini", 0.1875),
 }
-SHARED = 'resources.requests = { capacity = 30, per = "1s", burst = 5 }\nteams.support.max.requests = "25%"'
+SHARED = 'resources.requests = { capacity = 10, per = "1s", burst = 2 }\nteams.support.max.requests = "25%"'
 START = b'{"model": "gpt-4o", "messages": ['
 FLOODS = {
     "20 MB of text": lambda: (filled(START + b'{"content": "', b"x", b'"}]}', 20 * 10**6), {}),
@@ -42,6 +44,7 @@ FLOODS = {
         {"Content-Type": "multipart/form-data"},
     ),
 }
+BODIES = {"20 MB of text": 200, "12 MB of {} in gzip": 200}
 
 
 def shares(replicas, seconds=20.0):
@@ -54,7 +57,7 @@ def shares(replicas, seconds=20.0):
         balancer, programs = stack.enter_context(proxy.Proxy(*(each.http for each in gateways))), []
         for team, (api, model, _) in CALLERS.items():
             settings = {"sdk": "current", "api": api, "model": model, "max_tokens": 5, "system": 0}
-            settings |= {"url": f"http://{balancer.address}/proxy/v", "key": f"{team}-token", "callers": 24}
+            settings |= {"url": f"http://{balancer.address}/proxy/v", "key": f"{team}-token", "callers": 12}
             command = [sys.executable, "-P", Path(__file__).with_name("callers.py"), json.dumps(settings)]
             programs.append(stack.enter_context(subprocess.Popen(command, stdin=-1, stdout=-1, text=True)))
             stack.callback(programs[-1].kill)
@@ -63,7 +66,7 @@ def shares(replicas, seconds=20.0):
         for program in programs:
             print(file=program.stdin, flush=True)
         until(lambda: len({call.model for call in vendor.calls}) == len(CALLERS))
-        time.sleep(2)
+        time.sleep(5)
         before = len(vendor.calls)
         time.sleep(seconds)
         served = Counter(call.model for call in vendor.calls[before:])
@@ -76,10 +79,10 @@ def compare_shares():
         print(f"{replicas or 1} gateway: {', '.join(parts)}", flush=True)
 
 
-def compare_floods(bodies=200):
+def compare_floods():
     """`batch` is past its cap, so its calls wait for 5 s. `search` makes one small call after another."""
     pool = 'resources.requests = { capacity = 1e6, per = "1s" }\nteams.batch.max.requests = 0.001'
-    for name, make in FLOODS.items():
+    for name in FLOODS:
         with (
             LlmVendor(output=lambda: 5) as vendor,
             tempfile.TemporaryDirectory() as folder,
@@ -88,7 +91,7 @@ def compare_floods(bodies=200):
             gateway.call("search"), gateway.call("batch"), gateway.call("batch")
             calm_until = time.monotonic() + 4
             calm = _slow_call(gateway, lambda end=calm_until: time.monotonic() > end)
-            answers, flooded = _flood(gateway, *make(), bodies)
+            answers, flooded = _flood(gateway, name)
             peak = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{gateway.process.pid}/status").read_text())
         print(
             f"{name:30} 99th percentile {calm * 1000:.0f} ms, then {flooded * 1000:.0f} ms; "
@@ -97,12 +100,25 @@ def compare_floods(bodies=200):
         )
 
 
-def _flood(gateway, body, headers, count):
-    with ThreadPoolExecutor(count) as threads:
-        path, headers = chat_request()[0], headers | key_of("batch")
-        calls = [threads.submit(lambda: gateway.ask(path, body, headers).status) for _ in range(count)]
-        slow = _slow_call(gateway, lambda: all(call.done() for call in calls))
-    return Counter(call.result() for call in calls), slow
+def _flood(gateway, name):
+    """The bodies come from another process, so that sending them does not slow the calls that are timed."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        process.submit(_send, gateway.http, name, 0).result()
+        sending = process.submit(_send, gateway.http, name, BODIES.get(name, 40))
+        slow = _slow_call(gateway, sending.done)
+    return sending.result(), slow
+
+
+def _send(address, name, count):
+    body, headers = FLOODS[name]()
+
+    def send(_):
+        with contextlib.closing(http.client.HTTPConnection(address)) as connection:
+            connection.request("POST", chat_request()[0], body, headers | key_of("batch"))
+            return connection.getresponse().status
+
+    with ThreadPoolExecutor(count or 1) as threads:
+        return Counter(threads.map(send, range(count)))
 
 
 def _slow_call(gateway, is_over):

@@ -3,12 +3,16 @@
 import json
 import re
 import signal
+import ssl
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from http.client import HTTPSConnection
 
 import pytest
+import trustme
 
+from benchmarks.proxy.gateway import CALLERS, shares
 from ldp_aimd import Agent
 from ldp_aimd_services.agent.room import FullError, Room
 from tests.support.gateway import TEAMS, Gateway, gateway_file, key_of
@@ -260,3 +264,28 @@ def test_a_pool_follows_the_highest_limit_that_the_vendor_states_up_to_its_own(t
         vendor.limits["requests"] = 1000, 1000
         gateway.call("search", model="gpt-4o-mini")
         until(lambda: capacity() == 6000)
+
+
+@pytest.mark.slow
+def test_teams_share_by_weight_and_cap_over_three_replicas_with_the_real_sdks():
+    dues = {team: due for team, (_, _, due) in CALLERS.items()}
+    assert shares(replicas=3) == pytest.approx(dues, abs=0.02)
+
+
+def test_it_serves_https_and_reaches_its_own_aggregator_though_that_wants_certificates(tmp_path, vendor):
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "own.pem")
+    pair = 'cert = "own.pem", key = "own.pem"'
+    top = f'tls = {{ {pair}, client_ca = "ca.pem" }}\ngateway.service_tls = {{ {pair} }}'
+
+    class Secure(Gateway):
+        def _listening(self):
+            return "listening on https" in self.log
+
+    with Secure(gateway_file(tmp_path, vendor, {"p": ROOMY}, top=top)) as gateway:
+        context = ssl.create_default_context(cafile=tmp_path / "ca.pem")
+        with closing(HTTPSConnection(gateway.http, context=context)) as connection:
+            path, body = chat_request()
+            connection.request("POST", path, json.dumps(body), key_of("search"))
+            assert connection.getresponse().status == 200
