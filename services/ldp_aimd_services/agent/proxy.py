@@ -105,6 +105,8 @@ class Proxy:
 
     def start(self) -> None:
         """`close` must follow."""
+        if self._forwarding:
+            library()  # or loading the prices would hold up the first calls
         if url := os.environ.get(_PRICES_URL):
             self._updates.enter_context(library().UpdatePrices(url=url))
         self._client = aiohttp.ClientSession(

@@ -65,7 +65,7 @@ class Service:
         self.check(files)
         before = set(self._in_use())
         for agent in self._take(files):
-            agent.session.begin()
+            agent.session.begin(is_quota="" not in files)
         for agent in before.difference(self._in_use()):
             self._closing.add(closing := asyncio.create_task(self._close_when_idle(agent)))
             closing.add_done_callback(self._closing.discard)
@@ -190,7 +190,7 @@ async def _run_sessions(sessions: list[Session], places: list[str], waits: bool)
         await asyncio.gather(*(asyncio.to_thread(session.start) for session in sessions))
     else:
         for session in sessions:
-            session.begin()
+            session.begin(is_quota=True)
     log.info("listening on %s", " and ".join(places))
     await asyncio.gather(*map(_until_it_fails, sessions), asyncio.Event().wait())
 

@@ -192,8 +192,8 @@ class Session:
         finally:
             self._attempted.set()
 
-    def begin(self) -> None:
-        """Do the part of `start` that does not wait."""
+    def begin(self, is_quota: bool = False) -> None:
+        """Do the part of `start` that does not wait. A pool that `is_quota` needs no try at the steps."""
         self.started, self.trouble = True, "the aggregator has not answered yet"
         self.id = self.host.new_id()  # drawn only now: children forked from one parent must differ
         if self._nameless:
@@ -203,7 +203,11 @@ class Session:
                 self.running = True
                 with contextlib.suppress(*[LedgerInUseError] * self.keep_trying):
                     self._checkpointer.open(self.specs.values())
-                self._connection.start()
+                self._takes_steps = not is_quota
+                if self._takes_steps:
+                    self._connection.start()
+        if is_quota:
+            self.take_seat()
 
     def close(self) -> None:
         with self.lock:
