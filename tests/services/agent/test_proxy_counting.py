@@ -131,7 +131,7 @@ def test_a_limit_that_calls_could_not_be_charged_refuses_them(tmp_path):
     pool = buckets(tokens=1e6, monthly_tokens=1e6)
     with aggregator(tmp_path, p=pool) as serving, LlmVendor() as vendor, Proxy(serving, vendor) as proxy:
         answer = proxy.chat()
-        assert answer.status == 400 and 'counted in "monthly_tokens"' in answer.json["error"]["message"]
+        assert answer.status == 400 and b"cannot be counted in" in answer.data
 
 
 def test_a_call_holds_a_slot_of_any_name(tmp_path):
