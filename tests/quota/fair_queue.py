@@ -6,11 +6,11 @@ over the flow's weight, and the flow with the least tag goes first. A team's mem
 
 - A call's cost is the time that the scarce resources take to refill it. A resource is scarce from when a
   call lacks it until the queue is next empty. Where slots are scarce, the flow that holds least goes first.
-- A flow that is behind its floor goes before all others, and one that is at its cap is passed over. Floors of
-  scarce resources come first, and a flow that has one is judged by those alone.
+- A flow that is behind its floor of a scarce resource goes before all others, and one that is at its cap is
+  passed over.
 - A call may overtake earlier ones only if it leaves them all that they need.
 - A bucket grows past its burst for a first call that is larger.
-- A restart empties the buckets, since no limiter without a store can know what was in them.
+- A restart empties the buckets and levels the tags, since no limiter without a store can know them.
 
 It shares no code with the product.
 """
@@ -91,6 +91,8 @@ class FairQueue:
         for name, resource in self._resources.items():
             if resource.per:
                 self._levels[name] = min(self._levels[name], 0.0)
+        for flow in self._flows.values():
+            flow.tag = self._virtual_time
 
     def _wake(self, when):
         if when < self._wakes_at:
@@ -116,9 +118,9 @@ class FairQueue:
         slots_scarce = any(not self._resources[name].per for name in self._scarce)
 
         def rank(flow):
-            behind = bool(flow.floors) and flow.floor_due <= now
+            behind = flow.floor_due <= now and not self._scarce.isdisjoint(flow.floors)
             held = flow.held / flow.weight if slots_scarce and flow.held >= flow.slot_floor else 0.0
-            by_floor = (self._scarce.isdisjoint(flow.floors), flow.floor_due) if behind else (True, math.inf)
+            by_floor = flow.floor_due if behind else math.inf
             return flow.head(slots_scarce) is not self._saving_for, by_floor, held, flow.tag
 
         for flow in sorted(self._waiting, key=rank):
