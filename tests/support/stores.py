@@ -85,6 +85,8 @@ class Kubernetes:
                 )
                 self.send_response(code)
                 self.send_header("Content-Length", len(data))
+                if code == 429:
+                    self.send_header("Retry-After", "5")
                 self.end_headers()
                 self.wfile.write(data.encode())
 

@@ -6,6 +6,7 @@ import resource
 import sqlite3
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -178,3 +179,14 @@ async def test_a_configmap_of_format_1_opens(tmp_path, monkeypatch):
 def test_a_bad_store_flag_is_named(tmp_path, flags, cause):
     result = cli("serve", pool_file(tmp_path), *flags, cwd=tmp_path)
     assert result.returncode == 2 and cause in result.stderr
+
+
+async def test_an_api_server_that_asks_for_a_pause_gets_no_request_until_it_is_over(tmp_path, monkeypatch):
+    with Kubernetes(tmp_path) as server:
+        async with elected(server, monkeypatch) as store:
+            for server.failing in (429, "too many requests"), None:  # with Retry-After: 5
+                with pytest.raises(StoreError, match="429"):
+                    await store.read("key")
+            clock = time.monotonic
+            monkeypatch.setattr(time, "monotonic", lambda: clock() + 5)
+            assert await store.read("key") == Record()
