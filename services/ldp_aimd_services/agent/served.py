@@ -122,13 +122,10 @@ class ServedAgent:
         """
         view = self.view()
         # A successor must be ready before a rollout stops the process that has its name.
-        ready = (
-            view.connected
-            or view.valid_for_seconds
-            or self.session.serves_alone
-            or self.session.waits_its_turn
-        )
-        return None if ready else self.session.trouble
+        if view.connected or self.session.waits_its_turn:
+            return None
+        goes_on = view.valid_for_seconds or self.session.serves_alone
+        return self.session.refusal or (None if goes_on else self.session.trouble)
 
     def _lease(self) -> float:
         view = self.session.view

@@ -27,7 +27,7 @@ from ldp_aimd._session.privacy_log import PrivacyLog
 from ldp_aimd._session.roster import PoolView, Roster
 from ldp_aimd._session.seating import Seating
 from ldp_aimd._wire import codec
-from ldp_aimd._wire.connection import Link, NotYetError, QuotaPoolError, Send, log
+from ldp_aimd._wire.connection import Link, NotYetError, QuotaPoolError, Send, is_refusal, log
 from ldp_aimd._wire.credentials import FilePath, Tls
 from ldp_aimd._wire.dialects import STEPS
 from ldp_aimd_core.agents.checks import check_name
@@ -98,6 +98,7 @@ class Session:
         self.running = False  # it has started, and has neither closed nor failed
         self.error: Exception | None = None
         self.trouble = "it has not been started"  # why there is no stream
+        self.refusal: str | None = None  # the last one since it was connected; a standby's answer keeps it
         self.steps = self.reconnects = self.received_bits = 0
         self.answer_bytes = AnswerBytes(lambda: self.member)
         self.dialect = STEPS._replace(decode=self.answer_bytes.decode)
@@ -347,12 +348,14 @@ class Session:
         with self.lock:
             if self.running:
                 self.reconnects += not self.connected and self._grants.expires > -math.inf
-                self.connected, self.waits_its_turn, self._grants = True, False, grants
+                self.connected, self.waits_its_turn, self.refusal, self._grants = True, False, None, grants
                 self._notify()
         self._attempted.set()
 
     def note_loss(self, reason: str, waits_its_turn: bool) -> None:
         self.connected, self.trouble, self.waits_its_turn = False, reason, waits_its_turn
+        if is_refusal(reason):
+            self.refusal = reason
         self._attempted.set()
         self._notify()
 
@@ -402,7 +405,7 @@ class Session:
             old.welcome(welcome)
         else:
             self.replace_member(RateMember(welcome, self.host.noise(), self.on_expiry, self.id))
-        self.connected, self.waits_its_turn = True, False
+        self.connected, self.waits_its_turn, self.refusal = True, False, None
         assert self.member is not None
         return self.member
 

@@ -292,6 +292,11 @@ class Connection:
         return reason
 
 
+def is_refusal(reason: str) -> bool:
+    """Whether the reason for a loss is that an aggregator answered, and turned the member away."""
+    return re.match(r"the aggregator( at \S+)? refused: ", reason) is not None
+
+
 def explain_failure(address: str, tls: Tls | None, code: grpc.StatusCode, details: str) -> str:
     if re.search(r"needs a member that knows .*quota", details):
         return (
