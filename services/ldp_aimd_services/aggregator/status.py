@@ -17,6 +17,8 @@ from ldp_aimd_services.aggregator.served_pool import ServedPool, ServedRoot
 from ldp_aimd_services.config.periods import period_name
 from ldp_aimd_services.serving import bearer
 
+# How often a reader asks before it shows a standby. With three aggregators, 1 in 3,000 finds no leader.
+TRIES_FOR_THE_LEADER = 20
 FORMAT = "ldp-aimd-status/1"
 
 _COUNTS = (
@@ -79,7 +81,11 @@ def status_routes(aggregator: Observed) -> list[web.RouteDef]:
             return web.json_response(
                 {"error": "this is not an operator's token"}, status=401, headers=headers
             )
-        return web.json_response(_status(aggregator, bool(token and tokens)), headers=_HEADERS)
+        status = _status(aggregator, bool(token and tokens))
+        response = web.json_response(status, headers=_HEADERS)
+        if status["standby"]:
+            response.force_close()  # behind a load balancer, the next connection may reach the leader
+        return response
 
     return [web.get("/status.json", as_json), *(_file_route(name, kind) for name, kind in _FILES.items())]
 

@@ -28,10 +28,14 @@ def command(http: str, token_file: str | None, as_json: bool) -> None:
     """Show the pools of a running aggregator or relay."""
     from rich.console import Console
 
+    from ldp_aimd_services.aggregator.status import TRIES_FOR_THE_LEADER
     from ldp_aimd_services.serving.listening import Address
 
     # `serve` and `demo --watch` print the address as a URL, which may be pasted as it is.
-    status = _fetch(Address.parse(http.removeprefix("http://").removesuffix("/"), "--http"), token_file)
+    address = Address.parse(http.removeprefix("http://").removesuffix("/"), "--http")
+    for _ in range(TRIES_FOR_THE_LEADER):
+        if not (status := _fetch(address, token_file)).get("standby"):
+            break
     if as_json:
         click.echo(json.dumps(status))
         return

@@ -6,6 +6,7 @@ import { drawMembers } from "./status-members.js";
 import { drawTeams, heading } from "./status-teams.js";
 
 const POLL_MS = 500;
+const TRIES_FOR_THE_LEADER = 20;
 const TIMEOUT_MS = 5000;
 // A large answer is asked for less often, so that watching takes little of the aggregator's time.
 const REST_PER_WORK = 10;
@@ -237,7 +238,9 @@ function show(status, time) {
 
 async function poll() {
   const started = performance.now();
-  const status = await fetchStatus();
+  let status = await fetchStatus();
+  // A standby closes the connection, so behind a load balancer another request may reach the leader.
+  for (let tries = 1; status?.standby && tries < TRIES_FOR_THE_LEADER; tries++) status = await fetchStatus();
   const now = performance.now();
   setTimeout(poll, Math.min(Math.max(POLL_MS, REST_PER_WORK * (now - started)), TIMEOUT_MS));
   show(status, now);
