@@ -10,7 +10,8 @@ from grafana_foundation_sdk.models.dashboard import (
 )
 
 _SOURCE = DataSourceRef(type_val="prometheus", uid="${datasource}")
-_ALL = 'namespace=~"$namespace", pool="$pool"'
+_RELEASE = 'namespace=~"$namespace", release=~"$release"'
+_ALL = f'{_RELEASE}, pool="$pool"'
 # A relay exports the same metrics as the aggregator, so whatever describes the whole pool leaves relays out.
 _ROOT = f'{_ALL}, job!="ldp-aimd-relay"'
 
@@ -260,8 +261,9 @@ def _teams() -> list[timeseries.Panel]:
             ("capacity: {{resource}}", f"{_now('capacity', 'resource')} and {_now('in_flight', 'resource')}"),
         ).override_by_query("C", [_DASHED]),
         _panel(
-            "Spent this period",
-            "What the 20 teams that spend most have spent of each limit since it was last reset.",
+            "The bill this period",
+            "What the 20 teams that spend most have spent of each limit since it was last reset. "
+            "`ldp-aimd usage` has every line, by model too.",
             "short",
             (legend, f"topk by (resource) (20, {_now('team_spent', by)})"),
         ),
@@ -272,6 +274,29 @@ def _teams() -> list[timeseries.Panel]:
             ("pool: {{resource}}", limit),
             (legend, f"bottomk(20, {caps})"),
         ).override_by_query("A", [_THICK]),
+    ]
+
+
+def _aggregators() -> list[timeseries.Panel]:
+    return [
+        _panel(
+            "Leader",
+            "The aggregator that leads is at 1. Each release must have exactly one.",
+            "short",
+            ("{{release}} {{instance}}", _now("leader", "release, instance", _RELEASE)),
+        ).no_value("Only aggregators with an election have a leader."),
+        _panel(
+            "Store",
+            "1 while the store can be used. At 0, limits that reset soon stop granting.",
+            "short",
+            ("{{release}}", f"min by (release) (ldp_aimd_store_ok{{{_RELEASE}}})"),
+        ),
+        _panel(
+            "Writes to the store",
+            "They keep the spending ahead of the grants. An idle pool writes nothing.",
+            "wps",
+            ("{{release}}", _rate("store_writes_total", "release", _RELEASE)),
+        ),
     ]
 
 
@@ -313,13 +338,15 @@ def build() -> dashboard.Dashboard:
         .refresh("30s")
         .tooltip(DashboardCursorSync.CROSSHAIR)
         .with_variable(dashboard.DatasourceVariable("datasource").type("prometheus"))
-        # Outside Kubernetes there is no such label, which only ".*" matches.
+        # Outside Kubernetes there are no such labels, which only ".*" matches.
         .with_variable(_variable("namespace", "ldp_aimd_steps_total").include_all(True).all_value(".*"))
-        .with_variable(_variable("pool", 'ldp_aimd_steps_total{namespace=~"$namespace"}'))
+        .with_variable(_variable("release", "ldp_aimd_steps_total").include_all(True).all_value(".*"))
+        .with_variable(_variable("pool", f"ldp_aimd_steps_total{{{_RELEASE}}}"))
     )
     for title, panels in (
         ("Teams and limits", _teams()),
         ("Calls", _calls()),
+        ("Aggregators", _aggregators()),
         ("Pool", _pool()),
         ("Communication", _communication()),
         ("Privacy", _privacy()),

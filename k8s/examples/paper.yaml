@@ -10,15 +10,8 @@ pools:
     resources:
       r1: {capacity: 5, alpha: 0.01, beta: 0.7, gamma: 0.001}
       r2: {capacity: 6, alpha: 0.0125, beta: 0.6, gamma: 0.001}
-identities:
-  a1: {names: ["a1-*"]}
-  a2: {names: ["a2-*"]}
-  a3: {names: ["a3-*"]}
-  a4: {names: ["a4-*"]}
-  a5: {names: ["a5-*"]}
-  a6: {names: ["a6-*"]}
+identities: {a1: {}, a2: {}, a3: {}, a4: {}, a5: {}, a6: {}}
 agentDefaults:
-  replicas: 1
   config:
     pool: paper
     # For the paper's Laplace noise: {scope: event, mechanism: laplace, epsilon: 0.1, sensitivity: {r1: 5.9, r2: 6.34}}

@@ -8,18 +8,17 @@ pools:
       tokens: {capacity: 30000}
       requests: {capacity: 150}
 identities:
-  search: {names: ["search-*"]}
+  search: {}
 agents:
   search:
     name: search
     serviceName: search-agent
-    replicas: 3
+    replicas: 3   # each has a budget of its own, so together they reveal up to three times epsilon
     spread: preferred
     config:
       name: search   # each replica joins under the name of its pod
       weight: 3
-      privacy: {epsilon: 3, factor: 1.25, ledger: /var/lib/ldp-aimd/agent.ledger}
-    ledger: {size: 1Gi}
+      privacy: {epsilon: 3, factor: 1.25}
     containers:
       # This stands in for your program. It asks the agent beside it for the grant, and prints it.
       - name: program

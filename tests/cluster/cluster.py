@@ -3,12 +3,13 @@
 import base64
 import json
 import re
+import subprocess
 
 from tests.cluster import network
 from tests.cluster.control_plane import ControlPlane
 from tests.cluster.kubelet import Kubelets
 from tests.support.scenarios import ROOT
-from tests.support.services import get, until
+from tests.support.services import until
 
 # By the label `for`, tests keep aggregators and agents apart, so that one fault hits one kind of pod.
 NODES = {f"{kind}-{letter}": {"for": kind} for kind in ("aggregators", "agents") for letter in "abc"}
@@ -20,6 +21,8 @@ class Cluster:
         self.plane = ControlPlane(folder)
         self.services = network.Services(self.plane, folder)
         self.kubelets = Kubelets(self.plane, self.services, folder, NODES)
+        # Tests call Services by name too, as certificates need. Only the suite's mount namespace sees this.
+        subprocess.run(["mount", "--bind", self.services.hosts_file("tests"), "/etc/hosts"], check=True)
 
 
 class Namespace:
@@ -53,6 +56,21 @@ class Namespace:
     def secret(self, name, key):
         return base64.b64decode(json.loads(self.kubectl("get", "secret", name, "-ojson").stdout)["data"][key])
 
+    def secret_file(self, name, key):
+        (file := self.cluster.plane.folder / f"{self.name}.{name}.{key}").write_bytes(self.secret(name, key))
+        return file
+
+    def host(self, service):
+        until(lambda: self.cluster.services.endpoints(self.name, service, "http"), 120, pause=0.2)
+        return f"{service}.{self.name}.svc"
+
+    def passes_helm_test(self, release="ldp-aimd"):
+        """Returns what the test's pod printed."""
+        result = self.helm("test", release, "--timeout=200s", check=False)
+        log = [pod for pod in self.pods(running=False) if "-test-" in pod.name][-1].containers[0].log
+        assert not result.returncode, log
+        return log
+
     def pods(self, prefix="", running=True):
         return self.cluster.kubelets.pods(self.name, prefix, running)
 
@@ -71,7 +89,8 @@ class Namespace:
             pod.running = False
 
 
-def metric(pod, name, port=7071):
+def metric(pod, name, agents_token=None):
     """The sum of a metric's samples. Prometheus's own parser is too slow for a scrape four times a second."""
-    text = get(f"http://{pod.sandbox.address}:{port}/metrics", timeout=1)[1]
+    place = f"https://{pod.sandbox.address}:7073" if agents_token else f"http://{pod.sandbox.address}:7071"
+    text = network.fetch(f"{place}/metrics", 10 if agents_token else 1, agents_token)[1]
     return sum(map(float, re.findall(rf"^{name}(?:{{.*}})? (\S+)$", text, re.MULTILINE)))

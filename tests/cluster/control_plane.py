@@ -61,7 +61,7 @@ class ControlPlane:
             "--service-account-key-file=accounts.key",
             "--service-account-signing-key-file=accounts.key",
         )
-        until(lambda: self.call("GET", "/api/v1/namespaces/default"), 120, "the API server answers", 0.2)
+        until(self._is_healthy, 120, "the API server is healthy", 0.2)
 
     def kill_api_server(self):
         self._processes["kube-apiserver"].kill()
@@ -104,6 +104,12 @@ class ControlPlane:
             _, process = self._processes.popitem()
             process.kill()
             process.wait()
+
+    def _is_healthy(self):
+        """The controllers exit if they start more than 10 s before this."""
+        with contextlib.suppress(OSError, http.client.HTTPException), self._open("GET", "/healthz") as answer:
+            return answer.status == 200
+        return False
 
     def _watch(self, path, objects):
         def key(item):

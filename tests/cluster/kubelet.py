@@ -18,8 +18,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from tests.cluster.control_plane import API_SERVICE
-from tests.cluster.network import Sandbox
-from tests.support.services import COMMAND, get
+from tests.cluster.network import Sandbox, fetch
+from tests.support.services import COMMAND
 
 # Mount points are made in overlays of these, which only the suite's own mount namespace has.
 _MOUNTABLE = ("/etc", "/opt", "/run", "/var/lib")
@@ -137,10 +137,17 @@ class Pod:
             }
             self._kubelets.plane.call("PATCH", f"{self._path}/status", {"status": status})
 
+    def volume(self, name):
+        """A volume's folder. That of a claim outlasts the pod."""
+        [volume] = [each for each in self.spec["volumes"] if each["name"] == name]
+        if claim := volume.get("persistentVolumeClaim"):
+            return self._kubelets.folder / f"claim.{self.namespace}.{claim['claimName']}"
+        return self.folder / name
+
     def _mount_volumes(self):
         """Bring each volume's files up to date. Returns False while a source is missing."""
-        for volume in self.spec["volumes"]:
-            (folder := self.folder / volume["name"]).mkdir(exist_ok=True)
+        for volume in self.spec.get("volumes", ()):
+            (folder := self.volume(volume["name"])).mkdir(exist_ok=True)
             try:
                 sources = volume["projected"]["sources"] if "projected" in volume else [volume]
                 files = {name: data for source in sources for name, data in self._files(source).items()}
@@ -158,6 +165,8 @@ class Pod:
             request = {"spec": {"expirationSeconds": 3600}}
             self._token = self._token or self._kubelets.plane.call("POST", f"{account}/token", request)
             return {"token": (self._token or {})["status"]["token"].encode()}
+        if "persistentVolumeClaim" in source:
+            return {}
         if "downwardAPI" in source:
             return {"namespace": self.namespace.encode()}
         kind, decode = ("secrets", base64.b64decode) if "secret" in source else ("configmaps", str.encode)
@@ -220,8 +229,8 @@ class Container:
             return None
         due = time.monotonic() + probe["periodSeconds"]
         port = {each["name"]: each["containerPort"] for each in self._spec["ports"]}[probe["httpGet"]["port"]]
-        url = f"http://{self._pod.sandbox.address}:{port}{probe['httpGet']['path']}"
-        failures = 0 if get(url, probe["timeoutSeconds"])[0] == 200 else failures + 1
+        url = f"{probe['httpGet']['scheme']}://{self._pod.sandbox.address}:{port}{probe['httpGet']['path']}"
+        failures = 0 if fetch(url, probe["timeoutSeconds"])[0] == 200 else failures + 1
         self._probes[name] = due, failures
         return not failures or (False if failures >= probe["failureThreshold"] else None)
 
@@ -235,11 +244,12 @@ class Container:
         script.append(["mount", "--bind", pod.folder.parent / "resolv.conf", "/etc/resolv.conf"])
         # No container may see the folders on which others have their volumes.
         script += [["mkdir", "-p", "/etc/ldp-aimd"], ["mount", "-t", "tmpfs", "own", "/etc/ldp-aimd"]]
-        for mount in spec["volumeMounts"]:
+        for mount in spec.get("volumeMounts", ()):
             target = Path(mount["mountPath"]).resolve()
             assert any(map(target.is_relative_to, _MOUNTABLE)), target
             script.append(["mkdir", "-p", target])
-            script.append(["mount", "--bind", "--read-only", pod.folder / mount["name"], target])
+            access = "--read-only" if mount.get("readOnly") else "--rw"
+            script.append(["mount", "--bind", access, pod.volume(mount["name"]), target])
         script.append(["exec", *{"ldp-aimd": COMMAND, "python3": [sys.executable]}[program], *arguments])
         shell = "\n".join(shlex.join(map(str, line)) for line in script)
         enter = ["nsenter", f"--target={pod.sandbox.pid}", "--net", "unshare", "--mount", "--uts"]

@@ -9,14 +9,31 @@ import contextlib
 import itertools
 import os
 import random
+import ssl
 import subprocess
 import threading
+from http.client import HTTPConnection, HTTPException, HTTPSConnection
+from urllib.parse import urlsplit
 
 from tests.cluster.control_plane import API_SERVICE, PORT, SERVICES
 from tests.support.services import until
 
 GATEWAY = "10.244.0.1"
 CALLERS = [f"10.244.0.{number}" for number in range(2, 10)]  # addresses for tests to call from
+_ANY_SERVER = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+_ANY_SERVER.check_hostname, _ANY_SERVER.verify_mode = False, ssl.CERT_NONE
+
+
+def fetch(url, timeout, token=None):
+    """The status and body, or (None, "") after any failure. Like a kubelet, it checks no certificate."""
+    scheme, place, path, *_ = urlsplit(url)
+    kind, options = (HTTPSConnection, {"context": _ANY_SERVER}) if scheme == "https" else (HTTPConnection, {})
+    try:
+        with contextlib.closing(kind(place, timeout=timeout, **options)) as connection:
+            connection.request("GET", path, headers={"Authorization": f"Bearer {token}"} if token else {})
+            return (answer := connection.getresponse()).status, answer.read().decode()
+    except (OSError, HTTPException):
+        return None, ""
 
 
 def ip(commands, pid=None):
@@ -82,7 +99,8 @@ class Services:
         """The names that pods of this namespace can look up. It is rewritten in place, as it is mounted."""
         text = "127.0.0.1 localhost\n"
         for (where, name), service in sorted(self._services.copy().items(), key=lambda pair: pair[0]):
-            if (address := service["spec"]["clusterIP"]) != "None":
+            own = service["spec"]["clusterIP"]
+            for address, _ in self.endpoints(where, name, "http") if own == "None" else [(own, None)]:
                 text += f"{address} {name}.{where}.svc {name}.{where} {name if where == namespace else ''}\n"
         file = self._folder / f"{namespace}.hosts"
         if not file.exists() or file.read_text() != text:

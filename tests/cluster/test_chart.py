@@ -1,7 +1,8 @@
 """One install of the chart, saturated with calls, through every event in turn.
 
 The team `search` has its agents in the release, stops when it has no aggregator, and spends a month's limit.
-The team `batch` runs its own from another namespace, with `hold`. The capacity is set below the file's.
+The team `batch` runs its own from another namespace, with `hold`, and spends another.
+The capacity is set below the file's.
 """
 
 import contextlib
@@ -22,6 +23,7 @@ POOL = {
     "resources": {
         "requests": {"capacity": 100, "burst": BURST},
         "usd": {"capacity": MONTH, "resets": "month"},
+        "eur": {"capacity": MONTH, "resets": "month"},
     },
     "teams": {"search": {}, "batch": {}},
 }
@@ -37,37 +39,31 @@ def values(pool=POOL, **aggregator):
 
 
 def team_release(platform, namespace, team, **agent):
-    """All that the team is given is its token."""
-    token = platform.secret("ldp-aimd-tokens", team).decode()
-    namespace.kubectl("create", "secret", "generic", "token", f"--from-literal=token={token}")
+    """All that the team is given is its token, and the aggregator's authority."""
+    token = platform.secret_file("ldp-aimd-tokens", team)
+    authority = platform.secret_file("ldp-aimd-aggregator-tls", "ca.crt")
+    namespace.kubectl("create", "secret", "generic", "quota", f"--from-file=token={token},ca.crt={authority}")
     config = {"aggregator": "ldp-aimd-aggregator.platform.svc:7070", "pool": "llm", "on_expiry": "hold"}
-    agent |= {"tokenSecret": {"name": "token"}, "config": config, "nodeSelector": {"for": "agents"}}
+    agent |= {"tokenSecret": {"name": "quota"}, "tlsSecret": "quota", "config": config}
+    agent["nodeSelector"] = {"for": "agents"}
     namespace.install({"aggregator": {"enabled": False}, "agents": {team: agent}})
 
 
 @pytest.fixture(scope="module")
 def installed(cluster):
     with contextlib.ExitStack() as stack:
-        platform, own = (stack.enter_context(Namespace(cluster, name)) for name in ("platform", "batch"))
+        platform, own = (stack.enter_context(Namespace(cluster, name)) for name in ("platform", "team"))
         platform.install(values())
         team_release(platform, own, "batch")
-        (token := cluster.plane.folder / "operator").write_bytes(
-            platform.secret("ldp-aimd-tokens", "operator")
-        )
-        address = f"{cluster.services.address('platform', 'ldp-aimd-aggregator')}:7070"
         result = cli(
-            "set-capacity",
-            "llm",
-            f"requests={RATE}",
-            "--for=1h",
-            "--aggregator",
-            address,
-            "--token-file",
-            token,
+            *("set-capacity", "llm", f"requests={RATE}", "--for=1h"),
+            f"--aggregator={platform.host('ldp-aimd-aggregator')}:7070",
+            f"--token-file={platform.secret_file('ldp-aimd-tokens', 'operator')}",
+            f"--tls-ca={platform.secret_file('ldp-aimd-aggregator-tls', 'ca.crt')}",
         )
         assert result.returncode == 0, result.stderr
         search = Callers(platform, "ldp-aimd-search", "ldp-aimd-search", {"requests": 1, "usd": 1})
-        batch = Callers(own, "ldp-aimd-batch", "ldp-aimd-batch", {"requests": 1})
+        batch = Callers(own, "ldp-aimd-batch", "ldp-aimd-batch", {"requests": 1, "eur": 1})
         granting = Granting(platform)
         with search, batch, granting:
             yield SimpleNamespace(platform=platform, search=search, batch=batch, granting=granting)
@@ -100,6 +96,20 @@ def test_an_upgrade_and_a_rollback_replace_every_pod_and_keep_the_tokens(platfor
             act()
             until(lambda before=before: not any(pod.running for pod in before), 120, pause=0.2)
         assert platform.secret("ldp-aimd-tokens", "batch") == token
+
+
+def test_helm_test_passes_and_standbys_leave_the_api_server_alone(platform, quota, record_property):
+    def requests():
+        lines = platform.kubectl("get", "--raw=/metrics").stdout.splitlines()
+        counts = [each for each in lines if each.startswith("apiserver_request_total")]
+        return sum(float(each.split()[-1]) for each in counts if 'resource="leases"' in each)
+
+    before, began = requests(), time.monotonic()
+    assert platform.passes_helm_test().count(": ok") == 2
+    time.sleep(max(began + 10 - time.monotonic(), 0))
+    rate = (requests() - before) / (time.monotonic() - began)
+    record_property("cost", f"{rate:.1f} requests a second for Leases")
+    assert 1 < rate < 8  # two standbys that polled would make 20
 
 
 def test_a_bad_file_or_a_missing_token_stops_an_upgrade_before_anything_changes(platform, quota):
@@ -162,23 +172,23 @@ def test_calls_go_on_when_the_leader_is_killed_frozen_or_loses_its_node(cluster,
     cluster.kubelets.bring_back(node)
 
 
-def test_a_drained_aggregator_waits_for_its_node_and_does_not_double_up(platform, quota):
+def test_a_drained_aggregator_moves_to_the_nodes_that_are_left(platform, quota):
     node = platform.leader().node
     with quota.through("the leader's node is drained"):
         platform.kubectl("drain", node, "--timeout=100s")
-    assert len(platform.pods("ldp-aimd-aggregator")) == 2
+    until(lambda: len(platform.pods("ldp-aimd-aggregator")) == 3)
+    assert len({pod.node for pod in platform.pods("ldp-aimd-aggregator")}) == 2
     platform.kubectl("uncordon", node)
-    until(lambda: len({pod.node for pod in platform.pods("ldp-aimd-aggregator")}) == 3)
 
 
-def busiest_agent(platform):
+def busiest_agent(platform, callers):
     pods = platform.pods("ldp-aimd-search")
     assert len({pod.node for pod in pods}) == 2
-    return max(pods, key=lambda pod: metric(pod, "ldp_aimd_agent_calls_total", 7073))
+    return max(pods, key=lambda pod: metric(pod, "ldp_aimd_agent_calls_total", callers.token))
 
 
 def test_no_call_fails_when_an_agents_node_is_drained(platform, quota):
-    node = busiest_agent(platform).node
+    node = busiest_agent(platform, quota.teams[0]).node
     with quota.through("an agent's node is drained"):
         platform.kubectl("drain", node, "--timeout=100s")
         platform.rolled_out("deployment/ldp-aimd-search")
@@ -186,7 +196,7 @@ def test_no_call_fails_when_an_agents_node_is_drained(platform, quota):
 
 
 def test_no_call_fails_once_the_service_has_dropped_the_agent_of_a_lost_node(cluster, platform, quota):
-    agent, search = busiest_agent(platform), quota.teams[0]
+    agent, search = busiest_agent(platform, quota.teams[0]), quota.teams[0]
     cluster.kubelets.lose(agent.node)
     until(lambda: len(cluster.services.endpoints("platform", "ldp-aimd-search", "http")) == 1, pause=0.1)
     dropped = time.monotonic()
@@ -209,7 +219,7 @@ def test_calls_go_on_after_the_api_server_is_frozen_for_4_s_whoever_leads_next(c
             time.sleep(4)
 
 
-def test_a_team_with_hold_keeps_its_rate_while_the_api_server_is_away(cluster, platform, quota):
+def test_a_team_with_hold_and_a_budget_keeps_its_rate_while_the_api_server_is_away(cluster, platform, quota):
     quota.teams.reverse()
     batch, began = quota.teams[0], time.monotonic()
     batch.go_on(5 * RATE)
@@ -223,6 +233,7 @@ def test_a_team_with_hold_keeps_its_rate_while_the_api_server_is_away(cluster, p
         returns = [time.monotonic()]
     quota.record("cost", f"  {kept:.0%} of the earlier rate")
     assert kept >= 0.9
+    until(lambda: batch.ask({"eur": MONTH - len(batch.calls) + 1}) == "exhausted", pause=1)
     quota.teams[1].go_on()
     with quota.through("the API server restarts, with hold", may_fail=True):
         cluster.plane.kill_api_server()
@@ -265,7 +276,7 @@ def test_a_sidecar_serves_its_program_from_a_teams_own_namespace(cluster, platfo
     }
     with Namespace(cluster, "sidecar") as own:
         team_release(platform, own, "batch", containers=[container], replicas=1)
-        until(lambda: "made a call" in own.pods()[0].containers[1].log)
+        until(lambda: "made a call" in own.pods("ldp-aimd-batch")[0].containers[1].log)
 
 
 def test_another_install_needs_only_its_namespace_and_its_removal_touches_nothing(cluster, platform, quota):
@@ -277,6 +288,7 @@ def test_another_install_needs_only_its_namespace_and_its_removal_touches_nothin
         with quota.through("another install comes and goes"):
             other.install({"aggregator": {"replicas": 1}}, "--kube-as-user=owner", release="second")
             other.leader("second")
+            assert "status.json: ok" in other.passes_helm_test("second")
             other.helm("uninstall", "second", "--kube-as-user=owner")
             platform.kubectl("delete", "pod", platform.leader().name)
             platform.rolled_out(AGGREGATOR)

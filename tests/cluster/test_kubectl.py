@@ -25,9 +25,8 @@ def test_the_api_server_and_pod_security_accept_every_example(cluster):
 
 def test_calls_go_on_through_applies_and_a_rollback(cluster, tmp_path, record_property):
     def rendered(*settings):
-        own = [f"agents.{team}.serviceTokenSecret={team}-agent" for team in ("search", "batch")]
-        flags = (f"--set={each}" for each in ("existingTokensSecret=ldp-aimd-tokens", *own, *settings))
-        return namespace.helm("template", "ldp-aimd", CHART, "--no-hooks", *values_of("teams"), *flags).stdout
+        flags = (f"--set={each}" for each in ("generateSecrets=false", *settings))
+        return namespace.helm("template", "ldp-aimd", CHART, *values_of("teams"), *flags).stdout
 
     def apply(*arguments, **options):
         namespace.kubectl("apply", *arguments, **options)
@@ -38,8 +37,9 @@ def test_calls_go_on_through_applies_and_a_rollback(cluster, tmp_path, record_pr
     cluster.plane.run("bash", "-ec", f"cd {tmp_path}\n" + re.sub(r"(?m)^\$ ", "", manual.values[0]))
     with Namespace(cluster, "ldp-aimd", create=False) as namespace:
         namespace.rolled_out(AGGREGATOR, AGENT)
+        # The checks' Jobs are applied too from here on, as they are for one who forgets --no-hooks.
         # The example's pool has 10,000 tokens a second and a burst of 100,000: 10 of these calls, and 100.
-        callers = Callers(namespace, "ldp-aimd-search", "search-agent", {"tokens": 1000})
+        callers = Callers(namespace, "ldp-aimd-search", "ldp-aimd-search", {"tokens": 1000})
         with callers, Granting(namespace) as granting:
             quota = Quota(10, 100, granting, [callers], record_property)
             with quota.through("kubectl apply of one aggregator, then of three"):

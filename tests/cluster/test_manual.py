@@ -14,7 +14,7 @@ from tests.support.llm_vendor import LlmVendor
 from tests.support.scenarios import ROOT
 
 
-def test_a_reader_installs_the_chart_and_both_teams_make_calls(cluster, tmp_path):
+def test_a_reader_installs_the_chart_and_both_teams_make_calls(cluster, tmp_path, monkeypatch):
     (tmp_path / "k8s").symlink_to(ROOT / "k8s")
     text = (ROOT / "docs/guides/kubernetes.md").read_text().partition("\n## Going to production")[0]
     vendor = LlmVendor()
@@ -26,24 +26,22 @@ def test_a_reader_installs_the_chart_and_both_teams_make_calls(cluster, tmp_path
         elif language == "console":
             cluster.plane.run("bash", "-ec", f"cd {tmp_path}\n" + re.sub(r"(?m)^\$ ", "", block))
     with (
-        Namespace(cluster, "quota", create=False) as quota,
+        Namespace(cluster, "quota", create=False),
         Namespace(cluster, "search", create=False) as search,
+        Namespace(cluster, "batch", create=False) as batch,
         vendor,
     ):
-        for namespace, agent in (quota, "ldp-aimd-batch"), (search, "ldp-aimd-search"):
-            with Callers(namespace, agent, agent, {"tokens": 100, "usd": 0.01}) as callers:
-                assert not callers.failures
+        with Callers(search, "ldp-aimd-search", "ldp-aimd-search", {"tokens": 100, "usd": 0.01}) as callers:
+            assert not callers.failures
         (program,) = yaml.safe_load((tmp_path / "program.yaml").read_text())["spec"]["containers"]
-        url, key = program["env"]
-        assert (url["name"], key["name"]) == ("OPENAI_BASE_URL", "OPENAI_API_KEY")
-        search.kubectl("apply", "--dry-run=server", "--filename", tmp_path / "program.yaml")
-        secret, address = (
-            key["valueFrom"]["secretKeyRef"],
-            cluster.services.address("search", "ldp-aimd-search"),
-        )
-        client = openai.OpenAI(
-            base_url=url["value"].replace("ldp-aimd-search", address),
-            api_key=search.secret(secret["name"], secret["key"]).decode(),
-        )
-        assert client.chat.completions.create(model="gpt-4o", messages=HELLO).choices
+        batch.kubectl("apply", "--dry-run=server", "--filename", tmp_path / "program.yaml")
+        url, key, authority = program["env"]
+        secret = key["valueFrom"]["secretKeyRef"]
+        monkeypatch.setenv(url["name"], url["value"])
+        monkeypatch.setenv(key["name"], batch.secret(secret["name"], secret["key"]).decode())
+        file = batch.secret_file(secret["name"], authority["value"].removeprefix("/etc/gateway/"))
+        monkeypatch.setenv(authority["name"], str(file))
+        monkeypatch.setenv("no_proxy", "*")
+        with openai.OpenAI() as client:
+            assert client.chat.completions.create(model="gpt-4o", messages=HELLO).choices
         assert [call.key for call in vendor.calls] == ["dummy"]

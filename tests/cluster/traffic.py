@@ -4,11 +4,12 @@ import contextlib
 import http.client
 import itertools
 import json
+import ssl
 import threading
 import time
 from dataclasses import dataclass
 
-from ldp_aimd import AgentClient
+from ldp_aimd import AgentClient, Tls
 from tests.cluster.cluster import metric
 from tests.cluster.network import CALLERS
 from tests.support.services import until
@@ -43,16 +44,17 @@ class Loops(contextlib.AbstractContextManager):
 
 
 class Callers(Loops):
-    """A team's programs. Three use plain HTTP with no retry, and one uses the Python client over gRPC."""
+    """A team's programs. Three use HTTPS with no retry, and one uses the Python client over gRPC."""
 
     def __init__(self, namespace, service, secret, amounts):
         super().__init__()
         self.calls, self.failures = [], []  # when each was granted; when each failed one began, and why
         self.last_call = {}  # by caller
-        self._address = namespace.cluster.services.address(namespace.name, service)
-        self._token, self._amounts = namespace.secret(secret, "token").decode(), amounts
-        (file := namespace.cluster.plane.folder / f"{namespace.name}.{secret}").write_text(self._token)
-        self._client = AgentClient(f"{self._address}:7072", token_file=file)
+        self._address, self._amounts = namespace.host(service), amounts
+        file = namespace.secret_file(secret, "token")
+        authority = namespace.secret_file(f"{service}-service-tls", "ca.crt")
+        self.token, self._context = file.read_text(), ssl.create_default_context(cafile=authority)
+        self._client = AgentClient(f"{self._address}:7072", token_file=file, tls=Tls(ca=authority))
         self.repeat(lambda: self._call(lambda: self._client.acquire(amounts, timeout=90)))
         for source in CALLERS[:3]:
             self.repeat(lambda source=source: self._call(lambda: self._post(source)))
@@ -66,9 +68,11 @@ class Callers(Loops):
     def ask(self, amounts, source=CALLERS[0]):
         """Returns "granted", or the reason for a refusal."""
         body = json.dumps({"amounts": amounts, "timeout_seconds": 2})
-        headers = {"Authorization": f"Bearer {self._token}", "Content-Type": "application/json"}
+        headers = {"Authorization": f"Bearer {self.token}", "Content-Type": "application/json"}
         with contextlib.closing(
-            http.client.HTTPConnection(self._address, 7073, 4, (source, 0))
+            http.client.HTTPSConnection(
+                self._address, 7073, timeout=4, source_address=(source, 0), context=self._context
+            )
         ) as connection:
             connection.request("POST", "/v1/acquire", body, headers)
             answer = connection.getresponse()

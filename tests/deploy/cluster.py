@@ -4,7 +4,6 @@ It changes only places: mount paths become temporary folders, and addresses beco
 It also stands in for cert-manager.
 """
 
-import base64
 import re
 import subprocess
 import sys
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import trustme
 
-from tests.deploy.manifests import Manifests, containers, pod, ports
+from tests.deploy.manifests import Manifests, containers, pod, ports, texts
 from tests.support.services import Metrics, free_address, get, until
 from tests.support.stores import Kubernetes
 
@@ -30,10 +29,7 @@ class Cluster:
     def __init__(self, example, scratch):
         self.manifests, self.scratch, self.pods = Manifests(example), scratch, {}
         self.addresses = defaultdict(free_address)  # by pod and port
-        self.secrets = {}
-        for secret in self.manifests.of("Secret"):
-            data = {key: base64.b64decode(value).decode() for key, value in secret["data"].items()}
-            self.secrets[secret["metadata"]["name"]] = data
+        self.secrets = {each["metadata"]["name"]: texts(each) for each in self.manifests.of("Secret")}
         self._issue_certificates()
         self.api_server = Kubernetes(scratch)
 
@@ -160,6 +156,7 @@ class Pod:
 
 
 def _with_server_name(text):
-    """The certificate is still held to the name that the agent's file dials."""
+    """The certificate is still held to the name that an agent's file, or a relay, dials."""
     host = re.search(r'^aggregator = "(.+):', text, re.MULTILINE)
-    return text.replace("tls = { ", f'tls = {{ server_name = "{host[1]}", ') if host else text
+    name = host[1] if host else "ldp-aimd-aggregator"
+    return text.replace("tls = { ", f'tls = {{ server_name = "{name}", ')

@@ -1,5 +1,6 @@
 """The chart as Helm renders it, with the values of k8s/examples and with monitoring."""
 
+import base64
 import functools
 import subprocess
 from pathlib import Path
@@ -35,6 +36,12 @@ class Manifests:
     def named(self, kind, name):
         return next((each for each in self.of(kind) if each["metadata"]["name"] == name), None)
 
+    def files(self, volume):
+        """The texts in a volume's ConfigMap or Secret."""
+        if "configMap" in volume:
+            return texts(self.named("ConfigMap", volume["configMap"]["name"]))
+        return texts(self.named("Secret", volume["secret"]["secretName"]))
+
     @property
     def workloads(self):
         return self.of("StatefulSet", "Deployment")
@@ -56,6 +63,14 @@ class Manifests:
         [workload] = self.selected(service["spec"]["selector"])
         [target] = [each["targetPort"] for each in service["spec"]["ports"] if each["port"] == int(port)]
         return workload, target if isinstance(target, int) else ports(*containers(workload))[target]
+
+
+def texts(item):
+    """What a ConfigMap or a Secret holds, by key."""
+    data = item.get("data", {})
+    if item["kind"] == "Secret":
+        data = {key: base64.b64decode(value).decode() for key, value in data.items()}
+    return data | (item.get("stringData") or {})
 
 
 def pod(workload):

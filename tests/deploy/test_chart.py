@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from ldp_aimd_services.cli.check_files import check_file
-from tests.deploy.manifests import CHART, EXAMPLES, ROOT, Manifests, containers
+from tests.deploy.manifests import CHART, EXAMPLES, ROOT, Manifests, containers, pod, texts
 from tests.support.programs import need
 
 pytestmark = pytest.mark.slow
@@ -27,6 +27,15 @@ pools:
 """)
 
 
+def private(cost="7319 * r^2", ledger=None, **agent):
+    privacy = {"epsilon": 3, "factor": 1.25} | ({"ledger": ledger} if ledger else {})
+    return {
+        "pools": {"site": {"kind": "load", "resources": {"r": {"capacity": 5}}}},
+        "identities": {"a": {}},
+        "agents": {"a": {"config": {"name": "a", "cost": cost, "privacy": privacy}, **agent}},
+    }
+
+
 def template(values, release="ldp-aimd"):
     command = [need("helm"), "template", release, CHART, "--namespace=platform", "--values=-"]
     return subprocess.run(command, input=json.dumps(values), capture_output=True, text=True)
@@ -43,12 +52,12 @@ def objects(values, release="ldp-aimd"):
 
 @pytest.mark.parametrize("example", EXAMPLES)
 def test_the_files_of_every_example_are_valid(example, tmp_path):
-    files = [file for each in Manifests(example).of("ConfigMap") for file in each["data"].items()]
+    files = [file for each in Manifests(example).of("ConfigMap", "Secret") for file in texts(each).items()]
     kinds = set()
     for name, text in (file for file in files if file[0].endswith(".toml")):
         (tmp_path / name).write_text(text)
         kinds.add(check_file(tmp_path / name)[0])
-    assert kinds == {"pools file", "agent file"}
+    assert kinds == ({"pools file"} if example == "gateway" else {"pools file", "agent file"})
 
 
 def test_retired_budgets_reach_the_pools_file():
@@ -57,11 +66,78 @@ def test_retired_budgets_reach_the_pools_file():
     assert tomllib.loads(text)["retired"] == ["llm.usd"]
 
 
-def test_with_ones_own_secrets_the_output_holds_none_and_is_the_same_every_time():
-    values = TEAMS | {"existingTokensSecret": "mine", "agents": {"search": {"serviceTokenSecret": "also"}}}
+def test_without_generated_secrets_the_output_holds_no_token_and_is_the_same_every_time():
+    values = TEAMS | {"generateSecrets": False, "agents": {"search": {}}}
     found = objects(values)
     assert found == objects(values)
-    assert "Secret" not in {kind for kind, _ in found}
+    assert {name for kind, name in found if kind == "Secret"} == {"ldp-aimd-check", "ldp-aimd-search-config"}
+
+
+def test_a_private_agent_runs_once_with_a_ledger_and_only_secrets_depend_on_its_cost():
+    one, other = (objects(private(cost) | {"generateSecrets": False}) for cost in ("7319 * r^2", "r^2"))
+    assert one.keys() == other.keys()
+    assert {kind for kind, name in one if one[kind, name] != other[kind, name]} == {"Secret"}
+    agent = one["StatefulSet", "ldp-aimd-a"]["spec"]
+    assert agent["replicas"] == 1 and agent["volumeClaimTemplates"]
+
+
+def test_every_workload_takes_the_usual_values_and_its_own_come_first(tmp_path):
+    proxy, digest = {"name": "HTTPS_PROXY", "value": "http://proxy:3128"}, "sha256:" + "0" * 64
+    zones = {"topologyKey": "topology.kubernetes.io/zone", "whenUnsatisfiable": "DoNotSchedule"}
+    values = yaml.safe_load((ROOT / "k8s/examples/gateway.yaml").read_text()) | {
+        "commonLabels": {"owner": "platform"},
+        "commonAnnotations": {"contact": "platform"},
+        "image": {"digest": digest},
+        "imagePullSecrets": [{"name": "registry"}],
+        "agents": {"search": {"autoscaling": {"enabled": True}, "service": {"type": "NodePort"}}},
+        "aggregator": {"podDisruptionBudget": {"enabled": False}},
+        "defaults": {
+            "env": [proxy],
+            "envFrom": [{"secretRef": {"name": "more"}}],
+            "extraArgs": ["--log-level=warning"],
+            "serviceAccountName": "mine",
+            "podSecurityContext": {"runAsUser": 1234567, "runAsGroup": None},
+            "securityContext": {"readOnlyRootFilesystem": False},
+            "topologySpreadConstraints": [zones],
+            "service": {"type": "LoadBalancer", "annotations": {"internal": "true"}},
+        },
+    }
+    values["gateway"]["ingress"] = {"enabled": True, "host": "llm.example"}
+    found = objects(values)
+    (manifests := tmp_path / "all.yaml").write_text(yaml.safe_dump_all(found.values()))
+    assert not subprocess.run([need("kubernetes-validate"), "--strict", manifests]).returncode
+    for each in found.values():
+        labels, annotations = each["metadata"]["labels"], each["metadata"]["annotations"]
+        assert labels["owner"] == annotations["contact"] == "platform"
+        assert labels["app.kubernetes.io/instance"] == "ldp-aimd"
+    workloads = [each for each in found.values() if each["kind"] in ("Deployment", "StatefulSet")]
+    assert len(workloads) == 3
+    for workload in workloads:
+        spec, [container] = pod(workload), containers(workload)
+        assert proxy in container["env"] and container["envFrom"] and container["image"].endswith(digest)
+        assert "--log-level=warning" in container["args"]
+        assert container["securityContext"]["readOnlyRootFilesystem"] is False
+        assert spec["securityContext"]["runAsUser"] == 1234567 and "runAsGroup" not in spec["securityContext"]
+        assert spec["serviceAccountName"] == "mine" and spec["imagePullSecrets"] == [{"name": "registry"}]
+        [spread] = spec["topologySpreadConstraints"]
+        assert zones.items() <= spread.items() and spread["labelSelector"] == workload["spec"]["selector"]
+    assert found["RoleBinding", "ldp-aimd-election"]["subjects"][0]["name"] == "mine"
+    assert found["Service", "ldp-aimd-gateway"]["spec"]["type"] == "LoadBalancer"
+    assert found["Service", "ldp-aimd-search"]["spec"]["type"] == "NodePort"
+    assert ("PodDisruptionBudget", "ldp-aimd-aggregator") not in found
+    assert ("HorizontalPodAutoscaler", "ldp-aimd-search") in found
+    assert "replicas" not in found["Deployment", "ldp-aimd-search"]["spec"]
+
+
+def test_an_alert_can_be_turned_off_or_relabelled():
+    changes = {"LdpAimdWaiting": {"enabled": False}, "LdpAimdNoLeader": {"labels": {"severity": "info"}}}
+    monitoring = {"enabled": True, "alerts": changes, "alertLabels": {"to": "us"}, "manualUrl": "https://a/"}
+    groups = objects({"monitoring": monitoring})["PrometheusRule", "ldp-aimd"]["spec"]["groups"]
+    alerts = {each["alert"]: each for each in groups[1]["rules"]}
+    assert "LdpAimdWaiting" not in alerts
+    assert alerts["LdpAimdNoLeader"]["labels"] == {"severity": "info", "to": "us"}
+    assert alerts["LdpAimdTwoLeaders"]["labels"] == {"severity": "critical", "to": "us"}
+    assert alerts["LdpAimdNoLeader"]["annotations"]["runbook_url"].startswith("https://a/docs/")
 
 
 def test_the_chart_the_packages_and_the_image_have_one_version():
@@ -80,7 +156,7 @@ def test_the_default_has_standbys_no_team_and_nothing_cluster_wide():
     assert list(found["Secret", "ldp-aimd-tokens"]["data"]) == ["operator"]
     assert {kind for kind, _ in found} == {
         *("StatefulSet", "Service", "PodDisruptionBudget", "NetworkPolicy", "ConfigMap", "Secret", "Job"),
-        *("Lease", "ServiceAccount", "Role", "RoleBinding"),
+        *("Lease", "ServiceAccount", "Role", "RoleBinding", "Pod"),
     }
 
 
@@ -93,6 +169,9 @@ def test_the_default_has_standbys_no_team_and_nothing_cluster_wide():
         TEAMS | {"agents": {"search": {}}, "tls": {"enabled": True, "clientCertificates": True}},
         TEAMS
         | {"identities": {"ci": {"team": "search", "existingSecret": {"name": "ci"}}}, "agents": {"ci": {}}},
+        private(),
+        TEAMS | {"agents": {"search": {}}, "tls": {"certManager": True}},
+        TEAMS | {"agents": {"search": {}}, "tls": {"enabled": False}},
         TEAMS | {"monitoring": {"enabled": True, "labels": {"release": "prometheus"}}},
         {
             "pools": {"site": {"kind": "supply", "resources": {"l1": {"capacity": 32}}}},
@@ -106,9 +185,7 @@ def test_the_objects_and_the_files_in_them_are_valid(values, tmp_path):
     (manifests := tmp_path / "all.yaml").write_text(yaml.safe_dump_all(found.values()))
     result = subprocess.run([need("kubernetes-validate"), "--strict", manifests], capture_output=True)
     assert result.returncode == 0, result.stdout
-    files = [
-        file for (kind, _), each in found.items() if kind == "ConfigMap" for file in each["data"].items()
-    ]
+    files = [file for each in found.values() for file in texts(each).items()]
     for name, text in (file for file in files if file[0].endswith(".toml")):
         (tmp_path / name).write_text(text)
         assert check_file(tmp_path / name)[0] == f"{name.split('.')[-2]} file"
@@ -146,8 +223,9 @@ def test_two_releases_in_one_namespace_share_no_name_and_no_pod():
 
 def test_a_teams_own_release_has_only_its_agent():
     agent = {"tokenSecret": {"name": "token"}, "config": {"aggregator": "a.b.svc:7070", "pool": "llm"}}
+    agent["tlsSecret"] = "token"
     found = objects({"aggregator": {"enabled": False}, "agents": {"search": agent}})
-    assert {name for _, name in found} == {"ldp-aimd-search", "ldp-aimd-check-agents"}
+    assert {name.split("-")[2] for _, name in found} == {"search", "check", "test"}
     assert [each["name"] for each in containers(found["Deployment", "ldp-aimd-search"])] == ["agent"]
 
 
@@ -170,7 +248,14 @@ def test_a_teams_own_release_has_only_its_agent():
             {"pools": {"llm": TEAMS["pools"]["llm"] | {"teams": {}}}, "relays": {"enabled": True}},
             "is a quota",
         ),
-        ({"tls": {"clientCertificates": True}}, "needs tls.enabled"),
+        ({"tls": {"enabled": False, "clientCertificates": True}}, "needs tls.enabled"),
+        ({"gateway": {"replica": 3}}, "replica"),
+        ({"defaults": {"env": {"A": "b"}}}, "/defaults/env"),
+        (TEAMS | {"gateway": {"enabled": True}}, "`teams` beside"),
+        ({"upstreams": {"openai": {"url": "https://a"}}}, "set gateway.enabled"),
+        (private(autoscaling={"enabled": True}), "spend the privacy budget again"),
+        (private(ledger="/tmp/a.ledger"), "no volume holds this path"),
+        ({"monitoring": {"enabled": True, "alerts": {"NoLeader": {}}}}, "no such alert"),
     ],
 )
 def test_a_bad_value_is_named(values, cause):

@@ -5,7 +5,6 @@ import subprocess
 import tomllib
 
 import pytest
-import yaml
 
 from ldp_aimd_core.model.durations import seconds
 from ldp_aimd_core.model.params import LEASE_MARGIN
@@ -20,7 +19,6 @@ from tests.deploy.manifests import (
     ports,
     rendered,
 )
-from tests.docs.pages import blocks
 from tests.support.programs import need
 
 pytestmark = pytest.mark.slow
@@ -40,12 +38,9 @@ def manifests(request):
 
 def config(manifests, workload):
     """The file that a workload's service reads."""
-    for volume in pod(workload)["volumes"]:
-        found = manifests.named("ConfigMap", volume.get("configMap", {}).get("name"))
-        for name, text in found["data"].items() if found else ():
-            if containers(workload)[0]["args"][1].endswith(f"/{name}"):
-                return tomllib.loads(text)
-    raise AssertionError("the service's file is in no ConfigMap")
+    *_, folder, name = containers(workload)[0]["args"][1].split("/")
+    [volume] = [each for each in pod(workload)["volumes"] if each["name"] == folder]
+    return tomllib.loads(manifests.files(volume)[name])
 
 
 def lease(manifests):
@@ -108,7 +103,7 @@ def test_every_selector_finds_its_pods(manifests):
 def test_services_and_probes_lead_to_ports_that_are_listened_on(manifests):
     for workload in manifests.services:
         service = containers(workload)[0]
-        listening = [flags(service)["--listen"], flags(service)["--http"]]
+        listening = [flags(service).get("--listen"), flags(service)["--http"]]
         assert {f"0.0.0.0:{port}" for port in ports(service).values()} <= set(listening)
         for probe in service.keys() & {"startupProbe", "livenessProbe", "readinessProbe"}:
             assert f"0.0.0.0:{ports(service)[service[probe]['httpGet']['port']]}" == flags(service)["--http"]
@@ -133,7 +128,7 @@ def test_mounts_and_volumes_match_and_every_source_exists(manifests):
             if "secret" in volume:
                 assert volume["secret"]["secretName"] in secrets
                 assert volume["secret"]["defaultMode"] == 0o440
-            else:
+            elif "configMap" in volume:
                 assert manifests.named("ConfigMap", volume["configMap"]["name"])
 
 
@@ -160,6 +155,8 @@ def test_every_service_authenticates_and_none_skips_its_wait(manifests):
     for workload in manifests.services:
         assert not flags(containers(workload)[0]).keys() & {"--insecure", "--fresh"}
         assert config(manifests, workload).keys() & {"identities", "service_token_file"}
+        # A sidecar's program calls it over loopback.
+        assert ("--mesh" in flags(containers(workload)[0])) == ("initContainers" in pod(workload))
 
 
 def test_one_aggregator_serves_and_a_hung_one_is_back_within_the_lease(manifests):
@@ -184,7 +181,7 @@ def test_each_agent_has_its_own_name_and_a_ledger_that_lasts(example):
     assert {each["name"] for each in program["volumeMounts"]} == {"service"}
 
 
-def test_the_network_lets_members_through_and_strangers_nowhere(manifests):
+def test_the_network_lets_members_through_and_strangers_only_to_the_gateway(manifests):
     for workload in manifests.services:
         service = containers(workload)[0]
         dialled = flags(service).get("--upstream") or flags(service).get("--aggregator")
@@ -193,12 +190,17 @@ def test_the_network_lets_members_through_and_strangers_nowhere(manifests):
             assert allows(manifests, "Egress", workload, 53, {}, "kube-system")
             assert allows(manifests, "Egress", workload, port, pod_labels(target))
             assert allows(manifests, "Ingress", target, port, pod_labels(workload))
-        assert not any(allows(manifests, "Ingress", workload, port, {}) for port in ports(service).values())
+        is_open = any(allows(manifests, "Ingress", workload, port, {}) for port in ports(service).values())
+        assert is_open == (service["name"] == "gateway")
+        http = int(flags(service)["--http"].split(":")[1])
+        assert allows(manifests, "Ingress", workload, http, {"app.kubernetes.io/name": "ldp-aimd-test"})
 
 
 def test_prometheus_finds_every_pod_under_the_job_that_the_queries_expect(manifests):
     def selects(selector, labels):
-        left_out = any(labels[each["key"]] in each["values"] for each in selector.get("matchExpressions", ()))
+        left_out = any(
+            labels[each["key"]] not in each["values"] for each in selector.get("matchExpressions", ())
+        )
         return selector["matchLabels"].items() <= labels.items() and not left_out
 
     monitors = [each["spec"] for each in manifests.of("ServiceMonitor")]
@@ -215,6 +217,8 @@ def test_prometheus_finds_every_pod_under_the_job_that_the_queries_expect(manife
             each["secret"]["secretName"] for each in pod(workload)["volumes"] if each["name"] == "service"
         ]
         assert [each["name"] for each in endpoint.get("authorization", {}).values()] == tokens
+        probe = containers(workload)[0]["livenessProbe"]["httpGet"]
+        assert endpoint.get("scheme", "http") == probe["scheme"].lower()
         scraped.append(workload["metadata"]["name"])
     assert sorted(scraped) == sorted(each["metadata"]["name"] for each in manifests.services)
 
@@ -245,13 +249,12 @@ def test_members_keep_trying_and_sidecars_are_scraped_by_number(manifests):
             assert all(isinstance(port["targetPort"], int) for port in service["spec"]["ports"])
 
 
-def test_a_teams_program_reaches_its_agents():
-    [program] = [yaml.safe_load(each.values[0]) for each in blocks("yaml", "# program.yaml")]
-    [url] = [each["value"] for each in program["spec"]["containers"][0]["env"] if "value" in each]
+def test_a_teams_program_reaches_its_agents_and_another_teams_does_not():
     manifests = Manifests("teams")
-    agent, port = manifests.behind(url.split("/")[2])
+    agent, port = manifests.behind("ldp-aimd-search:7073")
     assert agent["spec"]["replicas"] > 1
-    assert allows(manifests, "Ingress", agent, port, program["metadata"]["labels"])
+    assert allows(manifests, "Ingress", agent, port, {"ldp-aimd/team": "search"})
+    assert not allows(manifests, "Ingress", agent, port, {"ldp-aimd/team": "batch"})
 
 
 def test_standbys_are_spread_go_one_at_a_time_and_may_touch_only_their_lease_and_store():
@@ -268,7 +271,7 @@ def test_standbys_are_spread_go_one_at_a_time_and_may_touch_only_their_lease_and
     assert binding["roleRef"]["name"] == role["metadata"]["name"]
     account = manifests.named("ServiceAccount", pod(aggregator)["serviceAccountName"])
     assert [each["name"] for each in binding["subjects"]] == [account["metadata"]["name"]]
-    [spread] = pod(aggregator)["topologySpreadConstraints"]
+    spread, _ = pod(aggregator)["topologySpreadConstraints"]
     for selector in spread["labelSelector"], budget["spec"]["selector"]:
         assert manifests.selected(selector["matchLabels"]) == [aggregator]
     assert budget["spec"]["maxUnavailable"] == 1 < aggregator["spec"]["replicas"]

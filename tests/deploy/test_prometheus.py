@@ -134,12 +134,18 @@ class Site(ExitStack):
         return found - {
             "LdpAimdBudgetNearlySpent",
             "LdpAimdMembersRefused",
+            "LdpAimdCallsRefused",
             "LdpAimdCallsWaitWhileQuotaIsUnused",
         }
 
 
 def filled(query, pool="p"):
-    for variable, value in ("$namespace", ".*"), ("$pool", pool), ("$__rate_interval", "8s"):
+    for variable, value in (
+        ("$namespace", ".*"),
+        ("$release", ".*"),
+        ("$pool", pool),
+        ("$__rate_interval", "8s"),
+    ):
         query = query.replace(variable, value)
     return query
 
@@ -172,7 +178,7 @@ def the_panels_of_a_saturated_pool_agree_with_its_callers(site):
             "Demand against capacity": [[sum(tokens) / 2000, sum(held) / 64]],
             "In flight": [held, [sum(held)], [64]],
             "Waiting calls by team": [[20 - each for each in held]],
-            "Spent this period": [spent],
+            "The bill this period": [spent],
             "Left this period": [[1 - sum(spent) / 1000], [1 - spent[0] / 500]],
             "Members": [[2]],
         }

@@ -20,7 +20,7 @@ def series(instance, metric, more=""):
     labels = f'job="ldp-aimd-{instance.partition("-")[0]}", instance="{instance}", namespace="n"'
     if metric == "up":
         return f"up{{{labels}}}"
-    pool = "" if re.search("reload|leader|refused|store", metric) else ', pool="p"'
+    pool = "" if re.search("reload|leader|refused_streams|store", metric) else ', pool="p"'
     return f"ldp_aimd_{metric}{{{labels}{pool}{more}}}"
 
 
@@ -79,6 +79,10 @@ HEARS = of(
     agent_allowed_answer_bytes_total="0+3000x90",
 )
 HEARS_MORE = of("agent", agent_received_bits_total="0+1320x90")
+REFUSES = {
+    series("agent", "agent_calls_total", f', agent="a", outcome="{outcome}"'): "0+60x90"
+    for outcome in ("delayed", "refused")
+}
 ELSEWHERE = 'up{job="ldp-aimd-aggregator", instance="other", namespace="m"}'
 
 
@@ -92,6 +96,19 @@ def limit(left, resets_in=86_400, spent=None):
     return {series("aggregator", name, x): ramp for name, ramp in ramps.items()} | {
         series("aggregator", name, f'{x}, team="t"'): ramp for name, ramp in team.items()
     }
+
+
+def team(members="2+0x90", refused="0+0x90", waited="0+6x90"):
+    """A team that is served a call a second."""
+    ramps = {"members": members, "refused_calls_total": refused}
+    ramps |= {"wait_seconds_sum": waited, "wait_seconds_count": "0+60x90"}
+    return {series("aggregator", f"team_{name}", ', team="t"'): ramp for name, ramp in ramps.items()}
+
+
+def second_release(leader):
+    """It is in the same namespace, and has a pool of the same name."""
+    ramps = coordinator("aggregator-9", 4) | of("aggregator-9", leader=leader)
+    return {name.replace("}", ', release="second"}'): ramp for name, ramp in ramps.items()}
 
 
 # What differs from the healthy pool, and the one alert that then fires after 70 minutes.
@@ -129,12 +146,28 @@ CASES = {
     "no answer to scrapes": (of("aggregator", up="1+0x60 0+0x30"), "AggregatorDown"),
     "no target": (coordinator("aggregator", 4, until=60), "AggregatorDown"),
     "one scrape missed": (of("aggregator", up="1+0x68 0+0x9"), None),
-    "another install's target vanishes": ({ELSEWHERE: "1+0x40 0+0x5 stale"}, "AggregatorDown"),
+    "another install is down": ({ELSEWHERE: "1+0x40 0+0x50"}, "AggregatorDown"),
+    "another install is removed": ({ELSEWHERE: "1+0x40 0+0x5 stale"}, None),
+    "two releases, each with a leader": (of("aggregator", leader="1+0x90") | second_release("1+0x90"), None),
+    "one of them has none": (of("aggregator", leader="1+0x90") | second_release("0+0x90"), "NoLeader"),
+    "a team is served": (team(), None),
+    "half of its calls are refused": (team(refused="0+60x90"), "CallsRefused"),
+    "a burst of them is refused": (team(refused="0+0x66 500+0x20"), None),
+    "they wait for a minute": (team(waited="0+3600x90"), "CallsWaitLong"),
+    "its agents are all down": (team(members="2+0x60 0+0x30"), "TeamHasNoAgent"),
+    "it never had an agent": (team(members="0+0x90"), None),
+    "an agent refuses half of its calls": (REFUSES, "CallsRefused"),
+    "it only would have, in shadow": (REFUSES | of("agent", agent_shadow="1+0x90"), None),
+    "an agent's calls wait for a minute": (
+        of("agent", agent_wait_seconds_sum="0+3600x90", agent_wait_seconds_count="0+60x90"),
+        "CallsWaitLong",
+    ),
     "a standby is down": (of("aggregator-2", up="0+0x90"), None),
     "one leader": (of("aggregator", leader="1+0x90") | of("aggregator-2", leader="0+0x90"), None),
     "no leader": (of("aggregator", leader="0+0x90"), "NoLeader"),
     "two leaders": (of("aggregator", leader="1+0x90") | of("aggregator-2", leader="1+0x90"), "TwoLeaders"),
     "two serve without an election": (coordinator("aggregator-2", 4), "PoolServedTwice"),
+    "a controller is missing": (of("aggregator", missing_members="0+0x60 1+0x30"), "MemberMissing"),
     "a failing store": (of("aggregator", store_ok="1+0x60 0+0x30"), "StoreFailing"),
     "a store that has recovered": (of("aggregator", store_ok="0+0x60 1+0x30"), None),
     "a limit that will run out": (limit("90-1x90"), "LimitRunningOut"),
@@ -229,6 +262,9 @@ def test_records_count_a_pool_once_however_many_relays_it_has(tmp_path):
 def test_every_alert_has_a_case_and_says_what_to_do():
     assert {rule["alert"] for rule in ALERTS} == {f"LdpAimd{alert}" for _, alert in CASES.values() if alert}
     assert all(rule["annotations"]["action"] and rule["labels"]["severity"] for rule in ALERTS)
+    for rule in ALERTS:
+        page, anchor = rule["annotations"]["runbook_url"].split("#")
+        assert re.search(rf'`{rule["alert"]}` .*<a id="{anchor}">', (ROOT / page).read_text())
 
 
 @pytest.mark.slow
@@ -236,4 +272,19 @@ def test_the_chart_holds_todays_rules_and_dashboard():
     for path, text in generate.files().items():
         assert path.read_text() == text, "run `make monitoring`"
     [rule] = Manifests("teams").of("PrometheusRule")
-    assert rule["spec"]["groups"] == GROUPS
+    charts, ours = (
+        [each for group in groups for each in group["rules"]] for groups in (rule["spec"]["groups"], GROUPS)
+    )
+    assert [a["alert"] for a, b in zip(charts, ours, strict=True) if a != b] == ["LdpAimdAggregatorDown"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("up", "fires"), [("1+0x90", False), ("1+0x60 0+0x30", True), ("1+0x60 stale", True)]
+)
+def test_a_release_watches_its_own_aggregators_whatever_others_do(up, fires, tmp_path):
+    [groups] = [each["spec"]["groups"] for each in Manifests("teams").of("PrometheusRule")]
+    [down] = [each["expr"] for each in groups[1]["rules"] if each["alert"] == "LdpAimdAggregatorDown"]
+    target = 'up{job="ldp-aimd-aggregator", namespace="ldp-aimd", release="%s"}'
+    inputs = {target % "ldp-aimd": up, target % "second": "1+0x90"}
+    promtool_test(tmp_path, inputs, {f"count({down})": {"{}": 1} if fires else {}})

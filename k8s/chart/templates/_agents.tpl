@@ -5,10 +5,14 @@
 {{- $here := .Values.aggregator.enabled -}}
 {{- $identities := include "ldp-aimd.identities" . | fromJson -}}
 {{- range $team, $given := .Values.agents }}{{ if not (kindIs "invalid" $given) -}}
-  {{- $agent := mergeOverwrite (deepCopy $.Values.agentDefaults) (deepCopy $given) -}}
+  {{- $agent := include "ldp-aimd.values" (list $ (mergeOverwrite (deepCopy $.Values.agentDefaults) (deepCopy $given))) | fromJson -}}
   {{- $name := $agent.name | default (print $full "-" (include "ldp-aimd.slug" $team)) -}}
   {{- $_ := set $agent "name" $name -}}
   {{- $_ := set $agent "serviceName" ($agent.serviceName | default $name) -}}
+  {{- $_ := set $agent "ownFile" (or $agent.existingConfigSecret $agent.existingConfigMap) -}}
+  {{- include "ldp-aimd.guardPrivacy" (list $team $agent) -}}
+  {{- /* A sidecar's program calls it over loopback, and the chart can't add a certificate to a file of yours. */ -}}
+  {{- if not (or $agent.containers $agent.ownFile) }}{{ include "ldp-aimd.addServiceTls" (list $ $agent) }}{{ end -}}
 
   {{- $identity := get $identities $team | default dict -}}
   {{- if $agent.tokenSecret.name -}}
@@ -28,7 +32,7 @@
     {{- if and (eq (len ($identity.pools | default list)) 1) (not $agent.config.upstreams) $.Values.pools -}}
       {{- $_ := set $config "pool" (first $identity.pools) -}}
     {{- end -}}
-  {{- else if not (or $agent.config.aggregator $agent.existingConfigMap) -}}
+  {{- else if not (or $agent.config.aggregator $agent.ownFile) -}}
     {{- fail (printf "agents.%s.config.aggregator: give the aggregator's address, as in ldp-aimd-aggregator.ldp-aimd.svc:7070" $team) -}}
   {{- end -}}
   {{- if not $agent.config.name }}{{ $_ := set $config "team" ($identity.team | default $team) }}{{ end -}}
@@ -42,7 +46,7 @@
       {{- $_ := set $agent "tlsSecret" (print $name "-tls") -}}
       {{- $_ := set $agent "certificate" ($identity.certificate | default (include "ldp-aimd.slug" $team)) -}}
     {{- else -}}
-      {{- fail (printf "agents.%s.tlsSecret: name the Secret that holds the agent's certificates" $team) -}}
+      {{- fail (printf "agents.%s.tlsSecret: name a Secret with the aggregator's ca.crt, or set tls.enabled to false if the aggregator has no TLS" $team) -}}
     {{- end -}}
   {{- end -}}
   {{- $_ := set $agent "config" (mergeOverwrite $config $agent.config) -}}
@@ -51,77 +55,80 @@
 {{ toJson $agents }}
 {{- end }}
 
-{{/* The agent's container. It takes `root`, the `agent` and its `volumes`. */}}
+{{/* Changes an agent's values so that it spends one privacy budget, once. It takes its team and those values. */}}
+{{- define "ldp-aimd.guardPrivacy" -}}
+{{- $team := first . }}{{ $agent := last . }}{{ $privacy := $agent.config.privacy -}}
+{{- $private := kindIs "map" $privacy -}}
+{{- if not (hasKey $agent "replicas") -}}
+  {{- /* A file of yours may have a budget too. */ -}}
+  {{- $_ := set $agent "replicas" (or $private $agent.ownFile | empty | ternary 2 1) -}}
+{{- end -}}
+{{- if and $private $agent.autoscaling.enabled -}}
+  {{- fail (printf "agents.%s.autoscaling: each new replica would spend the privacy budget again; give a number of replicas" $team) -}}
+{{- end -}}
+{{- if and $private (or $privacy.ledger (ne ($privacy.scope | default "") "event")) -}}
+  {{- $ledger := $privacy.ledger | default "agent.ledger" -}}
+  {{- $_ := set $privacy "ledger" (isAbs $ledger | ternary $ledger (print "/var/lib/ldp-aimd/" $ledger)) -}}
+  {{- $mounted := false -}}
+  {{- range $agent.volumeMounts }}{{ if hasPrefix .mountPath $privacy.ledger }}{{ $mounted = true }}{{ end }}{{ end -}}
+  {{- if $mounted -}}
+  {{- else if hasPrefix "/var/lib/ldp-aimd/" $privacy.ledger -}}
+    {{- $_ := set $agent.ledger "size" ($agent.ledger.size | default "1Gi") -}}
+  {{- else -}}
+    {{- fail (printf "agents.%s.config.privacy.ledger: no volume holds this path; leave the key out, and the chart adds one" $team) -}}
+  {{- end -}}
+{{- end -}}
+{{- end }}
+
+{{/* The agent's container. It takes its workload. */}}
 {{- define "ldp-aimd.agentContainer" -}}
-{{- $sidecar := not (empty .agent.containers) -}}
+{{- $sidecar := not (empty .values.containers) -}}
 - name: agent
-  {{- include "ldp-aimd.container" .root | nindent 2 }}
+  {{- include "ldp-aimd.container" . | nindent 2 }}
   args:
     - agent
     - /etc/ldp-aimd/agent/agent.toml
-    {{- if .agent.config.name }}
+    {{- if .values.config.name }}
     - --name=$(POD_NAME)
     {{- end }}
-    {{- if and .agent.existingConfigMap .root.Values.relays.enabled }}
-    - --aggregator={{ .agent.config.aggregator }}
+    {{- if and .values.ownFile .root.Values.relays.enabled }}
+    - --aggregator={{ .values.config.aggregator }}
     {{- end }}
     - --listen={{ $sidecar | ternary "127.0.0.1" "0.0.0.0" }}:7072
     - --http=0.0.0.0:7073
-    {{- if not .agent.config.service_tls }}
-    - --mesh
-    {{- end }}
     - --keep-trying
-    - --log-format=json
-  env:
-    - name: POD_NAME
-      valueFrom:
-        fieldRef: {fieldPath: metadata.name}
+    {{- include "ldp-aimd.serviceArguments" . | nindent 4 }}
   {{- if $sidecar }}
   # As a native sidecar the agent starts before the program and ends after it. It has no readiness probe,
   # since a pool's outage must not take your pods out of service.
   restartPolicy: Always
   ports:
     - {name: agent-http, containerPort: 7073}
-  {{- include "ldp-aimd.probes" (dict "port" "agent-http" "started" "/healthz") | nindent 2 }}
+  {{- include "ldp-aimd.probes" (dict "port" "agent-http" "tls" .tls "started" "/healthz") | nindent 2 }}
   {{- else }}
   ports:
     - {name: grpc, containerPort: 7072}
     - {name: http, containerPort: 7073}
-  {{- include "ldp-aimd.probes" (dict "port" "http" "started" "/healthz" "ready" "/readyz") | nindent 2 }}
-  # It goes on serving until every node has heard that the Service has dropped it.
-  lifecycle:
-    preStop:
-      exec: {command: [sleep, "5"]}
+  {{- include "ldp-aimd.probes" (dict "port" "http" "tls" .tls "started" "/healthz" "ready" "/readyz") | nindent 2 }}
+  {{- include "ldp-aimd.preStop" . | nindent 2 }}
   {{- end }}
-  resources: {{- toYaml .agent.resources | nindent 4 }}
-  volumeMounts:
-    {{- include "ldp-aimd.mounts" .volumes | trim | nindent 4 }}
-    {{- if .agent.ledger.size }}
-    - {name: ledger, mountPath: /var/lib/ldp-aimd}
-    {{- end }}
-    {{- with .agent.volumeMounts }}{{ toYaml . | nindent 4 }}{{ end }}
 {{- end }}
 
 {{/* The volumes that the chart gives an agent. It takes `root`, the `agent` and its `team`. */}}
 {{- define "ldp-aimd.agentVolumes" -}}
-- name: agent
-  configMap: {name: {{ .agent.existingConfigMap | default .agent.name }}}
-- name: service
-  secret: {secretName: {{ .agent.serviceTokenSecret | default .agent.name }}, defaultMode: 0440}
+{{- with .agent.existingConfigMap }}
+- {name: agent, configMap: {name: {{ . }}}}
+{{- else }}
+- {{ include "ldp-aimd.secretVolume" (list "agent" (.agent.existingConfigSecret | default (print .agent.name "-config"))) }}
+{{- end }}
+- {{ include "ldp-aimd.secretVolume" (list "service" (.agent.serviceTokenSecret | default .agent.name)) }}
+{{- with .agent.serviceTlsSecret }}
+- {{ include "ldp-aimd.secretVolume" (list "service-tls" .) }}
+{{- end }}
 {{- with .agent.tokenSecret.name }}
-- name: tokens
-  secret:
-    secretName: {{ . }}
-    defaultMode: 0440
-    items: [{key: {{ quote $.agent.tokenSecret.key }}, path: {{ quote $.team }}}]
+- {{ include "ldp-aimd.secretVolume" (list "tokens" . $.agent.tokenSecret.key $.team) }}
 {{- end }}
 {{- with .agent.tlsSecret }}
-- name: tls
-  secret:
-    secretName: {{ . }}
-    defaultMode: 0440
-    {{- if not $.root.Values.tls.clientCertificates }}
-    items: [{key: ca.crt, path: ca.crt}]
-    {{- end }}
+- {{ include "ldp-aimd.secretVolume" ($.root.Values.tls.clientCertificates | ternary (list "tls" .) (list "tls" . "ca.crt")) }}
 {{- end }}
 {{- end }}

@@ -21,23 +21,44 @@
 {{ $pools | default (dict "placeholder" $placeholder) | toJson }}
 {{- end }}
 
-{{/* Every identity, as JSON: the operator, the relays, each team of a pool, and those that the values add. */}}
+{{/*
+Every identity, as JSON: the operator, the relays, the gateway, each team, and those that the values add. One that is
+`implied` has its token named elsewhere in the pools file, and no table of its own.
+*/}}
 {{- define "ldp-aimd.identities" -}}
 {{- $pools := include "ldp-aimd.pools" . | fromJson -}}
 {{- $all := keys $pools | sortAlpha -}}
+{{- $full := include "ldp-aimd.name" . -}}
 {{- $identities := dict "operator" (dict "may_set_capacity" true "pools" $all) -}}
 {{- if .Values.relays.enabled -}}
-  {{- $names := list (print (include "ldp-aimd.name" .) "-relay-*") -}}
-  {{- $_ := set $identities "relay" (dict "names" $names "max_agents" 1000000 "pools" $all) -}}
+  {{- $_ := set $identities "relay" (dict "names" (list (print $full "-relay-*")) "max_agents" 1000000 "pools" $all) -}}
 {{- end -}}
+{{- if .Values.gateway.enabled }}{{ $_ := set $identities "gateway" (dict "implied" true) }}{{ end -}}
 {{- $own := keys $identities -}}
-{{- range $pool, $spec := $pools }}{{ range $team, $share := $spec.teams }}{{ if not (kindIs "invalid" $share) -}}
-  {{- if has $team $own }}{{ fail (printf "pools.%s.teams.%s: the chart has an identity of that name; give the team another" $pool $team) }}{{ end -}}
-  {{- $_ := set $identities $team (dict "pools" (append (dig $team "pools" list $identities) $pool)) -}}
-{{- end }}{{ end }}{{ end -}}
+{{- $shared := include "ldp-aimd.withoutNulls" .Values.teams | fromJson -}}
+{{- range $pool := $all -}}
+  {{- $spec := get $pools $pool -}}
+  {{- $teams := include "ldp-aimd.withoutNulls" $spec.teams | fromJson -}}
+  {{- if eq $spec.kind "quota" }}{{ $teams = merge $teams (deepCopy $shared) }}{{ end -}}
+  {{- range $team, $_ := $teams -}}
+    {{- if has $team $own }}{{ fail (printf "teams.%s: the chart has an identity of that name; give the team another" $team) }}{{ end -}}
+    {{- $_ := set $identities $team (dict "pools" (append (dig $team "pools" list $identities) $pool)) -}}
+    {{- if and $.Values.gateway.enabled (hasKey $shared $team) }}{{ $_ := set (get $identities $team) "implied" true }}{{ end -}}
+  {{- end -}}
+{{- end -}}
 {{- range $name, $given := .Values.identities }}{{ if not (kindIs "invalid" $given) -}}
   {{- $usual := get $identities $name | default (dict "pools" (dig ($given.team | default "") "pools" $all $identities)) -}}
+  {{- if and $usual.implied (omit $given "existingSecret") -}}
+    {{- fail (printf "identities.%s: beside the gateway it takes only existingSecret; add an identity of another name, with a team" $name) -}}
+  {{- end -}}
   {{- $_ := set $identities $name (mergeOverwrite $usual $given) -}}
+{{- end }}{{ end -}}
+{{- /* An agent that has a name joins under that of its pod. */ -}}
+{{- range $name, $given := .Values.agents }}{{ if and (kindIs "map" $given) (hasKey $identities $name) -}}
+  {{- $identity := get $identities $name -}}
+  {{- if and (or ($given.config).name ($.Values.agentDefaults.config).name) (not $identity.names) -}}
+    {{- $_ := set $identity "names" (list $name (print ($given.name | default (print $full "-" (include "ldp-aimd.slug" $name))) "-*")) -}}
+  {{- end -}}
 {{- end }}{{ end -}}
 {{ toJson $identities }}
 {{- end }}
@@ -69,14 +90,31 @@ retired = {{ toJson . }}
 [pools.{{ include "ldp-aimd.tomlKey" $name }}]
 {{ include "ldp-aimd.tomlPairs" $pool }}
 {{- end }}
-{{- range $name, $identity := $identities }}
+{{- range $name, $team := include "ldp-aimd.withoutNulls" .Values.teams | fromJson }}
+
+[teams.{{ include "ldp-aimd.tomlKey" $name }}]
+{{- if $.Values.gateway.enabled }}{{ $_ := set $team "token_file" (print "/etc/ldp-aimd/tokens/" $name) }}{{ end }}
+{{ include "ldp-aimd.tomlPairs" $team }}
+{{- end }}
+{{- range $name, $upstream := include "ldp-aimd.withoutNulls" .Values.upstreams | fromJson }}
+
+[upstreams.{{ include "ldp-aimd.tomlKey" $name }}]
+{{- if $upstream.apiKeySecret }}{{ $_ := set $upstream "api_key_file" (print "/etc/ldp-aimd/keys/" $name) }}{{ end }}
+{{ omit $upstream "apiKeySecret" | include "ldp-aimd.tomlPairs" }}
+{{- end }}
+{{- if .Values.gateway.enabled }}
+
+[gateway]
+{{ (include "ldp-aimd.gateway" . | fromJson).config | include "ldp-aimd.tomlPairs" }}
+{{- end }}
+{{- range $name, $identity := $identities }}{{ if not $identity.implied }}
 
 [identities.{{ include "ldp-aimd.tomlKey" $name }}]
 {{- if or $identity.existingSecret (not $identity.certificate) }}
 token_file = "/etc/ldp-aimd/tokens/{{ $name }}"
 {{- end }}
 {{ omit $identity "existingSecret" | include "ldp-aimd.tomlPairs" }}
-{{- end }}
+{{- end }}{{ end }}
 {{- if .Values.tls.enabled }}
 
 [tls]
@@ -95,9 +133,4 @@ tls = {{ include "ldp-aimd.clientTls" . | fromJson | include "ldp-aimd.tomlValue
 {{- end }}
 {{- end }}
 {{- end }}
-{{- end }}
-
-{{- define "ldp-aimd.clientTls" -}}
-{{- $pair := dict "cert" "/etc/ldp-aimd/tls/tls.crt" "key" "/etc/ldp-aimd/tls/tls.key" -}}
-{{ .Values.tls.clientCertificates | ternary $pair dict | merge (dict "ca" "/etc/ldp-aimd/tls/ca.crt") | toJson }}
 {{- end }}

@@ -1,20 +1,36 @@
-{{/* What all our pods share. It takes `root`, the `name` that selects the pods, and their `values`. */}}
-{{- define "ldp-aimd.pod" -}}
-enableServiceLinks: false
-securityContext:
-  runAsNonRoot: true
-  runAsUser: 10001
-  runAsGroup: 10001
-  fsGroup: 10001
-  fsGroupChangePolicy: OnRootMismatch
-  seccompProfile: {type: RuntimeDefault}
-{{- with .root.Values.image.pullSecrets }}
-imagePullSecrets:
-  {{- range . }}
-  - name: {{ . }}
-  {{- end }}
+{{/*
+The templates here take a workload: a dict with `root`, the `name` that selects its pods, its `component`, and its
+`values`, which are those of "ldp-aimd.values".
+*/}}
+
+{{/* A workload's values on top of `defaults`, as JSON. It takes the context and those values. */}}
+{{- define "ldp-aimd.values" -}}
+{{ mergeOverwrite (deepCopy (first .).Values.defaults) (deepCopy (last .)) | toJson }}
 {{- end }}
-{{- range $key := list "priorityClassName" "nodeSelector" "affinity" }}{{ with get $.values $key }}
+
+{{/* A map without its nulls, by which a value takes a default away. */}}
+{{- define "ldp-aimd.withoutNulls" -}}
+{{- $kept := dict }}{{ range $key, $value := . }}{{ if not (kindIs "invalid" $value) }}{{ $_ := set $kept $key $value }}{{ end }}{{ end -}}
+{{ toJson $kept }}
+{{- end }}
+
+{{/* What the specs of all our pods share. The workload also has its `volumes`. */}}
+{{- define "ldp-aimd.pod" -}}
+{{- $context := .values.podSecurityContext -}}
+{{- if .root.Capabilities.APIVersions.Has "security.openshift.io/v1" -}}
+  {{- /* OpenShift chooses the ids, and refuses a pod that states others. */ -}}
+  {{- $context = omit $context "runAsUser" "runAsGroup" "fsGroup" -}}
+{{- end -}}
+enableServiceLinks: false
+automountServiceAccountToken: {{ .values.automountServiceAccountToken }}
+terminationGracePeriodSeconds: {{ .values.terminationGracePeriodSeconds }}
+securityContext: {{ include "ldp-aimd.withoutNulls" $context }}
+{{- $pullSecrets := .root.Values.imagePullSecrets }}
+{{- range .root.Values.image.pullSecrets }}{{ $pullSecrets = append $pullSecrets (dict "name" .) }}{{ end }}
+{{- with $pullSecrets }}
+imagePullSecrets: {{ toJson . }}
+{{- end }}
+{{- range $key := list "serviceAccountName" "priorityClassName" "nodeSelector" "affinity" }}{{ with get $.values $key }}
 {{ dict $key . | toYaml }}
 {{- end }}{{ end }}
 tolerations:
@@ -22,135 +38,191 @@ tolerations:
   # Pods of a lost node are otherwise replaced only after five minutes.
   - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 30}
   - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 30}
-{{- if .name }}
+{{- with concat .volumes .values.volumes }}
+volumes: {{- toYaml . | nindent 2 }}
+{{- end }}
+{{- end }}
+
+{{/* How a workload's pods are spread. It also says whether a rollout `surges`. */}}
+{{- define "ldp-aimd.spread" -}}
+{{- $required := eq .values.spread "required" -}}
+{{- $nodes := dict "topologyKey" "kubernetes.io/hostname" "whenUnsatisfiable" ($required | ternary "DoNotSchedule" "ScheduleAnyway") -}}
+{{- $zones := dict "topologyKey" "topology.kubernetes.io/zone" "whenUnsatisfiable" "ScheduleAnyway" -}}
+{{- /* The scheduler ignores every preference on a node without a zone, so the two are never both preferences. */ -}}
+{{- $usual := $required | ternary (list $nodes $zones) (list $nodes) -}}
+{{- /* A node that can take no pod must not count as an empty one. */ -}}
+{{- $shared := dict "maxSkew" 1 "nodeTaintsPolicy" "Honor" "labelSelector" (dict "matchLabels" (dict "app.kubernetes.io/name" .name)) -}}
+{{- if .surges }}{{ $_ := set $shared "matchLabelKeys" (list "pod-template-hash") }}{{ end -}}
 topologySpreadConstraints:
-  - topologyKey: kubernetes.io/hostname
-    maxSkew: 1
-    whenUnsatisfiable: {{ eq .values.spread "required" | ternary "DoNotSchedule" "ScheduleAnyway" }}
-    {{- if .surges }}
-    # A rollout's extra pod must find a node beside the old ones, and a drained pod must find one at all.
-    matchLabelKeys: [pod-template-hash]
-    nodeTaintsPolicy: Honor
-    {{- end }}
-    labelSelector:
-      matchLabels: {app.kubernetes.io/name: {{ .name }}}
+{{- range .values.topologySpreadConstraints | default $usual }}
+  - {{ merge (deepCopy .) (empty .labelSelector | ternary $shared (omit $shared "labelSelector")) | toJson }}
 {{- end }}
 {{- end }}
 
-{{/* A pod's metadata. It takes the same, and the `labels` and `annotations` that this kind of pod has. */}}
-{{- define "ldp-aimd.podMetadata" -}}
-{{- $own := dict "app.kubernetes.io/name" .name "app.kubernetes.io/part-of" (include "ldp-aimd.name" .root) -}}
-labels: {{- merge $own (.labels | default dict) .values.podLabels | toYaml | nindent 2 }}
-{{- with merge dict (.annotations | default dict) .values.podAnnotations }}
-annotations: {{- toYaml . | nindent 2 }}
+{{/* A workload's spec, down to its pod's containers. It may have more `labels` and `annotations` for its pods. */}}
+{{- define "ldp-aimd.workloadSpec" -}}
+{{- if not (dig "autoscaling" "enabled" false .values) -}}
+replicas: {{ .values.replicas }}
 {{- end }}
+{{- if .surges }}
+strategy:
+  rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+{{- end }}
+selector:
+  matchLabels: {app.kubernetes.io/name: {{ .name }}}
+template:
+  {{- $own := dict "app.kubernetes.io/name" .name "app.kubernetes.io/component" .component }}
+  {{- $labels := merge $own (.labels | default dict) .values.podLabels }}
+  {{- $annotations := merge dict (.annotations | default dict) .values.podAnnotations }}
+  metadata: {{- include "ldp-aimd.marks" (dict "root" .root "labels" $labels "annotations" $annotations) | nindent 4 }}
+  spec:
+    {{- include "ldp-aimd.pod" . | nindent 4 }}
+    {{- include "ldp-aimd.spread" . | nindent 4 }}
 {{- end }}
 
+{{- define "ldp-aimd.workloadMetadata" -}}
+{{ include "ldp-aimd.metadata" (dict "root" .root "name" .name "labels" (dict "app.kubernetes.io/component" .component) "annotations" .values.annotations) }}
+{{- end }}
+
+{{/* What all our containers share. The workload may have more `env` and `mounts` of its own. */}}
 {{- define "ldp-aimd.container" -}}
-image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
-{{- with .Values.image.pullPolicy }}
+{{- $image := .root.Values.image -}}
+image: "{{ $image.repository }}:{{ $image.tag | default .root.Chart.AppVersion }}{{ with $image.digest }}@{{ . }}{{ end }}"
+{{- with $image.pullPolicy }}
 imagePullPolicy: {{ . }}
 {{- end }}
 terminationMessagePolicy: FallbackToLogsOnError
-securityContext:
-  allowPrivilegeEscalation: false
-  readOnlyRootFilesystem: true
-  capabilities: {drop: [ALL]}
+securityContext: {{ include "ldp-aimd.withoutNulls" .values.securityContext }}
+resources: {{ toJson .values.resources }}
+{{- with concat (.env | default list) .values.env }}
+env: {{- toYaml . | nindent 2 }}
+{{- end }}
+{{- with .values.envFrom }}
+envFrom: {{- toYaml . | nindent 2 }}
+{{- end }}
+{{- $mounts := .mounts | default list }}
+{{- range .volumes }}
+{{- $mounts = append $mounts (dict "name" .name "mountPath" (print "/etc/ldp-aimd/" .name) "readOnly" true) }}
+{{- end }}
+{{- with concat $mounts .values.volumeMounts }}
+volumeMounts: {{- toYaml . | nindent 2 }}
+{{- end }}
 {{- end }}
 
-{{/* It takes the `port`, and the paths to ask when it has `started` and whether it is `ready`. */}}
+{{/* The arguments that every service takes. The workload says whether it listens with `tls`. */}}
+{{- define "ldp-aimd.serviceArguments" -}}
+- --log-format=json
+{{- if not .tls }}
+- --mesh
+{{- end }}
+{{- with .values.extraArgs }}
+{{ toYaml . }}
+{{- end }}
+{{- end }}
+
+{{/* It takes the `port`, whether that has `tls`, and the paths to ask when it has `started` and whether it is `ready`. */}}
 {{- define "ldp-aimd.probes" -}}
+{{- $place := printf "port: %s, scheme: %s" .port (empty .tls | ternary "HTTP" "HTTPS") -}}
 startupProbe:
-  httpGet: {path: {{ .started }}, port: {{ .port }}}
+  httpGet: {path: {{ .started }}, {{ $place }}}
   periodSeconds: 1
   failureThreshold: 120
 {{- with .ready }}
 readinessProbe:
-  httpGet: {path: {{ . }}, port: {{ $.port }}}
+  httpGet: {path: {{ . }}, {{ $place }}}
   periodSeconds: 2
   timeoutSeconds: 2
 {{- end }}
 livenessProbe:
-  httpGet: {path: /healthz, port: {{ .port }}}
+  httpGet: {path: /healthz, {{ $place }}}
   periodSeconds: 4
   timeoutSeconds: 3
   failureThreshold: 3
 {{- end }}
 
-{{/* The volumes of an aggregator or a relay, as JSON. Each is mounted at /etc/ldp-aimd/NAME. */}}
-{{- define "ldp-aimd.serverVolumes" -}}
-{{- $pools := .Values.existingPoolsConfigMap | default (print (include "ldp-aimd.name" .) "-pools") -}}
-{{- $volumes := list (dict "name" "pools" "configMap" (dict "name" $pools)) -}}
-{{- $sources := include "ldp-aimd.existingTokens" . | fromJsonArray -}}
-{{- $own := include "ldp-aimd.ownTokens" . | fromJsonArray | empty | not -}}
-{{- $secret := include "ldp-aimd.tokensSecret" . -}}
-{{- if $sources -}}
-  {{- $all := $own | ternary (prepend $sources (dict "secret" (dict "name" $secret))) $sources -}}
-  {{- $volumes = append $volumes (dict "name" "tokens" "projected" (dict "defaultMode" 0440 "sources" $all)) -}}
-{{- else if $own -}}
-  {{- $volumes = append $volumes (dict "name" "tokens" "secret" (dict "defaultMode" 0440 "secretName" $secret)) -}}
-{{- end -}}
-{{- if .Values.tls.enabled -}}
-  {{- $tls := dict "secretName" (include "ldp-aimd.tlsSecret" .) "defaultMode" 0440 -}}
-  {{- $volumes = append $volumes (dict "name" "tls" "secret" $tls) -}}
-{{- end -}}
-{{ toJson $volumes }}
+{{- define "ldp-aimd.preStop" -}}
+# It goes on serving until every node has heard that the Service has dropped it.
+lifecycle:
+  preStop:
+    exec: {command: [sleep, "5"]}
 {{- end }}
 
-{{/* The sources of a projected volume for identities with a Secret of their own, as JSON. */}}
-{{- define "ldp-aimd.existingTokens" -}}
-{{- $sources := list -}}
-{{- range $name, $identity := include "ldp-aimd.identities" . | fromJson }}{{ with $identity.existingSecret -}}
-  {{- $items := list (dict "key" (.key | default "token") "path" $name) -}}
-  {{- $sources = append $sources (dict "secret" (dict "name" .name "items" $items)) -}}
-{{- end }}{{ end -}}
-{{ toJson $sources }}
-{{- end }}
-
-{{- define "ldp-aimd.mounts" -}}
-{{- range . }}
-- {name: {{ .name }}, mountPath: /etc/ldp-aimd/{{ .name }}, readOnly: true}
-{{- end }}
-{{- end }}
-
-{{/* It takes `root`, the Service's `name` and the `job` that Prometheus knows it by. */}}
-{{- define "ldp-aimd.serviceHead" -}}
+{{/* A workload's Service, down to its ports. It may have a `serviceName` of its own. */}}
+{{- define "ldp-aimd.service" -}}
+{{- $labels := dict "app.kubernetes.io/name" (print "ldp-aimd-" .component) "app.kubernetes.io/component" .component -}}
+{{- if eq .component "agent" }}{{ $_ := set $labels "ldp-aimd/agent" .name }}{{ end -}}
 apiVersion: v1
 kind: Service
-metadata:
-  name: {{ .name }}
-  labels:
-    app.kubernetes.io/name: ldp-aimd-{{ .job }}
-    app.kubernetes.io/part-of: {{ include "ldp-aimd.name" .root }}
+{{ include "ldp-aimd.metadata" (dict "root" .root "name" (.serviceName | default .name) "labels" $labels "annotations" .values.service.annotations) }}
+spec:
+  selector: {app.kubernetes.io/name: {{ .name }}}
+  {{- if .headless }}
+  clusterIP: None
+  {{- else }}
+  {{- omit .values.service "annotations" | toYaml | nindent 2 }}
+  {{- end }}
 {{- end }}
 
-{{- define "ldp-aimd.disruptionBudget" -}}
+{{/* A workload's disruption budget and autoscaler, if it has them. It may have a `kind` other than Deployment. */}}
+{{- define "ldp-aimd.availability" -}}
+{{- if .values.podDisruptionBudget.enabled }}
+---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
-metadata:
-  name: {{ . }}
+{{ include "ldp-aimd.metadata" (pick . "root" "name") }}
 spec:
-  maxUnavailable: 1
+  maxUnavailable: {{ .values.podDisruptionBudget.maxUnavailable }}
   unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
-    matchLabels: {app.kubernetes.io/name: {{ . }}}
+    matchLabels: {app.kubernetes.io/name: {{ .name }}}
+{{- end }}
+{{- if dig "autoscaling" "enabled" false .values }}
+---
+apiVersion: autoscaling/v2
+kind: HorizontalPodAutoscaler
+{{ include "ldp-aimd.metadata" (pick . "root" "name") }}
+spec:
+  scaleTargetRef: {apiVersion: apps/v1, kind: {{ .kind | default "Deployment" }}, name: {{ .name }}}
+  minReplicas: {{ .values.autoscaling.minReplicas }}
+  maxReplicas: {{ .values.autoscaling.maxReplicas }}
+  metrics:
+    - type: Resource
+      resource:
+        name: cpu
+        target: {type: Utilization, averageUtilization: {{ .values.autoscaling.targetCPUUtilizationPercentage }}}
+  behavior:
+    scaleDown:
+      stabilizationWindowSeconds: 900
+      policies:
+        - {type: Pods, value: 1, periodSeconds: 300}
+{{- end }}
 {{- end }}
 
-{{/* The start of a policy that lets members in, from any namespace. The HTTP port stays closed. */}}
-{{- define "ldp-aimd.membersOnly" -}}
+{{/* A workload's policy, down to its rules for ingress. The first lets the pod of `helm test` reach its `httpPort`. */}}
+{{- define "ldp-aimd.policy" -}}
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
-metadata:
-  name: {{ . }}
+{{ include "ldp-aimd.metadata" (pick . "root" "name") }}
 spec:
   podSelector:
-    matchLabels: {app.kubernetes.io/name: {{ . }}}
-  policyTypes: [Ingress, Egress]
+    matchLabels: {app.kubernetes.io/name: {{ .name }}}
+  policyTypes: [Ingress{{ if has .component (list "aggregator" "relay") }}, Egress{{ end }}]
   ingress:
+    - from:
+        - podSelector:
+            matchLabels: {app.kubernetes.io/name: {{ include "ldp-aimd.name" .root }}-test}
+      ports:
+        - port: {{ .httpPort }}
+{{- end }}
+
+{{/* The policy of an aggregator or a relay, which lets members in from any namespace. The HTTP port stays closed. */}}
+{{- define "ldp-aimd.membersOnly" -}}
+{{ include "ldp-aimd.policy" (set . "httpPort" 7071) }}
     - from:
         - namespaceSelector: {}
           podSelector:
             matchLabels: {ldp-aimd/member: "true"}
+        {{- with .root.Values.networkPolicy.extraMembers }}{{ toYaml . | nindent 8 }}{{ end }}
       ports:
         - port: 7070
 {{- end }}

@@ -2,35 +2,29 @@
 {{- $name := $agent.name }}
 {{- $sidecar := not (empty $agent.containers) }}
 {{- $stateful := not (empty $agent.ledger.size) }}
-{{- $volumes := include "ldp-aimd.agentVolumes" (dict "root" $ "agent" $agent "team" $team) | fromYamlArray }}
-{{- $pod := dict "root" $ "name" $name "values" $agent "surges" (not $stateful) "labels" (dict "ldp-aimd/member" "true") }}
-{{- if not $agent.existingConfigMap }}
-{{- $file := print (include "ldp-aimd.tomlPairs" $agent.config) "\n" }}
-{{- /* An agent reads its file once, so a change must restart the pods. */}}
-{{- $_ := set $pod "annotations" (dict "ldp-aimd/config-hash" (sha256sum $file)) }}
----
-apiVersion: v1
-kind: ConfigMap
-metadata:
-  name: {{ $name }}
-data: {{- dict "agent.toml" $file | toYaml | nindent 2 }}
-{{- end }}
-{{- if not $agent.serviceTokenSecret }}
+{{- $kind := $stateful | ternary "StatefulSet" "Deployment" }}
+{{- $workload := dict "root" $ "name" $name "serviceName" $agent.serviceName "component" "agent" "values" $agent "kind" $kind
+  "volumes" (include "ldp-aimd.agentVolumes" (dict "root" $ "agent" $agent "team" $team) | fromYamlArray)
+  "env" (list (dict "name" "POD_NAME" "valueFrom" (dict "fieldRef" (dict "fieldPath" "metadata.name"))))
+  "mounts" ($stateful | ternary (list (dict "name" "ledger" "mountPath" "/var/lib/ldp-aimd")) list)
+  "tls" (not (empty $agent.config.service_tls)) "surges" (not $stateful) "headless" $sidecar "httpPort" 7073
+  "labels" (dict "ldp-aimd/member" "true") }}
+{{- if not $agent.ownFile }}
+{{- /* The agent follows a new cost or weight as it runs, and a hash of one would let it be guessed. */}}
+{{- $fixed := omit $agent.config "cost" "weight" "min" "max" "uses" "upstreams" }}
+{{- $_ := set $workload "annotations" (dict "ldp-aimd/config-hash" (toJson $fixed | sha256sum)) }}
 ---
 apiVersion: v1
 kind: Secret
-metadata:
-  name: {{ $name }}
+{{ include "ldp-aimd.metadata" (dict "root" $ "name" (print $name "-config")) }}
 data:
-  token: {{ include "ldp-aimd.token" (list $ $name "token") }}
+  agent.toml: {{ print (include "ldp-aimd.tomlPairs" $agent.config) "\n" | b64enc }}
 {{- end }}
 ---
 apiVersion: apps/v1
-kind: {{ $stateful | ternary "StatefulSet" "Deployment" }}
-metadata:
-  name: {{ $name }}
+kind: {{ $kind }}
+{{ include "ldp-aimd.workloadMetadata" $workload }}
 spec:
-  replicas: {{ $agent.replicas }}
   {{- if $stateful }}
   serviceName: {{ $agent.serviceName }}
   podManagementPolicy: Parallel
@@ -46,32 +40,17 @@ spec:
         {{- end }}
         resources:
           requests: {storage: {{ $agent.ledger.size }}}
-  {{- else }}
-  strategy:
-    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
   {{- end }}
-  selector:
-    matchLabels: {app.kubernetes.io/name: {{ $name }}}
-  template:
-    metadata: {{- include "ldp-aimd.podMetadata" $pod | nindent 6 }}
-    spec:
-      {{- include "ldp-aimd.pod" $pod | nindent 6 }}
-      terminationGracePeriodSeconds: 40
-      automountServiceAccountToken: false
+  {{- include "ldp-aimd.workloadSpec" $workload | trim | nindent 2 }}
       {{ $sidecar | ternary "initContainers" "containers" }}:
-        {{- include "ldp-aimd.agentContainer" (dict "root" $ "agent" $agent "volumes" $volumes) | nindent 8 }}
+        {{- include "ldp-aimd.agentContainer" $workload | nindent 8 }}
       {{- with $agent.containers }}
       containers: {{- toYaml . | nindent 8 }}
       {{- end }}
-      volumes: {{- concat $volumes $agent.volumes | toYaml | nindent 8 }}
 ---
-{{ include "ldp-aimd.serviceHead" (dict "root" $ "name" $agent.serviceName "job" "agent") }}
-    ldp-aimd/agent: {{ $name }}
-spec:
-  selector: {app.kubernetes.io/name: {{ $name }}}
+{{ include "ldp-aimd.service" $workload }}
   {{- if $sidecar }}
-  # This is only for Prometheus. Before Kubernetes 1.33, a port's name is not looked up in a native sidecar.
-  clusterIP: None
+  # This is only for Prometheus and `helm test`. Before Kubernetes 1.33, a port's name is not looked up in a sidecar.
   ports:
     - {name: http, port: 7073, targetPort: 7073}
   {{- else }}
@@ -81,35 +60,25 @@ spec:
     - {name: grpc, port: 7072, targetPort: grpc}
     - {name: http, port: 7073, targetPort: http}
   {{- end }}
----
-{{ include "ldp-aimd.disruptionBudget" $name }}
+{{- include "ldp-aimd.availability" $workload }}
 {{- if $.Values.networkPolicy.enabled }}
 ---
-# Only the team's own pods may connect.
-apiVersion: networking.k8s.io/v1
-kind: NetworkPolicy
-metadata:
-  name: {{ $name }}
-spec:
-  podSelector:
-    matchLabels: {app.kubernetes.io/name: {{ $name }}}
-  policyTypes: [Ingress]
-  {{- $ports := list }}
-  {{- range $agent.containers }}{{ range .ports }}
-  {{- $ports = append $ports (dict "port" .containerPort "protocol" (.protocol | default "TCP")) }}
-  {{- end }}{{ end }}
-  {{- if not $sidecar }}
-  ingress:
+{{ include "ldp-aimd.policy" $workload }}
+    {{- $ports := list }}
+    {{- range $agent.containers }}{{ range .ports }}
+    {{- $ports = append $ports (dict "port" .containerPort "protocol" (.protocol | default "TCP")) }}
+    {{- end }}{{ end }}
+    {{- if not $sidecar }}
+    # Only the team's own pods may call it.
     - from:
         - podSelector:
             matchLabels: {ldp-aimd/team: {{ quote $team }}}
       ports:
         - port: 7072
         - port: 7073
-  {{- else if $ports }}
-  # Your program's own ports are open to all.
-  ingress:
+    {{- else if $ports }}
+    # Your program's own ports are open to all.
     - ports: {{ toJson $ports }}
-  {{- end }}
+    {{- end }}
 {{- end }}
 {{- end }}

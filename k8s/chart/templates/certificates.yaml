@@ -1,20 +1,18 @@
 {{- if and .Values.tls.clientCertificates (not .Values.tls.enabled) }}
 {{- fail "tls.clientCertificates needs tls.enabled" }}
 {{- end }}
-{{- if and .Values.aggregator.enabled .Values.tls.enabled (not .Values.tls.existingSecret) }}
+{{- if include "ldp-aimd.certManager" . }}
 {{- $name := include "ldp-aimd.name" . }}
 # This authority is for the release alone, since whoever can get a certificate from it can claim any identity.
 apiVersion: cert-manager.io/v1
 kind: Issuer
-metadata:
-  name: {{ $name }}-self-signed
+{{ include "ldp-aimd.metadata" (dict "root" $ "name" (print $name "-self-signed")) }}
 spec:
   selfSigned: {}
 ---
 apiVersion: cert-manager.io/v1
 kind: Certificate
-metadata:
-  name: {{ $name }}-authority
+{{ include "ldp-aimd.metadata" (dict "root" $ "name" (print $name "-authority")) }}
 spec:
   isCA: true
   commonName: {{ $name }}-authority
@@ -26,31 +24,27 @@ spec:
 ---
 apiVersion: cert-manager.io/v1
 kind: Issuer
-metadata:
-  name: {{ $name }}
+{{ include "ldp-aimd.metadata" (dict "root" $ "name" $name) }}
 spec:
   ca: {secretName: {{ $name }}-authority}
+{{- range $secret, $hosts := include "ldp-aimd.certificates" . | fromJson }}
+{{- $dials := and $.Values.relays.enabled (eq $secret (include "ldp-aimd.tlsSecret" $)) }}
 ---
 apiVersion: cert-manager.io/v1
 kind: Certificate
-metadata:
-  name: {{ $name }}-aggregator
+{{ include "ldp-aimd.metadata" (dict "root" $ "name" (trimSuffix "-tls" $secret)) }}
 spec:
-  secretName: {{ include "ldp-aimd.tlsSecret" . }}
-  dnsNames:
-    {{- range .Values.relays.enabled | ternary (list "aggregator" "relay") (list "aggregator") }}
-    - {{ $name }}-{{ . }}
-    - {{ $name }}-{{ . }}.{{ $.Release.Namespace }}.svc
-    {{- end }}
-  usages: [digital signature, server auth{{ if .Values.relays.enabled }}, client auth{{ end }}]
+  secretName: {{ $secret }}
+  dnsNames: {{ toJson $hosts }}
+  usages: [digital signature, server auth{{ if $dials }}, client auth{{ end }}]
   privateKey: {algorithm: ECDSA, size: 256, rotationPolicy: Always}
   issuerRef: {kind: Issuer, name: {{ $name }}}
+{{- end }}
 {{- range include "ldp-aimd.agents" . | fromJson }}{{ if .certificate }}
 ---
 apiVersion: cert-manager.io/v1
 kind: Certificate
-metadata:
-  name: {{ .name }}
+{{ include "ldp-aimd.metadata" (dict "root" $ "name" .name) }}
 spec:
   secretName: {{ .tlsSecret }}
   dnsNames: [{{ quote .certificate }}]

@@ -1,24 +1,25 @@
 {{- if .Values.aggregator.enabled }}
 {{- $name := include "ldp-aimd.name" . }}
+{{- $account := (include "ldp-aimd.values" (list . .Values.aggregator) | fromJson).serviceAccountName }}
 apiVersion: coordination.k8s.io/v1
 kind: Lease
-metadata:
-  name: {{ $name }}
+{{ include "ldp-aimd.metadata" (dict "root" $ "name" $name) }}
+{{- /* An uninstall keeps the account and its rights, so that the last leader can store the exact spending as it stops. */}}
+{{- if not $account }}
 ---
 apiVersion: v1
 kind: ServiceAccount
-metadata:
-  name: {{ $name }}-aggregator
+{{ include "ldp-aimd.metadata" (dict "root" $ "name" (print $name "-aggregator") "kept" true) }}
+{{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
-metadata:
-  name: {{ $name }}-election
+{{ include "ldp-aimd.metadata" (dict "root" $ "name" (print $name "-election") "kept" true) }}
 rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     resourceNames: [{{ $name }}]
-    verbs: [get, create, update]
+    verbs: [get, watch, create, update]
   # The leader creates the store itself, so that no upgrade, rollback or uninstall touches it.
   - apiGroups: [""]
     resources: [configmaps]
@@ -27,17 +28,15 @@ rules:
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
-metadata:
-  name: {{ $name }}-election
+{{ include "ldp-aimd.metadata" (dict "root" $ "name" (print $name "-election") "kept" true) }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ $name }}-election}
 subjects:
-  - {kind: ServiceAccount, name: {{ $name }}-aggregator}
+  - {kind: ServiceAccount, name: {{ $account | default (print $name "-aggregator") }}}
 {{- if .Values.networkPolicy.enabled }}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
-metadata:
-  name: {{ $name }}-election
+{{ include "ldp-aimd.metadata" (dict "root" $ "name" (print $name "-election")) }}
 spec:
   podSelector:
     matchLabels: {app.kubernetes.io/name: {{ $name }}-aggregator}
