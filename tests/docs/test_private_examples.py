@@ -46,8 +46,10 @@ def examples():
     found += [(each.id, in_toml(each.values[0])) for each in blocks("toml")]
     found += [(str(file.relative_to(ROOT)), in_toml(file.read_text())) for file in sorted(files)]
     for file in sorted(ROOT.glob("k8s/examples/*.yaml")):
-        agents = yaml.safe_load(file.read_text()).get("agents", {}).values()
-        found.append((str(file.relative_to(ROOT)), [agent["config"] for agent in agents]))
+        values = yaml.safe_load(file.read_text())
+        defaults = values.get("agentDefaults", {}).get("config", {})
+        agents = [defaults | agent.get("config", {}) for agent in values.get("agents", {}).values()]
+        found.append((str(file.relative_to(ROOT)), agents))
     return [
         pytest.param(agent, id=place)
         for place, agents in found

@@ -12,7 +12,7 @@ import pytest
 from ldp_aimd.v1 import aggregator_pb2 as pb
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.pool_spec import PoolSpec
-from ldp_aimd_services.aggregator import participate
+from ldp_aimd_services.aggregator import doorway
 from ldp_aimd_services.aggregator.server import Aggregator
 from ldp_aimd_services.aggregator.settings import Settings
 from ldp_aimd_services.config import PoolsFile
@@ -100,8 +100,8 @@ async def test_a_member_that_never_reads_is_dropped_before_much_is_held_for_it()
 
 
 async def test_only_so_many_streams_may_wait_to_say_hello(monkeypatch):
-    monkeypatch.setattr(participate, "MOST_UNADMITTED", 5)
-    monkeypatch.setattr(participate, "HELLO_SECONDS", 3600)
+    monkeypatch.setattr(doorway, "MOST_UNADMITTED", 5)
+    monkeypatch.setattr(doorway, "HELLO_SECONDS", 3600)
     async with serving() as (aggregator, open_stream):
         calls = [open_stream() for _ in range(8)]
         await eventually(lambda: aggregator.participants.refused["RESOURCE_EXHAUSTED"] == 3)
