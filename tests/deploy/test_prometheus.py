@@ -215,7 +215,10 @@ def the_manual_lists_exactly_what_there_is(site):
     names = {rule.get("record") or rule["alert"] for rule in RULES}
     for service in site.root, site.agents[0]:
         names |= set(re.findall(r"^# TYPE (ldp_aimd_\w+)", service.get("/metrics")[1], re.MULTILINE))
-    names.discard("ldp_aimd_step_seconds_created")  # the client library's own addition
+    # The proxy's have a table on its own page, and the client library adds those that end in _created.
+    names = {
+        name for name in names if not name.startswith("ldp_aimd_proxy_") and not name.endswith("_created")
+    }
     assert set(re.findall(r"^\| `([\w:]+)` \|", manual, re.MULTILINE)) == names
 
 
