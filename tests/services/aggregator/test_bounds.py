@@ -104,10 +104,10 @@ async def test_only_so_many_streams_may_wait_to_say_hello(monkeypatch):
     monkeypatch.setattr(doorway, "HELLO_SECONDS", 3600)
     async with serving() as (aggregator, open_stream):
         calls = [open_stream() for _ in range(8)]
-        await eventually(lambda: aggregator.participants.refused["RESOURCE_EXHAUSTED"] == 3)
+        await eventually(lambda: aggregator.doorway.refused["RESOURCE_EXHAUSTED"] == 3)
         for call in calls:
             call.cancel()
-        await eventually(lambda: not aggregator.participants._unadmitted)
+        await eventually(lambda: not aggregator.doorway._unadmitted)
         call = open_stream()
         await call.write(hello("a"))
         assert pb.ParticipateResponse.FromString(await call.read()).HasField("welcome")
