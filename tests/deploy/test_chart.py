@@ -194,7 +194,8 @@ def test_the_objects_and_the_files_in_them_are_valid(values, tmp_path):
             made = [each["spec"]["secretName"] for each in found.values() if each["kind"] == "Certificate"]
             if (name := volume.get("secret", {}).get("secretName")) and name not in (*made, "mine", "ci"):
                 keys = {item["key"] for item in volume["secret"].get("items", ())}
-                assert keys <= found["Secret", name]["data"].keys()
+                secret = found["Secret", name]
+                assert keys <= (secret.get("data", {}) | secret.get("stringData", {})).keys()
 
 
 def test_the_pools_file_says_exactly_what_the_values_say():

@@ -14,6 +14,14 @@ from tests.support.programs import need
 from tests.support.scenarios import EXAMPLES, ROOT
 from tests.support.services import Service
 
+BILLED = """operator_token_file = "operator.token"
+[pools.spend]
+kind = "quota"
+resources.usd = { capacity = 500, resets = "month" }
+teams = { search = {}, batch = {} }
+"""
+UNTIL_READY = "curl --retry 60 --retry-all-errors --retry-delay 1 --silent --fail 127.0.0.1:7071/readyz"
+
 
 @pytest.fixture
 def aggregator(code, tmp_path):
@@ -44,6 +52,11 @@ def test_a_shell_example_runs(text, tmp_path):
         need("curl")
     commands = re.findall(r"^\$ (.*)", text, re.M) or text.splitlines()
     script = "\n".join(commands)
+    if "operator.token" in script:
+        need("curl")
+        (tmp_path / "operator.token").write_text("the-operators-secret")
+        (tmp_path / "bill.toml").write_text(BILLED)
+        script = f"ldp-aimd serve bill.toml &\n{UNTIL_READY}\n{script}"
     run_in_a_shell(script, tmp_path)
 
 

@@ -14,17 +14,27 @@ import numpy as np
 
 from ldp_aimd import Agent, Budget
 from ldp_aimd._session.noise import SecureNoise
+from ldp_aimd_core.privacy.mechanism import NoisyGradient
 
 
 def live(address, tap, settings):
     add, notes = SecureNoise.add, os.open(tap, os.O_WRONLY | os.O_APPEND)
+    noisy, points = NoisyGradient._noisy, [1]
 
     def tapped(noise, values, scale, mechanism):
         power = 2.0 if mechanism == "gaussian" else 1.0
-        os.write(notes, np.broadcast_to(scale**-power, values.shape).tobytes())
+        os.write(notes, np.broadcast_to(scale**-power / points[-1], values.shape).tobytes())
         add(noise, values, scale, mechanism)
 
-    SecureNoise.add = tapped
+    def at_points(mechanism, values, *rest):
+        """The two halves of a pair together have the sensitivity of one value."""
+        points.append(len(values))
+        try:
+            return noisy(mechanism, values, *rest)
+        finally:
+            points.pop()
+
+    SecureNoise.add, NoisyGradient._noisy = tapped, at_points
     with Agent(address, pool="pool", name="agent", cost="a^2 + b^2", privacy=Budget(**settings)) as agent:
         for number, _ in enumerate(agent.changes()):
             # A new cost is worth new releases.
