@@ -107,8 +107,8 @@ def test_a_new_token_is_used_and_the_servers_errors_are_passed_on(kubernetes, mo
         await client.read()
         for kubernetes.failing in (
             (403, 'cannot get resource "leases"'),
-            (429, "too many"),
             (500, "etcd is down"),
+            (429, "too many"),  # last, since the client then pauses
         ):
             with pytest.raises(StoreError, match="answers {}: {}".format(*kubernetes.failing)):
                 await client.read()
