@@ -176,11 +176,15 @@ class FittedCurve(Surrogate):
             np.broadcast_to(distance(shares, centre[..., None]).max(axis=1, keepdims=True), shares.shape),
             *(each[..., None] for each in (centre, clip(price / unit, -1e9, 1e9), power, spread)),
         )
-        level, slope, power, deviation, _ = (each.reshape(centre.shape) for each in self._shape(rows, known))
+        shape = self._shape(rows, known)
+        level, slope, power, deviation, _, skew = (each.reshape(centre.shape) for each in shape)
 
         # The best guess at a share lies between the curve's and an equal one, and a steeper curve gives it.
-        doubt = (deviation / slope) ** 2 + DRIFT**2 * self._unread[rows, None]
-        stiffness = np.minimum(slope * doubt / _SPREAD**2, 1e9)
+        # Noise leaves steep slopes possible, which lift the mean slope and would make the noise seem small.
+        doubt = skew * (deviation / slope / _SPREAD) ** 2
+        # Each change of cost that is not read takes away the same part of what the readings still tell.
+        faded = np.exp(np.minimum(self._unread[rows, None] * (DRIFT / _SPREAD) ** 2, 20))
+        stiffness = np.minimum(slope * (doubt * faded + (faded - 1)), 1e9)
         if self._logarithmic:  # where all is noise the curve is scaled down, to stay within a double
             unit = np.minimum(_LARGEST_LOG / 8 / stiffness, 1)
         self._stiffness[rows] = unit * stiffness

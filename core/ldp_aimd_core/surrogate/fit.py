@@ -54,6 +54,7 @@ class Shape(NamedTuple):
     power: Floats
     deviation: Floats
     scale: Floats  # the slope that would explain the far readings too
+    skew: Floats  # the slope's mean over its geometric mean, which is 1 where the readings tell the slope
 
 
 def bent(shares: Floats, centre: Floats, power: Floats) -> Floats:
@@ -101,7 +102,11 @@ def fit(known: Known) -> Shape:
         return (odds * values).sum(axis=(1, 2))
 
     variance += (level - mean(level)[:, None, None]) ** 2
-    shape = Shape(*map(mean, (level, _positive(slope, 1 / precision), _POWERS, variance, slopes)))
+    slope = _positive(slope, 1 / precision)
+    # Each power has its own geometric mean, since doubt about the bend is not noise.
+    logs = (odds * np.log(slope)).sum(axis=2, keepdims=True) / (odds.sum(axis=2, keepdims=True) + 1e-300)
+    skew = mean(slope) / mean(np.exp(logs))
+    shape = Shape(mean(level), mean(slope), mean(_POWERS), mean(variance), mean(slopes), skew)
     return shape._replace(slope=np.maximum(shape.slope, _chord(known, shape)), deviation=shape.deviation**0.5)
 
 
@@ -122,7 +127,7 @@ def fit_coupling(known: Known, shape: Shape, others: Floats) -> Floats:
     `others` has, for each reading and resource, how far that share was from its centre. This is a Bayesian
     regression of what `shape` leaves unexplained, in which the level and the slope may move too.
     """
-    level, _, power, _, scale = (each[:, None] for each in shape)
+    level, _, power, _, scale, _ = (each[:, None] for each in shape)
     rise = bent(known.shares, known.centre, power)
     features = np.dstack([np.ones_like(rise), rise / 2, _COUPLING * others])
     covariance = features @ features.transpose(0, 2, 1)

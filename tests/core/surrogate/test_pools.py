@@ -26,7 +26,9 @@ def crowd(privacy, scale=1.0, copies=10):
 @pytest.mark.parametrize(("epsilon", "most"), [(1, 0.2), (3, 0.05), (10, 0.01)])
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_the_cost_gap_falls_with_epsilon_at_any_scale_of_cost(epsilon, most, scale):
-    assert simulate(crowd(lifetime(epsilon, scale), scale), 0, 600).score().cost_gap < most
+    """A single run's gap ranges tenfold with the seed, so the mean of a few is judged."""
+    scenario = crowd(lifetime(epsilon, scale), scale)
+    assert sum(simulate(scenario, seed, 600).score().cost_gap for seed in range(4)) / 4 < most
 
 
 @pytest.mark.parametrize("epsilon", [1, 10, 30, 100])
