@@ -44,6 +44,18 @@ def test_slots_are_never_exceeded_through_a_join_and_a_restart(teams):
     assert sum(in_flight(trial, time / 10) for time in range(10, 1000)) / 990 >= 0.95 * 32
 
 
+@pytest.mark.parametrize("with_census", [True, False])
+def test_only_the_census_keeps_a_new_aggregator_from_granting_a_far_members_slots(monkeypatch, with_census):
+    if not with_census:
+        monkeypatch.setattr("ldp_aimd_core.quota.census.Census.is_open", lambda *_: False)
+    members = [Member("far", round_trip=0.8), Member("near")]
+    trial = Trial(Case({"x": Resource(4, 4, per=0)}, members, restarts=[6])).run(2)
+    held = trial.call("far", {"x": 4})
+    waiting = trial.run(4).call("near", {"x": 1})
+    trial.run(20)
+    assert held.served < 4 and (waiting.served > 20) == with_census
+
+
 def test_the_slots_of_a_killed_member_come_back_with_its_lease():
     trial = Trial(Case({"x": Resource(4, 4, per=0)}, [Member("a"), Member("b")])).run(0)
     trial.call("a", {"x": 4})

@@ -73,14 +73,14 @@ def counts_no_reserve(leases, capacity, now, patience, reserves):
 
 
 class DoesNotWaitAfterAStart(RateRoot):
-    def __init__(self, spec, now, fresh, held_until):
-        super().__init__(spec, now, fresh=True)
+    def __init__(self, spec, now, fresh, held_until, draws, durable):
+        super().__init__(spec, now, fresh=True, draws=draws, durable=durable)
 
 
 class AnswersReportsThatItHasNotPassedOn(Uplink):
-    def answer(self, answer, asked, now):
+    def answer(self, answer, now):
         self.in_flight = (self.in_flight or []) + self._roster.leases.close_step()
-        return super().answer(answer, asked, now)
+        return super().answer(answer, now)
 
 
 class LeadsForEver(Election):
@@ -133,7 +133,6 @@ def test_clocks_far_outside_the_stated_drift_break_a_promise():
     ("place", "storm", "complaint"),
     [
         ("resources.Rate.take", "reserves", "tokens"),
-        ("census.Census.is_open", "caps", "tokens|calls"),
         ("member.calls.Calls.list_running", "caps", "calls|usd"),
     ],
 )
