@@ -139,7 +139,7 @@ class Service:
 def pool_file(folder, capacity=100, *, kind="supply", lease="20s", step_interval="5ms", extra=""):
     """A pool `p` with one resource `x`."""
     file = Path(folder) / "pools.toml"
-    burst = f", burst = {capacity}" if kind == "quota" else ""
+    burst = f", burst = {str(capacity).partition(',')[0]}" if kind == "quota" else ""
     file.write_text(
         f'[pools.p]\nkind = "{kind}"\nlease = "{lease}"\nstep_interval = "{step_interval}"\n'
         f"resources.x = {{ capacity = {capacity}{burst} }}\n{extra}"

@@ -150,7 +150,9 @@ def test_only_a_429_about_the_rate_slows_a_pool_and_only_that_models(serving):
         assert proxy.chat({"Authorization": f"Bearer {NO_CREDIT}"}, max_tokens=500).status == 429
         settled(proxy)
         assert (proxy.used("requests"), proxy.used("tokens"), proxy.used("usd")) == (0, 0, approx(0))
-        assert proxy.chat(model="gpt-4o-mini", max_tokens=900).status == 200
+        # Someone else uses the vendor's limit up, so the pool has not learnt it from an answer yet.
+        with openai.OpenAI(base_url=f"http://{vendor.address}/v1", api_key="key") as direct:
+            direct.chat.completions.create(model="gpt-4o-mini", messages=HELLO, max_tokens=900)
         assert int(proxy.chat(model="gpt-4o-mini", max_tokens=900).headers["Retry-After"]) > 60
         until(lambda: throttles()[1])
         assert proxy.chat(max_tokens=500).status == 200
