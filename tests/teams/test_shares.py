@@ -54,8 +54,8 @@ def test_a_team_gains_nothing_by_a_weight_of_its_own(tmp_path):
                 before = len(traffic.served)
                 calls[400].result()
                 assert len(traffic.served) - before == pytest.approx(300, rel=0.2)
-        traffic.replica(pool.address, "b", CALL, weight=1000)
-        assert split(traffic) == pytest.approx({"a": 0.5, "b": 0.5}, abs=0.04)
+        with pytest.raises(RefusedError, match="no weight"):
+            traffic.replica(pool.address, "b", CALL, weight=1000)
 
 
 def test_an_idle_teams_share_and_floor_are_lent_out_up_to_a_cap(tmp_path):

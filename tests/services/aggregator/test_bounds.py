@@ -76,7 +76,10 @@ async def test_members_that_have_gone_leave_nothing_behind():
     finally:
         logging.disable(logging.NOTSET)
     assert after["Seat"] < 5
-    assert max((after - before).values(), default=0) < 50, after - before
+    grown = after - before
+    # An event loop keeps up to 100 timers that have been cancelled, each with its context.
+    assert max(grown.pop("TimerHandle", 0), grown.pop("Context", 0)) < 150, after - before
+    assert max(grown.values(), default=0) < 50, grown
 
 
 @pytest.mark.slow
