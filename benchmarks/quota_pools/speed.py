@@ -26,6 +26,7 @@ from tests.support.programs import need
 from tests.support.services import Service, free_address, until
 
 AMPLE = 1e9
+IDLE_PING_SECONDS = 5.0  # twice in the default lease, as the client does in a pool without slots
 
 
 def idle_wait() -> tuple[float, float]:
@@ -143,10 +144,10 @@ async def _load(pool: Service, members: int, callers: int, teams: int, seconds: 
                 return pb.MemberItem(ask=pb.Ask(id=(call := next(ids)), needs=needs[call % seats]))
 
             async def ping() -> None:
-                await asyncio.sleep(2.5 * number / members)
+                await asyncio.sleep(IDLE_PING_SECONDS * number / members)
                 while True:
                     await send([pb.MemberItem(ping=pb.Ping())])
-                    await asyncio.sleep(0.5 if callers else 2.5)
+                    await asyncio.sleep(0.5 if callers else IDLE_PING_SECONDS)
 
             joins = [
                 pb.Join(
@@ -183,7 +184,7 @@ async def _load(pool: Service, members: int, callers: int, teams: int, seconds: 
                 pinging.cancel()
 
     tasks = [asyncio.create_task(member(number)) for number in range(members)]
-    await asyncio.sleep(3)
+    await asyncio.sleep(IDLE_PING_SECONDS)
     spent, calls = _processor_time(pool), granted[0]
     await asyncio.sleep(seconds)
     spent, calls = _processor_time(pool) - spent, granted[0] - calls
