@@ -160,7 +160,7 @@ class FairQueue:
 
     def _let_through(self, call):
         flow, now = call.flow, self._world.now
-        by_floor = bool(flow.floors) and flow.floor_due <= now
+        by_floor = flow.floor_due <= now and not self._scarce.isdisjoint(flow.floors)
         if not by_floor:
             self._virtual_time = max(self._virtual_time, flow.tag)
         flow.member_time, flow.floor_due = flow.member_tags[call.member], min(flow.floor_due, now)
