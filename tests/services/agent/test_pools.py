@@ -206,17 +206,23 @@ def test_retry_after_says_when_to_come_back(tmp_path, vendor, cause):
 
 
 @pytest.mark.parametrize(
-    ("on_expiry", "reserve", "ready"),
-    [("release", "", 503), ("hold", "", 200), ("reserved", "\nreserved.a = { tokens = 5000 }", 200)],
+    ("on_expiry", "reserve", "calls", "ready"),
+    [
+        ("release", "", 30, 503),
+        ("hold", "", 30, 200),
+        ("hold", "", 0, 503),
+        ("reserved", "\nreserved.a = { tokens = 5000 }", 30, 200),
+    ],
 )
-def test_without_a_leader_it_is_ready_only_while_it_can_serve(tmp_path, vendor, on_expiry, reserve, ready):
+def test_without_a_leader_it_is_ready_only_while_it_can_serve(tmp_path, vendor, on_expiry, reserve, calls, ready):
     with (
         aggregator(
             tmp_path, p=f'lease = "2s"\nresources.tokens = {{ capacity = 10000, burst = 10000 }}{reserve}'
         ) as serving,
         Proxy(serving, vendor, top=f'on_expiry = "{on_expiry}"', more='max_wait = "3s"') as proxy,
     ):
-        for _ in range(30):
+        for number in range(calls):
+            time.sleep(0.6 * (number == calls - 2))  # it is told its rate twice a second
             assert proxy.chat(max_tokens=50).status == 200
         serving.kill()
         time.sleep(3)  # past the lease

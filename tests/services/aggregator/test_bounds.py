@@ -65,9 +65,11 @@ async def test_members_that_have_gone_leave_nothing_behind():
             for way, ending in enumerate([LEAVE, None, report(-1)]):
                 await visit(f"{tag}-{number}-{way}", ending)
         await eventually(lambda: not aggregator.drivers["p"].pool.roster.leases.records)
-        await eventually(lambda: census()["Stream"] < 5)  # gRPC keeps the last error, and with it a stream
+        # gRPC keeps the last error, and with it a stream.
+        await eventually(lambda: (census() - of_other_tests)["Stream"] < 5)
         return census()
 
+    of_other_tests = census()
     logging.disable()  # pytest keeps every record
     try:
         async with serving(lease=0.5) as (aggregator, open_stream):
@@ -75,7 +77,7 @@ async def test_members_that_have_gone_leave_nothing_behind():
             assert aggregator.drivers["p"].reports > 600
     finally:
         logging.disable(logging.NOTSET)
-    assert after["Seat"] < 5
+    assert (after - of_other_tests)["MemberRecord"] < 5
     grown = after - before
     # An event loop keeps up to 100 timers that have been cancelled, each with its context.
     assert max(grown.pop("TimerHandle", 0), grown.pop("Context", 0)) < 150, after - before

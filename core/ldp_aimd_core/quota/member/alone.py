@@ -34,7 +34,9 @@ class Alone:
         standing = self._seat.standing
         if standing is None or self._seat.on_expiry == "release":
             return False
-        return self._seat.on_expiry == "hold" or any(each.reserve for each in standing.resources)
+        if self._seat.on_expiry == "reserved":
+            return any(each.reserve for each in standing.resources)
+        return any(each.alone for each in standing.resources) or any(self._seat.counted_slots.values())
 
     def start(self, now: float) -> None:
         """The root has been lost.
