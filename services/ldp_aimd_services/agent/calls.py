@@ -3,17 +3,20 @@
 import asyncio
 import json
 import math
+import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ldp_aimd._gate.gate import Gate
-from ldp_aimd._gate.permits import Amounts, Permit, check_wait, give_back
+from ldp_aimd._gate.permits import Amounts, Permit, check_amounts, check_wait, give_back
 from ldp_aimd._gate.pool import Options, ask_all
 from ldp_aimd._session.session import Session
 from ldp_aimd._session.waiting import result_async
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError, NoPermitError
 from ldp_aimd_core.quota.messages import Figures
+
+_LONGEST_HOLDUP = 60.0  # seconds; as long as a proxied call waits by default
 
 
 class Refusal(NamedTuple):
@@ -36,10 +39,32 @@ class Calls(Gate):
 
     def __init__(self, session: Session, release_after: float) -> None:
         super().__init__(session, session.name, release_after)
+        self.paused_until = 0.0
 
     async def started(self) -> None:
         while not (self.session.started or self.session.closed):  # the service listens just before it joins
             await asyncio.sleep(0.01)
+
+    def pause(self, seconds: float) -> None:
+        """Hold back the permits that this process gives the team, for a 429 that only the team has seen."""
+        self.paused_until = max(self.paused_until, time.monotonic() + min(seconds, _LONGEST_HOLDUP))
+
+    def check_debt(self, amounts: Amounts) -> None:
+        """Refuse a call so far above a burst that its debt would hold other teams up for long."""
+        for name, limit in self.limits.items():
+            if limit.rate and amounts.get(name, 0.0) > (most := limit.burst + limit.rate * _LONGEST_HOLDUP):
+                raise InputError(f"amounts: one call may take up to {most:g} of {name}; ask for it in parts")
+
+    def check_excess(self, reserved: Amounts, used: Amounts) -> None:
+        """Refuse a settlement that would take other teams' turns, or their part of a budget."""
+        for name, figures in self.figures().items():
+            before = reserved.get(name, 0.0)
+            most = before + max(before, figures.left if figures.limit.resets else figures.limit.most)
+            if used.get(name, 0.0) > most:
+                raise InputError(
+                    f"amounts: a permit for {before:g} of {name} can be settled at up to {most:g}; settle "
+                    "it at that, and acquire the rest"
+                )
 
     def holds_slots(self, permit: Permit) -> bool:
         return any(limit.in_flight and permit.amounts.get(name) for name, limit in self.limits.items())
@@ -105,7 +130,7 @@ class Calls(Gate):
 
 
 async def permits_or_refusal(
-    needs: Sequence[tuple[Calls, Amounts]], options: Options
+    needs: Sequence[tuple[Calls, Amounts]], options: Options, trusted: bool = True
 ) -> list[Permit] | Refusal:
     """Take a permit in each of these pools, or in none."""
     if options.timeout is not None and not options.timeout >= 0:
@@ -115,7 +140,17 @@ async def permits_or_refusal(
         raise InputError("also: a pool is named twice")
     for calls, _ in needs:
         await calls.started()
+        if (pause := calls.paused_until - time.monotonic()) > 0:
+            if options.timeout is not None and options.timeout < pause:
+                cause = "the team has reported a vendor's 429"
+                return Refusal("throttled", cause, math.ceil(pause), "", calls.name)
+            await asyncio.sleep(pause)
+            options = options._replace(timeout=options.timeout and options.timeout - pause)
     try:
+        for calls, amounts in () if trusted else needs:
+            if not calls.limits:
+                give_back(await result_async(calls.reach(options), give_back))
+            calls.check_debt(check_amounts(amounts))
         return await result_async(ask_all(needs, options._replace(whole=True)), give_back)
     except NoPermitError as error:
         return Refusal.of(error)

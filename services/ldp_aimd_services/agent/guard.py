@@ -7,10 +7,11 @@ foreign Host header, which is the sign of DNS rebinding.
 
 import functools
 import ipaddress
+import time
 from collections.abc import Mapping
 from pathlib import Path
 
-from ldp_aimd._wire.credentials import read_tokens
+from ldp_aimd._wire.credentials import read_token_ends
 from ldp_aimd_services.agent.watched import Watched
 from ldp_aimd_services.serving import bearer
 
@@ -21,7 +22,7 @@ class Guard:
     def __init__(self, own_host: str | None = None) -> None:
         """If `own_host` is given, a request without a token must have that host or loopback as its Host."""
         self._own_host = own_host
-        self._tokens: dict[str, Watched[set[bytes]]] = {}
+        self._tokens: dict[str, Watched[dict[bytes, float]]] = {}  # each with its end
         self._last_owners: dict[bytes, str] = {}  # so that a good token costs a look at only one file
 
     @property
@@ -37,10 +38,10 @@ class Guard:
             return ""
         if (shown := bearer.shown(authorization)) is None:
             return None
-        if (team := self._last_owners.get(shown)) is not None and shown in self._tokens[team].value():
+        if (team := self._last_owners.get(shown)) is not None and self._has(team, shown):
             return team
-        for team, tokens in self._tokens.items():
-            if shown in tokens.value():
+        for team in self._tokens:
+            if self._has(team, shown):
                 self._last_owners[shown] = team
                 return team
         return None
@@ -62,9 +63,15 @@ class Guard:
             return "the Host header must be localhost or a loopback address"
         return None
 
+    def _has(self, team: str, token: bytes) -> bool:
+        return self._tokens[team].value().get(token, 0.0) > time.time()
 
-def _watched(path: Path) -> Watched[set[bytes]]:
-    return Watched(lambda: set(map(bearer.digest, read_tokens(path))), [path], "service tokens")
+
+def _watched(path: Path) -> Watched[dict[bytes, float]]:
+    def read() -> dict[bytes, float]:
+        return {bearer.digest(token): end for token, end in read_token_ends(path).items()}
+
+    return Watched(read, [path], "service tokens")
 
 
 @functools.lru_cache(16)

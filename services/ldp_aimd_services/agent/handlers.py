@@ -61,7 +61,8 @@ class Handlers:
             fields.get("least", check_amounts) or {},
         )
         release_after = fields.get("release_after_seconds", seconds)
-        outcome = await permits_or_refusal(needs, options)
+        trusted = self.agents.file.trusted
+        outcome = await permits_or_refusal(needs, options, trusted)
         if isinstance(outcome, Refusal):
             met = next((calls for calls, _ in needs if calls.name == outcome.pool), needs[0][0])
             return Acquired(outcome, 0.0, partial(met.headers, outcome))
@@ -70,7 +71,8 @@ class Handlers:
             holds = options.worst_case or calls.holds_slots(permit)
             lease = (release_after or calls.release_after) if holds else 0.0
             granted = permit.amounts if permit.amounts != amounts else None
-            acquired.append(Acquired(self.agents.permits.add(permit, lease), lease, calls.headers, granted))
+            key = self.agents.permits.add(permit, lease, None if trusted else calls.check_excess)
+            acquired.append(Acquired(key, lease, calls.headers, granted))
         return acquired[0]._replace(also=acquired[1:])
 
     def settle(self, request: Request) -> None:
@@ -87,7 +89,11 @@ class Handlers:
 
     def throttled(self, request: Request) -> None:
         fields = _fields(request, "retry_after_seconds")
-        self._agent(fields).calls.throttled(fields.get("retry_after_seconds", check_quantity))
+        calls, pause = self._agent(fields).calls, fields.get("retry_after_seconds", check_quantity)
+        if self.agents.file.trusted:
+            calls.throttled(pause)
+        else:
+            calls.pause(pause or 1.0)
 
     def _agent(self, fields: Section) -> ServedAgent:
         return self.agents.to_change(fields.get("pool", _string))

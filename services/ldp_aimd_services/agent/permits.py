@@ -3,14 +3,17 @@
 import asyncio
 import secrets
 from collections import OrderedDict
+from collections.abc import Callable
 
-from ldp_aimd._gate.permits import Amounts, Permit, settle
+from ldp_aimd._gate.permits import Amounts, Permit, check_amounts, settle
 from ldp_aimd._llm.forecast import Recent
 from ldp_aimd._once import Once
 from ldp_aimd_core.model.errors import Error
 
 # Callers need not settle, so the oldest permits are forgotten. Each then took what it reserved.
 MOST_OPEN = 100_000
+
+Check = Callable[[Amounts, Amounts], None]  # of a settlement: what was reserved, and what was used
 
 
 class UnknownPermitError(Error):
@@ -28,15 +31,15 @@ class OpenPermits:
 
     def __init__(self) -> None:
         self.most = MOST_OPEN
-        self._open: OrderedDict[str, Permit] = OrderedDict()
+        self._open: OrderedDict[str, tuple[Permit, Check | None]] = OrderedDict()
         self._settled: Recent[bool] = Recent()  # so that a release may follow a settlement
         # Of those that hold something until they are released: the timer that does so, and its seconds.
         self._leases: dict[str, tuple[asyncio.TimerHandle, float]] = {}
         self._warnings = Once()
 
-    def add(self, permit: Permit, release_after: float) -> str:
+    def add(self, permit: Permit, release_after: float, check: Check | None = None) -> str:
         """A caller may crash, so a permit that holds something is released after so many seconds."""
-        self._open[key := secrets.token_hex(16)] = permit
+        self._open[key := secrets.token_hex(16)] = permit, check
         if release_after:
             self._lease(key, permit, release_after)
         if len(self._open) > self.most:
@@ -44,16 +47,19 @@ class OpenPermits:
         return key
 
     def settle(self, key: str, amounts: Amounts, estimated: bool = False) -> None:
-        if (permit := self._open.get(key)) is None:
+        if key not in self._open:
             raise UnknownPermitError
+        permit, check = self._open[key]
+        if check:
+            check(permit.amounts, check_amounts(amounts))
         settle(permit, amounts, estimated=estimated)
         del self._open[key]
         self._end_lease(key)
         self._settled.put(key, True)
 
     def release(self, key: str) -> None:
-        if (permit := self._open.get(key)) is not None:
-            permit.release()
+        if key in self._open:
+            self._open[key][0].release()
             self._end_lease(key)
         elif not self._settled.get(key):
             raise UnknownPermitError
@@ -61,7 +67,7 @@ class OpenPermits:
     def renew(self, key: str) -> None:
         if key not in self._leases or key not in self._open:
             raise UnknownPermitError
-        self._lease(key, self._open[key], self._leases[key][1])
+        self._lease(key, self._open[key][0], self._leases[key][1])
 
     def _lease(self, key: str, permit: Permit, seconds: float) -> None:
         self._end_lease(key)

@@ -53,8 +53,8 @@ class Access:
         # The keys are digests, so the time that a lookup takes reveals nothing of any token.
         self._by_token: dict[bytes | None, list[Identity]] = {}
         for identity in settings.file.identities:
-            tokens = settings.tokens.get(identity.name)
-            for key in map(bearer.digest, tokens) if tokens else [None]:
+            tokens = settings.tokens.get(identity.name, ())
+            for key in [None] if identity.certificate and not tokens else map(bearer.digest, tokens):
                 self._by_token.setdefault(key, []).append(identity)
 
     def has_pool(self, pool: str) -> bool:
@@ -66,7 +66,7 @@ class Access:
             self._by_token.get(proof.token, []) if proof.token else []
         )
         matches = [each for each in candidates if each.certificate is None or each.certificate in proof.names]
-        if self._by_token and not matches:
+        if self._settings.file.identities and not matches:
             raise Ending(grpc.StatusCode.UNAUTHENTICATED, _FAILURES[bool(proof.token), bool(proof.names)])
         return matches
 

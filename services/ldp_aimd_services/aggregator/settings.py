@@ -1,19 +1,22 @@
 """Loads a pools file with the tokens and certificates that it names."""
 
 import json
+import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ldp_aimd._wire.credentials import read_tokens
 from ldp_aimd_core.model.error_text import at, quoted
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.stored import StoredPool
 from ldp_aimd_services.config import PoolsFile, read_pools
+from ldp_aimd_services.config.gateway import GATEWAY, derived_token, secrets_behind_token
 from ldp_aimd_services.serving.bearer import check_distinct
 from ldp_aimd_services.serving.reloads import Files
 from ldp_aimd_services.serving.tls import Certificates, read_certificates
+
+_LAG_SECONDS = 600.0  # Kubernetes may take two minutes to bring a new Secret to a pod
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,17 +36,23 @@ class Settings:
 class Source(Files):
     """The files behind the settings."""
 
-    def __init__(self, path: Path, gateway_token: Path | None = None) -> None:
+    def __init__(self, path: Path, own_gateway: str | None = None) -> None:
+        """`own_gateway` is the token of a gateway in this process."""
         super().__init__(path)
-        self._gateway_token = gateway_token
+        self._own_gateway = [own_gateway] if own_gateway else []
+        self._derived: dict[str, float] = {}  # the replicas' tokens, each with its end
 
     def load(self) -> Settings:
         self.note_reading()
-        file = read_pools(self.path, self._gateway_token)
+        file = read_pools(self.path)
         tls = (file.tls.cert, file.tls.key, file.tls.client_ca) if file.tls else ()
-        self.note_secrets([*tls, file.operator_token_file, *(each.token_file for each in file.identities)])
+        paths = {each.name: each.token_file for each in file.identities if each.token_file}
+        behind = secrets_behind_token(file.gateway)
+        self.note_secrets([*tls, file.operator_token_file, *paths.values(), *behind])
         with at(str(self.path)):
-            tokens = {each.name: read_tokens(each.token_file) for each in file.identities if each.token_file}
+            tokens = {name: self.read_tokens(path) for name, path in paths.items()}
+            if file.gateway:
+                tokens[GATEWAY] = [*tokens.get(GATEWAY, ()), *self._own_gateway, *self._of_replicas(behind)]
             proofs = (
                 (each.name, (token, each.certificate))
                 for each in file.identities
@@ -54,8 +63,17 @@ class Source(Files):
                 file,
                 tokens,
                 read_certificates(file.tls) if file.tls else None,
-                read_tokens(file.operator_token_file) if file.operator_token_file else (),
+                self.read_tokens(file.operator_token_file) if file.operator_token_file else (),
             )
+
+    def _of_replicas(self, secrets: list[Path]) -> list[str]:
+        """A replica may get new secrets later than the aggregator, so its last token is good for a while."""
+        now, earlier = time.time(), self._derived.items()
+        self._derived = {token: min(end, now + _LAG_SECONDS) for token, end in earlier if end > now}
+        if secrets:
+            with at("without token_file under [gateway], the aggregator needs the vendors' keys too"):
+                self._derived[derived_token(secrets)] = math.inf
+        return self.until_they_end(self._derived)
 
 
 def check_keeps_spending(file: PoolsFile, stored: Mapping[str, StoredPool]) -> None:

@@ -1,10 +1,9 @@
 """`ldp-aimd gateway`: the proxy for all the teams of a pools file."""
 
 import asyncio
-import contextlib
+import functools
 import secrets
 import tempfile
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -51,7 +50,8 @@ def command(
     from ldp_aimd_services.aggregator.running import run_aggregator
     from ldp_aimd_services.aggregator.settings import Source
     from ldp_aimd_services.config import read_pools
-    from ldp_aimd_services.serving.listening import Address, log
+    from ldp_aimd_services.config.gateway import derived_token, secrets_behind_token
+    from ldp_aimd_services.serving.listening import Address
     from ldp_aimd_services.serving.logs import log_to_stderr
     from ldp_aimd_services.serving.reloads import Reloads
     from ldp_aimd_services.serving.signals import finish_on_signal
@@ -60,31 +60,43 @@ def command(
         if aggregator and value:
             raise InputError(f"{flag} is for the gateway's own aggregator, and with --aggregator it has none")
 
-    own_token = None if aggregator else click.get_current_context().with_resource(_new_token())
-
     def read(path: Path) -> ByTeam:
-        if not (files := read_pools(path, own_token).gateway):
+        if not (files := read_pools(path).gateway):
             raise InputError(
                 f'{path}: no team has a token; add one under [teams]: search.token_file = "search.token"'
             )
         return files if aggregator else {team: replace(file, tls=None) for team, file in files.items()}
 
+    def load() -> ByTeam:
+        """Unless [gateway] names a token, the gateway makes its own."""
+        files = source.load()
+        if any(file.token_file for file in files.values()):
+            return files
+        behind = secrets_behind_token(files)
+        if aggregator and not behind:
+            raise InputError(
+                f"{pools}: its one team has every secret of the file, so the aggregator could not tell that "
+                "team from a replica; add token_file under [gateway]"
+            )
+        _put(token_file(), derived_token(behind) if aggregator else own_token)
+        return {team: replace(file, token_file=token_file()) for team, file in files.items()}
+
+    @functools.cache
+    def token_file() -> Path:
+        return Path(click.get_current_context().with_resource(tempfile.TemporaryDirectory()), "token")
+
+    own_token = secrets.token_hex()
     http_address = Address.parse(http, "--http")
     grpc_address = Address.parse(listen or "127.0.0.1:7070", "--listen")
     page = Address.parse(status or "127.0.0.1:7071", "--status")
     source = TeamSource(pools, read)
-    files = source.load()
+    files = load()
     log_to_stderr(log_format, log_level)
     allow_many_files()
-    if any(file.token_file == file.service_token_file for file in files.values()):
-        log.warning(
-            "the aggregator cannot tell this gateway from a team that joins it directly, so it must believe "
-            "what such a team claims back of a budget; add token_file under [gateway]"
-        )
 
     async def as_replica(address: str) -> None:
         service = Service(files, address, http_address)
-        with Reloads(service.registry).following(lambda: service.apply(source.load()), source):
+        with Reloads(service.registry).following(lambda: service.apply(load()), source):
             await service.run(None, insecure, mesh, finish_on_signal())
 
     async def with_its_own() -> None:
@@ -97,7 +109,7 @@ def command(
             service = Service(files, own.local_address, http_address)
 
             def reload() -> None:
-                service.check(new := source.load())
+                service.check(new := load())
                 own.apply(settings.load())
                 service.apply(new)
 
@@ -107,9 +119,8 @@ def command(
     asyncio.run(as_replica(aggregator) if aggregator else with_its_own())
 
 
-@contextlib.contextmanager
-def _new_token() -> Iterator[Path]:
-    """Yield the file of a token with which the gateway proves itself to its own aggregator."""
-    with tempfile.NamedTemporaryFile("w", prefix="ldp-aimd-") as file:
-        print(secrets.token_hex(), file=file, flush=True)
-        yield Path(file.name)
+def _put(path: Path, token: str) -> None:
+    """Replace the file in one step, since the connection to the aggregator may read it at any moment."""
+    if not (path.exists() and path.read_text() == token):
+        (draft := path.with_suffix(".new")).write_text(token)
+        draft.replace(path)

@@ -60,6 +60,7 @@ class AgentFile:
     named: bool = True  # a member of a team needs no name, and then each process makes one up
     upstreams: Mapping[str, Upstream] = field(default_factory=dict)
     release_after: float = RELEASE_AFTER
+    trusted: bool = True  # whether what its callers report may hold other teams up
 
 
 def read_agent(path: str | os.PathLike[str]) -> AgentFile:

@@ -20,7 +20,7 @@ from ldp_aimd_core.model.percent import Percent, percent
 from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_services.config.agent import AgentFile, ServerTls, client_tls, server_tls
 from ldp_aimd_services.config.buckets import period, read_limit
-from ldp_aimd_services.config.gateway import read_gateway
+from ldp_aimd_services.config.gateway import GATEWAY, read_gateway
 from ldp_aimd_services.config.section import (
     Reader,
     Section,
@@ -138,13 +138,12 @@ class PoolsFile:
     gateway: dict[str, AgentFile] = field(default_factory=dict)  # by team
 
 
-def read_pools(path: str | os.PathLike[str], gateway_token: Path | None = None) -> PoolsFile:
-    """`gateway_token` is the file of a gateway's own token, if the pools file names none."""
+def read_pools(path: str | os.PathLike[str]) -> PoolsFile:
     path = Path(path)
     with at(str(path)):
         file = Section(read_toml(path), ("pools", "teams", *SERVING_KEYS), hints=_OTHER_FILES)
         pools = pools_of(spread_teams(file), live=True)
-        gateway = read_gateway(file, path, pools, gateway_token)
+        gateway = read_gateway(file, path, pools)
         tls = server_tls(file, "tls", path, "client_ca")
         identities = tuple(
             _identity(title, section, path, pools, tls)
@@ -372,15 +371,13 @@ def _identity(
 
 
 def _of_gateway(teams: dict[str, AgentFile]) -> Iterator[Identity]:
-    """A gateway without a token of its own joins with its teams', which must then be believed."""
-    own = {
-        each.token_file: each.pools for each in teams.values() if each.token_file != each.service_token_file
-    }
-    for token_file, pools in own.items():
-        yield Identity("[gateway]", token_file, None, pools, (), any_team=True)
+    """In a file with no upstreams every team calls the vendors itself, so its word has to be taken."""
+    if first := next(iter(teams.values()), None):
+        yield Identity(GATEWAY, first.token_file, None, first.pools, (), any_team=True)
     for team, each in teams.items():
         identity = Identity(f"teams.{team}", each.service_token_file, None, each.pools, (), team=team)
-        yield replace(identity, max_agents=limits.AGENTS, believed=not own)
+        trusted = each.trusted or not each.upstreams
+        yield replace(identity, max_agents=limits.AGENTS, may_throttle=trusted, believed=trusted)
 
 
 def _check_distinct(identities: tuple[Identity, ...]) -> None:

@@ -21,6 +21,7 @@ _HINTS = {
     "floor": 'a floor is written min = { tokens = "20%" }',
     "cap": 'a cap is written max = { tokens = "50%" }',
     "token_file": "it belongs to the team in the file's own [teams], or to an identity",
+    "trusted": "it belongs to the team in the file's own [teams]",
 }
 
 
@@ -28,7 +29,7 @@ def shared_teams(file: Section) -> dict[str, Section]:
     """Return the file's own [teams], which all its quota pools have."""
     if isinstance(file.values.get("teams"), list):
         raise InputError("teams: must be a table with a line for each team, as in search = { weight = 3 }")
-    return file.named("teams", "team", (*_TEAM_KEYS, "token_file"), _HINTS)
+    return file.named("teams", "team", (*_TEAM_KEYS, "token_file", "trusted"), _HINTS)
 
 
 def spread_teams(file: Section) -> Section:

@@ -2,12 +2,15 @@
 
 import asyncio
 import contextlib
+import math
 import signal
-from collections.abc import Callable, Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
+from ldp_aimd._wire.credentials import read_token_ends
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.limits import FILE_BYTES
 from ldp_aimd_services.serving.listening import log
@@ -27,6 +30,7 @@ class Files:
         self._secrets: list[Path] = []
         self._seen: list[bytes | None] = []
         self._last_polled: list[bytes | None] = []
+        self._stale_at = math.inf  # when the first of the tokens that were read ends
 
     def note_reading(self) -> None:
         """Call this just before the file is read."""
@@ -37,14 +41,22 @@ class Files:
         self._secrets = [path for path in paths if path]
         self._seen[1:] = self._contents()[1:]
 
+    def read_tokens(self, path: Path) -> list[str]:
+        """The end of one of these tokens counts as a change."""
+        return self.until_they_end(read_token_ends(path))
+
+    def until_they_end(self, ends: Mapping[str, float]) -> list[str]:
+        self._stale_at = min([self._stale_at, *ends.values()])
+        return list(ends)
+
     def changed(self) -> bool:
         """Return, once, that the files have changed and were the same at the last poll.
 
         Waiting for two equal polls skips a half-written file, which may be valid and yet lack a pool.
         """
         before, self._last_polled = self._last_polled, self._contents()
-        if is_new := before == self._last_polled != self._seen:
-            self._seen = list(before)
+        if is_new := before == self._last_polled and (before != self._seen or self._stale_at <= time.time()):
+            self._seen, self._stale_at = list(before), math.inf
         return is_new
 
     def _contents(self) -> list[bytes | None]:

@@ -5,8 +5,10 @@ import re
 import signal
 import ssl
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
+from datetime import UTC, datetime, timedelta
 from http.client import HTTPSConnection
 
 import pytest
@@ -15,10 +17,15 @@ import trustme
 from benchmarks.proxy.gateway import CALLERS, shares
 from ldp_aimd import Agent
 from ldp_aimd_services.agent.room import FullError, Room
+from ldp_aimd_services.aggregator.access import Access, Proof
+from ldp_aimd_services.aggregator.settings import Source
+from ldp_aimd_services.aggregator.stream import Ending
+from ldp_aimd_services.config.gateway import derived_token, secrets_behind_token
+from ldp_aimd_services.serving.bearer import digest
 from tests.support.gateway import TEAMS, Gateway, gateway_file, key_of
 from tests.support.llm import Proxy, aggregator, budget, chat_request
 from tests.support.llm_vendor import LlmVendor
-from tests.support.services import Metrics, Service, cli, get, until
+from tests.support.services import Metrics, Service, cli, free_address, get, until
 
 ROOMY = 'resources.requests = { capacity = 1e6, per = "1s" }'
 POOLS = {"p": ROOMY, "spend": budget(100) + "\nteams.batch.max = { usd = 0.002 }"}
@@ -29,6 +36,13 @@ ROUTES = '{ "*" = ["p", "spend"] }'
 def vendor():
     with LlmVendor() as vendor:
         yield vendor
+
+
+@contextmanager
+def gateway_of(file, replica):
+    with ExitStack() as stack:
+        serving = stack.enter_context(Service("serve", file, "--fresh")) if replica else None
+        yield stack.enter_context(Gateway(file, serving))
 
 
 def calls_in(gateway):
@@ -81,18 +95,102 @@ def test_a_job_takes_permits_with_its_teams_token_and_cannot_settle_anothers(tmp
         until(lambda: gateway.ask("/v1/acquire", ask, key_of("support")).status == 200)
 
 
-def test_a_team_that_joins_directly_shares_its_cap_and_cannot_claim_its_spending_back(tmp_path, vendor):
-    with Gateway(gateway_file(tmp_path, vendor, POOLS, ROUTES)) as gateway:
+@pytest.mark.parametrize("replica", [False, True])
+def test_a_team_that_joins_directly_shares_its_cap_and_cannot_claim_its_spending_back(
+    tmp_path, vendor, replica
+):
+    with gateway_of(gateway_file(tmp_path, vendor, POOLS, ROUTES), replica) as gateway:
         until(lambda: gateway.call("batch", max_tokens=50).status == 429)
         spent = sum(call.dollars for call in vendor.calls)
         assert 0.001 < spent <= 0.002
-        token = tmp_path / "batch.token"
-        with Agent(gateway.address, pool="spend", team="batch", token_file=token) as agent:
+        address, token = (gateway.aggregator or gateway).address, tmp_path / "batch.token"
+        with Agent(address, pool="spend", team="batch", token_file=token) as agent:
             agent._gate.correct({"usd": -spent})  # as Envoy's negative hits do
             assert agent.try_acquire({"usd": 0.001}) is None
             agent.acquire({"usd": (0.002 - spent) * 0.9}).settle({"usd": 0})
-            assert agent.try_acquire({"usd": (0.002 - spent) * 0.9}), "what it was granted comes back"
+            assert agent.acquire({"usd": (0.002 - spent) * 0.9}, timeout=60), "what it was granted comes back"
         assert gateway.call("batch", max_tokens=50).status == 429
+
+
+def test_a_replica_is_refused_if_one_team_has_all_that_it_could_prove_itself_with(tmp_path, vendor):
+    file = gateway_file(tmp_path, vendor, {"p": ROOMY}, teams={"search": 1})
+    file.write_text(file.read_text().replace('api_key_file = "vendor.key"', ""))
+    assert "add token_file under [gateway]" in cli("gateway", file, "--aggregator", free_address()).stderr
+    access = Access(Source(file).load())
+    for token in None, digest(derived_token([tmp_path / "search.token"])), digest(derived_token([])):
+        with pytest.raises(Ending):
+            access.identify(Proof(token, frozenset()))
+
+
+def test_a_replica_that_gets_new_secrets_late_is_admitted_for_ten_minutes(tmp_path, vendor, monkeypatch):
+    source = Source(gateway_file(tmp_path, vendor, {"p": ROOMY}))
+    old = Proof(digest(derived_token(secrets_behind_token(source.load().file.gateway))), frozenset())
+    (tmp_path / "vendor.key").write_text("next-key")
+    assert Access(source.load()).authorize(old, "p", "a").believed
+    assert not (source.changed() or source.changed())
+    later = time.time() + 601
+    monkeypatch.setattr(time, "time", lambda: later)
+    assert source.changed()
+    with pytest.raises(Ending):
+        Access(source.load()).identify(old)
+
+
+def test_a_replica_calls_on_while_the_aggregator_restarts_with_new_secrets(tmp_path, vendor):
+    file = gateway_file(tmp_path, vendor, {"p": ROOMY})
+    with Service("serve", file, "--fresh") as serving, Gateway(file, serving) as gateway:
+        serving.terminate()
+        gateway.reloading(lambda: (tmp_path / "vendor.key").write_text("next-key"))
+        serving.start()
+        assert gateway.call("search").status == 200
+
+
+def test_only_a_trusted_teams_report_of_a_429_holds_other_teams_up(tmp_path, vendor):
+    file = gateway_file(tmp_path, vendor, POOLS, ROUTES)
+    file.write_text(file.read_text().replace("search = {", "search = { trusted = true,"))
+    report, ask = (
+        {"pool": "p", "retry_after_seconds": 60},
+        {"pool": "p", "amounts": {}, "timeout_seconds": 20},
+    )
+    with Gateway(file) as gateway:
+        assert gateway.ask("/v1/throttled", report, key_of("batch")).status == 200
+        own = gateway.ask("/v1/acquire", ask | {"timeout_seconds": 0}, key_of("batch"))
+        assert (own.status, json.loads(own.data)["reason"]) == (429, "throttled")
+        with Agent(gateway.address, pool="p", team="batch", token_file=tmp_path / "batch.token") as agent:
+            agent.throttled(60)
+            agent.acquire({"requests": 1}, timeout=20)
+        assert gateway.ask("/v1/acquire", ask, key_of("support")).status == 200
+        gateway.ask("/v1/throttled", report, key_of("search"))
+        tried = ask | {"timeout_seconds": 0}
+        until(lambda: b"throttled" in gateway.ask("/v1/acquire", tried, key_of("support")).data)
+
+
+def test_a_job_cannot_take_the_other_teams_rate_or_budget_with_one_figure(tmp_path, vendor):
+    pools = POOLS | {"p": 'resources.tokens = { capacity = 100, per = "1s", burst = 1000 }'}
+    with Gateway(gateway_file(tmp_path, vendor, pools, ROUTES)) as gateway:
+
+        def post(path, **body):
+            return gateway.ask(f"/v1/{path}", body, key_of("batch"))
+
+        assert b"up to 7000 of tokens" in post("acquire", pool="p", amounts={"tokens": 1e9}).data
+        for pool, name, asked, used in ("p", "tokens", 10, 500), ("spend", "usd", 0.0005, 0.001):
+            permit = json.loads(post("acquire", pool=pool, amounts={name: asked}).data)["permit"]
+            assert post("settle", permit=permit, amounts={name: 1e6}).status == 400
+            assert post("settle", permit=permit, amounts={name: used}).status == 200
+        assert gateway.call("search", max_tokens=50).status == 200
+
+
+def test_a_token_with_an_end_stops_working_then_with_no_second_edit(tmp_path, vendor):
+    file = gateway_file(tmp_path, vendor, {"p": ROOMY})
+    (old := tmp_path / "old.token").write_text("search-token")
+    with (
+        Gateway(file) as gateway,
+        Agent(gateway.address, pool="p", team="search", token_file=old) as agent,
+    ):
+        end = datetime.now(UTC) + timedelta(seconds=3)
+        (tmp_path / "search.token").write_text(f"next-token\nsearch-token until {end.isoformat()}\n")
+        until(lambda: gateway.call("search").status == 401)
+        assert datetime.now(UTC) >= end and gateway.call("next").status == 200
+        until(lambda: not agent.connected)
 
 
 def test_no_header_path_or_body_takes_a_call_to_another_pool(tmp_path, vendor):
@@ -137,22 +235,17 @@ def test_teams_models_tokens_and_keys_change_under_load_with_no_failed_call(tmp_
         before = len(statuses)
         until(lambda: len(statuses) > before + 8)
 
-    with ExitStack() as stack:
-        serving = stack.enter_context(Service("serve", file, "--fresh")) if replica else None
-        gateway, threads = (
-            stack.enter_context(Gateway(file, serving)),
-            stack.enter_context(ThreadPoolExecutor()),
-        )
+    with gateway_of(file, replica) as gateway, ThreadPoolExecutor() as threads, ExitStack() as stack:
         stack.callback(stop.set)
         callers = [threads.submit(keep_calling) for _ in range(4)]
         assert gateway.call("new").status == 401 and gateway.call("search", model="gpt-4o-mini").status == 400
         pools, routes = POOLS | {"mini": ROOMY}, '{ "gpt-4o" = ["spend"], "gpt-4o-mini" = ["mini"] }'
         gateway.reloading(lambda: gateway_file(tmp_path, vendor, pools, routes, teams=TEAMS | {"new": 1}))
         assert gateway.call("new", model="gpt-4o-mini").status == 200
-        edit("search.token", "next-token\nsearch-token\n")
+        edit("search.token", "next-token\nsearch-token until 2999-01-01T00:00Z\n")
         key.update(key_of("next"))
         edit("vendor.key", "next-key")
-        edit("search.token", "next-token\n")
+        edit("search.token", "next-token\nsearch-token until 2020-01-01T00:00Z\n")
         assert gateway.call("search").status == 401 and vendor.calls[-1].key == "next-key"
         good = file.read_text()
         edit(file.name, good.replace('["mini"]', '["nimi"]'))

@@ -2,6 +2,7 @@
 
 import pytest
 
+from ldp_aimd._wire.credentials import read_tokens
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.teams import TeamSpec
 from ldp_aimd_services.config import read_pools
@@ -53,3 +54,18 @@ def test_each_quota_pool_has_the_files_teams_with_its_own_settings_on_top(tmp_pa
 def test_a_mistake_is_named_where_it_stands(tmp_path, before, after, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, FILE.replace(before, after))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("new\nsecret until 2030-01-31", "a date, a time and a zone"),
+        ("new\nsecret until Friday", "a date, a time and a zone"),
+        ("secret until 2999-01-31T18:00Z", "every token in it has an end"),
+    ],
+)
+def test_a_tokens_end_must_be_one_moment_and_leave_a_successor(tmp_path, text, message):
+    (file := tmp_path / "token").write_text(text)
+    with pytest.raises(InputError, match=message) as error:
+        read_tokens(file)
+    assert "secret" not in str(error.value)

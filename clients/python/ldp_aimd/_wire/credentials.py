@@ -1,10 +1,14 @@
 """How an agent proves who it is, and whom it trusts. Files are read anew at every connection."""
 
 import codecs
+import contextlib
+import math
 import os
 import re
 import ssl
+import time
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import grpc
@@ -15,6 +19,8 @@ from ldp_aimd_core.model.errors import InputError
 FilePath = str | os.PathLike[str]
 
 _MAX_SECRET_BYTES = 2**20
+_TOKEN_LINE = re.compile(rb"([!-~]{1,4096})(?:\s+until\s+(.+))?")
+_UNTIL = "until 2030-01-31T18:00Z"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,15 +57,32 @@ def read_secret(path: FilePath) -> bytes:
 
 
 def read_tokens(path: FilePath) -> list[str]:
-    """Read one token a line, without comments. A server takes any of them, and a client sends the first."""
-    lines = read_secret(path).removeprefix(codecs.BOM_UTF8).splitlines()
-    tokens = [line.strip() for line in lines if line.strip() and not line.lstrip().startswith(b"#")]
-    if not tokens or not all(re.fullmatch(rb"[!-~]{1,4096}", token) for token in tokens):
+    """Return the tokens that have not ended. A server takes any of them, and a client sends the first."""
+    return list(read_token_ends(path))
+
+
+def read_token_ends(path: FilePath) -> dict[str, float]:
+    """Read one token a line, without comments. Return those that have not ended, each with its end."""
+    lines = map(bytes.strip, read_secret(path).removeprefix(codecs.BOM_UTF8).splitlines())
+    found = [_TOKEN_LINE.fullmatch(line) for line in lines if line and not line.startswith(b"#")]
+    if not found or not all(found):
         raise InputError(
             f"{path}: a token file holds one token a line, in printable ASCII without spaces, and a line "
-            "that starts with # is a comment"
+            f'that starts with # is a comment; a token may be followed by "{_UNTIL}"'
         )
-    return [token.decode() for token in tokens]
+    ends = {line[1].decode(): _end_of_token(path, line[2]) for line in filter(None, found)}
+    if math.inf not in ends.values():
+        raise InputError(f"{path}: every token in it has an end; add the one that is to replace them")
+    return {token: end for token, end in ends.items() if end > time.time()}
+
+
+def _end_of_token(path: FilePath, until: bytes | None) -> float:
+    if until is None:
+        return math.inf
+    with contextlib.suppress(ValueError):
+        if (end := datetime.fromisoformat(until.decode())).tzinfo:
+            return end.timestamp()
+    raise InputError(f'{path}: the end of a token needs a date, a time and a zone, as in "{_UNTIL}"')
 
 
 def read_pem(path: FilePath) -> bytes:
