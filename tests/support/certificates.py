@@ -16,16 +16,16 @@ def replace_file(path, content):
 
 
 class Authority:
-    def __init__(self, folder, name):
-        self._folder, self._ca = folder, trustme.CA()
+    def __init__(self, folder, name, parent=None):
+        self._folder, self._ca = folder, parent._ca.create_child_ca() if parent else trustme.CA()
         self.pem = self._ca.cert_pem.bytes()
         self.file = replace_file(folder / f"{name}.ca", self.pem)
 
-    def issue(self, stem, name, expired=False):
+    def issue(self, stem, name, expired=False, end=None):
         """Write STEM.crt and STEM.key, for a certificate that bears `name`."""
-        end = datetime.now(UTC) + timedelta(days=-1 if expired else 30)
+        end = end or datetime.now(UTC) + timedelta(days=-1 if expired else 30)
         leaf = self._ca.issue_cert(name, not_after=end)
-        cert = replace_file(self._folder / f"{stem}.crt", leaf.cert_chain_pems[0].bytes())
+        cert = replace_file(self._folder / f"{stem}.crt", b"".join(pem.bytes() for pem in leaf.cert_chain_pems))
         return cert, replace_file(self._folder / f"{stem}.key", leaf.private_key_pem.bytes())
 
     def client(self, name, trusts, expired=False):

@@ -1,6 +1,7 @@
 """Authenticates peers as identities of the pools file, and decides what each may do."""
 
 import math
+import time
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from typing import Any, Self
@@ -14,7 +15,9 @@ from ldp_aimd_services.aggregator.settings import Settings
 from ldp_aimd_services.aggregator.stream import Ending
 from ldp_aimd_services.config import Identity
 from ldp_aimd_services.serving import bearer
+from ldp_aimd_services.serving.tls import trusted_until
 
+UNTRUSTED = "the certificate has expired, or its authority is no longer in client_ca"
 # Why authentication failed, by whether the peer sent a token and whether it sent a certificate.
 _FAILURES = {
     (False, False): "it needs a token or a client certificate",
@@ -26,10 +29,11 @@ _FAILURES = {
 
 @dataclass(frozen=True, slots=True)
 class Proof:
-    """A peer's credentials: the digest of its token, and the names in its verified certificate."""
+    """A peer's credentials: the digest of its token, its verified certificates, and its names there."""
 
     token: bytes | None = field(repr=False)
     names: frozenset[str]
+    certificates: bytes = b""  # its own, and then those of its issuers, as PEM
 
     @classmethod
     def of(cls, context: "grpc.aio.ServicerContext[Any, Any]") -> Self:
@@ -42,6 +46,7 @@ class Proof:
         return cls(
             bearer.shown(bearer.authorization_of(context)),
             frozenset(name.decode(errors="replace") for name in names),
+            b"".join([*shown.get("x509_pem_cert", ()), *shown.get("x509_pem_cert_chain", ())]),
         )
 
 
@@ -60,8 +65,23 @@ class Access:
     def has_pool(self, pool: str) -> bool:
         return pool in self._settings.file.pools
 
+    def seconds_left(self, proof: Proof) -> float:
+        """Return for how long the peer's certificate is still good, if it has shown one."""
+        own = self._settings.certificates
+        if not (proof.certificates and own and own.client_ca):
+            return math.inf
+        try:
+            return trusted_until(proof.certificates, own.client_ca) - time.time()
+        except ValueError as error:
+            raise Ending(grpc.StatusCode.UNAUTHENTICATED, f"the certificate is malformed: {error}") from None
+
+    def _check_certificate(self, proof: Proof) -> None:
+        if self.seconds_left(proof) <= 0:
+            raise Ending(grpc.StatusCode.UNAUTHENTICATED, UNTRUSTED)
+
     def identify(self, proof: Proof) -> list[Identity]:
         """Return the identities that the credentials match. If the file has identities, one must match."""
+        self._check_certificate(proof)
         candidates = self._by_token.get(None, []) + (
             self._by_token.get(proof.token, []) if proof.token else []
         )
@@ -100,6 +120,7 @@ class Access:
         )
 
     def authorize_operator(self, proof: Proof) -> None:
+        self._check_certificate(proof)
         if not (tokens := self._settings.operator_tokens):
             cause = "it has no operators; add operator_token_file to its pools file"
             raise Ending(grpc.StatusCode.PERMISSION_DENIED, cause)

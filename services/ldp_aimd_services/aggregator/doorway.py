@@ -1,6 +1,7 @@
 """What a stream of either kind passes before it is served, and the count of those that are refused."""
 
 import asyncio
+import math
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
@@ -9,7 +10,7 @@ import grpc
 
 from ldp_aimd._wire.connection import STANDBY
 from ldp_aimd_core.model.error_text import quoted, suggestion
-from ldp_aimd_services.aggregator.access import Access, Proof
+from ldp_aimd_services.aggregator.access import UNTRUSTED, Access, Proof
 from ldp_aimd_services.aggregator.served_pool import ServedPool, log
 from ldp_aimd_services.aggregator.stream import Ending, Stream
 from ldp_aimd_services.serving.logs import Throttle
@@ -46,6 +47,8 @@ class Doorway:
                 raise Ending(Code.RESOURCE_EXHAUSTED, "too many streams are waiting to join")
             proof = Proof.of(stream.context)
             self.access.identify(proof)
+            if (seconds := self.access.seconds_left(proof)) < math.inf:
+                stream.end_after(seconds, Ending(Code.UNAVAILABLE, UNTRUSTED))
             # Cancelling a read cancels the call, and the member would not learn why.
             first = asyncio.ensure_future(stream.read())
             await asyncio.wait([first], timeout=HELLO_SECONDS)

@@ -62,6 +62,11 @@ class Stream:
                 # The writer may be stuck on a member that does not read.
                 self._loop.call_later(_LAST_WRITE_SECONDS, self._task.cancel)
 
+    def end_after(self, seconds: float, ending: Ending) -> None:
+        timer = self._loop.call_later(seconds, self.end, ending)
+        if self._task is not None:
+            self._task.add_done_callback(lambda _: timer.cancel())
+
     async def read(self) -> bytes | None:
         """Return the next message, or None once the call is over."""
         try:

@@ -1,11 +1,15 @@
 """A server's certificates, which may be replaced while it runs."""
 
+import functools
+import math
 import ssl
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import grpc
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 
 from ldp_aimd._wire.credentials import check_pair, read_pem
 from ldp_aimd_core.model.errors import InputError
@@ -28,11 +32,36 @@ def read_certificates(tls: ServerTls) -> Certificates:
     )
     check_pair(tls.cert, tls.key)
     try:
-        if tls.client_ca:
-            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_verify_locations(tls.client_ca)
-    except OSError:
+        if found.client_ca:
+            x509.load_pem_x509_certificates(found.client_ca)
+    except ValueError:
         raise InputError(f"tls.client_ca: {tls.client_ca} holds no certificate") from None
     return found
+
+
+@functools.lru_cache(1024)
+def trusted_until(shown: bytes, authorities: bytes) -> float:
+    """Return the Unix time until which these authorities vouch for the first of a peer's certificates.
+
+    The handshake has checked all the rest, but only against the time and the authorities of that moment.
+    """
+    current, *others = x509.load_pem_x509_certificates(shown)
+    roots, until = x509.load_pem_x509_certificates(authorities), math.inf
+    while True:
+        until = min(until, current.not_valid_after_utc.timestamp())
+        if ends := [root.not_valid_after_utc.timestamp() for root in roots if _has_issued(root, current)]:
+            return min(until, max(ends))
+        if (issuer := next((each for each in others if _has_issued(each, current)), None)) is None:
+            return -math.inf
+        others.remove(current := issuer)
+
+
+def _has_issued(issuer: x509.Certificate, certificate: x509.Certificate) -> bool:
+    try:
+        certificate.verify_directly_issued_by(issuer)
+    except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm):
+        return False
+    return True
 
 
 def grpc_credentials(current: Callable[[], Certificates | None]) -> grpc.ServerCredentials | None:

@@ -1,9 +1,16 @@
 """Certificates, authorities and tokens change under a running agent, which keeps its grant."""
 
+import time
+from datetime import UTC, datetime, timedelta
+
+import grpc
 import pytest
 
-from ldp_aimd import Tls
+from ldp_aimd import Agent, Tls
 from ldp_aimd._session.grants import clock
+from ldp_aimd._wire.credentials import open_channel
+from ldp_aimd.v1.aggregator_pb2 import SetCapacityRequest
+from ldp_aimd.v1.aggregator_pb2_grpc import AggregatorServiceStub
 from tests.faults.waits import shared, step
 from tests.support.certificates import Authority, replace_file
 from tests.support.proxy import Proxy
@@ -56,6 +63,39 @@ def test_certificates_and_their_authority_rotate_with_no_loss_of_grant(tmp_path,
         reconnect()
         assert journal.least("a", since) > 95
         assert other_key.decode().splitlines()[1] not in aggregator.log
+
+
+def refusal(channel):
+    with pytest.raises(grpc.RpcError) as caught:
+        AggregatorServiceStub(channel).SetCapacity(SetCapacityRequest(pool="p"), timeout=60)
+    return caught.value.details()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["supply", "quota"])
+@pytest.mark.parametrize("cause", ["expiry", "authority"])
+def test_a_connection_serves_no_longer_than_its_certificate_is_good(tmp_path, kind, cause):
+    old, new = Authority(tmp_path, "old"), Authority(tmp_path, "new")
+    trusted = replace_file(tmp_path / "trusted.ca", old.pem + new.pem)
+    new.issue("server", "127.0.0.1")
+    with Service("serve", pool_file(tmp_path, kind=kind, extra=TLS), "--fresh") as aggregator:
+        end = datetime.now(UTC) + timedelta(seconds=15 if cause == "expiry" else 3600)
+        cert, key = Authority(tmp_path, "between", old).issue("a", "a", end=end)
+        tls = Tls(ca=new.file, cert=cert, key=key)
+        with (
+            Agent(aggregator.address, pool="p", name="a", weight=1, privacy="none", tls=tls) as agent,
+            open_channel(aggregator.address, tls, []) as channel,
+        ):
+            until(lambda: agent._session.connected)
+            assert "may_set_capacity" in refusal(channel)
+            if cause == "authority":
+                reloaded(aggregator, lambda: replace_file(trusted, new.pem))
+            else:
+                until(lambda: time.time() > end.timestamp())
+            until(lambda: not agent._session.connected)
+            assert "has expired, or its authority" in refusal(channel)
+            new.issue("a", "a")
+            until(lambda: agent._session.connected)
 
 
 @pytest.mark.slow
