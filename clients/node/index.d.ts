@@ -11,8 +11,6 @@ export interface Permit {
   settle(amounts: Amounts): Promise<void>;
   /** Give back the slots of `in_flight` resources. `settle` and `await using` do so too. */
   release(): Promise<void>;
-  /** Says that the call still runs, so that `releaseAfter` starts again. */
-  renew(): Promise<void>;
   [Symbol.asyncDispose](): Promise<void>;
 }
 
@@ -34,7 +32,7 @@ export class AgentClient extends EventEmitter {
   waitForGrant(options?: { signal?: AbortSignal }): Promise<Amounts>;
   update(change: { cost?: string; weight?: number; min?: Amounts; max?: Amounts; uses?: Amounts; priority?: number }): Promise<void>;
   /** Rejects with a `QuotaTimeoutError` after `timeout`. A higher `priority` goes first.
-   * Slots that have not been released or renewed within `releaseAfter` are taken back. */
+   * A permit keeps its slots while it lives. They are taken back within `releaseAfter` once it is collected, or the program dies. */
   acquire(amounts: Amounts, options?: { timeout?: number; priority?: number; releaseAfter?: number; signal?: AbortSignal }): Promise<Permit>;
   tryAcquire(amounts: Amounts): Promise<Permit | null>;
   /** The vendor said 429. */

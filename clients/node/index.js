@@ -18,6 +18,7 @@ const { AgentService } = grpc.loadPackageDefinition(definition).ldp_aimd.v1;
 
 const RETRY_MS = 250;
 const ANSWER_MS = 10_000;
+const RENEWALS = 3; // of a permit within its `releaseAfter`, so that one may be lost
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const CHANNEL = {
   "grpc.enable_http_proxy": 0,
@@ -148,18 +149,35 @@ export class AgentClient extends EventEmitter {
     }
   }
 
-  #permit(asked, { permit, holdsSlots, amounts }) {
+  #permit(asked, { permit, holdsSlots, amounts, releaseAfterSeconds }) {
+    const slots = { held: holdsSlots };
+    if (holdsSlots) slots.renewals = this.#keepRenewing(permit, new WeakRef(slots), releaseAfterSeconds);
     const settle = async (used) => {
       checkNumbers("amounts", used);
       await this.#ask("settle", { permit, amounts: used });
-      holdsSlots = false;
+      clearInterval(slots.renewals);
+      slots.held = false;
     };
     const release = async () => {
-      if (holdsSlots) await this.#ask("release", { permit });
-      holdsSlots = false;
+      clearInterval(slots.renewals); // so that the slots come back even if this fails
+      if (slots.held) await this.#ask("release", { permit });
+      slots.held = false;
     };
-    const renew = async () => void (await this.#ask("renew", { permit }));
-    return { amounts: { ...asked, ...amounts }, renew, settle, release, ...(Symbol.asyncDispose && { [Symbol.asyncDispose]: release }) };
+    return { amounts: { ...asked, ...amounts }, settle, release, ...(Symbol.asyncDispose && { [Symbol.asyncDispose]: release }) };
+  }
+
+  // The reference is weak, so that a permit which the program has dropped does not keep its slots for ever.
+  #keepRenewing(permit, slots, seconds) {
+    const renew = async () => {
+      if (this.#closed || !slots.deref()) return clearInterval(timer);
+      try {
+        await this.#ask("renew", { permit });
+      } catch (error) {
+        if (error.code === grpc.status.NOT_FOUND) clearInterval(timer);
+      }
+    };
+    const timer = setInterval(renew, Math.min((1000 * seconds) / RENEWALS, LONGEST_TIMER_MS));
+    return timer.unref();
   }
 
   /** A permit if the pool can grant the call at once, or else null. */

@@ -25,7 +25,7 @@ ROOT = Path(__file__).parents[3]
 
 @contextlib.contextmanager
 def node(module, *arguments):
-    command = [need("node"), Path(__file__).with_name("node_driver.mjs"), module, *arguments]
+    command = [need("node"), "--expose-gc", Path(__file__).with_name("node_driver.mjs"), module, *arguments]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
 
         def evaluate(code):
@@ -188,7 +188,7 @@ def test_it_works_when_bundled_with_esbuild(package, quota, tmp_path, form):
         assert subprocess.check_output([need("node"), bundle, sidecar.address], text=True) == "7\n"
 
 
-def test_it_chooses_a_pool_and_releases_slots(package, tmp_path):
+def test_it_chooses_a_pool_and_keeps_slots_until_a_permit_is_released_or_dropped(package, tmp_path):
     slot = "resources.calls = { capacity = 1, in_flight = true }"
     with (
         aggregator(tmp_path, p=ROOMY, q=slot) as serving,
@@ -200,5 +200,9 @@ def test_it_chooses_a_pool_and_releases_slots(package, tmp_path):
         for give_back in "permit.release()", "permit.settle({})", "permit[Symbol.asyncDispose]()":
             assert [evaluate(take % "timeout: 30"), evaluate(take % "timeout: 0.3")] == [True, False]
             assert evaluate(give_back) is None
-        assert evaluate(take % "releaseAfter: 0.5") and evaluate(take % "timeout: 30")
+        assert evaluate(take % "releaseAfter: 6")
+        evaluate("gc()")
+        assert not evaluate(take % "timeout: 8"), "a permit that lives is renewed"
+        evaluate("void (globalThis.permit = null)")
+        until(lambda: evaluate("gc()") or evaluate(take % "timeout: 1"), what="a dropped permit's slot")
         evaluate("q.close()")
