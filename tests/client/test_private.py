@@ -108,6 +108,17 @@ def test_a_restart_with_a_spent_cost_function_says_that_a_change_would_go_unseen
         assert ("cannot tell whether that is still its cost" in caplog.text) == restarted
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_restart_that_swaps_a_formula_and_a_function_is_refused(pool, tmp_path, order):
+    budget = Budget(epsilon=3, factor=1.25, ledger=tmp_path / "ledger")
+    first, other = ["-3*log(x)", lambda at: {"x": -1 / at["x"]}][::order]
+    settings = {"pool": pool.name, "name": "a", "privacy": budget, "resources": ["x"]}
+    with Agent(pool.address, **settings, cost=first) as agent:
+        until(lambda: agent._session.steps > 5)
+    with pytest.raises(RefusedError, match="spent on another weight or cost"):
+        Agent(pool.address, **settings, cost=other).start()
+
+
 def test_a_relative_path_opens_a_ledger_and_never_makes_one(pool, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     settings = {"pool": pool.name, "name": "a", "weight": 1}

@@ -34,8 +34,8 @@ class Checkpointer:
         self._path: FilePath | None = None
         self._ledger: Ledger | None = None
         # Summaries of the agents' costs, by name: as their owner last gave them, and as the member has them.
-        self._given: dict[str, bytes | None] = {}
-        self._in_force: dict[str, bytes | None] = {}
+        self._given: dict[str, bytes] = {}
+        self._in_force: dict[str, bytes] = {}
 
     def expect(self, spec: AgentSpec) -> None:
         """Note the ledger of an agent that is being added, and refuse a second ledger."""

@@ -13,9 +13,14 @@ from ldp_aimd_core.costs.batch import Cost, Costs
 from ldp_aimd_core.costs.formula import Formula
 from ldp_aimd_core.costs.weight import Weight
 
+_FUNCTION = b"function"
 
-def summary(cost: Cost) -> bytes | None:
-    """Return what differs between two costs, or None for a function, which only a release may call."""
+
+def summary(cost: Cost) -> bytes:
+    """Return what differs between two costs.
+
+    All functions look alike. Only a release may call one, and its code says nothing of the data it reads.
+    """
     if isinstance(cost, Weight):
         values = [cost.value]
     elif isinstance(cost, Formula):
@@ -24,7 +29,7 @@ def summary(cost: Cost) -> bytes | None:
         with np.errstate(all="ignore"):
             values = Costs([cost], names, np.zeros(len(shares), np.intp)).value(shares).tolist()
     else:
-        return None
+        return _FUNCTION
     return hashlib.sha256(" ".join(f"{value:.8e}" for value in values).encode()).digest()
 
 
@@ -35,4 +40,7 @@ def digest(summed: bytes | None, salt: str = "") -> str:
 
 def matches(stored: str, summed: bytes | None) -> bool | None:
     """Return whether a stored digest is of this cost, or None if there is no telling."""
-    return digest(summed, stored.partition(":")[0]) == stored if stored and summed else None
+    if not (stored and summed):
+        return None
+    same = digest(summed, stored.partition(":")[0]) == stored
+    return None if same and summed == _FUNCTION else same
