@@ -25,7 +25,9 @@ class Authority:
         """Write STEM.crt and STEM.key, for a certificate that bears `name`."""
         end = end or datetime.now(UTC) + timedelta(days=-1 if expired else 30)
         leaf = self._ca.issue_cert(name, not_after=end)
-        cert = replace_file(self._folder / f"{stem}.crt", b"".join(pem.bytes() for pem in leaf.cert_chain_pems))
+        cert = replace_file(
+            self._folder / f"{stem}.crt", b"".join(pem.bytes() for pem in leaf.cert_chain_pems)
+        )
         return cert, replace_file(self._folder / f"{stem}.key", leaf.private_key_pem.bytes())
 
     def client(self, name, trusts, expired=False):

@@ -73,6 +73,7 @@ class StoredPool:
     # By member of a site, and then by resource: the most that its devices may be drawing.
     draws: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     vacant: bool = False  # the last root of this rate pool stopped in good order, and nobody had a lease
+    lease: float = 0.0  # the longest that a member may hold, which the next root must wait out
 
 
 @dataclass(frozen=True, slots=True)

@@ -177,20 +177,19 @@ class RootDriver(PoolDriver[RateRoot], ServedRoot):
 
     def __init__(self, spec: PoolSpec, around: Surroundings, fresh: bool, held_until: float) -> None:
         super().__init__(spec, around)
-        self._open(fresh, held_until)
+        self._open(fresh, max(held_until, self._outlast_stored_lease(fresh)))
+        self._store_lease()
 
     def held_until(self) -> float:
         return self.pool.held_until() if self.pool else -math.inf
 
     def reconfigure(self, spec: PoolSpec) -> None:
         assert self.pool is not None
+        self._adopt(spec)
         if spec.params.same_pool(self.pool.params):
-            self._note_capacities(spec)
-            self.spec = spec
             self._handle(Reconfigured(spec))
             self.poke()
         else:
-            self.spec = spec
             self.end_all("the pool has a new kind, rule or resources")
             self._open(False, self.pool.held_until())
 
@@ -217,7 +216,8 @@ class RootDriver(PoolDriver[RateRoot], ServedRoot):
 
     def close(self, details: str) -> None:
         if self.pool is not None and self.pool.held_until() <= self.loop.time():
-            self._put(replace(self._stored, draws=self.pool.site.draws(), vacant=True))
+            self._put(replace(self._stored, draws=self.pool.site.draws(), vacant=True, lease=0.0))
+        self._lease_timer.cancel()
         super().close(details)
 
     def _override(self, capacity: Mapping[str, float], until: float) -> Mapping[str, float]:

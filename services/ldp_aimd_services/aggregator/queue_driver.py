@@ -125,40 +125,40 @@ class QuotaDriver(ServedRoot):
         super().__init__(spec, around)
         now = self.loop.time()
         if not fresh:
-            held_until = max(held_until, now + spec.params.lease * LEASE_MARGIN)
+            self._outlast(spec.params.lease)
+        held_until = max(held_until, self._outlast_stored_lease(fresh))
         self.queue, self.pool = queue, queue.root.open(spec, held_until, now)
         self._stepped: tuple[int, float] = (0, now)
         queue.pools[spec.name] = self
         self._restore_overrides()
+        self._store_lease()
         queue.poke()
 
     def snapshot(self) -> Snapshot:
         return figures.snapshot(self.pool, self.loop.time())
 
     def reconfigure(self, spec: PoolSpec) -> None:
-        self._note_capacities(spec)
-        is_new, self.spec = not spec.params.same_pool(self.spec.params), spec
+        is_new = not spec.params.same_pool(self.spec.params)
+        self._adopt(spec)
         self.queue.root.reconfigure(spec, self.loop.time())
         if is_new:
             self._restore_overrides()
         self.queue.poke()
 
     def held_until(self) -> float:
-        return self.loop.time() + self.spec.params.lease * LEASE_MARGIN
+        return max(self._earlier_leases_end, self.loop.time() + self.spec.params.lease * LEASE_MARGIN)
 
     def close(self, details: str) -> None:
         """A pool that ends in good order forfeits nothing of what it has written ahead."""
         record = self.queue.root.close(self.spec.name, self.loop.time())
         if self.pool.has_store:
             self.store(record, lambda: None)
+        self._lease_timer.cancel()
         del self.queue.pools[self.spec.name]
         self.queue.poke()
 
     def store(self, record: StoredPool, written: Callable[[], None]) -> None:
-        if self.around.records is not None:
-            self.around.records.put(
-                self.spec.name, replace(record, overrides=self._stored.overrides), written
-            )
+        self._put(replace(record, overrides=self._stored.overrides, lease=self._stored.lease), written)
 
     def count_step(self, step: m.Step) -> None:
         """Count a message of the supply as a rate pool does, without the frame that carries it here."""

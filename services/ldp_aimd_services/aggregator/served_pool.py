@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
+from ldp_aimd_core.model.params import LEASE_MARGIN
 from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_core.model.stored import StoredOverride, StoredPool
 from ldp_aimd_core.model.wall_clock import WallClock
@@ -122,7 +123,30 @@ class ServedPool(ABC):
 
 
 class ServedRoot(ServedPool):
-    """A pool whose root is here. A program may set its capacity, which is then kept in the store."""
+    """A pool whose root is here. The store keeps its lease, and any capacity that a program sets."""
+
+    def __init__(self, spec: PoolSpec, around: Surroundings) -> None:
+        super().__init__(spec, around)
+        # Invariant: every known lease from before the start or the last reload ends by then.
+        self._earlier_leases_end = -math.inf
+        self._lease_timer = Timer(self.loop, self._store_lease)
+
+    def _outlast_stored_lease(self, fresh: bool) -> float:
+        """Return when the leases of the last root will have ended, if the store knows."""
+        if self._stored.lease and not fresh:
+            self._outlast(self._stored.lease)
+        return self._earlier_leases_end
+
+    def _outlast(self, lease: float) -> None:
+        self._earlier_leases_end = max(self._earlier_leases_end, self.loop.time() + lease * LEASE_MARGIN)
+
+    def _store_lease(self) -> None:
+        """Store a longer lease at once, and a shorter one when nobody can hold the longer any more."""
+        lease, stored = self.spec.params.lease, self._stored
+        if lease < stored.lease and self.loop.time() < self._earlier_leases_end:
+            self._lease_timer.ring_by(self._earlier_leases_end)
+        elif lease != stored.lease:
+            self._put(replace(stored, lease=lease))
 
     @abstractmethod
     def _override(self, capacity: Mapping[str, float], until: float) -> Mapping[str, float]:
@@ -149,8 +173,11 @@ class ServedRoot(ServedPool):
     def _stored(self) -> StoredPool:
         return (self.around.records.pools if self.around.records else {}).get(self.spec.name, StoredPool())
 
-    def _note_capacities(self, spec: PoolSpec) -> None:
+    def _adopt(self, spec: PoolSpec) -> None:
         old = dict(zip(self.spec.params.resources, self.spec.params.capacity, strict=True))
+        self._outlast(self.spec.params.lease)
+        self.spec = spec
+        self._store_lease()
         for resource, new in zip(spec.params.resources, spec.params.capacity, strict=True):
             if old.get(resource, new) != new:
                 self.note(

@@ -9,13 +9,13 @@ new VERSION, a migration in `decode`, and a fixture in tests/services/aggregator
         "buckets": {RESOURCE: {"level", "at", "ahead"}},
         "overrides": {RESOURCE: {"capacity", "at", "seconds"}},
         "settled": {SESSION: {"sequence", "at"}},
-        "draws": {MEMBER: {RESOURCE: amount}}, "vacant": false}}}
+        "draws": {MEMBER: {RESOURCE: amount}}, "vacant": false, "lease": seconds}}}
 
 `crc32` covers `pools` as compact JSON with sorted keys. `writer` names the process that wrote the record.
 `ends_at` is null for a budget that never resets. A BILL is {"period", "timezone", "ends_at", "lines": LINES}.
 LINES is Base64 of zlib of four JSON lists: the lines' teams, models, kinds and amounts. Version 1 has no
 `settled`, and versions 1 and 2 have no `lines` and no `last`, so their spending is on the bill as unsettled.
-They have no `draws` and no `vacant` either.
+They have no `draws`, `vacant` or `lease` either.
 
 The bills of past periods are a second record, so that no call has to write them:
 
@@ -131,6 +131,7 @@ def _pool(pool: dict[str, Any]) -> StoredPool:
         {name: StoredSettlement(**_numbers(each)) for name, each in pool.get("settled", {}).items()},
         {name: _numbers(each) for name, each in pool.get("draws", {}).items()},
         pool.get("vacant") is True,
+        **_numbers({"lease": pool.get("lease", 0.0)}),
     )
 
 

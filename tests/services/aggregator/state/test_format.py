@@ -44,7 +44,7 @@ BUDGETS = {
     "tokens": StoredCalendar("never", "UTC", math.inf, -5.0),
 }
 THIRD = SECOND | {"llm": replace(SECOND["llm"], calendars=BUDGETS)}
-THIRD["site"] = replace(POOLS["site"], draws={"car park": {"amps": 48.5}}, vacant=True)
+THIRD["site"] = replace(POOLS["site"], draws={"car park": {"amps": 48.5}}, vacant=True, lease=30.0)
 
 
 def test_a_record_of_version_3_opens_whole():
