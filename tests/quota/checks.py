@@ -142,8 +142,9 @@ def _dominant(resources, trial, members):
 def _largest(resources, trial):
     """Return the largest call, as such a part."""
     return max(
-        call.amounts.get(name, 0.0) / (resource.rate * (END - WARM_UP) or resource.capacity * 2)
+        amounts.get(name, 0.0) / (resource.rate * (END - WARM_UP) or resource.capacity * 2)
         for call in trial.records
+        for amounts in (call.amounts, call.used or {})
         for name, resource in resources.items()
     )
 

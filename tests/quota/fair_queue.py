@@ -8,7 +8,7 @@ over the flow's weight, and the flow with the least tag goes first. A team's mem
   call lacks it until the queue is next empty. Where slots are scarce, the flow that holds least goes first.
 - A flow that is behind its floor of a scarce resource goes before all others, and one that is at its cap is
   passed over.
-- A call may overtake earlier ones only if it leaves them all that they need.
+- A call may overtake earlier ones, of its own team too, only if it leaves them all that they need.
 - A bucket grows past its burst for a first call that is larger.
 - A restart empties the buckets and levels the tags, since no limiter without a store can know them.
 
@@ -34,11 +34,11 @@ class _Flow:
         self.queues, self.member_tags, self.member_time = {}, {}, 0.0
         self.member_held = Counter()
 
-    def head(self, slots_scarce):
+    def heads(self, slots_scarce):
         def rank(member):
             return round(self.member_held[member], 9) * slots_scarce, self.member_tags[member]
 
-        return self.queues[min(self.queues, key=rank)][0]
+        return [self.queues[member][0] for member in sorted(self.queues, key=rank)]
 
 
 class _Call:
@@ -121,10 +121,11 @@ class FairQueue:
             behind = flow.floor_due <= now and not self._scarce.isdisjoint(flow.floors)
             held = flow.held / flow.weight if slots_scarce and flow.held >= flow.slot_floor else 0.0
             by_floor = flow.floor_due if behind else math.inf
-            return flow.head(slots_scarce) is not self._saving_for, by_floor, held, flow.tag
+            return by_floor, held, flow.tag
 
-        for flow in sorted(self._waiting, key=rank):
-            call = flow.head(slots_scarce)
+        calls = [call for flow in sorted(self._waiting, key=rank) for call in flow.heads(slots_scarce)]
+        for call in sorted(calls, key=lambda call: call is not self._saving_for):
+            flow = call.flow
             if flow.floors and flow.floor_due > now:
                 wait = min(wait, flow.floor_due - now)
             if capped := self._capped_for(flow, call):
@@ -148,8 +149,10 @@ class FairQueue:
     def _capped_for(self, flow, call):
         waits = [0.0]
         for name, part in flow.caps.items():
+            if name not in call.amounts:
+                continue
             # One call may overdraw a rate's cap, or its flow would lose some while it waits its turn.
-            need = call.amounts.get(name, 0.0) * (not self._resources[name].per)
+            need = call.amounts[name] * (not self._resources[name].per)
             if (lack := need - flow.cap_levels[name]) > _SLACK * self._resources[name].burst:
                 waits.append(self._refill_time(name, lack) / part)
         return max(waits)
@@ -190,11 +193,14 @@ class FairQueue:
             if not resource.per:
                 flow.held += amount / resource.capacity
                 flow.member_held[call.member] += amount / resource.capacity
-            elif name in self._scarce or not self._scarce:
+            elif name in self._scarce:
                 costs.append(amount / resource.rate)
+            elif not self._scarce:  # a part of a slow bucket must not put a flow behind for hours
+                costs.append(amount / max(resource.rate, resource.burst))
         cost = max(costs, key=abs)
         flow.tag += cost / flow.weight
-        flow.member_tags[call.member] += cost
+        capped = [amounts.get(name, 0.0) / self._resources[name].burst for name in flow.caps]
+        flow.member_tags[call.member] += max([cost, *capped], key=abs)
         floors = self._scarce.intersection(flow.floors) or flow.floors
         floor_times = [amounts.get(name, 0.0) / flow.floors[name] for name in sorted(floors)]
         flow.floor_due += max(floor_times, key=abs, default=0.0)

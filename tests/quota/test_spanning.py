@@ -1,5 +1,8 @@
 """Calls that need several pools are granted in all at one instant, and hold nothing while they wait."""
 
+from dataclasses import replace
+
+import pytest
 from pytest import approx
 
 from tests.quota.cases import Case, Member, Resource, Share, busy
@@ -68,3 +71,22 @@ def test_calls_that_wait_for_a_paused_pool_take_nothing_from_a_shared_one():
     trial.run(20)
     assert call.wait < 0.01 and not trial.served("paused", end=10.5)
     assert peak(trial, "r") <= 1 + 1e-6 and trial.rate("r", "paused", 12, 20) == approx(6, abs=0.2)
+
+
+@pytest.mark.parametrize("floor", [0.0, 0.2])
+@pytest.mark.parametrize("teams", [False, True])
+def test_a_call_that_is_first_for_neither_of_two_full_resources_gets_its_due(teams, floor):
+    # "a" always has least of x, or is behind its floor of it, and so is "b" with y.
+    share = Share(floors={"x": floor, "y": floor} if floor else {})
+    members = [
+        busy("a", {"x": 1, "y": 10}, share=share),
+        busy("b", {"x": 10, "y": 1}, share=share),
+        busy("c", {"x": 5, "y": 5}),
+    ]
+    case = Case({"x": Resource(300, 300), "y": Resource(300, 300)}, members)
+    if teams:
+        in_teams = [replace(each, share=Share(), team=each.name) for each in members]
+        case = Case(case.resources, in_teams, {each.name: each.share for each in members})
+    trial = Trial(case).run(20)
+    largest = [trial.rate(name, member, 5, 20) for name, member in ("ya", "xb", "xc")]
+    assert largest == approx([300 / 2.1] * 3, rel=0.05)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from ldp_aimd_core.model.ranking import Timers
+from ldp_aimd_core.model.ranking import Ranking, Timers
 from ldp_aimd_core.quota.budget import Budget
 from ldp_aimd_core.quota.messages import TRANSIT_SECONDS, Ask
 from ldp_aimd_core.quota.resources import ROUNDING, Rate, Resource
@@ -28,11 +28,12 @@ class Call:
         "ask",
         "granted_at",
         "lane",
+        "moved_at",
         "open",
         "order",
         "owner",
         "shares",
-        "waits",
+        "strand",
     )
 
     def __init__(
@@ -45,8 +46,13 @@ class Call:
         self.ask, self.owner, self.amounts, self.order, self.arrived = ask, owner, amounts, order, now
         self.shares = {share.resource: share for share in amounts}
         self.lane: Lane = frozenset(self.shares)
-        self.waits, self.granted_at = False, now
+        self.strand: Strand | None = None  # while it waits
+        self.granted_at, self.moved_at = now, -math.inf
         self.open: list[Share] = []  # once it is granted, the shares in which that grant is open
+
+    @property
+    def waits(self) -> bool:
+        return self.strand is not None
 
     def needs(self, resource: Resource) -> float:
         return self.amounts[self.shares[resource]]
@@ -54,6 +60,21 @@ class Call:
     def lacks(self, share: Share) -> float:
         """Return what the call needs of a resource, beyond what is kept for its agent."""
         return self.amounts[share] - share.kept if self.owner else self.amounts[share]
+
+
+class Strand:
+    """The waiting calls that need the same shares. They stand together, in the line of one of those."""
+
+    __slots__ = ("calls", "key", "lane", "share")
+
+    def __init__(self, key: frozenset[Share], lane: Lane, share: Share) -> None:
+        self.key, self.lane, self.share = key, lane, share
+        self.calls: Ranking[Call] = Ranking()
+
+    def move(self, share: Share, now: float) -> None:
+        self.share.step_out(self, now)
+        self.share = share
+        share.stand(self, now)
 
 
 class Queue:
@@ -64,6 +85,7 @@ class Queue:
         self.refused: list[Call] = []
         self._timers, self._deadlines = Timers(), Timers()
         self._changed: dict[Resource, None] = {}  # the lines in which a call may have become able to go
+        self._strands: dict[frozenset[Share], Strand] = {}
         # By the shares that a call needs: the stand-in that keeps their place after the caller has given up.
         self._stand_ins: dict[frozenset[Share], Call] = {}
 
@@ -84,12 +106,19 @@ class Queue:
                 self.withdraw(stand_in, now)
 
     def withdraw(self, call: Call, now: float) -> None:
-        call.waits = False
+        strand, call.strand = call.strand, None
+        assert strand is not None
+        strand.calls.discard(call)
+        if strand.calls:
+            strand.share.stand(strand, now)
+        else:
+            strand.share.step_out(strand, now)
+            del self._strands[strand.key]
         self._deadlines.cancel(self._give_up, call)
         if not call.owner:
             del self._stand_ins[frozenset(call.amounts)]
         for share, amount in call.amounts.items():
-            share.leave(call, amount, now)
+            share.leave(amount)
         self._unpark_along(call.amounts, now)
 
     def resume(self, call: Call) -> None:
@@ -149,7 +178,7 @@ class Queue:
             resource, amount = share.resource, call.lacks(share)
             if resource.paused_until > now:
                 return False
-            if amount > 0 and resource.line.lanes and not resource.limit.resets:
+            if amount > 0 and resource.lanes and not resource.limit.resets:
                 return False
             if amount > 0 and resource.wait(share, amount, 0.0, now):
                 return False
@@ -158,10 +187,16 @@ class Queue:
         return _cap_of(call, now) is None
 
     def _enter(self, call: Call, deadline: float, now: float) -> None:
-        call.waits = True
         for share, amount in call.amounts.items():
-            share.enter(call, amount, now)
-            if share.lanes[call.lane].first() is call:
+            share.enter(amount, now)
+        if (strand := self._strands.get(key := frozenset(call.amounts))) is None:
+            likely = max(call.amounts, key=lambda share: len(share.resource.line.lanes))
+            strand = self._strands[key] = Strand(key, call.lane, likely)
+        call.strand = strand
+        strand.calls.put(call, call.order)
+        if strand.calls.first() is call:
+            strand.share.stand(strand, now)
+            for share in call.amounts:
                 self._changed[share.resource] = None
                 self._watch_floor(share, now)
         if deadline < math.inf:
@@ -172,7 +207,9 @@ class Queue:
             resources = _linked(next(iter(self._changed)))
             for resource in resources:
                 self._changed.pop(resource, None)
-            heads = {resource: self._heads(resource, now) for resource in resources}
+            heads = _by_resource(
+                [call for each in resources for call in self._heads(each, now)], resources, now
+            )
             # A call that is refused on the way changes its other lines, whose heads may have been found
             # already.
             call, wait = self._next(heads, now) if self._changed.keys().isdisjoint(resources) else (None, 0.0)
@@ -187,15 +224,25 @@ class Queue:
                     )
 
     def _next(self, heads: dict[Resource, list[Call]], now: float) -> tuple[Call | None, float]:
-        """Return the call to grant now, or else the seconds for which none can be."""
+        """Return the call to grant now, or else the seconds for which nothing can change."""
         lines = [resource for resource, calls in heads.items() if calls]
         if len(lines) > 1:  # what is left over of a plentiful resource goes out in the order of a scarce one
             lines.sort(key=lambda each: each.available(now) / heads[each][0].needs(each))
         calls = list(dict.fromkeys(call for resource in lines for call in heads[resource]))
         claimant, least = _slot_claimant(heads, now), math.inf
         for call in calls:
-            if not (wait := _wait(call, calls, claimant, now)):
-                return call, 0.0
+            assert call.strand is not None
+            waits = {
+                share: _wait(call, share, heads[share.resource], claimant, now) for share in call.amounts
+            }
+            if not (wait := waits[call.strand.share]):
+                lacking = max(waits, key=waits.__getitem__)
+                if not (wait := waits[lacking]):
+                    return call, 0.0
+                if call.moved_at < now:  # only once, or calls could make way for each other for ever
+                    call.moved_at = now
+                    call.strand.move(lacking, now)
+                    return None, 0.0
             least = min(least, wait)
         for resource in lines:
             # A call that is not next may take only what would be lost, since nobody draws on it.
@@ -205,13 +252,14 @@ class Queue:
         return None, least
 
     def _heads(self, resource: Resource, now: float) -> list[Call]:
-        """Return the first call of each lane that no cap holds, in the order of the resource's line."""
+        """Return the first call of each lane in a resource's line that no cap holds."""
         line, heads = resource.line, []
         for lane in list(line.lanes):
             while lane in line.lanes:
-                call = line.lanes[lane].first()
-                while isinstance(call, Share):
-                    call = call.lanes[lane].first()
+                first: Any = line
+                while isinstance(first, Share):
+                    first = first.lanes[lane].first()
+                call = first.calls.first()
                 if (cap := _cap_of(call, now)) is None:
                     heads.append(call)
                     break
@@ -220,8 +268,6 @@ class Queue:
                     self.refused.append(call)
                 else:
                     self._park(call, resource, *cap, now)
-        if len(heads) > 1:
-            heads.sort(key=lambda call: _rank(call, resource, now))
         return heads
 
     def _park(self, call: Call, resource: Resource, capped: Share, wait: float, now: float) -> None:
@@ -287,7 +333,7 @@ class Queue:
             self._open_block(call, now)
         if call.owner:
             self.granted.append(call)
-        if used_kept and any(resource.line.lanes for resource in call.lane):
+        if used_kept and any(resource.lanes for resource in call.lane):
             self._keep_place(call, now)
 
     def _open_block(self, block: Call, now: float) -> None:
@@ -312,7 +358,8 @@ class Queue:
         amounts = _without_budgets(call)
         for share in amounts:
             share.keep_place(now + PLACE_SECONDS)
-        others_wait = any(len(share.lanes.get(call.lane, ())) > call.waits for share in amounts)
+        strand = self._strands.get(frozenset(call.amounts))
+        others_wait = strand is not None and len(strand.calls) > call.waits
         covered = all(share.kept >= amount for share, amount in amounts.items())
         if others_wait or covered or (key := frozenset(amounts)) in self._stand_ins:
             return
@@ -353,7 +400,7 @@ def _linked(resource: Resource) -> list[Resource]:
     """Return the resources that waiting calls link to this one, which must be looked at together."""
     found = [resource]
     for each in found:
-        for lane in each.line.lanes:
+        for lane in each.lanes:
             if not lane.issubset(found):
                 found += sorted(lane.difference(found), key=lambda other: (other.pool, other.limit.name))
     return found
@@ -363,41 +410,53 @@ def _rank(call: Call, resource: Resource, now: float) -> tuple[Any, ...]:
     return *(share.rank(now) for share in call.shares[resource].path), call.order
 
 
-def _wait(call: Call, rivals: list[Call], claimant: Call | None, now: float) -> float:
-    """Return the seconds until a call can take its amounts, and leave those of the rivals ahead of it."""
-    wait = 0.0
-    for resource, share in call.shares.items():
-        wait = max(wait, resource.paused_until - now)
-        if (amount := call.lacks(share)) > 0:
-            others = [claimant] if resource.limit.in_flight else rivals
-            others = [other for other in others if other and other is not call and resource in other.lane]
-            if others and not resource.limit.in_flight:
-                rank = _rank(call, resource, now)
-                others = [other for other in others if _rank(other, resource, now) < rank]
-            ahead = sum(max(other.lacks(other.shares[resource]), 0.0) for other in others)
-            wait = max(wait, resource.wait(share, amount, ahead, now))
-    return wait
+def _by_resource(calls: list[Call], resources: list[Resource], now: float) -> dict[Resource, list[Call]]:
+    """Return the calls that need each resource, in the order of its line."""
+    found = {resource: [call for call in calls if resource in call.lane] for resource in resources}
+    for resource, rivals in found.items():
+        if len(rivals) > 1:
+            rivals.sort(key=lambda call: _rank(call, resource, now))
+    return found
+
+
+def _wait(call: Call, share: Share, rivals: list[Call], claimant: Call | None, now: float) -> float:
+    """Return the seconds until a call can take its amount of a resource, and leave those of rivals ahead."""
+    resource, amount = share.resource, call.lacks(share)
+    pause = max(resource.paused_until - now, 0.0)
+    if amount <= 0:
+        return pause
+    if resource.limit.in_flight:
+        others = [claimant] if claimant and claimant is not call and resource in claimant.lane else []
+    else:
+        others = rivals[: rivals.index(call)]
+    ahead = sum(max(other.lacks(other.shares[resource]), 0.0) for other in others)
+    return max(pause, resource.wait(share, amount, ahead, now))
 
 
 def _slot_claimant(heads: dict[Resource, list[Call]], now: float) -> Call | None:
     """Return the one call for which free slots are kept, if there is any.
 
     An idle slot is lost time, and two calls that each keep a slot could wait for each other for ever. So it
-    is the oldest call that is next for all its slots, and lacks nothing else.
+    is the oldest call that is next for all its slots, of those that lack nothing else.
     """
-    slots = {resource: calls[0] for resource, calls in heads.items() if calls and resource.limit.in_flight}
-    if not slots:
-        return None
-    others = {resource: calls for resource, calls in heads.items() if resource not in slots}
-    for call in sorted(slots.values(), key=lambda call: call.arrived):
-        is_next = all(first.lane == call.lane for resource, first in slots.items() if resource in call.lane)
-        if is_next and not any(
-            resource.paused_until > now
-            or (resource in others and resource.wait(share, call.lacks(share), 0, now))
-            for resource, share in call.shares.items()
+    slots = {}
+    for resource, calls in heads.items():
+        if resource.limit.in_flight and (
+            first := next((c for c in calls if _lacks_only_slots(c, now)), None)
         ):
+            slots[resource] = first
+    for call in sorted(slots.values(), key=lambda call: call.arrived):
+        if all(first.lane == call.lane for resource, first in slots.items() if resource in call.lane):
             return call
     return None
+
+
+def _lacks_only_slots(call: Call, now: float) -> bool:
+    return not any(
+        resource.paused_until > now
+        or (not resource.limit.in_flight and resource.wait(share, call.lacks(share), 0, now))
+        for resource, share in call.shares.items()
+    )
 
 
 def _cap_of(call: Call, now: float) -> tuple[Share, float] | None:
@@ -436,6 +495,6 @@ def _keepable(share: Share) -> float:
 
 def _has_room_for_block(share: Share, amount: float, now: float) -> bool:
     if not isinstance(share.resource, Rate):
-        return not share.resource.stalled if share.resource.limit.resets else not share.resource.line.lanes
+        return not share.resource.stalled if share.resource.limit.resets else not share.resource.lanes
     within_caps = all(cap.fill(now) >= amount for each in share.path for cap in each.cap_buckets)
     return within_caps and share.resource.set_aside + amount <= _MOST_IDLE * share.resource.limit.most

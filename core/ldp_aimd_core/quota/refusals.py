@@ -70,7 +70,7 @@ def _cause(call: Call, share: Share, starting: bool, now: float) -> _Cause:
         capped = max(caps)
         queued = (
             math.inf
-            if isinstance(resource, Slots) and resource.line.lanes
+            if isinstance(resource, Slots) and resource.lanes
             else resource.wait(share, amount, 0.0, now)
         )
     if not resource.is_written(share, now):
@@ -95,9 +95,10 @@ def _cause(call: Call, share: Share, starting: bool, now: float) -> _Cause:
 
 def _waiting_before(call: Call, share: Share) -> float:
     """Return what the agent's other calls wait for. A stand-in only keeps this call's place."""
-    first = share.lanes[call.lane].first() if call.lane in share.lanes else None
+    lines = (each.lanes[call.lane] for each in call.amounts if call.lane in each.lanes)
+    first = next((strands.first().calls.first() for strands in lines), None)
     own = call if call.waits else first if first and not first.owner else None
-    return share.waiting - (own.amounts[share] if own else 0.0)
+    return share.waiting - (own.amounts.get(share, 0.0) if own else 0.0)
 
 
 def _rate_waits(rate: Rate, share: Share, more: float, before: float, now: float) -> tuple[float, float]:

@@ -19,6 +19,8 @@ class Resource(ABC):
     def __init__(self, pool: str, limit: Limit, now: float) -> None:
         self.pool, self.limit = pool, limit
         self.line = Share(self, None, now)
+        # The lanes that need it, and in which a call waits that no cap holds, in whichever line.
+        self.lanes: dict[frozenset[Resource], None] = {}
         self.paused_until = -math.inf  # after a vendor's 429
         self.slowed = False  # the pool is below its stated rate for that reason
         self.set_aside = 0.0  # the blocks that are open, and what is kept for agents' next calls
@@ -40,6 +42,13 @@ class Resource(ABC):
     @abstractmethod
     def cap_wait(self, share: Share, amount: float, ask: Ask, now: float) -> float:
         """Return likewise how long one team's or agent's own limit holds a call back."""
+
+    def note_lane(self, lane: frozenset["Resource"]) -> None:
+        """A lane that needs this resource has opened or closed in some line."""
+        if any(lane in each.line.lanes for each in lane):
+            self.lanes[lane] = None
+        else:
+            del self.lanes[lane]
 
     def take(self, share: Share, amount: float, now: float) -> None:
         self.granted += amount

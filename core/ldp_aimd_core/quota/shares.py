@@ -4,8 +4,9 @@ Each share has a tag, which grows by what it is granted over its weight, and the
 that is behind its floor goes before all others. Of slots, the share that holds least for its weight goes
 first.
 
-Calls that need the same resources are in the same *lane*. If the first call of a lane lacks a resource, so do
-all behind it, and so only the first of each lane ever has to be looked at.
+Calls that need the same resources are in the same *lane*. A call stands only in the line of a resource that
+it lacks. So if the first call of a lane waits, all behind it must too, and only the first is looked at. If it
+stood in all its lines, it would be first for ever where it takes little, and hide the calls behind it there.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from ldp_aimd_core.model.token_bucket import TokenBucket
 from ldp_aimd_core.quota.recent import RecentRate
 
 if TYPE_CHECKING:
-    from ldp_aimd_core.quota.queue import Call, Lane
+    from ldp_aimd_core.quota.queue import Lane, Strand
     from ldp_aimd_core.quota.resources import Resource
 
 # The ranks of a share. A floor that only follows from the floor of another resource yields to a stated one.
@@ -45,7 +46,7 @@ class Share:
         self.beyond_floor = 0.0  # the part of its open grants whose refunds earn nothing under its floor
         self.tag = 0.0
         self.virtual_time = 0.0  # the latest tag at which one of its children was served in turn
-        # By lane, its children that have calls. Those of an agent's share are the calls themselves.
+        # By lane, its children whose calls stand in this line. Those of an agent's share are strands.
         self.lanes: dict[Lane, Ranking[Any]] = {}
         self.parked: set[Lane] = set()  # the lanes in which its first call is held by a cap
         self.parked_here: list[tuple[Share, Lane]] = []  # what its own cap holds, in any line
@@ -85,30 +86,34 @@ class Share:
 
     # The rest is called on an agent's share, and applies to its team's too.
 
-    def enter(self, call: Call, amount: float, now: float) -> None:
+    def enter(self, amount: float, now: float) -> None:
+        """Count a call that begins to wait, in this line or in another."""
         self.wake(now)
         for share in self.path:
             assert share.parent is not None
             if not share.calls:
                 share.parent.busy_weight += share.weight
         self._count(1, amount)
-        if (calls := self.lanes.get(call.lane)) is None:
-            calls = self.lanes[call.lane] = Ranking()
-            calls.put(call, call.order)
-            self.refresh(call.lane, now)
-        else:
-            calls.put(call, call.order)
 
-    def leave(self, call: Call, amount: float, now: float) -> None:
+    def leave(self, amount: float) -> None:
         self._count(-1, -amount)
         for share in self.path:
             assert share.parent is not None
             if not share.calls:
                 share.parent.busy_weight -= share.weight
-        self.lanes[call.lane].discard(call)
-        if not self.lanes[call.lane]:
-            del self.lanes[call.lane]
-            self.refresh(call.lane, now)
+
+    def stand(self, strand: Strand, now: float) -> None:
+        """Put a strand in this line, or note that it has another first call."""
+        if (strands := self.lanes.get(strand.lane)) is None:
+            strands = self.lanes[strand.lane] = Ranking()
+            self.refresh(strand.lane, now)
+        strands.put(strand, strand.calls.first().order)
+
+    def step_out(self, strand: Strand, now: float) -> None:
+        self.lanes[strand.lane].discard(strand)
+        if not self.lanes[strand.lane]:
+            del self.lanes[strand.lane]
+            self.refresh(strand.lane, now)
 
     def keep_place(self, until: float) -> None:
         for share in self.path:
@@ -187,6 +192,8 @@ class Share:
     def refresh(self, lane: Lane, now: float) -> None:
         """Enter the share in its parent's lane, or take it out, as it has a call there that may go or not."""
         if (parent := self.parent) is None:
+            for resource in lane:
+                resource.note_lane(lane)
             return
         rivals = parent.lanes.get(lane)
         if lane in self.lanes and lane not in self.parked:
