@@ -5,6 +5,8 @@ import numbers
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
+from typing import TypeGuard
 
 import numpy as np
 
@@ -36,7 +38,6 @@ _PATTERNS = {
 }
 # Zero-width joiners are invisible, but they are part of how Persian words and some emoji are spelt.
 _JOINERS = str.maketrans("\u200c\u200d", "  ")
-_NAMED_BY: dict[type, str] = {Weight: "resources"}
 _ROUNDING = 1e-12
 _ROUND_UP = 1 + _ROUNDING
 
@@ -53,7 +54,7 @@ def check_name(what: str, text: object) -> None:
         cause = _PATTERNS[what][1]
     elif what == "resource" and (text in FUNCTIONS or text.lower() in ("nan", "inf", "infinity")):
         cause = "it has another meaning in formulas"
-    elif not text.translate(_JOINERS).isprintable():
+    elif not (text.isprintable() or text.translate(_JOINERS).isprintable()):
         cause = "use printable characters only"
     elif text != text.strip():
         cause = "remove the spaces around it"
@@ -62,9 +63,13 @@ def check_name(what: str, text: object) -> None:
     raise InputError(f"{quoted(text)} is not a valid {what} name: {cause}")
 
 
+def _is_number(value: object) -> TypeGuard[float]:
+    return type(value) in (float, int) or (isinstance(value, numbers.Real) and not isinstance(value, bool))
+
+
 def check_quantity(value: object, least: float = 0.0) -> float:
     """Validate a capacity or a bound, and return it as a float."""
-    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, numbers.Real)):
+    if not _is_number(value):
         raise InputError(f"must be a number, not {quoted(value)}")
     if not (value <= limits.LARGEST_QUANTITY and not value < least):
         raise InputError(
@@ -90,7 +95,7 @@ def check_headroom(value: object) -> float:
 
 def check_weight(value: object) -> float:
     least, most = limits.SMALLEST_WEIGHT, limits.LARGEST_WEIGHT
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= float(value) <= most:
+    if not _is_number(value) or not least <= float(value) <= most:
         raise InputError(f"must be a number from {least:g} to {most:g}, not {quoted(value)}")
     return float(value)
 
@@ -108,9 +113,9 @@ def check_agent(spec: AgentSpec) -> None:
         _check_resources(named)
     if spec.uses:
         _check_uses(spec)
-    check_bounds("min", spec.min, spec.resources)
-    check_bounds("max", spec.max, spec.resources)
-    check_bounds("increment", spec.increment, spec.resources)
+    for key, bounds in ("min", spec.min), ("max", spec.max), ("increment", spec.increment):
+        if bounds:
+            check_bounds(key, bounds, spec.resources)
     check_device(spec)
     spec = spec.tied()
     for name, low in spec.min.items():
@@ -130,17 +135,14 @@ def check_in_pool(spec: AgentSpec, params: PoolParams) -> AgentSpec:
     """Validate an agent against its pool, and return it with its resources and bounds resolved."""
     try:
         for key, names in (
-            ("cost", spec.cost.resources),
+            ("resources" if isinstance(spec.cost, Weight) else "cost", spec.cost.resources),
             ("uses", spec.uses),
             ("min", spec.min),
             ("max", spec.max),
             ("increment", spec.increment),
         ):
-            check_known(
-                _NAMED_BY.get(type(spec.cost), key) if key == "cost" else key,
-                names,
-                params.resources,
-            )
+            if names:
+                check_known(key, names, params.resources)
         if isinstance(spec.cost, Weight) and params.kind == "load":
             raise InputError("weight: a load pool splits a burden by its cost; give a cost formula")
         check_device_in_pool(spec, params)
@@ -155,7 +157,7 @@ def check_in_pool(spec: AgentSpec, params: PoolParams) -> AgentSpec:
                 )
         else:
             placed = spec.in_pool(params)
-        if placed is not spec:
+        if placed is not spec and (spec.min or spec.max or spec.increment or spec.privacy):
             check_agent(placed)
     except InputError as error:
         raise error.at(f"agent {quoted(spec.name)}") from None
@@ -215,7 +217,8 @@ def _check_uses(spec: AgentSpec) -> None:
             raise InputError(f"uses: the cost names {quoted(name)}, so add it here")
 
 
-def _check_resources(named: Sequence[str]) -> None:
+@lru_cache(256)
+def _check_resources(named: tuple[str, ...]) -> None:
     if not 0 < len(named) <= limits.RESOURCES:
         raise InputError(f"cost: must name from 1 to {limits.RESOURCES} resources, not {len(named):,}")
     for name in named:

@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 
 from ldp_aimd_core.agents.checks import check_agent, check_bounds, check_parts, check_weight
 from ldp_aimd_core.agents.devices import check_priority, is_fixed, with_uses
-from ldp_aimd_core.agents.spec import AgentSpec
+from ldp_aimd_core.agents.spec import NOTHING, AgentSpec
 from ldp_aimd_core.costs.batch import Cost, Gradient
 from ldp_aimd_core.costs.formula import Formula, parse
 from ldp_aimd_core.costs.weight import Weight
@@ -23,6 +23,7 @@ CostLike = str | Callable[[dict[str, float]], Mapping[str, float]]
 # By resource: an amount, or a part of the capacity such as "20%".
 Bounds = Mapping[str, float | str]
 BelowMin = Literal["refuse", "off"]
+_BELOW_MIN = get_args(BelowMin)
 
 # The arguments of `new_spec` that a file gives as they are, under the same keys.
 SETTINGS = (
@@ -56,14 +57,14 @@ def new_spec(
     count: int = 1,
 ) -> AgentSpec:
     """Return a new agent. One whose min equals its max is pinned, unless it can be switched off."""
-    low, high, parts = by_resource("min", min), by_resource("max", max), by_resource("uses", uses)
+    low, high, parts = _given("min", min), _given("max", max), _given("uses", uses)
     if not isinstance(shadow, bool):
         raise InputError(f"shadow: must be true or false, without quotes, not {quoted(shadow)}")
-    if below_min not in get_args(BelowMin):
+    if below_min not in _BELOW_MIN:
         raise InputError(f'below_min: must be "refuse" or "off", not {quoted(below_min)}')
     spec = AgentSpec(
         name,
-        worth(cost, weight, resources, parts, low | high if callable(cost) else ()),
+        worth(cost, weight, resources, parts, {**low, **high} if callable(cost) else ()),
         low,
         high,
         privacy,
@@ -71,7 +72,7 @@ def new_spec(
         shadow=shadow,
         uses=parts,
         switched=below_min == "off",
-        increment=by_resource("increment", increment),
+        increment=_given("increment", increment),
         priority=_priority(priority),
     )
     check_agent(spec)
@@ -133,7 +134,7 @@ def worth(
     usual: Collection[str],
 ) -> Cost:
     """Return the cost or the weight. Without `resources` or `uses`, a weight or a function covers `usual`."""
-    if isinstance(resources, str) or not isinstance(resources, Collection | None):
+    if resources is not None and not _are_names(resources):
         raise InputError(f'resources: must be a list of names, as in ["tokens"], not {quoted(resources)}')
     if cost is None and weight is None:
         raise InputError('give a weight, as in weight = 1, or a cost, as in cost = "(100 - tokens)^2"')
@@ -174,6 +175,20 @@ def by_resource(key: str, amounts: Mapping[str, Any] | None) -> dict[str, Any]:
     return read
 
 
+def _are_names(names: object) -> bool:
+    return (
+        isinstance(names, Collection)
+        and not isinstance(names, str)
+        and all(isinstance(each, str) for each in names)
+    )
+
+
+def _given(key: str, amounts: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    return NOTHING if amounts is None else by_resource(key, amounts)
+
+
 def _priority(priority: int | None) -> int:
+    if priority is None or (priority == 0 and type(priority) is int):
+        return 0
     with at("priority"):
-        return 0 if priority is None else check_priority(priority)
+        return check_priority(priority)

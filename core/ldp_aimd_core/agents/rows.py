@@ -1,7 +1,7 @@
 """Turns the descriptions of agents into arrays with one row for each agent."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -16,22 +16,25 @@ def spread(specs: Sequence[AgentSpec]) -> Ints:
 
 def bounds(specs: Sequence[AgentSpec], resources: Sequence[str]) -> tuple[Floats, Floats]:
     """Return each agent's min and max. Both are 0 for a resource that the agent does not use."""
-    low = [[spec.min.get(name, 0.0) for name in resources] for spec in specs]
-    high = [
-        [spec.max.get(name, math.inf) if name in spec.resources else 0.0 for name in resources]
-        for spec in specs
-    ]
-    index = spread(specs)
-    return np.asfortranarray(np.array(low, float)[index]), np.asfortranarray(np.array(high, float)[index])
+    low = _table(specs, [spec.min for spec in specs], resources, 0.0)
+    high = _table(specs, [spec.max for spec in specs], resources, math.inf)
+    used = [spec.resources for spec in specs]
+    high[~np.array([[name in each for each in used] for name in resources], np.bool_).T[spread(specs)]] = 0.0
+    return low, high
 
 
 def proportions(specs: Sequence[AgentSpec], resources: Sequence[str]) -> Floats:
     """Return each agent's `uses`. The row of an agent without `uses` is all zeros."""
-    rows = [[spec.uses.get(name, 0.0) for name in resources] for spec in specs]
-    return np.asfortranarray(np.array(rows, float).reshape(-1, len(resources))[spread(specs)])
+    return _table(specs, [spec.uses for spec in specs], resources, 0.0)
 
 
 def increments(specs: Sequence[AgentSpec], resources: Sequence[str]) -> Floats:
     """Return each agent's `increment`. It is 0 where there is none, and for a pinned agent."""
-    rows = [[0.0 if spec.pinned else spec.increment.get(name, 0.0) for name in resources] for spec in specs]
-    return np.asfortranarray(np.array(rows, float).reshape(-1, len(resources))[spread(specs)])
+    return _table(specs, [{} if spec.pinned else spec.increment for spec in specs], resources, 0.0)
+
+
+def _table(
+    specs: Sequence[AgentSpec], amounts: Sequence[Mapping[str, float]], resources: Sequence[str], usual: float
+) -> Floats:
+    columns = np.array([[each.get(name, usual) for each in amounts] for name in resources], float)
+    return columns.take(spread(specs), axis=1).T

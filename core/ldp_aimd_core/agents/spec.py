@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Self
 
 from ldp_aimd_core.costs.batch import Cost
@@ -13,6 +14,9 @@ from ldp_aimd_core.model.percent import Percent
 from ldp_aimd_core.privacy.budget import Budget
 
 _ROUNDING = 1e-9
+_weight = lru_cache(4096)(Weight)  # agents of equal weight share one
+# Most agents have no bounds, and an empty dict of their own for each would be most of a large fleet's memory.
+NOTHING: Mapping[str, float] = {}
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,7 +41,7 @@ class AgentSpec:
 
     @property
     def resources(self) -> tuple[str, ...]:
-        return tuple(self.uses) or self.cost.resources
+        return tuple(self.uses) if self.uses else self.cost.resources
 
     @property
     def names(self) -> list[str]:
@@ -46,7 +50,7 @@ class AgentSpec:
     @property
     def relative(self) -> bool:
         """Whether any bound is a percentage, and so changes with the capacity."""
-        return any(isinstance(bound, Percent) for bounds in (self.min, self.max) for bound in bounds.values())
+        return bool(self.min or self.max) and Percent in map(type, (*self.min.values(), *self.max.values()))
 
     def counts(self, limit: Limit) -> bool:
         """Return whether its calls count against a limit.
@@ -78,7 +82,7 @@ class AgentSpec:
 
     def resolved(self) -> Self:
         """Return the agent tied, with its bounds moved inwards to multiples of its increment."""
-        spec = self.tied()
+        spec = self.tied() if self.uses else self
         if not self.increment or self.relative:
             return spec
         size = dict(self.increment)
@@ -99,7 +103,7 @@ class AgentSpec:
         """Resolve the spec in a pool: a bare weight covers all resources, and percentages become amounts."""
         spec = self
         if isinstance(self.cost, Weight) and not self.cost.resources:
-            spec = replace(spec, cost=replace(self.cost, resources=params.resources))
+            spec = replace(spec, cost=_weight(self.cost.value, params.resources))
         if not self.relative:
             return spec.resolved()
         capacity = dict(zip(params.resources, params.capacity, strict=True))

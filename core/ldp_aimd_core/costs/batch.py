@@ -17,15 +17,13 @@ from ldp_aimd_core.costs.algebra import HINGE, Term
 from ldp_aimd_core.costs.formula import Formula
 from ldp_aimd_core.costs.powers import Powers
 from ldp_aimd_core.costs.weight import Weight
-from ldp_aimd_core.model.arrays import Bools, Floats, Ints, by_kind
+from ldp_aimd_core.model.arrays import BLOCK, Bools, Floats, Ints, by_kind
 from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import CostError, InputError
 
 # This key is not a degree. Its plane holds the centre c of each term (c - x)^2, so that `value` need not
 # expand the square, which would lose precision near c.
 _CENTRE = -1
-# The arrays of this many agents stay in the processor's cache between the passes of Horner's rule.
-_BLOCK = 16_384
 _MOST_UNBLOCKED = 512
 
 
@@ -64,6 +62,11 @@ class Costs:
 
     def __init__(self, costs: Sequence[Cost], resources: Sequence[str], index: Ints | None = None) -> None:
         self._columns = {name: column for column, name in enumerate(resources)}
+        distinct = {id(cost): cost for cost in costs}
+        if len(distinct) < len(costs):
+            places = {key: place for place, key in enumerate(distinct)}
+            kinds = np.array([places[id(cost)] for cost in costs])
+            costs, index = list(distinct.values()), kinds if index is None else kinds[index]
         shape = (len(costs), len(resources))
         self.uses: Bools = np.zeros(shape, dtype=bool, order="F")
         self._constant = np.zeros(len(costs))
@@ -171,8 +174,8 @@ class Costs:
                     # Callers may compute with the whole array, and stray NaNs would make NumPy warn.
                     out[:, column] = 0.0
                     continue
-                for start in range(0, len(shares), _BLOCK):
-                    block = slice(start, start + _BLOCK), column
+                for start in range(0, len(shares), BLOCK):
+                    block = slice(start, start + BLOCK), column
                     lower = [None if plane is None else plane[block] for plane in self._lower]
                     _horner(shares[block], self._top[block], lower, out[block])
         if self._powers:

@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from ldp_aimd_core.costs import algebra
 from ldp_aimd_core.costs.algebra import Sum, Term, Value, Weights
@@ -41,6 +42,11 @@ class Formula:
 def parse(text: str) -> Formula:
     if not isinstance(text, str):
         raise InputError(f'a formula is text such as "2*x^2 + x", not {quoted(text)}')
+    return _parse(text)
+
+
+@lru_cache(4096)  # the agents of a fleet often have the same few costs, and then share them
+def _parse(text: str) -> Formula:
     if len(text) > limits.FORMULA_LENGTH:
         raise InputError(f"the formula has {len(text):,} characters; the limit is {limits.FORMULA_LENGTH:,}")
     if not text.strip():

@@ -13,6 +13,8 @@ Floats = NDArray[np.float64]
 Bools = NDArray[np.bool_]
 Ints = NDArray[np.intp]
 
+# The arrays of this many agents stay in the processor's cache from one pass to the next.
+BLOCK = 16_384
 _EXACT_SUM_ROWS = 1024
 
 
@@ -25,15 +27,16 @@ class Marginal(Protocol):
     def __call__(self, shares: Floats, columns: Bools | None = None) -> Floats: ...
 
 
-def total(values: Floats) -> list[float]:
-    """Sum each resource over all agents.
+def total(*parts: Floats) -> list[float]:
+    """Sum each resource over the agents of all the parts.
 
     Small pools are summed exactly, as the aggregator sums its members. The simulator and a live pool then
     agree on every bit, even when the sum lands exactly on the capacity.
     """
-    if len(values) <= _EXACT_SUM_ROWS:
-        return [math.fsum(column) for column in values.T.tolist()]
-    return values.sum(axis=0).tolist()
+    if sum(map(len, parts)) > _EXACT_SUM_ROWS:
+        parts = tuple(part.sum(axis=0, keepdims=True) for part in parts)
+    values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return list(map(math.fsum, values.T.tolist()))
 
 
 def clip(values: Floats, low: Floats | float, high: Floats | float) -> Floats:
@@ -61,7 +64,7 @@ class Rows:
 
     def keep(self, rows: Ints) -> None:
         for name in self.per_agent:
-            setattr(self, name, np.asfortranarray(getattr(self, name)[rows]))
+            setattr(self, name, getattr(self, name).T.take(rows, axis=-1).T)
 
     def extend(self, other: Self) -> None:
         for name in self.per_agent:

@@ -1,7 +1,6 @@
 """How users' text appears in error messages: short, on one line, and with a likely correction."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from itertools import islice
 
 from ldp_aimd_core.model.errors import InputError, printable
@@ -42,10 +41,17 @@ def choices(word: str, known: Iterable[str]) -> str:
     return suggestion(word, names) or f" (known: {', '.join(names[:16])}{', ...' if names[16:] else ''})"
 
 
-@contextmanager
-def at(place: str) -> Iterator[None]:
-    """Put `place` in front of any InputError raised inside, and keep its message on one line."""
-    try:
-        yield
-    except InputError as error:
-        raise error.at(place) from None
+class at:
+    """Puts `place` in front of any InputError raised inside a `with`, and keeps its message on one line."""
+
+    __slots__ = ("_place",)
+
+    def __init__(self, place: str) -> None:
+        self._place = place
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, InputError):
+            raise error.at(self._place) from None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import compress
+from itertools import accumulate, compress
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -23,6 +23,7 @@ from ldp_aimd_core.rate.rules import RULES
 from ldp_aimd_core.rate.rules.aimd import AimdDemands, Average
 from ldp_aimd_core.rate.rules.tied import TiedDemands
 from ldp_aimd_core.rate.slew import SlewLimit
+from ldp_aimd_core.rate.totals import switch_id
 from ldp_aimd_core.surrogate.base import Reading, Step, Surrogate
 
 if TYPE_CHECKING:
@@ -31,13 +32,6 @@ if TYPE_CHECKING:
 
 _NEARLY = 1 - 1e-12
 _MOST_WARNINGS = 3
-
-
-def switch_id(member: str, agent: str) -> int:
-    """Return the id by which the pool switches an agent with `below_min = "off"` on and off."""
-    import hashlib  # it loads OpenSSL, which other agents need not wait for
-
-    return int.from_bytes(hashlib.blake2b(f"{member}\n{agent}".encode(), digest_size=8).digest())
 
 
 class AgentBatch(Rows):
@@ -85,6 +79,7 @@ class AgentBatch(Rows):
         start = self.min.copy(order="F")
         for name in records.keys() & self.specs.keys():
             start[self.first_row[name]] = self._resume(self.first_row[name], records[name])
+        self._limited_by: object = None  # what `low` and `high` follow from, while the agents stay the same
         self.limit(params, 1.0)
         start = np.clip(start, self.low, self.high)
         self.demands = (
@@ -100,6 +95,10 @@ class AgentBatch(Rows):
 
     def limit(self, params: PoolParams, share: float) -> None:
         """Work out the bounds in force: the agents' own, within what the pool allows."""
+        terms = params.kind, params.capacity, params.minimum_scale, share
+        if terms == self._limited_by and not self._switched:
+            return
+        self._limited_by = terms
         self.high = np.minimum(self.max, np.multiply(params.capacity, share), order="F")
         self.low = np.minimum(
             self.min * params.minimum_scale if params.minimum_scale else self.min, self.high, order="F"
@@ -278,7 +277,7 @@ class AgentBatch(Rows):
         return np.repeat(first - before, counts) + np.arange(sum(counts))
 
     def update(self, specs: Sequence[AgentSpec]) -> None:
-        rows = self.rows(specs)
+        rows, self._limited_by = self.rows(specs), None
         self.min[rows], self.max[rows] = bounds(specs, self.resources)
         self.pinned = self.pinned.copy()  # `_confirmed_pin` may be the same array
         self.pinned[rows] = np.array([spec.pinned for spec in specs], np.bool_)[spread(specs)]
@@ -304,6 +303,7 @@ class AgentBatch(Rows):
 
     def keep(self, rows: Ints) -> None:
         super().keep(rows)
+        self._limited_by = None
         self._uses = None if self._uses is None else np.asfortranarray(self._uses[rows])
         for part in (
             self.costs,
@@ -318,7 +318,7 @@ class AgentBatch(Rows):
                 part.keep(rows)
 
     def extend(self, other: Self) -> None:
-        size = len(self.grant)
+        size, self._limited_by = len(self.grant), None
         # A new dict: readers on other threads hold the old one beside a copy of the old grants.
         self.first_row = self.first_row | {name: size + row for name, row in other.first_row.items()}
         self.specs.update(other.specs)
@@ -373,8 +373,5 @@ class AgentBatch(Rows):
         return [record.share.get(name, 0.0) for name in self.resources]
 
     def _index(self) -> None:
-        self.first_row = {}
-        row = 0
-        for spec in self.specs.values():
-            self.first_row[spec.name] = row
-            row += spec.count
+        starts = accumulate([spec.count for spec in self.specs.values()], initial=0)
+        self.first_row = dict(zip(self.specs, starts, strict=False))

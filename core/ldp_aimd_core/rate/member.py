@@ -192,6 +192,4 @@ class RateMember:
             batch.limit(self.params, min(self.pool.max_share, 1.0))
 
     def _sum(self, parts: Sequence[Floats]) -> list[float]:
-        if not parts:
-            return [0.0] * len(self._limit)
-        return total(parts[0] if len(parts) == 1 else np.concatenate(parts))
+        return total(*parts) if parts else [0.0] * len(self._limit)

@@ -8,7 +8,7 @@ from pytest import approx
 from ldp_aimd_core.agents.describe import changed_spec
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.weight import Weight
-from ldp_aimd_core.rate import agents
+from ldp_aimd_core.rate.totals import Totals
 from tests.faults.simulated.devices import SITES, SiteSimulation
 from tests.faults.simulated.promises import OverCapacityError
 from tests.faults.simulated.simulation import RELAYS, FaultSimulation, Tally
@@ -30,8 +30,8 @@ def test_what_is_really_drawn_stays_within_the_capacity_in_a_storm(name):
 
 @pytest.mark.slow
 def test_the_storm_goes_over_the_capacity_if_pinned_devices_are_ordinary_minimums(monkeypatch):
-    profile = agents.profile
-    monkeypatch.setattr(agents, "profile", lambda *given: replace(profile(*given), pinned={}))
+    profile = Totals.profile
+    monkeypatch.setattr(Totals, "profile", lambda *given: replace(profile(*given), pinned={}))
     monkeypatch.setattr("tests.faults.simulated.devices._is_acknowledged", lambda *_: True)
     with pytest.raises(OverCapacityError):
         for seed in range(10):

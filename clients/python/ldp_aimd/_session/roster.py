@@ -14,8 +14,8 @@ from ldp_aimd_core.costs.weight import Weight
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError, RefusedError
 from ldp_aimd_core.model.params import PoolParams
-from ldp_aimd_core.rate.agents import profile
 from ldp_aimd_core.rate.member import RateMember
+from ldp_aimd_core.rate.totals import Totals
 
 
 class PoolView(NamedTuple):
@@ -39,6 +39,7 @@ class Roster:
         self.removed: set[str] = set()
         self.lock = threading.Lock()
         self._checkpointer = checkpointer
+        self._minimums: tuple[PoolParams, Totals] | None = None  # in that pool, once a min has been checked
 
     def spec(self, name: str) -> AgentSpec:
         if (spec := self.specs.get(name)) is None:
@@ -57,7 +58,7 @@ class Roster:
             if open_ledger:
                 self._checkpointer.open(self.specs.values())
             self._checkpointer.accept_cost(spec)
-            self.specs[spec.name], self.edited[spec.name] = spec, None
+            self._note(None, spec)
 
     def update(self, name: str, change: Callable[[AgentSpec], AgentSpec], view: PoolView | None) -> None:
         with self.lock:
@@ -69,12 +70,11 @@ class Roster:
                     self._check_minimums(view, old, new)
                 if new.cost != old.cost:
                     self._checkpointer.accept_cost(new, updated=True)
-                self.specs[name], self.edited[name] = new, None
+                self._note(old, new)
 
     def remove(self, name: str) -> None:
         with self.lock:
-            del self.specs[self.spec(name).name]
-            self.edited[name] = None
+            self._note(self.spec(name), None)
             self.removed.add(name)
 
     def apply(self, member: RateMember) -> dict[str, AgentSpec | None]:
@@ -86,8 +86,12 @@ class Roster:
             wanted = {name: self.specs.get(name) for name in self.edited}
             self._checkpointer.adopt_costs(wanted)
             removed, self.removed, self.edited = self.removed, set(), {}
-        batches = member.batches.values()
-        present = {name: batch.specs[name] for batch in batches for name in wanted if name in batch.specs}
+        present = {
+            name: batch.specs[name]
+            for batch in member.batches.values()
+            for name in wanted
+            if name in batch.specs
+        }
         if leaving := [spec for name, spec in present.items() if name in removed]:
             member.remove(leaving)
         staying = present.keys() - removed
@@ -99,6 +103,17 @@ class Roster:
             member.update(updated)
         return wanted
 
+    def _note(self, old: AgentSpec | None, new: AgentSpec | None) -> None:
+        if self._minimums:
+            params, totals = self._minimums
+            totals.remove([old.in_pool(params)] if old and old.min else [])
+            totals.add([new.in_pool(params)] if new and new.min else [])
+        if new:
+            self.specs[new.name], self.edited[new.name] = new, None
+        elif old:
+            del self.specs[old.name]
+            self.edited[old.name] = None
+
     def _check_share(self, view: PoolView | None, spec: AgentSpec) -> None:
         if self._in_team or (view and view.has_teams):
             check_no_share_of_its_own(spec)
@@ -106,12 +121,16 @@ class Roster:
     def _check_minimums(self, view: PoolView, old: AgentSpec | None, new: AgentSpec) -> None:
         """Refuse a min that does not fit, as the aggregator would, going by the last sum that it sent."""
         params = view.params
-        least = profile([check_in_pool(new, params)], 0).minimum
+        if self._minimums and _sizes(self._minimums[0]) != _sizes(params):
+            self._minimums = None
+        placed = check_in_pool(new, params)
+        least = Totals([placed]).minimum if placed.min else {}
         # A device that is pinned draws its min whether or not that fits, so it must be counted.
         if not least or (old and new.pinned and params.kind == "supply"):
             return
-        before = profile([old.in_pool(params)] if old else [], 0).minimum
-        own = profile((spec.in_pool(params) for spec in self.specs.values() if spec.min), 0).minimum
+        if not self._minimums:
+            self._minimums = params, Totals(spec.in_pool(params) for spec in self.specs.values() if spec.min)
+        before, own = Totals([old.in_pool(params)]).minimum if old else {}, self._minimums[1].minimum
         for column, (name, capacity) in enumerate(zip(params.resources, params.capacity, strict=True)):
             others = params.minimum[column] - view.own_minimum.get(name, 0.0) if params.minimum else 0.0
             rise = least.get(name, 0.0) - before.get(name, 0.0)
@@ -120,6 +139,10 @@ class Roster:
                     f"a min of {least[name]:g} for {name} takes the pool's minimums past its capacity of "
                     f'{capacity:g}; lower it, or wait for a turn with below_min="off"'
                 )
+
+
+def _sizes(params: PoolParams) -> object:
+    return params.resources, params.capacity
 
 
 def check_no_share_of_its_own(spec: AgentSpec) -> None:

@@ -42,8 +42,8 @@ from ldp_aimd_core.protocol.call_stats import CallStats
 from ldp_aimd_core.protocol.follower import OnExpiry
 from ldp_aimd_core.protocol.messages import Answer, Cut, Hello, Leave, Welcome
 from ldp_aimd_core.quota.member.bids import Bidder
-from ldp_aimd_core.rate.agents import profile
 from ldp_aimd_core.rate.member import RateMember
+from ldp_aimd_core.rate.totals import Totals
 
 if TYPE_CHECKING:
     from ldp_aimd_core.privacy.account import Record
@@ -250,7 +250,7 @@ class Session:
             if (member := self.member) is not None and not isinstance(member, Bidder):
                 return hello._replace(profile=member.agents.profile(), memory=member.pool.memory())
         with self.roster.lock:
-            return hello._replace(profile=profile(self.specs.values(), 0, self.id))
+            return hello._replace(profile=Totals(self.specs.values(), self.id).profile())
 
     def receive(self, message: codec.Response, send: Send) -> None:
         with self.lock:
