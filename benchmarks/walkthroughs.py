@@ -1,4 +1,4 @@
-"""The figures that the tutorial on the paper and the guide to rehearsals give beside their commands."""
+"""The waits in the manual's rehearsal, and how the paper's cost ratio varies with the seed."""
 
 import tempfile
 import time

@@ -1,4 +1,4 @@
-// A member of a supply or a load, written from docs/reference/member.md alone. It shares in proportion to a weight.
+// A member of a supply or a load, written from docs/protocol.md alone. It shares in proportion to a weight.
 //
 //   npm install @grpc/grpc-js @grpc/proto-loader
 //   node member.mjs path/to/aggregator.proto 127.0.0.1:7070 POOL NAME WEIGHT

@@ -81,7 +81,7 @@ groups:
         annotations:
           summary: Pool {{ $labels.pool }} sends more than one bit for each resource and step needs.
           action: No setting can cause this. Go back to the last version that kept the bound, and report the bug.
-          runbook_url: docs/guides/monitoring.md#ldpaimdboundbroken
+          runbook_url: docs/monitoring.md#ldpaimdboundbroken
       - alert: LdpAimdAggregatorDown
         # The chart replaces this with a rule for each release, which also fires if the targets vanish.
         expr: max by (namespace, release) (up{job="ldp-aimd-aggregator"}) == 0 or absent(up{job="ldp-aimd-aggregator"})
@@ -90,7 +90,7 @@ groups:
         annotations:
           summary: No aggregator can be scraped. If it is down, grants end after one lease.
           action: Read its log. If its node is lost, make sure that the node is off, then delete the pod.
-          runbook_url: docs/guides/monitoring.md#ldpaimdaggregatordown
+          runbook_url: docs/monitoring.md#ldpaimdaggregatordown
       - alert: LdpAimdNoLeader
         expr: sum by (namespace, release) (ldp_aimd_leader) == 0
         for: 1m
@@ -98,7 +98,7 @@ groups:
         annotations:
           summary: No aggregator leads, so members have only their reserves.
           action: The logs say why the election's store cannot be reached. Check it, the Role and the NetworkPolicy.
-          runbook_url: docs/guides/monitoring.md#ldpaimdnoleader
+          runbook_url: docs/monitoring.md#ldpaimdnoleader
       - alert: LdpAimdTwoLeaders
         expr: sum by (namespace, release) (ldp_aimd_leader) > 1
         for: 1m
@@ -106,7 +106,7 @@ groups:
         annotations:
           summary: Several aggregators lead, and each hands out the whole capacity.
           action: Give all of them the same --election. If they have it, stop all but one and check their clocks.
-          runbook_url: docs/guides/monitoring.md#ldpaimdtwoleaders
+          runbook_url: docs/monitoring.md#ldpaimdtwoleaders
       # This does not rest on ldp_aimd_leader, which an aggregator without an election does not export.
       - alert: LdpAimdPoolServedTwice
         expr: max by (namespace, release, pool) (count by (namespace, release, pool, resource) (ldp_aimd_capacity{job!="ldp-aimd-relay"})) > 1
@@ -115,7 +115,7 @@ groups:
         annotations:
           summary: Several aggregators serve pool {{ $labels.pool }}, and each hands out its whole capacity.
           action: Give all of them the same --election, or stop all but one. Scrape relays as the job ldp-aimd-relay.
-          runbook_url: docs/guides/monitoring.md#ldpaimdpoolservedtwice
+          runbook_url: docs/monitoring.md#ldpaimdpoolservedtwice
       - alert: LdpAimdStoreFailing
         expr: ldp_aimd_store_ok == 0
         for: 1m
@@ -123,7 +123,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot use its store, so pools with a limit that resets stop granting."
           action: Its log and its status page give the cause, such as a full disk or a missing permission.
-          runbook_url: docs/guides/monitoring.md#ldpaimdstorefailing
+          runbook_url: docs/monitoring.md#ldpaimdstorefailing
       - alert: LdpAimdMemberMissing
         expr: max by (namespace, release, pool) (ldp_aimd_missing_members) > 0
         for: 1m
@@ -131,7 +131,7 @@ groups:
         annotations:
           summary: A controller of pool {{ $labels.pool }} is missing, and nobody can lower what its devices draw.
           action: The log names it. Start it again, or switch its devices off and run ldp-aimd evict.
-          runbook_url: docs/guides/monitoring.md#ldpaimdmembermissing
+          runbook_url: docs/monitoring.md#ldpaimdmembermissing
       # Under a quarter is left, and at the last hour's pace it is gone before the reset; or under 2% is left.
       - alert: LdpAimdLimitRunningOut
         expr: |
@@ -144,7 +144,7 @@ groups:
         annotations:
           summary: Pool {{ $labels.pool }} has {{ $value | humanize }} {{ $labels.resource }} left, and will run out before the reset.
           action: The dashboard's Teams row shows who is spending. Raise the capacity or cap that team; a reload applies it.
-          runbook_url: docs/guides/monitoring.md#ldpaimdlimitrunningout
+          runbook_url: docs/monitoring.md#ldpaimdlimitrunningout
       - alert: LdpAimdTeamCapRunningOut
         expr: |
           pool_resource_team:ldp_aimd_cap_left:min < 0.25 * max by (namespace, release, pool, resource, team) (ldp_aimd_team_cap)
@@ -156,7 +156,7 @@ groups:
         annotations:
           summary: Team {{ $labels.team }} has {{ $value | humanize }} {{ $labels.resource }} left in pool {{ $labels.pool }}, and will run out before the reset.
           action: Tell the team, or raise its max in the pools file; a reload applies it.
-          runbook_url: docs/guides/monitoring.md#ldpaimdteamcaprunningout
+          runbook_url: docs/monitoring.md#ldpaimdteamcaprunningout
       # The second half is for pools whose steps are minutes apart. A quota pool steps only while calls wait,
       # and never if it has teams.
       - alert: LdpAimdStepsStalled
@@ -175,7 +175,7 @@ groups:
         annotations:
           summary: Pool {{ $labels.pool }} has agents but makes no steps.
           action: Look in the members' logs for refusals, and at the network between them and the aggregator.
-          runbook_url: docs/guides/monitoring.md#ldpaimdstepsstalled
+          runbook_url: docs/monitoring.md#ldpaimdstepsstalled
       - alert: LdpAimdWaiting
         expr: ldp_aimd_waiting == 1
         for: 10m
@@ -183,7 +183,7 @@ groups:
         annotations:
           summary: Pool {{ $labels.pool }} has raised no grant at {{ $labels.instance }} for 10 minutes.
           action: See whether the aggregator keeps restarting, or a relay cannot reach it.
-          runbook_url: docs/guides/monitoring.md#ldpaimdwaiting
+          runbook_url: docs/monitoring.md#ldpaimdwaiting
       # Three or more; the half allows for the extrapolation in increase().
       - alert: LdpAimdLeasesExpiring
         expr: pool:ldp_aimd_expired_members:increase10m - pool:ldp_aimd_relays_gone:count15m > 2.5
@@ -192,7 +192,7 @@ groups:
         annotations:
           summary: Members of pool {{ $labels.pool }} go silent without leaving, and their shares idle for a lease.
           action: The log names them. Look for crashes, pauses and lost connections, or lengthen the lease.
-          runbook_url: docs/guides/monitoring.md#ldpaimdleasesexpiring
+          runbook_url: docs/monitoring.md#ldpaimdleasesexpiring
       - alert: LdpAimdMembersRefused
         expr: sum by (namespace, release, job) (increase(ldp_aimd_refused_streams_total{code!="UNAVAILABLE"}[10m])) > 0
         for: 20m
@@ -200,7 +200,7 @@ groups:
         annotations:
           summary: "{{ $labels.job }} has kept turning members away for 20 minutes."
           action: Its log names them and the cause, such as an old token, an unknown pool or a name in use.
-          runbook_url: docs/guides/monitoring.md#ldpaimdmembersrefused
+          runbook_url: docs/monitoring.md#ldpaimdmembersrefused
       # The aggregator counts a team's calls. An agent counts its own, also where there are no teams or no leader.
       - alert: LdpAimdCallsRefused
         expr: |
@@ -216,7 +216,7 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of the calls {{ with $labels.team }}of team {{ . }} {{ end }}in pool {{ $labels.pool }} are refused."
           action: The status page shows which limit is used up. Raise it, or the team's weight or max, or slow the callers.
-          runbook_url: docs/guides/monitoring.md#ldpaimdcallsrefused
+          runbook_url: docs/monitoring.md#ldpaimdcallsrefused
       - alert: LdpAimdCallsWaitLong
         expr: |
           sum by (namespace, release, pool, team) (rate(ldp_aimd_team_wait_seconds_sum[5m]))
@@ -229,7 +229,7 @@ groups:
         annotations:
           summary: Calls {{ with $labels.team }}of team {{ . }} {{ end }}in pool {{ $labels.pool }} wait {{ $value | humanizeDuration }} on average.
           action: The status page shows which limit they wait for. Raise it, or give the team a greater weight or a min.
-          runbook_url: docs/guides/monitoring.md#ldpaimdcallswaitlong
+          runbook_url: docs/monitoring.md#ldpaimdcallswaitlong
       - alert: LdpAimdTeamHasNoAgent
         expr: pool_team:ldp_aimd_team_members:max == 0 and max_over_time(pool_team:ldp_aimd_team_members:max[1d]) > 0
         for: 5m
@@ -237,7 +237,7 @@ groups:
         annotations:
           summary: Team {{ $labels.team }} has lost all its agents in pool {{ $labels.pool }}, so its calls can't be granted.
           action: Read the logs of its agents or of the gateway. If the team only runs now and then, silence this for it.
-          runbook_url: docs/guides/monitoring.md#ldpaimdteamhasnoagent
+          runbook_url: docs/monitoring.md#ldpaimdteamhasnoagent
       # A call waits in all its pools at once, so it is no fault if another of them is busy.
       - alert: LdpAimdCallsWaitWhileQuotaIsUnused
         expr: |
@@ -252,7 +252,7 @@ groups:
         annotations:
           summary: Calls of {{ $labels.agent }} wait, though under half of pool {{ $labels.pool }} is used.
           action: The agent's /v1/status says why. Raise its max, or the pool's burst if its calls come in bunches.
-          runbook_url: docs/guides/monitoring.md#ldpaimdcallswaitwhilequotaisunused
+          runbook_url: docs/monitoring.md#ldpaimdcallswaitwhilequotaisunused
       - alert: LdpAimdReloadFailed
         expr: ldp_aimd_last_reload_successful == 0
         for: 2m
@@ -260,7 +260,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} runs on earlier settings, and would not start again with the files it has."
           action: Fix the file that the log's "reload failed" line names, before anything restarts.
-          runbook_url: docs/guides/monitoring.md#ldpaimdreloadfailed
+          runbook_url: docs/monitoring.md#ldpaimdreloadfailed
       - alert: LdpAimdBudgetNearlySpent
         expr: agent:ldp_aimd_agent_epsilon_remaining_per_budget:ratio < 0.1
         for: 5m
@@ -268,4 +268,4 @@ groups:
         annotations:
           summary: Agent {{ $labels.agent }} of pool {{ $labels.pool }} has under a tenth of its privacy budget left.
           action: Once spent, it cannot follow a change of its cost. Accept that, raise epsilon or set renew. Keep the ledger.
-          runbook_url: docs/guides/monitoring.md#ldpaimdbudgetnearlyspent
+          runbook_url: docs/monitoring.md#ldpaimdbudgetnearlyspent

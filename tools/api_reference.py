@@ -13,7 +13,6 @@ import textwrap
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-DOCS = ROOT / "docs"
 MODULES = ("ldp_aimd", "ldp_aimd.httpx", "ldp_aimd.simulation")
 _SPECIAL = ("__call__",)
 _WIDTH = 100
@@ -27,8 +26,7 @@ generated gRPC stubs in `ldp_aimd.v1`. The page is generated from the docstrings
 
 
 def page_path():
-    """Returns the page's file, in whichever folder of the manual it is."""
-    return next(DOCS.rglob("api.md"), DOCS / "api.md")
+    return ROOT / "docs/api.md"
 
 
 def public():

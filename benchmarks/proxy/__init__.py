@@ -1,1 +1,1 @@
-"""The proxy against mock vendors, and beside other proxies. docs/guides/proxy.md has the figures."""
+"""The proxy against mock vendors, and beside other proxies. docs/measurements.md has the figures."""

@@ -1,4 +1,4 @@
-"""The figures of docs/guides/sites.md.
+"""The figures of docs/measurements.md.
 
 It needs the public data, and the week takes about a quarter of an hour.
 """

@@ -1,4 +1,4 @@
-# docs/guides/kubernetes.md walks through these values, and values.schema.json checks them.
+# docs/kubernetes.md walks through these values, and values.schema.json checks them.
 
 # The start of every object's name. By default it is the release's name, with "-ldp-aimd" if that lacks it.
 fullnameOverride: ""
@@ -15,7 +15,7 @@ image:
   pullSecrets: []   # names
 imagePullSecrets: []   # the same, as a pod has them
 
-# The pools, with the keys of the pools file (docs/reference/files.md). Each team gets an identity and a token.
+# The pools, with the keys of the pools file (docs/files.md). Each team gets an identity and a token.
 # Until you give one, the aggregator serves a pool named `placeholder`, which has no capacity.
 pools: {}
 #  llm:
@@ -146,7 +146,7 @@ agents: {}
 #    config: {pool: llm}
 
 agentDefaults:
-  # The keys of the agent file (docs/reference/files.md), which the chart keeps in a Secret. It adds `team` and the paths
+  # The keys of the agent file (docs/files.md), which the chart keeps in a Secret. It adds `team` and the paths
   # of the secrets. If this release has the aggregator, it also adds `aggregator`, and `pool` for a team that is in only one.
   # For a pool without teams, give any `name`. The chart then adds no `team`, and each agent joins under the name of its pod.
   config: {}

@@ -17,7 +17,7 @@ def cluster(tmp_path_factory):
 
 
 def pytest_terminal_summary(terminalreporter):
-    """Print what each event cost, which docs/guides/kubernetes.md quotes."""
+    """Print what each event cost, which docs/measurements.md quotes."""
     for report in terminalreporter.getreports("passed") + terminalreporter.getreports("failed"):
         for name, figure in report.user_properties:
             if name == "cost":

@@ -1,4 +1,4 @@
-"""The values and commands of docs/guides/kubernetes.md, as they are written."""
+"""The values and commands of docs/kubernetes.md, as they are written."""
 
 import re
 
@@ -16,7 +16,7 @@ from tests.support.scenarios import ROOT
 
 def test_a_reader_installs_the_chart_and_both_teams_make_calls(cluster, tmp_path, monkeypatch):
     (tmp_path / "k8s").symlink_to(ROOT / "k8s")
-    text = (ROOT / "docs/guides/kubernetes.md").read_text().partition("\n## Going to production")[0]
+    text = (ROOT / "docs/kubernetes.md").read_text().partition("\n## Going to production")[0]
     vendor = LlmVendor()
     vendor.address = f"{GATEWAY}:7080"  # where the pods can reach it
     text = text.replace("https://api.openai.com", f"http://{vendor.address}").replace("YOUR-KEY", "dummy")

@@ -211,15 +211,15 @@ def the_panels_of_a_saturated_pool_agree_with_its_callers(site):
 
 
 def the_manual_lists_exactly_what_there_is(site):
-    manual = (ROOT / "docs/guides/monitoring.md").read_text()
-    names = {rule.get("record") or rule["alert"] for rule in RULES}
+    manual = (ROOT / "docs/monitoring.md").read_text()
+    names = {rule["alert"] for rule in RULES if "alert" in rule}
     for service in site.root, site.agents[0]:
         names |= set(re.findall(r"^# TYPE (ldp_aimd_\w+)", service.get("/metrics")[1], re.MULTILINE))
-    # The proxy's have a table on its own page, and the client library adds those that end in _created.
+    # Only a proxy exports the proxy's, and the client library adds those that end in _created.
     names = {
         name for name in names if not name.startswith("ldp_aimd_proxy_") and not name.endswith("_created")
     }
-    assert set(re.findall(r"^\| `([\w:]+)` \|", manual, re.MULTILINE)) == names
+    assert set(re.findall(r"^\| `(ldp_aimd_(?!proxy_)\w+|Ldp\w+)` \|", manual, re.MULTILINE)) == names
 
 
 def promtool_remarks_only_on_bits(site):

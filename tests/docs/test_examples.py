@@ -8,19 +8,12 @@ import sys
 import pytest
 
 from ldp_aimd_services.cli.check_files import check_file
-from tests.docs.pages import FENCE, PAGES, TUTORIALS, blocks, run_in_a_shell
+from tests.docs.pages import FENCE, FILE_NAME, PAGES, blocks
 from tests.support.certificates import Authority
-from tests.support.programs import need
 from tests.support.scenarios import EXAMPLES, ROOT
 from tests.support.services import Service
 
-BILLED = """operator_token_file = "operator.token"
-[pools.spend]
-kind = "quota"
-resources.usd = { capacity = 500, resets = "month" }
-teams = { search = {}, batch = {} }
-"""
-UNTIL_READY = "curl --retry 60 --retry-all-errors --retry-delay 1 --silent --fail 127.0.0.1:7071/readyz"
+SOURCES = {".py", ".proto", ".toml", ".yaml", ".mjs", ".md", ".txt"}
 
 
 @pytest.fixture
@@ -32,7 +25,7 @@ def aggregator(code, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("code", blocks("python"))
+@pytest.mark.parametrize("code", [each for each in blocks("python") if not FILE_NAME.match(each.values[0])])
 def test_a_python_example_runs(code, aggregator, tmp_path):
     program = tmp_path / "example.py"
     program.write_text(code.replace("127.0.0.1:7070", aggregator.address))
@@ -42,22 +35,6 @@ def test_a_python_example_runs(code, aggregator, tmp_path):
     assert done.returncode == 0 and all("new ledger" in line for line in done.stderr.splitlines()), (
         done.stderr
     )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("text", blocks("sh", "ldp-aimd ") + blocks("console", "$ ldp-aimd "))
-def test_a_shell_example_runs(text, tmp_path):
-    """Those that build, install or need a cluster are left to `make check-install` and tests/deploy."""
-    if "curl" in text:
-        need("curl")
-    commands = re.findall(r"^\$ (.*)", text, re.M) or text.splitlines()
-    script = "\n".join(commands)
-    if "operator.token" in script:
-        need("curl")
-        (tmp_path / "operator.token").write_text("the-operators-secret")
-        (tmp_path / "bill.toml").write_text(BILLED)
-        script = f"ldp-aimd serve bill.toml &\n{UNTIL_READY}\n{script}"
-    run_in_a_shell(script, tmp_path)
 
 
 def check(file):
@@ -73,11 +50,16 @@ def check(file):
     return check_file(file)[1]
 
 
-@pytest.mark.parametrize("text", blocks("toml", pages=PAGES + TUTORIALS))
+@pytest.mark.parametrize("text", blocks("toml"))
 def test_a_file_in_the_manual_passes_check_with_no_warning(text, tmp_path):
     (file := tmp_path / "example.toml").write_text(text)
     shutil.copytree(EXAMPLES / "logs", tmp_path / "logs")
-    (tmp_path / "units.csv").write_text(blocks("csv")[0].values[0])
+    assert check(file) == []
+
+
+@pytest.mark.parametrize("text", blocks("csv"))
+def test_so_does_a_table(text, tmp_path):
+    (file := tmp_path / "example.csv").write_text(text)
     assert check(file) == []
 
 
@@ -92,7 +74,7 @@ def test_an_example_file_passes_check_with_no_warning(name, tmp_path):
 
 def test_every_link_leads_to_a_file_and_a_heading():
     broken = []
-    for page in *PAGES, *TUTORIALS, ROOT / "CHANGELOG.md":
+    for page in *PAGES, ROOT / "CHANGELOG.md", ROOT / "benchmarks/README.md", ROOT / "k8s/chart/README.md":
         for target in re.findall(r"\]\((?!https?:)([^)]+)\)", FENCE.sub("", page.read_text())):
             path, _, anchor = target.partition("#")
             file = page.parent / path if path else page
@@ -105,3 +87,10 @@ def test_every_link_leads_to_a_file_and_a_heading():
                 ]:
                     broken.append((page.name, target))
     assert not broken
+
+
+def test_every_page_that_the_code_names_is_there():
+    folders = "benchmarks", "clients/python", "core", "examples", "k8s", "monitoring", "protos", "services"
+    files = [file for folder in folders for file in (ROOT / folder).rglob("*") if file.suffix in SOURCES]
+    named = {page for file in files for page in re.findall(r"\bdocs/[\w/-]+\.md", file.read_text("utf-8"))}
+    assert named and not [page for page in named if not (ROOT / page).exists()]

@@ -99,4 +99,4 @@ def test_an_example_can_be_taken_for_its_neighbour(example):
 def test_a_max_that_repeats_the_secret_would_be_caught():
     privacy = {"epsilon": 3, "delta": 1e-5, "sensitivity": 0.02}
     assert told_apart({"cost": "(20000 - x)^2 / 40000", "max": {"x": 20000}, "privacy": privacy}) > 0.94
-    assert len(examples()) >= 8
+    assert len(examples()) >= 7

@@ -1,4 +1,4 @@
-"""The OCPP example's controller, over real websockets and a real aggregator. The tutorial runs its demo."""
+"""The OCPP example's controller, over real websockets and a real aggregator. tests/docs runs its demo."""
 
 import asyncio
 import contextlib

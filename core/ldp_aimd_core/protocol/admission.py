@@ -25,7 +25,7 @@ def check_features(understood: frozenset[Feature], params: PoolParams) -> None:
         features = " and ".join(
             f"FEATURE_{each.upper()}, for {_NEEDED_FOR[each]}" for each in sorted(missing)
         )
-        message = f"this member does not implement {features}; docs/reference/member.md says what that takes"
+        message = f"this member does not implement {features}; docs/protocol.md says what that takes"
         raise MemberError(Fault.LACKS_FEATURE, message)
 
 

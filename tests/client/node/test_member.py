@@ -1,4 +1,4 @@
-"""examples/member.mjs, which follows docs/reference/member.md, in pools beside our own agent."""
+"""examples/member.mjs, which follows docs/protocol.md, in pools beside our own agent."""
 
 import json
 import shutil

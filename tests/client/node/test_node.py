@@ -109,7 +109,7 @@ def test_it_sends_the_token_that_its_file_holds_now(package, pool, tmp_path):
 
 
 def test_the_manuals_example_runs(package, pool, tmp_path):
-    example = (ROOT / "docs/guides/agent-service.md").read_text().partition("```js\n")[2].partition("```")[0]
+    example = (ROOT / "docs/agents.md").read_text().partition("```js\n")[2].partition("```")[0]
     (tmp_path / "node_modules").mkdir()
     (tmp_path / "node_modules/ldp-aimd").symlink_to(package["packed"].parent)
     with pool.sidecar(tmp_path) as sidecar:

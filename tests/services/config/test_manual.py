@@ -3,7 +3,7 @@ from pathlib import Path
 
 from ldp_aimd_core.model import limits
 
-PAGE = (Path(__file__).parents[3] / "docs/reference/files.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[3] / "docs/files.md").read_text(encoding="utf-8")
 
 
 def test_the_manual_states_every_limit():

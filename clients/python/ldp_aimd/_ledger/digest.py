@@ -1,7 +1,7 @@
 """A digest of a cost, by which a restarted agent can tell that its cost is not the one that it read.
 
 It is made from the cost's values and not from its text, so that rewriting a formula is no change. A ledger
-stores it, so docs/guides/privacy.md describes it and it must stay as it is.
+stores it, so it must stay as it is.
 """
 
 import hashlib

@@ -1,7 +1,25 @@
 """Encodes a ledger's records as JSON, in format 1, which every later release must still read.
 
-docs/guides/privacy.md describes the format. Names are spelt out here, so that renaming a field cannot change
-it.
+Names are spelt out here, so that renaming a field cannot change the format.
+
+A ledger is an SQLite database with mode 0600, `application_id` 0x4C445041 and `user_version` 1. The table
+`holder` has one `token`, which every write changes. The table `records` has a row for each agent: its `name`,
+which is empty for a single agent, a `body` of bounded size, and a `checksum`. The body has these fields:
+
+- `total` and `period` are tallies over all time, and since the last renewal. Each has a `resource`, a
+  `mechanism` and five sums over its releases. `releases` counts them, `ratios` and `squares` sum
+  sensitivity / scale and its square, and `unit_ratios` and `unit_squares` sum 1 / scale and its square. The
+  squares may be upper bounds.
+- `period_start` and `period_end` are Unix times. The start is null without `renew`.
+- `epsilon` and `delta` are the latest budget, for display. Epsilon is null in event scope.
+- `share` is the latest demand, by resource.
+- `readings` has up to 16 of [share, noisy marginal cost, variance] for each resource. Those at the same place
+  in each list were taken together.
+- `cost_digest` is SALT:HASH (digest.py), and is absent before 0.3.0.
+
+Under a factor a resource is named `log NAME` or `log weight`, and each of a formula's releases counts as 50.
+The private fleets of versions before 0.3.0 named it `sum NAME`, and each of their readings is the amount in a
+bin, the marginal cost at which the bin begins, and a variance. Their spending stays charged.
 """
 
 import json

@@ -691,7 +691,7 @@ class PoolState(google.protobuf.message.Message):
 
     @property
     def signal(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
-        """The state that the rule derives from the bits, laid out in docs/reference/member.md."""
+        """The state that the rule derives from the bits, laid out in docs/protocol.md."""
 
     @property
     def per_seconds(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:

@@ -4,7 +4,7 @@ Each bit says on which side the right price lies, and the price takes a step tha
 the bit flips, which is bisection, and grows on a long run, which finds a price that has moved. Steps are
 ratios far from zero and differences near it, so any scale, zero and negative prices are all in reach.
 
-This is version 1 of the rule and part of the wire contract: docs/reference/member.md writes it out. It
+This is version 1 of the rule and part of the wire contract: docs/protocol.md writes it out. It
 uses only arithmetic that IEEE 754 rounds exactly, so members in any language hold the same state. Do not
 reorder it.
 """
