@@ -46,8 +46,10 @@ _SWITCH_SECONDS = 0.0005
 class Service:
     """Use it on one event loop."""
 
-    def __init__(self, files: ByTeam, aggregator: str, http: Address) -> None:
-        self.registry, self._aggregator, self._http = CollectorRegistry(), aggregator, http
+    def __init__(self, files: ByTeam, aggregator: str, http: Address, https: Address | None = None) -> None:
+        """If `https` is given, it alone has the file's certificate."""
+        self.registry, self._aggregator = CollectorRegistry(), aggregator
+        self._http, self._https = http, https
         self._file = next(iter(files.values()))  # for what is the same in all
         self._guard, self._room = Guard(http.host if http.loopback else None), Room()
         self._teams: dict[str, ServedAgents] = {}
@@ -75,9 +77,11 @@ class Service:
     ) -> None:
         """Serve until `done` is resolved. If an agent fails first, raise its error."""
         addresses, guarded = [listen, self._http], insecure or self._guard.active
-        check_exposure(addresses, guarded, "add service_token_file to the agent's file")
+        check_exposure([*addresses, self._https], guarded, "add service_token_file to the agent's file")
         table = "[service_tls]" if "" in self._teams else "[gateway.service_tls]"
-        check_encryption(addresses, insecure or mesh or bool(self._file.service_tls), table)
+        check_encryption(
+            addresses, insecure or mesh or bool(self._file.service_tls and not self._https), table
+        )
         sys.setswitchinterval(_SWITCH_SECONDS)
         async with AsyncExitStack() as stack:
             self._proxy.start()
@@ -140,7 +144,11 @@ class Service:
         HttpApi(self._teams, guard).add_to(site.app)
         self._proxy.add_to(site.app)
         stack.push_async_callback(site.stop)
-        places = [f"{'https' if context else 'http'}://{await site.start(http, context)}"]
+        places = []
+        if self._https:
+            places.append(f"https://{await site.start(self._https, context)}")
+            context = credentials = None
+        places.append(f"{'https' if context else 'http'}://{await site.start(http, context)}")
         listeners: list[HttpListener | GrpcListener] = [site]
         if listen:
             listener, agents = GrpcListener(SERVICE), self._teams[""]

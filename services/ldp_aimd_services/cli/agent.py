@@ -24,6 +24,11 @@ from ldp_aimd_services.cli.service import allow_many_files, service_options
     metavar="H:P",
     help="The proxy, the JSON API, metrics and probes.",
 )
+@click.option(
+    "--https",
+    metavar="H:P",
+    help="The same, for other machines, as a sidecar needs. Only this address then uses [service_tls].",
+)
 @service_options
 def command(
     agent: Path,
@@ -31,6 +36,7 @@ def command(
     name: str | None,
     listen: str,
     http: str,
+    https: str | None,
     insecure: bool,
     mesh: bool,
     keep_trying: bool,
@@ -52,6 +58,7 @@ def command(
 
     grpc_address = Address.parse(listen, "--listen")
     http_address = Address.parse(http, "--http")
+    https_address = Address.parse(https, "--https") if https else None
 
     def read(path: Path) -> ByTeam:
         with cost_unquoted():
@@ -64,11 +71,13 @@ def command(
     files = source.load()
     if not (address := files[""].aggregator):
         raise InputError(f'{agent}: no aggregator; add aggregator = "HOST:PORT", or pass --aggregator')
+    if https and not files[""].service_tls:
+        raise InputError(f"{agent}: --https needs a certificate; add [service_tls] with a cert and a key")
     log_to_stderr(log_format, log_level)
     allow_many_files()
 
     async def run() -> None:
-        service = Service(files, address, http_address)
+        service = Service(files, address, http_address, https_address)
         with Reloads(service.registry).following(lambda: service.apply(source.load()), source):
             await service.run(grpc_address, insecure, mesh, finish_on_signal())
 

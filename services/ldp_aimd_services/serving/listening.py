@@ -184,7 +184,9 @@ class HttpListener:
         )
 
     async def start(self, address: Address, context: ssl.SSLContext | None = None) -> Address:
-        await self._runner.setup()
+        """Serve at an address. Call it again to serve at another too."""
+        if not (earlier := len(self._runner.addresses)):
+            await self._runner.setup()
         try:
             if address.host in ("0.0.0.0", "::") and socket.has_dualstack_ipv6():
                 # Listen on IPv4 and IPv6, as gRPC does, because a cluster may probe over either.
@@ -194,7 +196,7 @@ class HttpListener:
                 await web.TCPSite(self._runner, address.host, address.port, ssl_context=context).start()
         except OSError as error:
             raise InputError(f"cannot listen on {address}: {os.strerror(error.errno or 0).lower()}") from None
-        return Address(address.host, self._runner.addresses[0][1])
+        return Address(address.host, self._runner.addresses[earlier][1])
 
     async def stop_accepting(self) -> None:
         """Close the port. An open connection is still served, and is closed after its next answer."""

@@ -9,13 +9,14 @@ import subprocess
 import sys
 import urllib.request
 
+import httpx2
 import pytest
 from pytest import approx
 
 from ldp_aimd import AgentClient, AsyncAgentClient, InputError, RefusedError, Tls
 from tests.support.certificates import Authority
 from tests.support.programs import need
-from tests.support.services import Service, free_address, until
+from tests.support.services import Service, cli, free_address, get, until
 
 pytestmark = pytest.mark.slow
 
@@ -152,6 +153,24 @@ def test_both_ports_speak_tls_and_follow_a_new_certificate(quota, tmp_path):
             assert opener.open(f"https://{service.http}/healthz", timeout=30).status == 200
         with AgentClient(service.address, tls=Tls(ca=second.file)) as client, pytest.raises(RefusedError):
             client.acquire({"x": 1}, timeout=30)
+
+
+def test_a_sidecar_speaks_tls_to_the_network_and_plainly_to_its_program(quota, tmp_path):
+    (tmp_path / "token").write_text("t")
+    (authority := Authority(tmp_path, "authority")).issue("agent", "127.0.0.1")
+    bare, outside = {"cost": None, "weight": 1, "service_token_file": "token"}, free_address()
+    assert "add [service_tls]" in cli("agent", quota.file(tmp_path, **bare), "--https", outside).stderr
+    file = quota.file(tmp_path, '[service_tls]\ncert = "agent.crt"\nkey = "agent.key"\n', **bare)
+    assert "in the clear" in cli("agent", file, "--https", outside, "--http=0.0.0.0:0").stderr
+    with SecureService("agent", file, "--https", outside) as service:
+        with AgentClient(service.address, token_file=tmp_path / "token") as client:
+            assert client.acquire({"x": 1}, timeout=30)
+        assert service.get("/metrics", "t")[0] == 200
+        assert get(f"http://{outside}/healthz")[0] is None
+        trust = ssl.create_default_context(cafile=authority.file)
+        with httpx2.Client(base_url=f"https://{outside}", verify=trust, trust_env=False, timeout=30) as far:
+            assert far.get("/metrics").status_code == 401
+            assert far.get("/metrics", headers={"Authorization": "Bearer t"}).status_code == 200
 
 
 class SecureService(Service):
