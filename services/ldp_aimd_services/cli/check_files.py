@@ -9,7 +9,7 @@ from ldp_aimd_core.model.error_text import at
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.limits import LARGEST_QUANTITY
 from ldp_aimd_services.agent.served import cost_unquoted
-from ldp_aimd_services.aggregator.settings import Settings, Source
+from ldp_aimd_services.aggregator.settings import Settings, Source, check_no_budget_is_divided
 from ldp_aimd_services.config import AgentFile, ServerTls, read_agent, read_pools
 from ldp_aimd_services.config.agent import AGENT_KEYS
 from ldp_aimd_services.config.scenario import read_scenario
@@ -42,6 +42,11 @@ def check_file(path: Path) -> tuple[str, list[str], AgentFile | Settings | None]
     settings = (
         Settings(file) if warnings else Source(path).load()
     )  # which compares the tokens with each other
+    if not settings.authenticates:
+        try:
+            check_no_budget_is_divided(file)
+        except InputError as error:  # only a warning, since the service may be given --insecure
+            warnings.append(str(error))
     return "pools file", warnings, settings
 
 

@@ -51,12 +51,13 @@ def remote_options(token: str = "With a token from operator_token_file.") -> Cal
         @click.option("--tls-ca", "ca", metavar="FILE", help="Connect with TLS, and trust this authority.")
         @click.option("--tls-cert", "cert", metavar="FILE", help="With --tls-key, for mutual TLS.")
         @click.option("--tls-key", "key", metavar="FILE")
+        @click.option("--tls-name", "server_name", metavar="NAME", help="In its certificate, for a tunnel.")
         @functools.wraps(command)
         def with_remote(aggregator: str, token_file: str | None, **others: Any) -> None:
             from ldp_aimd._wire.credentials import Tls
 
-            files = {name: others.pop(name) for name in ("ca", "cert", "key")}
-            tls = Tls(**files) if any(files.values()) else None
+            given = {name: others.pop(name) for name in ("ca", "cert", "key", "server_name")}
+            tls = Tls(**given) if any(given.values()) else None
             command(remote=Remote(aggregator, token_file, tls), **others)
 
         return with_remote

@@ -32,6 +32,12 @@ def test_a_file_for_another_machine_is_valid_and_its_missing_folder_is_noted(tmp
     assert result.exit_code == 0 and "no folder /etc/ldp-aimd/tokens here" in result.stderr
 
 
+def test_a_cap_that_serve_would_refuse_for_want_of_tokens_is_noted(tmp_path):
+    extra = 'resources.usd = { capacity = 9, resets = "month" }\nteams.a.max = { usd = 1 }\n'
+    result = check(pool_file(tmp_path, kind="quota", extra=extra))
+    assert result.exit_code == 0 and "give each team a token" in result.stderr
+
+
 @pytest.mark.slow
 def test_every_bad_file_is_named_and_the_status_is_2(tmp_path):
     (tmp_path / "typo.toml").write_text('[pools.p]\nkind = "quota"\nresources.x = { capcity = 1 }')
