@@ -214,7 +214,9 @@ def test_retry_after_says_when_to_come_back(tmp_path, vendor, cause):
         ("reserved", "\nreserved.a = { tokens = 5000 }", 30, 200),
     ],
 )
-def test_without_a_leader_it_is_ready_only_while_it_can_serve(tmp_path, vendor, on_expiry, reserve, calls, ready):
+def test_without_a_leader_it_is_ready_only_while_it_can_serve(
+    tmp_path, vendor, on_expiry, reserve, calls, ready
+):
     with (
         aggregator(
             tmp_path, p=f'lease = "2s"\nresources.tokens = {{ capacity = 10000, burst = 10000 }}{reserve}'
