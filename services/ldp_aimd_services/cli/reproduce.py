@@ -29,7 +29,7 @@ from ldp_aimd_core.model.errors import InputError, printable
 def command(out: str, steps: int, seed: int) -> None:
     """Draw the paper's results, each as a PNG with its CSV.
 
-    It takes about three minutes, and replaces the files of an earlier run.
+    It takes about a minute, and replaces the files of an earlier run.
     """
     from rich.console import Console
     from rich.progress import Progress
@@ -52,7 +52,7 @@ def command(out: str, steps: int, seed: int) -> None:
 
 
 def _folder(out: str, names: Iterable[str]) -> Path:
-    """Create the folder and check that it is writable, before minutes are spent on the runs."""
+    """Create the folder and check that it is writable, before the runs are made."""
     if not out:
         raise InputError("--out: is empty; name a folder")
     folder = Path(out)

@@ -8,6 +8,7 @@ from ldp_aimd_core.privacy.accounting import REPORT_DELTA, ratio_of
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_services.reproduce.experiment import CAPACITY, L2_SENSITIVITY, gaussian, simulation
+from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting
 from ldp_aimd_services.reproduce.table import Table
 
 EPSILONS = (1.0, 3.0, 10.0, 30.0, 100.0)
@@ -62,8 +63,8 @@ def _per_event(total: Budget, steps: int, seed: int) -> Budget:
 
     events = float(steps)
     for _ in range(_TRIALS):
-        run = simulation(budget(events), seed)
+        run = Lockstep([Setting(budget(events), seed)])
         run.run(steps)
         # Too many events assumed means too few seen, so going only part of the way settles sooner.
-        events *= (sum(run.pool.roster.broadcast.events) / events) ** 0.8
+        events *= (int(run.events.sum()) / events) ** 0.8
     return budget(events)

@@ -1,13 +1,14 @@
 """The runs behind the figures, and each figure's table."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import product
 from typing import Protocol, TypeVar
 
 import numpy as np
 
 from ldp_aimd_core.model.arrays import Floats
-from ldp_aimd_core.privacy.accounting import ratio_of
+from ldp_aimd_core.privacy.accounting import REPORT_DELTA, epsilon_of, loss_of, ratio_of
 from ldp_aimd_services.reproduce import additive, lifetime
 from ldp_aimd_services.reproduce.experiment import (
     L1_SENSITIVITY,
@@ -18,8 +19,9 @@ from ldp_aimd_services.reproduce.experiment import (
     simulation,
     with_sigmas,
 )
+from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting, scale_of
 from ldp_aimd_services.reproduce.table import Table
-from ldp_aimd_services.reproduce.trace import Trace
+from ldp_aimd_services.reproduce.trace import traces
 
 T = TypeVar("T")
 
@@ -42,20 +44,17 @@ def measure(steps: int, seed: int, track: Track) -> dict[str, Table]:
     """Makes all the runs, and returns each figure's table by the figure's name."""
     noises = {_label(sigmas): with_sigmas(sigmas) if any(sigmas) else None for sigmas in _SIGMAS}
     noises["Laplace 59, 63.4"] = LAPLACE
-    *gaussians, laplace = (
-        Trace(label, noises[label], steps, seed) for label in track(list(noises), description="Long runs")
-    )
+    short, budgets = min(steps, _SWEEP_STEPS), list(product(_DELTAS, _EPSILONS))
+    sweep = Lockstep([Setting(gaussian(epsilon, delta), seed) for delta, epsilon in budgets])
+    with _shown(track, "Long runs"):
+        *gaussians, laplace = traces(noises, steps, seed)
+    with _shown(track, "Epsilon and delta"):
+        sweep.run(short)
+    with _shown(track, "Additive noise"):
+        increases = additive.errors(short, seed)
     by_sigmas = dict(zip(_SIGMAS, gaussians, strict=True))
     shares = [by_sigmas[sigmas].shares() for sigmas in _PAPERS_SIGMAS]
-    short = min(steps, _SWEEP_STEPS)
-    sweep = {
-        (delta, epsilon): _average_at(epsilon, delta, short, seed)
-        for delta, epsilon in track(list(product(_DELTAS, _EPSILONS)), description="Epsilon and delta")
-    }
-    increases = [
-        additive.errors(*setting, short, seed)
-        for setting in track(additive.SETTINGS, description="Additive noise")
-    ]
+    ends = zip(budgets, sweep.averages, sweep.events.sum(axis=1).tolist(), strict=True)
     gaps = [
         lifetime.cost_gaps(epsilon, min(steps, _LIFETIME_STEPS), seed)
         for epsilon in track(lifetime.EPSILONS, description="Lifetime epsilon")
@@ -68,14 +67,22 @@ def measure(steps: int, seed: int, track: Track) -> dict[str, Table]:
         "cost-ratio-sigma": _ratios_by_sigma(
             {sigmas: run.average for sigmas, run in by_sigmas.items()}, steps
         ),
-        "cost-ratio-epsilon-delta": Table.of([_ratio_at(*key, short, *run) for key, run in sweep.items()]),
-        "cost-ratio-by-resource": _ratios_by_budget({key: run[0] for key, run in sweep.items()}, short),
+        "cost-ratio-epsilon-delta": Table.of(
+            [_ratio_at(*key, short, last, events) for key, last, events in ends]
+        ),
+        "cost-ratio-by-resource": _ratios_by_budget(dict(zip(budgets, sweep.averages, strict=True)), short),
         "sensitivity-l1": laplace.sensitivity(L1_SENSITIVITY),
         "laplace": laplace.shares(),
         "communication-cost": laplace.communication(),
-        "additive-noise": Table.of(increases),
+        "additive-noise": increases,
         "lifetime-epsilon": Table.of(gaps),
     }
+
+
+@contextmanager
+def _shown(track: Track, description: str) -> Iterator[None]:
+    for _ in track([description], description=description):
+        yield
 
 
 def _label(sigmas: tuple[float, float]) -> str:
@@ -108,20 +115,14 @@ def _ratios_by_budget(averages: dict[tuple[float, float], Floats], steps: int) -
     )
 
 
-def _average_at(epsilon: float, delta: float, steps: int, seed: int) -> tuple[Floats, float]:
-    """Returns the averages at the end of a run, and the total epsilon that it spent."""
-    run = simulation(gaussian(epsilon, delta), seed)
-    run.run(steps)
-    return run.average, run.epsilon_spent.max()
-
-
-def _ratio_at(delta: float, epsilon: float, steps: int, average: Floats, spent: float) -> Table:
-    scorer, ratio = simulation(None, 0).scorer, ratio_of(gaussian(epsilon, delta), len(RESOURCES))
+def _ratio_at(delta: float, epsilon: float, steps: int, average: Floats, events: int) -> Table:
+    scorer, budget = simulation(None, 0).scorer, gaussian(epsilon, delta)
+    loss = loss_of(budget.mechanism, ratio_of(budget, len(RESOURCES)), events)
     return Table(
         delta=delta,
         epsilon=epsilon,
-        **{f"sigma_{name}": L2_SENSITIVITY[name] / ratio for name in RESOURCES},
+        **{f"sigma_{name}": scale_of(budget, name) for name in RESOURCES},
         steps=steps,
-        total_epsilon=spent,
+        total_epsilon=epsilon_of(loss, REPORT_DELTA),
         cost_ratio=scorer.costs.value(average).sum() / scorer.optimum.cost,
     )

@@ -1,4 +1,6 @@
-"""One run of the paper's AIMD, watched at every step, and the tables that follow it over time."""
+"""Runs of the paper's AIMD, watched at every step, and the tables that follow one over time."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -6,6 +8,7 @@ from ldp_aimd_core.costs.batch import Costs
 from ldp_aimd_core.model.arrays import Floats, Ints
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_services.reproduce.experiment import COSTS, RESOURCES, simulation
+from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting
 from ldp_aimd_services.reproduce.table import Table
 
 # The paper leaves "the initial few" derivatives out of its largest sensitivity.
@@ -15,18 +18,12 @@ SKIPPED_EVENTS = 5
 class Trace:
     """One run's state at each step."""
 
-    def __init__(self, noise: str, privacy: Budget | None, steps: int, seed: int) -> None:
-        run = simulation(privacy, seed)
-        self._noise, self._scorer = noise, run.scorer
-        # Row k is the state after k steps.
-        self._averages = np.zeros((steps + 1, *run.average.shape))
-        self._counts = np.zeros((steps + 1, 1 + len(RESOURCES)), dtype=np.intp)  # bits, then events
-        for step in range(1, steps + 1):
-            run.run(1)
-            self._averages[step] = run.average
-            self._counts[step] = run.pool.roster.broadcast.broadcast_bits, *run.pool.roster.broadcast.events
-        self._steps = _samples(steps)
-        self.average = self._averages[-1]
+    def __init__(self, noise: str, averages: Floats, events: Ints) -> None:
+        """Row k of each array is the state after k steps."""
+        self._noise, self._scorer = noise, simulation(None, 0).scorer
+        self._averages, self._events = averages, events
+        self._steps = _samples(len(events) - 1)
+        self.average = averages[-1]
 
     def shares(self) -> Table:
         averages, best = self._averages[self._steps], self._scorer.optimum
@@ -49,7 +46,7 @@ class Trace:
         moves = np.abs(np.diff(_derivatives(self._averages), axis=0)).max(axis=1)
         parts = []
         for column, resource in enumerate(RESOURCES):
-            at_events = moves[np.diff(self._counts[:, 1 + column]) > 0, column][SKIPPED_EVENTS:]
+            at_events = moves[np.diff(self._events[:, column]) > 0, column][SKIPPED_EVENTS:]
             rows = _samples(len(at_events)) - 1
             part = Table(
                 noise=self._noise,
@@ -63,9 +60,20 @@ class Trace:
         return Table.of(parts)
 
     def communication(self) -> Table:
-        bits, *events = self._counts[self._steps].T
+        events, bits = self._events[self._steps].T, self._steps * len(RESOURCES)
         by_resource = {f"events_{name}": count for name, count in zip(RESOURCES, events, strict=True)}
         return Table(step=self._steps, **by_resource, events=sum(events), broadcast_bits=bits)
+
+
+def traces(noises: Mapping[str, Budget | None], steps: int, seed: int) -> list[Trace]:
+    """Makes a run with each noise, which is given by its label."""
+    runs = Lockstep([Setting(privacy, seed) for privacy in noises.values()])
+    averages = np.zeros((steps + 1, *runs.averages.shape))
+    events = np.zeros((steps + 1, *runs.events.shape), dtype=np.intp)
+    for step in range(1, steps + 1):
+        runs.run(1)
+        averages[step], events[step] = runs.averages, runs.events
+    return [Trace(label, averages[:, run], events[:, run]) for run, label in enumerate(noises)]
 
 
 def _samples(last: int) -> Ints:

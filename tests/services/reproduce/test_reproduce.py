@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from ldp_aimd_services.reproduce import additive
-from ldp_aimd_services.reproduce.experiment import L2_SENSITIVITY, gaussian, simulation, with_sigmas
-from ldp_aimd_services.reproduce.trace import SKIPPED_EVENTS, Trace
+from ldp_aimd_services.reproduce.experiment import L2_SENSITIVITY, LAPLACE, gaussian, simulation, with_sigmas
+from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting
+from ldp_aimd_services.reproduce.trace import SKIPPED_EVENTS, traces
 from tests.support.services import COMMAND, cli
 
 pytestmark = pytest.mark.slow
@@ -124,13 +124,22 @@ def test_without_additive_noise_the_run_is_the_papers(finished):
     assert plain == pytest.approx(run.scorer.score(run.average).misplaced, rel=1e-6) != noisy
 
 
+def test_runs_in_lockstep_end_exactly_as_each_does_in_the_simulator():
+    settings = [Setting(None, 0), Setting(LAPLACE, 1), Setting(gaussian(), 1), Setting(gaussian(0.02), 2)]
+    (runs := Lockstep(settings)).run(STEPS)
+    for (privacy, seed, _), average, events in zip(settings, runs.averages, runs.events, strict=True):
+        (alone := simulation(privacy, seed)).run(STEPS)
+        assert np.array_equal(average, alone.average)
+        assert events.tolist() == alone.pool.roster.broadcast.events
+
+
 def test_an_increase_is_alpha_plus_noise_of_the_stated_size():
-    run = additive.simulation(0.2, None, 1)
+    run = Lockstep([Setting(None, 1, 0.2)])
     run.run(1)
     demands = []
     for _ in range(50):  # the first capacity event is later
         run.run(1)
-        demands.append(run.demand.copy())
+        demands.append(run.demands[0].copy())
     increases = np.diff(demands, axis=0) / [0.01, 0.0125]
     assert (increases.mean(), increases.std()) == pytest.approx((1, 0.2), abs=0.03)
 
@@ -172,7 +181,7 @@ def test_the_sensitivity_is_what_a_plain_loop_finds():
         if run.pool.roster.broadcast.events[1] == len(seen):
             seen.append(run.scorer.costs.marginal(run.average)[:, 1].copy())
     moves = [-math.inf, *np.abs(np.diff(seen, axis=0)).max(axis=1)]
-    table = dict(Trace("", gaussian(), STEPS, 3).sensitivity(L2_SENSITIVITY).by("resource"))["r2"]
+    table = dict(traces({"": gaussian()}, STEPS, 3)[0].sensitivity(L2_SENSITIVITY).by("resource"))["r2"]
     assert table["sensitivity"] == pytest.approx([moves[event] for event in table["event"]])
     assert table["largest_so_far"][-1] == pytest.approx(max(moves[SKIPPED_EVENTS + 1 :]))
 

@@ -7,6 +7,8 @@
 The only addition is that the result is clipped to the agent's bounds.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from ldp_aimd_core.model.arrays import Bools, Floats, Marginal, Rows
@@ -25,13 +27,13 @@ class Average(Rows):
         self._count = np.ones_like(self.value)
 
     def add(self, demand: Floats, bits: Bools) -> None:
-        for column, bit in enumerate(bits.tolist()):
-            if bit:
-                value, count = self.value[:, column], self._count[:, column]
-                count += 1.0
-                change = demand[:, column] - value
-                change /= count
-                value += change
+        if span := _span(bits):
+            value, count = self.value[:, span], self._count[:, span]
+            count += bits[span]
+            change = demand[:, span] - value
+            change /= count
+            change *= bits[span]
+            value += change
 
 
 class AimdDemands(Demands):
@@ -52,25 +54,31 @@ class AimdDemands(Demands):
         high: Floats,
         marginal: Marginal,
     ) -> None:
-        events, m = bits.tolist(), len(bits)
-        if any(events):
-            self.average.add(self.demand, bits)
-            marginals = marginal(self.average.value, bits)
-        self.demand = self.demand.copy(order="F")
-        for column in range(m):
-            alpha, beta, gamma = params.constants[column::m]
-            demand = self.demand[:, column]
-            if events[column]:
-                # The 1e-300 keeps 0 / 0 from an agent that has asked for nothing yet.
-                average = self.average.value[:, column] + 1e-300
-                factor = np.abs(marginals[:, column], out=marginals[:, column])
-                factor *= gamma
-                np.minimum(factor, average, out=factor)
-                factor /= average
-                factor *= beta - 1.0
-                factor += 1.0
-                demand *= factor
-            else:
-                demand += alpha
+        alpha, beta, gamma = _constants(params.constants)
+        before, self.demand = self.demand, self.demand + alpha * ~bits
+        if span := _span(bits):
+            self.average.add(before, bits)
+            # The 1e-300 keeps 0 / 0 from an agent that has asked for nothing yet.
+            average = self.average.value[:, span] + 1e-300
+            factor = marginal(self.average.value, bits)[:, span]
+            factor[:, ~bits[span]] = 0.0
+            np.abs(factor, out=factor)
+            factor *= gamma[span]
+            np.minimum(factor, average, out=factor)
+            factor /= average
+            factor *= beta[span] - 1.0
+            factor += 1.0
+            self.demand[:, span] *= factor
         np.maximum(self.demand, low, out=self.demand)
         np.minimum(self.demand, high, out=self.demand)
+
+
+def _span(bits: Bools) -> slice | None:
+    """Return the columns from the first 1 bit to the last. A slice saves copying them."""
+    flags = bits.tobytes()
+    return slice(flags.index(1), flags.rindex(1) + 1) if 1 in flags else None
+
+
+@lru_cache(64)
+def _constants(constants: tuple[float, ...]) -> tuple[Floats, ...]:
+    return tuple(np.reshape(constants, (3, -1)))

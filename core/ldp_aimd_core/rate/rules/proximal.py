@@ -4,8 +4,9 @@
 
 The excess rises at least as steeply as the proximal term, which gives a bracket without a search. Between two
 steps of a settled pool the excess is almost linear, so one secant step for all resources at once is nearly
-always enough. Where it is not, because a cost bends or couples resources, coordinate descent solves for one
-resource at a time. That is slow when resources are tightly coupled, so a line search finishes the job.
+always enough, and a second one where resources are loosely coupled. Failing that, coordinate descent
+solves for one resource at a time. That is slow when resources are tightly coupled, so a line search finishes
+the job.
 """
 
 from collections.abc import Callable
@@ -41,7 +42,12 @@ class ProximalStep:
         start = clip(start, self.low, self.high)
         # A step that overflows ends at a bound, and a secant that is not a number is never chosen.
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            shares, solved = self._secant(start)
+            shares, solved, enough = self._secant(start)
+            if np.count_nonzero(solved) < solved.size:
+                first = solved.all(axis=1, keepdims=True)
+                again, solved, _ = self._secant(shares, enough)
+                np.copyto(shares, again, where=~first)
+                solved |= first
             if np.count_nonzero(solved) < solved.size:
                 rows = np.flatnonzero(~solved.all(axis=1))
                 shares[rows] = start[rows]
@@ -60,8 +66,11 @@ class ProximalStep:
         excess += proximal
         return excess
 
-    def _secant(self, start: Floats) -> tuple[Floats, Bools]:
-        """Take one secant step. Return the shares, and where a third evaluation confirms them."""
+    def _secant(self, start: Floats, enough: Floats | None = None) -> tuple[Floats, Bools, Floats]:
+        """Take one secant step. Return the shares, and where a third evaluation confirms them.
+
+        Last comes the excess that is small `enough`, which a second step takes over from the first.
+        """
         at_start = self._excess(start)
         reach = start - 2 * at_start / self.stiffness
         far = clip(reach, self.low, self.high)
@@ -71,15 +80,15 @@ class ProximalStep:
         shares = np.where(crossed, start + (far - start) / (1 - at_far), far)
         shares = clip(shares, self.low, self.high)
         held = (far != reach) > crossed  # by a bound
-        del reach, far  # each is 16 MB for a million agents
 
         grain = start * GRAIN
         tiny = np.abs(shares - start) <= grain
         probe = clip(np.where(tiny, start - np.copysign(grain, at_start), shares), self.low, self.high)
-        del grain
-        left = self._excess(probe) / at_start
-        solved = np.where(tiny, left <= 0, np.abs(left) <= TOLERANCE * np.minimum(-at_far, 1))
-        return shares, solved | held | (at_start == 0)
+        left = self._excess(probe)
+        if enough is None:
+            enough = TOLERANCE * np.minimum(-at_far, 1) * np.abs(at_start)
+        solved = np.where(tiny, left / at_start <= 0, np.abs(left) <= enough)
+        return shares, solved | held | (at_start == 0), enough
 
     def _sweep(self, shares: Floats, rows: Ints) -> None:
         for column in range(shares.shape[1]):

@@ -1,0 +1,103 @@
+"""Many runs of the paper's AIMD at once, each with the result that the simulator gives for it alone.
+
+A step of six agents takes hardly longer than its calls into NumPy. No cost couples the resources, so the runs
+go side by side, as the resources of one pool, and share those calls.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ldp_aimd_core.costs.batch import Costs
+from ldp_aimd_core.model.arrays import Bools, Floats, Ints, clip, total
+from ldp_aimd_core.privacy.accounting import ratio_of
+from ldp_aimd_core.privacy.budget import Budget, sensitivity_of
+from ldp_aimd_core.rate.rules import RULES
+from ldp_aimd_core.rate.rules.aimd import AimdDemands
+from ldp_aimd_core.simulation.noise import SeededNoise
+from ldp_aimd_services.reproduce.experiment import COSTS, RESOURCES, scenario
+
+
+class Setting(NamedTuple):
+    """One run's noise."""
+
+    privacy: Budget | None
+    seed: int
+    increase: float = 0.0  # the sigma of noise on each increase, in multiples of alpha
+
+
+class Lockstep:
+    """The runs. The pool's columns are the first resource of every run, and then the second."""
+
+    def __init__(self, settings: Sequence[Setting]) -> None:
+        one, runs = scenario(None).pool.params, len(settings)
+        self._params = replace(one, constants=tuple(np.repeat(one.constants, runs).tolist()))
+        self._price_state = RULES["paper"].price_state(one)
+        self._capacity = np.repeat(one.capacity, runs)
+        self._costs = Costs(list(COSTS.values()) * runs, RESOURCES)
+        self._low = np.zeros((len(COSTS), len(self._capacity)), order="F")
+        self._high = self._low + self._capacity
+        self._demands = AimdDemands(self._params, self._low)
+        self._events = np.zeros(len(self._capacity), np.intp)
+        noises = [SeededNoise(each.seed) for each in settings]
+        self._noises = {
+            column * runs + run: (noises[run], scale_of(budget, name), budget.mechanism)
+            for column, name in enumerate(RESOURCES)
+            for run, (budget, _, _) in enumerate(settings)
+            if budget
+        }
+        alphas = one.constants[: len(RESOURCES)]
+        self._increases = [
+            (slice(run, None, runs), np.multiply(alphas, size), np.random.default_rng([seed, 1]))
+            for run, (_, seed, size) in enumerate(settings)
+            if size
+        ]
+        self.steps = 0
+
+    @property
+    def demands(self) -> Floats:
+        """By run, agent and resource."""
+        return _by_run(self._demands.demand)
+
+    @property
+    def averages(self) -> Floats:
+        return _by_run(self._demands.average.value)
+
+    @property
+    def events(self) -> Ints:
+        """The capacity events so far, by run and resource."""
+        return self._events.reshape(len(RESOURCES), -1).T
+
+    def run(self, steps: int) -> None:
+        demands = self._demands
+        for _ in range(steps):
+            bits = self._capacity <= total(demands.demand)
+            self._events += bits
+            demands.move(bits, self._price_state, self._params, self._low, self._high, self._marginal)
+            if self._increases:
+                noise = np.zeros_like(demands.demand)
+                for columns, sigmas, rng in self._increases:
+                    noise[:, columns] = sigmas * rng.standard_normal((len(COSTS), len(RESOURCES)))
+                demands.demand = clip(demands.demand + noise * ~bits, self._low, self._high)
+        self.steps += steps
+
+    def _marginal(self, shares: Floats, columns: Bools | None = None) -> Floats:
+        assert columns is not None
+        values = self._costs.marginal(shares.reshape(-1, len(RESOURCES), order="F"))
+        values = values.reshape(shares.shape, order="F")
+        for column in columns.nonzero()[0].tolist():
+            if column in self._noises:
+                noise, scale, mechanism = self._noises[column]
+                noise.add(values[:, column], scale, mechanism)
+        return values
+
+
+def scale_of(budget: Budget, resource: str) -> float:
+    """Return the scale of the noise that a budget adds to a resource's derivative."""
+    return sensitivity_of(budget, resource) / ratio_of(budget, len(RESOURCES))
+
+
+def _by_run(values: Floats) -> Floats:
+    return values.reshape(len(COSTS), len(RESOURCES), -1).transpose(2, 0, 1)
