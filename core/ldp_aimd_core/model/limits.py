@@ -1,6 +1,7 @@
 """Limits on input. They are far above real use, and keep parsing quick and arithmetic finite."""
 
 FILE_BYTES = 32 * 2**20
+LOG_BYTES = 128 * 2**20
 FILE_NESTING = 16
 TABLE_COLUMNS = 20_000
 AGENTS = 2_000_000

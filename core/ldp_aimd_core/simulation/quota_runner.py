@@ -78,9 +78,9 @@ class QuotaRunner(Run):
     def granted(self) -> Iterable[tuple[str, str, float]]:
         """A grant is what was served since this was last called."""
         for name, replay in self.replays.items():
-            rows, self._traced[name] = replay.log[self._traced.get(name, 0) :], len(replay.log)
+            rows, self._traced[name] = replay.log(self._traced.get(name, 0)), len(replay.durations)
             for column, limit in enumerate(self.scenario.pool.limits):
-                yield name, limit.name, math.fsum(row[2 + column] for row in rows)
+                yield name, limit.name, math.fsum(rows[:, 2 + column])
 
     def _run_until(self, tick: int) -> None:
         self._advance(tick * self.scenario.pool.step_interval)

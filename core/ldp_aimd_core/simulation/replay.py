@@ -2,10 +2,14 @@
 
 import heapq
 import math
+from array import array
 from collections.abc import Callable, Sequence
 from itertools import count
 from typing import Any, Protocol
 
+import numpy as np
+
+from ldp_aimd_core.model.arrays import Floats
 from ldp_aimd_core.model.limit import Limit
 from ldp_aimd_core.simulation.scenario import Calls
 
@@ -32,14 +36,15 @@ class Replay:
         self._ends: list[tuple[float, int, Callable[[dict[str, float]], None], int]] = []
         self._rests_until = -math.inf  # when a busy agent that has met a spent limit tries again
         self.endless = calls.endless
-        self.log: list[tuple[float, ...]] = []  # of each served call: when, its wait, and its amounts
-        self.durations: list[float] = []  # of the same calls
+        self._log, self._served_at = array("d"), 0.0
+        self.durations = array("d")  # of the served calls
         self.refused = self.waiting = 0
         self.exhausted = 0  # those of the refused that met a spent limit
 
-    @property
-    def waits(self) -> list[float]:
-        return [row[1] for row in self.log]
+    def log(self, first: int = 0) -> Floats:
+        """Returns a row for each served call from the `first` on: when, its wait, and its amounts."""
+        width = 2 + len(self._names)
+        return np.frombuffer(self._log[first * width :]).reshape(-1, width)
 
     @property
     def arrives_at(self) -> float:
@@ -58,12 +63,12 @@ class Replay:
     def active_at(self) -> float:
         """When a logged call last arrived or was served."""
         came = self._calls.times[self._next - 1] if self._next else 0.0
-        return max(self._start + came, self.log[-1][0] if self.log else 0.0)
+        return max(self._start + came, self._served_at)
 
     def stop(self, now: float) -> None:
         """Makes no more calls and ends the running ones, because the agent has left."""
         self._calls, self.endless = self._calls._replace(times=self._calls.times[: self._next]), False
-        self.durations = [min(each, now - row[0]) for each, row in zip(self.durations, self.log, strict=True)]
+        self.durations = array("d", np.minimum(self.durations, now - self.log()[:, 0]))
         self.waiting, self.refused = 0, self.refused + self.waiting
         self._ends.clear()
 
@@ -81,7 +86,8 @@ class Replay:
     def take_grant(self, ticket: Any, settle: Callable[[dict[str, float]], None], now: float) -> None:
         calls, (index, arrived) = self._calls, ticket
         self.waiting -= 1
-        self.log.append((now, now - arrived, *calls.amounts[index]))
+        self._log.extend((now, now - arrived, *calls.amounts[index]))
+        self._served_at = now
         self.durations.append(calls.durations[index] if calls.durations else 0.0)
         heapq.heappush(self._ends, (now + self.durations[-1], next(self._serials), settle, index))
 

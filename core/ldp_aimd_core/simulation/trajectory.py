@@ -54,7 +54,7 @@ def _of_calls(run: QuotaRunner) -> Trajectory:
         return np.clip(np.ceil(times / interval - 1e-6).astype(np.intp) - 1, 0, run.ticks - 1)
 
     for row, name in enumerate(run.scenario.names):
-        if name in run.replays and (log := np.array(run.replays[name].log)).size:
+        if name in run.replays and (log := run.replays[name].log()).size:
             np.add.at(trajectory.grants[:, row], steps_of(log[:, 0]), log[:, 2:])
     for column, times in enumerate(run.ones):
         trajectory.bits[steps_of(np.array(times)), column] = True

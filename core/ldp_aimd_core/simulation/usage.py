@@ -13,9 +13,9 @@ class Usage:
     """The served calls of one agent, one team or the whole pool, as arrays."""
 
     def __init__(self, replays: Sequence[Replay], resources: int) -> None:
-        log = np.array([row for replay in replays for row in replay.log]).reshape(-1, 2 + resources)
+        log = np.concatenate([np.zeros((0, 2 + resources)), *(replay.log() for replay in replays)])
         self.starts, self.waits, self.amounts = log[:, 0], log[:, 1], log[:, 2:]
-        self._ends = self.starts + [each for replay in replays for each in replay.durations]
+        self._ends = self.starts + np.concatenate([[], *(replay.durations for replay in replays)])
         # An agent that is always busy makes up its own queue, so its waits say nothing.
         self.endless = any(replay.endless for replay in replays)
         self._replays = replays

@@ -102,7 +102,7 @@ def read_call_log(
         by_resource({**usual, **given, **reserve}) if reserve else None,
         columns.total(_duration(log, keys))[row] if "duration" in keys else None,
         by,
-        owners and [owners[each] for each in row.tolist()],
+        owners and np.array(owners, object)[row].tolist(),
     )
 
 
@@ -140,7 +140,7 @@ def _spread(times: Floats, counts: Floats, owners: Sequence[str] | None) -> tupl
     if not 0.5 < (total := counts.sum()) <= limits.CALLS:
         raise InputError(f"it counts {total:,.0f} calls, and a log may have from 1 to {limits.CALLS:,}")
     # Fractions of a call carry over to the same owner's next row.
-    order = np.array(sorted(range(len(times)), key=owners.__getitem__)) if owners else np.arange(len(times))
+    order = np.array(owners, object).argsort(kind="stable") if owners else np.arange(len(times))
     ends = np.cumsum(counts[order]).round().astype(np.intp)
     whole = np.diff(ends, prepend=0)
     row = np.repeat(order, whole)

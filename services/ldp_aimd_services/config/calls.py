@@ -1,8 +1,9 @@
 """Reads the `calls` key of a scenario's agents: the logs that a quota pool replays."""
 
 import math
+from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 
 from ldp_aimd_core.agents.checks import check_known
 from ldp_aimd_core.agents.spec import AgentSpec
+from ldp_aimd_core.model.arrays import Floats
 from ldp_aimd_core.model.durations import seconds
 from ldp_aimd_core.model.error_text import at, choices, quoted
 from ldp_aimd_core.model.errors import InputError
@@ -35,7 +37,9 @@ class _File:
 
     log: CallLog
     dated: bool  # its calls keep their dates
-    rows: dict[str | None, list[int]]  # by the agent or team that made them, or None if the log doesn't say
+    rows: dict[
+        str | None, Sequence[int]
+    ]  # by the agent or team that made them, or None if the log doesn't say
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +47,7 @@ class _Share:
     """The calls that one agent replays."""
 
     file: _File
-    rows: list[int]
+    rows: Sequence[int]
     uses: list[bool]  # by resource
     timeout: float
 
@@ -107,17 +111,17 @@ class CallsReader:
             self._check_overlap()
         calls, start, spans = dict(self._endless_calls), self.start, _spans(self._files.values())
         for name, share in self._shares.items():
-            log, rows = share.file.log, share.rows
+            log, rows = share.file.log, np.array(share.rows, np.intp)
             times = log.times[rows] - (
                 start if share.file.dated and start is not None else spans[log.path][0]
             )
             calls[name] = Calls(
                 # A date in seconds since 1970 is exact only to a few tenths of a microsecond.
                 times.round(6).tolist(),
-                (log.amounts[rows] * share.uses).tolist(),
+                _listed(log.amounts[rows] * share.uses),
                 share.timeout,
                 () if log.durations is None else log.durations[rows].tolist(),
-                () if log.reserved is None else (log.reserved[rows] * share.uses).tolist(),
+                () if log.reserved is None else _listed(log.reserved[rows] * share.uses),
             )
         return calls
 
@@ -144,12 +148,12 @@ class CallsReader:
         if dated and self._start is not None and log.times[0] < self._start:
             raise InputError(f"its first call, at {_date(log.times[0])}, is before the scenario's start")
         if log.owners is None:
-            return _File(log, dated, {None: list(range(len(log.times)))})
+            return _File(log, dated, {None: range(len(log.times))})
         names = {owner: self._name_for(owner) for owner in set(log.owners)}
-        rows: dict[str | None, list[int]] = {}
+        rows = defaultdict[str | None, "array[int]"](lambda: array("I"))
         for row, owner in enumerate(log.owners):
-            rows.setdefault(names[owner], []).append(row)
-        return _File(log, dated, rows)
+            rows[names[owner]].append(row)
+        return _File(log, dated, dict(rows))
 
     def _name_for(self, owner: str) -> str:
         """A log may write a name in another case, unless the scenario has two names that differ only so."""
@@ -178,7 +182,7 @@ class CallsReader:
                 )
             end = last if end is None else max(end, last)
 
-    def _rows_of(self, file: _File, name: str, team: str, implied: bool) -> list[int]:
+    def _rows_of(self, file: _File, name: str, team: str, implied: bool) -> Sequence[int]:
         replayed = self._replayed[file.log.path]
         if implied and None in file.rows and len(self._pool.teams) > 1:
             raise InputError(
@@ -230,6 +234,12 @@ class CallsReader:
         if not any(amounts) or (reserved and not any(reserved[0])):
             raise keys.error("a call must take something, as in amounts = { tokens = 1000 }")
         return Calls((), [amounts], timeout, [duration] if duration else (), reserved, endless=True)
+
+
+def _listed(amounts: Floats) -> list[list[float]]:
+    """Returns each call's amounts. Equal calls share one list, which saves most of a long log's memory."""
+    distinct, index = np.unique(amounts, axis=0, return_inverse=True)
+    return list(map(distinct.tolist().__getitem__, index.ravel()))
 
 
 def _spans(files: Iterable[_File]) -> dict[Path, tuple[float, float]]:

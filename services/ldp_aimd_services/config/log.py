@@ -2,9 +2,10 @@
 
 import json
 import re
+from array import array
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -33,13 +34,13 @@ class Log:
 
     def __init__(self, path: Path, expected: Collection[str]) -> None:
         """`expected` has words that the header is likely to hold, to tell it from the lines above it."""
-        text = read_text(path)
+        text = read_text(path, limits.LOG_BYTES)
         self._separator, self._header_line = ",", 1
         opening = _COMMENT.sub("", text[:10_000])
         if "".join(opening.split()).startswith(('{"', '[{"')):
-            self.titles, self._rows = _aligned(_from_json(_COMMENT.sub("", text)))
+            self.titles, rows = _aligned(_from_json(_COMMENT.sub("", text)))
         elif titles := _access_log_titles(text[:10_000], opening):
-            self.titles, self._rows = _aligned(_from_access_log(_COMMENT.sub("", text), titles))
+            self.titles, rows = _aligned(_from_access_log(_COMMENT.sub("", text), titles))
         else:
 
             def score(words: set[str]) -> int:
@@ -51,7 +52,13 @@ class Log:
             )
             self.titles, self._separator, self._header_line = sheet.header, sheet.separator, sheet.line
             # A row may stop short of columns that nobody reads, and `cells` refuses it for the others.
-            self._rows = sheet.records()
+            rows = sheet.records()
+        self._lines, self._rows = array("I"), list[Sequence[str]]()
+        for line, row in islice(rows, limits.CALLS):
+            self._lines.append(line)
+            self._rows.append(row)
+        if next(rows, None):
+            raise InputError(f"it has more rows than the limit of {limits.CALLS:,}")
         if not self._rows:
             raise self.error("there is no call below the header")
 
@@ -77,23 +84,24 @@ class Log:
 
     def first(self, column: int) -> str:
         """Returns the column's first cell that is not empty, looking only at the first rows."""
-        return next((row[column] for _, row in self._rows[:20] if row[column:] and row[column]), "")
+        return next((row[column] for row in self._rows[:20] if row[column:] and row[column]), "")
 
     def cells(self, column: int) -> list[str]:
-        for line, row in self._rows:
+        for line, row in zip(self._lines, self._rows, strict=True):
             if column >= len(row):
                 raise InputError(
                     f"line {line}: there are only {len(row)} cells under a header of {len(self.titles)}; "
                     "complete or remove the line"
                 )
-        return [row[column] for _, row in self._rows]
+        return [row[column] for row in self._rows]
 
     def distinct(self, column: int) -> list[str]:
-        return list(dict.fromkeys(row[column] for _, row in self._rows if row[column:]))
+        return list(dict.fromkeys(row[column] for row in self._rows if row[column:]))
 
     def keep(self, column: int, wanted: Collection[str]) -> None:
         """Drops the rows that have anything else in this column."""
-        self._rows = [row for row, cell in zip(self._rows, self.cells(column), strict=True) if cell in wanted]
+        kept = [cell in wanted for cell in self.cells(column)]
+        self._lines, self._rows = array("I", compress(self._lines, kept)), list(compress(self._rows, kept))
 
     @cached_property
     def numbers(self) -> Numbers:
@@ -101,9 +109,7 @@ class Log:
         firsts = (self.first(each) or "0" for each in range(len(self.titles)))
         # An IP address may look like a number with grouped digits.
         numeric = [each for each, cell in enumerate(firsts) if is_number(cell) and cell.count(".") < 3]
-        return Numbers(
-            (row[each] for _, row in self._rows for each in numeric if row[each:]), self._separator
-        )
+        return Numbers((row[each] for row in self._rows for each in numeric if row[each:]), self._separator)
 
     def read(
         self, cells: Sequence[str], read: Callable[[str], T], title: str, if_empty: str = "remove the line"
@@ -114,17 +120,17 @@ class Log:
             values.extend(map(read, cells))
         except InputError as error:
             cause = error if cells[len(values)] else f"the cell is empty; fill it in or {if_empty}"
-            raise InputError(f"line {self._rows[len(values)][0]}: {cause} (column {quoted(title)})") from None
+            raise InputError(f"line {self._lines[len(values)]}: {cause} (column {quoted(title)})") from None
         return values
 
 
-def _aligned(given: Iterable[_Record]) -> tuple[list[str], list[tuple[int, list[str]]]]:
+def _aligned(given: Iterable[_Record]) -> tuple[list[str], Iterator[tuple[int, Sequence[str]]]]:
     """Returns every title that a record has, and each record as a row under them."""
     records = list(given)
     titles = list({title: None for _, record in records for title in record})
     if len(titles) * len(records) > limits.CELLS:
         raise InputError(f"{len(records):,} calls with {len(titles):,} different keys are too many to read")
-    return titles, [(line, [record.get(title, "") for title in titles]) for line, record in records]
+    return titles, ((line, [record.get(title, "") for title in titles]) for line, record in records)
 
 
 def _access_log_titles(start: str, without_comments: str) -> Sequence[str]:

@@ -5,6 +5,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError
@@ -37,9 +38,7 @@ class Numbers:
     """Reads the numbers of one file, with the decimal mark that they show together."""
 
     def __init__(self, cells: Iterable[str], separator: str) -> None:
-        shown = (
-            _marks(_plain(cell)) for cell in set(cells) if not (cell.isdigit() or _TWO_WAYS.fullmatch(cell))
-        )
+        shown = (_marks(_plain(cell)) for cell in cells if not (cell.isdigit() or _TWO_WAYS.fullmatch(cell)))
         marks = {each for each in shown if len(each) == 1}
         self._mark = marks.pop() if len(marks) == 1 else None
         # Spreadsheets use semicolons where the comma is the decimal mark, so only there is a point in doubt.
@@ -77,6 +76,7 @@ def _plain(cell: str) -> str:
     return _CURRENCY.sub("", cell if cell.isascii() else cell.translate(_TYPOGRAPHY), count=1)
 
 
+@lru_cache(2**12)
 def _marks(plain: str) -> str:
     """Returns each decimal mark with which the text is a number."""
     return "".join(mark for mark, pattern in _WRITTEN.items() if pattern.fullmatch(plain))

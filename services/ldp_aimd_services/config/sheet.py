@@ -5,10 +5,10 @@ header. A sniffer would not spare that search, and `csv.Sniffer` fails on a file
 """
 
 import csv
-import io
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from itertools import islice
 
 from ldp_aimd_core.model import limits
@@ -17,6 +17,7 @@ from ldp_aimd_core.model.errors import InputError
 LINES_ABOVE_HEADER = 100
 _SEPARATORS = ",;\t|"
 _LONGEST_HEADER = 100_000
+_LINE = re.compile(r".*\n|.+")
 _UNIT = re.compile(r"[(\[].*")
 
 
@@ -34,7 +35,7 @@ class Sheet:
 
     def __init__(self, text: str, score: Callable[[set[str]], int], least: int, needs: str) -> None:
         self.separator, above, best = ",", 0, least - 1
-        for number, line in enumerate(islice(io.StringIO(text), LINES_ABOVE_HEADER + 1)):
+        for number, line in enumerate(islice(_lines(text), LINES_ABOVE_HEADER + 1)):
             for separator in _SEPARATORS:
                 points = score({word(title) for title in line[:_LONGEST_HEADER].split(separator, 1000)})
                 if points > best:
@@ -45,7 +46,8 @@ class Sheet:
                 "between commas, semicolons or tabs"
             )
         self._records = _records(text, self.separator, above)
-        self.line, self.header = next(self._records, (above + 1, []))
+        self.line, header = next(self._records, (above + 1, ()))
+        self.header = list(header)
         if len(self.header) > limits.TABLE_COLUMNS:
             raise InputError(
                 f"line {self.line}: there are {len(self.header):,} columns; the limit is "
@@ -56,23 +58,28 @@ class Sheet:
         """Returns each row's line number and its cells in these columns. Call it only once."""
         return [(line, _cells(line, cells, columns, len(self.header))) for line, cells in self._records]
 
-    def records(self) -> list[tuple[int, list[str]]]:
+    def records(self) -> Iterator[tuple[int, Sequence[str]]]:
         """Like `rows`, with all the cells that each row has."""
-        records = list(self._records)
-        for line, cells in records:
-            _cells(line, cells, (), len(self.header))
-        return records
+        for line, cells in self._records:
+            if len(cells) > len(self.header):
+                _cells(line, cells, (), len(self.header))
+            yield line, cells
 
 
-def _records(text: str, separator: str, above: int) -> Iterator[tuple[int, list[str]]]:
+def _lines(text: str) -> Iterator[str]:
+    """Yields the lines without a copy of the text, which in `io.StringIO` has four bytes a character."""
+    return map(re.Match.group, _LINE.finditer(text))
+
+
+def _records(text: str, separator: str, above: int) -> Iterator[tuple[int, Sequence[str]]]:
     """Yields the line number and cells of each record from the header on, except blanks and comments."""
     # Spaces between a closing quote and the separator are harmless, but the strict reader refuses them.
-    lines = io.StringIO(re.sub(rf'" +(?=[{separator}\n]|\Z)', '"', text))
+    lines = _lines(re.sub(rf'" +(?=[{separator}\n]|\Z)', '"', text))
     reader = csv.reader(islice(lines, above, None), delimiter=separator, skipinitialspace=True, strict=True)
-    line = above + 1
+    line, stripped = above + 1, lru_cache(2**16)(str.strip)  # so that equal cells share their memory
     try:
         for record in reader:
-            cells = [cell.strip() for cell in record]
+            cells = tuple(map(stripped, record))
             if any(cells[1:]) or (cells and cells[0] and cells[0][0] != "#"):
                 yield line, cells
             line = above + reader.line_num + 1
@@ -81,7 +88,7 @@ def _records(text: str, separator: str, above: int) -> Iterator[tuple[int, list[
         raise InputError(f'line {line}: {cause}a quote (") is not closed at the end of its cell') from None
 
 
-def _cells(line: int, cells: list[str], columns: Sequence[int | None], width: int) -> list[str]:
+def _cells(line: int, cells: Sequence[str], columns: Sequence[int | None], width: int) -> list[str]:
     if any(cells[width:]):
         raise InputError(
             f"line {line}: there are {len(cells)} cells under a header of {width}; "

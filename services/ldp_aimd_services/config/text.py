@@ -21,8 +21,8 @@ _NOT_TEXT = {
 }
 
 
-def read_text(path: Path) -> str:
-    raw = _read_bytes(path)
+def read_text(path: Path, most_bytes: int = limits.FILE_BYTES) -> str:
+    raw = _read_bytes(path, most_bytes)
     for start, what in _NOT_TEXT.items():
         if raw.startswith(start):
             raise InputError(f"the file is {what}")
@@ -40,7 +40,7 @@ def read_text(path: Path) -> str:
     return text
 
 
-def _read_bytes(path: Path) -> bytes:
+def _read_bytes(path: Path, most: int) -> bytes:
     try:
         # Checked before opening, because opening a pipe waits for a writer.
         status = os.stat(path)
@@ -48,10 +48,10 @@ def _read_bytes(path: Path) -> bytes:
             raise InputError("this is a folder; name a file in it")
         if not stat.S_ISREG(status.st_mode):
             raise InputError("this is a pipe or a device; save its contents to a file and name that")
-        if status.st_size <= limits.FILE_BYTES:
+        if status.st_size <= most:
             with open(path, "rb") as file:
-                raw = file.read(limits.FILE_BYTES + 1)
-            if len(raw) <= limits.FILE_BYTES:
+                raw = file.read(most + 1)
+            if len(raw) <= most:
                 return raw
     except InputError:
         raise
@@ -61,4 +61,4 @@ def _read_bytes(path: Path) -> bytes:
         raise InputError(f"can't be read: {error.strerror}") from None
     except ValueError:
         raise InputError("this is not a valid path") from None
-    raise InputError(f"the file is larger than the limit of {limits.FILE_BYTES // 2**20} MiB")
+    raise InputError(f"the file is larger than the limit of {most // 2**20} MiB")

@@ -100,7 +100,7 @@ def test_a_teams_cap_on_a_monthly_limit_holds_until_it_is_raised(write):
     result = simulate(write(pool, calls + change, log))
     teams = result.to_dict()["teams"]
     assert [(team["served"], team["exhausted"]) for team in teams.values()] == [(3, 3), (6, 0)]
-    assert [row[0] // 86_400 for row in result._run.replays["a"].log] == [0, 1, 4]
+    assert [row[0] // 86_400 for row in result._run.replays["a"].log()] == [0, 1, 4]
 
 
 def test_a_busy_agent_spends_each_days_limit_and_then_rests(write):

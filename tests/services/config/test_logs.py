@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from ldp_aimd import InputError
+from ldp_aimd_core.model import limits
 from ldp_aimd_services.config.scenario import read_scenario
 
 POOL = """
@@ -297,3 +298,15 @@ def test_any_date_that_strftime_writes_is_read_back(tmp_path_factory, moments, f
     (folder / "dates.toml").write_text(POOL + 'calls = "log.csv"')
     times = read_scenario(folder / "dates.toml").calls["a"].times
     assert times == [moment - min(moments) for moment in sorted(moments)]
+
+
+def test_a_log_may_be_larger_than_other_files_up_to_limits_of_its_own(read, monkeypatch):
+    padding = "x" * 100_000
+    log = "seconds,note\n" + "".join(f"{each},{padding}\n" for each in range(400))
+    assert len(log) > limits.FILE_BYTES and len(read(log).calls["a"].times) == 400
+    monkeypatch.setattr(limits, "CALLS", 399)
+    with pytest.raises(InputError, match="more rows than the limit of 399"):
+        read(log)
+    monkeypatch.setattr(limits, "LOG_BYTES", 2**20)
+    with pytest.raises(InputError, match="larger than the limit of 1 MiB"):
+        read(log)
