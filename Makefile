@@ -59,13 +59,12 @@ check-stubs:
 check-install:
 	PYTHON=$(PYTHON) .ci/check-install
 
-# The proxy's baseline has an environment of its own, because its pins differ from ours.
-.venv-litellm/ready:
-	$(PYTHON) -m venv .venv-litellm
-	.venv-litellm/bin/pip install --quiet 'litellm[proxy]'
+# The peer that the gateway's speed is compared with.
+build/portkey/ready:
+	npm install --prefix build/portkey --ignore-scripts --no-audit --no-fund @portkey-ai/gateway@1.15.2
 	touch $@
 
-figures: .venv/dev .venv-litellm/ready
+figures: .venv/dev build/portkey/ready
 	$(BIN)/python -m benchmarks $(ONLY)
 
 bench: .venv/dev

@@ -21,7 +21,7 @@ ALONE = {
     "speed": "python -m benchmarks.speed",
     "quotas-client": "python -m benchmarks.quota_pools client aggregator",
     "gateway-flood": "python -m benchmarks.proxy flood",
-    "proxy-speed": "python -m benchmarks.proxy speed --litellm .venv-litellm/bin/litellm",
+    "proxy-speed": "python -m benchmarks.proxy speed --portkey build/portkey",
     "kubernetes": "make test-cluster",
 }
 # These run in real time, one after another.

@@ -1,6 +1,8 @@
 """python -m benchmarks.proxy rules|credit|speed|streams|bodies|shares|flood|llama|spend"""
 
 import argparse
+import os
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,7 +17,9 @@ parser.add_argument("--case", action="append", choices=rules.CASES, help="by def
 parser.add_argument("--burst", type=float, default=10, help="the vendor's bucket, in seconds of its rate")
 parser.add_argument("--sdk", choices=[*SDKS, "node"], default="current")
 parser.add_argument("--jobs", type=int, default=1, help="how many cases to run at once")
-parser.add_argument("--litellm", metavar="PROGRAM", help="`litellm`, from an environment of its own")
+parser.add_argument("--portkey", metavar="FOLDER", help="where npm has installed @portkey-ai/gateway")
+parser.add_argument("--work", action="append", choices=speed.WORK, help="by default, all")
+parser.add_argument("--rounds", type=int, default=speed.ROUNDS)
 parser.add_argument("--folder", default="build/llama", help="where to keep llama.cpp and its model")
 parser.add_argument("--seed", type=int, action="append", help="of a storm of spending; by default, 1 to 3")
 arguments = parser.parse_args()
@@ -33,8 +37,12 @@ if arguments.part == "rules":
 elif arguments.part == "credit":
     alone, beside = (rules.beside_a_team_without_credit(present) for present in (False, True))
     print(f"a team is served {alone} calls alone, and {beside} beside a team without credit")
+elif arguments.part == "speed" and arguments.portkey and not speed.is_cut_off():
+    # Portkey listens on every address, so all of it runs again in a network that has only loopback.
+    script = 'ip link set lo up && exec "$@"'
+    os.execvp("unshare", ["unshare", "-rn", "sh", "-c", script, "sh", sys.executable, *sys.orig_argv[1:]])
 elif arguments.part == "speed":
-    speed.compare(arguments.litellm)
+    speed.compare(arguments.portkey, arguments.work or speed.WORK, arguments.rounds)
 elif arguments.part == "bodies":
     bodies.compare()
 elif arguments.part == "spend":

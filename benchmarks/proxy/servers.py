@@ -34,6 +34,9 @@ async def answer(request):
     for _ in range(body.get("seconds", 0)):
         await asyncio.sleep(1)
         await response.write(WORD)
+    for _ in range(body.get("events", 1) - 1):
+        await asyncio.sleep(0.02)  # as a model writes 50 tokens a second
+        await response.write(WORD)
     await asyncio.sleep(0.005)
     await response.write(END + b"data: [DONE]\n\n")
     return response
@@ -54,7 +57,7 @@ async def forward(request):
 
 
 async def application(vendor):
-    app = web.Application()
+    app = web.Application(client_max_size=2**26)
     app.router.add_post("/v1/chat/completions", forward if vendor else answer)
     if vendor:
         app["client"] = aiohttp.ClientSession(f"http://{vendor}", connector=aiohttp.TCPConnector(limit=0))

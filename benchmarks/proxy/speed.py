@@ -1,50 +1,68 @@
-"""Calls a second, time added and memory, beside a bare aiohttp proxy and LiteLLM's proxy.
+"""The processor time of a call through the gateway and through a team's own proxy, beside other proxies.
 
-Each proxy is one process. They take turns in each round, and every figure is a median over the rounds.
-Our proxy charges each call to two pools: the model's rate, and dollars.
+They take turns in each round, and every figure is a median over the rounds. Ours charge each call to two
+pools, the model's rate and a monthly budget, and log it. Their time includes the aggregator's.
 """
 
 import asyncio
 import contextlib
 import json
-import os
 import resource
+import socket
 import subprocess
 import sys
 import tempfile
 import time
-from collections import defaultdict
 from pathlib import Path
 from statistics import median
+from types import SimpleNamespace
 from typing import NamedTuple
 
-from tests.support.llm import Proxy, aggregator
+from tests.support.gateway import Gateway, gateway_file
+from tests.support.llm import Proxy, aggregator, buckets, budget
 from tests.support.services import free_address, get, until
 
-ROUNDS, CALLERS, SECONDS, LONE_CALLS = 5, 32, 1.5, 30
-RATE = "resources = { tokens = { capacity = 1e9, burst = 1e9 }, requests = { capacity = 1e6, burst = 1e6 } }"
+ROUNDS, CALLERS, LONE_CALLS = 5, 32, 30
+POOLS = {"p": buckets(tokens=1e11, requests=1e6), "spend": budget(1e9)}
+ROUTES = '{ "*" = ["p", "spend"] }'
+_TEXT = 'Why is the sky “blue”? Air scatters short waves the most.\nSee "Rayleigh". '
+
+
+def _conversation(turns, size):
+    text = _TEXT * (size // turns // len(json.dumps(_TEXT, ensure_ascii=False).encode()))
+    return [{"role": ("user", "assistant")[turn % 2], "content": f"{turn} {text}"} for turn in range(turns)]
+
+
+# The calls that each caller makes in a round, and the fields of each.
+WORK = {
+    "1 kB": (25, {"messages": _conversation(1, 1000)}),
+    "400 kB": (5, {"messages": _conversation(201, 400_000)}),
+    "200 events": (1, {"messages": _conversation(1, 1000), "stream": True, "events": 200}),
+}
 
 
 class Target(NamedTuple):
     address: str
-    pid: int
+    pids: tuple[int, ...]
     prefix: str = ""
+    headers: str = ""
 
     def request(self, **fields):
-        messages = [{"role": "user", "content": "word " * 200}]
-        body = json.dumps({"model": "gpt-4o", "messages": messages, "max_tokens": 4096} | fields)
+        fields = {"model": "gpt-4o", "max_tokens": 4096} | WORK["1 kB"][1] | fields
+        body = json.dumps(fields, ensure_ascii=False).encode()
         return (
-            f"POST {self.prefix}/v1/chat/completions HTTP/1.1\r\nHost: {self.address}\r\n"
-            f"Authorization: Bearer sk-key\r\nContent-Type: application/json\r\nContent-Length: {len(body)}"
-            f"\r\n\r\n{body}"
-        ).encode()
+            f"POST {self.prefix}/v1/chat/completions HTTP/1.1\r\nHost: {self.address}\r\n{self.headers}"
+            "Authorization: Bearer search-token\r\nContent-Type: application/json\r\n"
+            f"Content-Length: {len(body)}\r\n\r\n"
+        ).encode() + body
 
     def cpu_seconds(self):
-        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        """Linux numbers the clock of another process's time in this way."""
+        return sum(time.clock_gettime(~pid << 3 | 2) for pid in self.pids)
 
     def peak_megabytes(self):
-        return int(Path(f"/proc/{self.pid}/status").read_text().partition("VmHWM:")[2].split()[0]) / 1000
+        statuses = [Path(f"/proc/{pid}/status").read_text() for pid in self.pids]
+        return sum(int(status.partition("VmHWM:")[2].split()[0]) for status in statuses) / 1000
 
 
 async def _call(connection, request):
@@ -69,38 +87,46 @@ async def _connected(target):
         yield connection
 
 
-async def _throughput(target):
+async def _cpu_for_a_call(target, work):
     async def keep_calling():
         async with _connected(target) as connection:
-            while time.monotonic() < began + SECONDS:
-                times.append(await _call(connection, request))
+            for _ in range(calls):
+                await _call(connection, request)
 
-    request, times, began, cpu = target.request(), [], time.monotonic(), target.cpu_seconds()
+    calls, fields = WORK[work]
+    request, before = target.request(**fields), target.cpu_seconds()
     await asyncio.gather(*(keep_calling() for _ in range(CALLERS)))
-    return len(times) / (time.monotonic() - began), (target.cpu_seconds() - cpu) / len(times)
+    return (target.cpu_seconds() - before) / (CALLERS * calls)
 
 
-async def _latency(target, **fields):
+async def _latency(target):
     async with _connected(target) as connection:
-        return median([await _call(connection, target.request(**fields)) for _ in range(LONE_CALLS)])
+        return median([await _call(connection, target.request()) for _ in range(LONE_CALLS)])
 
 
-def compare(litellm):
-    with _targets(litellm) as targets:
-        rounds = defaultdict(list)
-        for _ in range(ROUNDS + 1):
-            for name, target in targets.items():
-                lone = (asyncio.run(_latency(target, stream=stream)) for stream in (False, True))
-                rounds[name].append((*asyncio.run(_throughput(target)), *lone))
-        figures = {
-            name: [median(each) for each in zip(*rows[1:], strict=True)] for name, rows in rounds.items()
-        }
-        *_, direct, direct_first = figures.pop("vendor")
-        for name, (rate, cpu, call, first) in figures.items():
+def cpu_for_a_call(targets, work, rounds=ROUNDS):
+    """Return the processor seconds that each of these targets takes for a call. A first round warms up."""
+    rows = [
+        [asyncio.run(_cpu_for_a_call(each, work)) for each in targets.values()] for _ in range(rounds + 1)
+    ]
+    return dict(zip(targets, map(median, zip(*rows[1:], strict=True)), strict=True))
+
+
+def compare(portkey, works=WORK, rounds=ROUNDS):
+    with running(portkey) as targets:
+        direct = asyncio.run(_latency(targets.pop("vendor")))
+        for work in works:
+            # Portkey's streams fail under Node 20.
+            able = {name: each for name, each in targets.items() if (name, work) != ("Portkey", "200 events")}
+            for name, seconds in (cpu := cpu_for_a_call(able, work, rounds)).items():
+                line = f"{work:11}{name:10}{seconds * 1e3:6.2f} ms, {seconds / cpu['bare']:4.2f} times bare's"
+                if "Portkey" in cpu:
+                    line += f"; {cpu['Portkey'] / seconds:.2f} times Portkey's calls for a core"
+                print(line, flush=True)
+        for name, target in targets.items():
+            added = asyncio.run(_latency(target)) - direct
             print(
-                f"{name:9}{rate:7,.0f} calls a second, {cpu * 1e3:6.2f} ms of CPU each; adds "
-                f"{(call - direct) * 1e3:.2f} ms to a call and {(first - direct_first) * 1e3:.2f} ms to a "
-                f"first byte; {targets[name].peak_megabytes():.0f} MB"
+                f"{name:10} adds {added * 1e3:.2f} ms to a lone call; peak {target.peak_megabytes():.0f} MB"
             )
 
 
@@ -111,50 +137,49 @@ def open_streams(count):
             await _call(connection, target.request(stream=True, seconds=20))
 
     async def streams(target):
-        running = asyncio.gather(*(stream(target, number) for number in range(count)))
+        all_streams = asyncio.gather(*(stream(target, number) for number in range(count)))
         all_open = f"ldp_aimd_proxy_running_calls {count}.0"
         await asyncio.to_thread(
             until, lambda: all_open in get(f"http://{target.address}/metrics")[1], pause=0.5
         )
-        await running
+        await all_streams
 
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    with _targets(None) as targets:
-        asyncio.run(streams(ours := targets["ldp-aimd"]))
+    with running() as targets:
+        asyncio.run(streams(ours := targets["gateway"]))
         print(f"{count:,} open streams: {ours.peak_megabytes():.0f} MB at the peak")
 
 
+def is_cut_off():
+    return [name for _, name in socket.if_nameindex()] == ["lo"]
+
+
 @contextlib.contextmanager
-def _targets(litellm):
+def running(portkey=None):
+    """Yield the targets by name. `portkey` is a folder in which npm has installed @portkey-ai/gateway."""
+
     def start(address, *command, **options):
         process = stack.enter_context(subprocess.Popen(command, **options))
         stack.callback(process.kill)
-        until(lambda: get(f"http://{address}/health/liveliness")[0], timeout=150, pause=0.2)
-        return Target(address, process.pid)
+        until(lambda: get(f"http://{address}/")[0], pause=0.2)
+        return Target(address, (process.pid,))
 
+    assert not portkey or is_cut_off(), "Portkey listens on every address, so it needs a network of its own"
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        vendor, bare, server = (
-            free_address(),
-            free_address(),
-            [sys.executable, "-m", "benchmarks.proxy.servers"],
-        )
+        vendor, bare = free_address(), free_address()
+        server = [sys.executable, "-m", "benchmarks.proxy.servers"]
         targets = {"vendor": start(vendor, *server, vendor), "bare": start(bare, *server, bare, vendor)}
-        serving = stack.enter_context(
-            aggregator(folder, p=RATE, spend="resources.usd = { capacity = 1e6, burst = 1e6 }")
-        )
-        proxy = stack.enter_context(Proxy(serving, f"http://{vendor}", "openai", '{ "*" = ["p", "spend"] }'))
-        targets["ldp-aimd"] = Target(proxy.http, proxy.process.pid, "/proxy/v")
-        if litellm:
-            model = {"model": "openai/gpt-4o", "api_base": f"http://{vendor}/v1", "api_key": "sk-key"}
-            config = {"model_list": [{"model_name": "gpt-4o", "litellm_params": model}]}
-            (folder / "litellm.yaml").write_text(json.dumps(config))
-            host, port = (address := free_address()).split(":")
-            flags = ["--config", folder / "litellm.yaml", "--host", host, "--port", port]
-            environment = os.environ | {
-                "LITELLM_LOCAL_MODEL_COST_MAP": "True",
-                "LITELLM_MASTER_KEY": "sk-key",
-            }
-            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-            targets["LiteLLM"] = start(address, litellm, *flags, env=environment, **quiet)
+        file = gateway_file(folder, SimpleNamespace(address=vendor), POOLS, ROUTES, rule="openai")
+        gateway = stack.enter_context(Gateway(file))
+        targets["gateway"] = Target(gateway.http, (gateway.process.pid,), "/proxy/v")
+        serving = stack.enter_context(aggregator(folder, **POOLS))
+        proxy = stack.enter_context(Proxy(serving, f"http://{vendor}", "openai", ROUTES))
+        targets["own proxy"] = Target(proxy.http, (proxy.process.pid, serving.process.pid), "/proxy/v")
+        if portkey:
+            program = Path(portkey, "node_modules/@portkey-ai/gateway/build/start-server.js")
+            flags = "--headless", f"--port={(address := free_address()).rpartition(':')[2]}"
+            headers = f"x-portkey-provider: openai\r\nx-portkey-custom-host: http://{vendor}/v1\r\n"
+            started = start(address, "node", program, *flags, stdout=subprocess.DEVNULL)
+            targets["Portkey"] = started._replace(headers=headers)
         yield targets

@@ -8,12 +8,14 @@ from typing import TypeVar
 
 from aiohttp import web
 
+from ldp_aimd._llm.request import count_values
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.agent.room import Room
 
 T = TypeVar("T")
 
-_SMALL_BYTES = 2**15  # a larger body is parsed on a thread, since an odd one takes 0.3 ms for each kB
+# A body within both of these is parsed in 10 ms at worst. Any other goes to a thread, which costs 1 ms.
+_QUICK_BYTES, _QUICK_VALUES = 2**20, 2**14
 _PIECE_BYTES = 2**18
 _DISCARD_SECONDS = 60.0
 
@@ -40,15 +42,14 @@ class Body:
                 if request.content.at_eof():
                     self.data = buffer.getvalue()
                     return
-                if buffer.tell() > _SMALL_BYTES:
-                    await self._room.let_others_go()
-                buffer.write(await request.content.readany())
+                await self._room.let_others_go(buffer.write(await request.content.readany()))
         except (web.RequestPayloadError, ConnectionError):
             raise InputError("the request's body cannot be read") from None
 
     async def parse(self, read: Callable[[bytes], tuple[T, bytes]]) -> T:
         """Return what `read` makes of the body, and keep the bytes that it says to send in its place."""
-        if len(self.data) <= _SMALL_BYTES:
+        size = len(self.data)
+        if size <= _QUICK_VALUES or (size <= _QUICK_BYTES and count_values(self.data) <= _QUICK_VALUES):
             result, self.data = read(self.data)
             return result
         await self._room.turn.acquire()
@@ -70,7 +71,7 @@ class Body:
     async def _pieces(self) -> AsyncIterator[memoryview]:
         for start in range(0, len(self.data), _PIECE_BYTES):
             yield memoryview(self.data)[start : start + _PIECE_BYTES]
-            await self._room.let_others_go()
+            await self._room.let_others_go(_PIECE_BYTES)
         self.drop()
 
 
@@ -83,5 +84,5 @@ async def answer_early(request: web.Request, response: web.Response, room: Room)
         await response.prepare(request)
         await response.write_eof()
         async with asyncio.timeout(_DISCARD_SECONDS):
-            while await request.content.readany():
-                await room.let_others_go()
+            while size := len(await request.content.readany()):
+                await room.let_others_go(size)

@@ -12,9 +12,10 @@ import asyncio
 import contextlib
 import functools
 import logging
+import math
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 
 import aiohttp
@@ -44,7 +45,7 @@ _CONNECT_SECONDS = 10.0
 _PRICES_URL = "LDP_AIMD_PRICES_URL"
 # The SDKs state their own timeout. A call gives up just before it, so that its caller learns the cause.
 _TIMEOUT_HEADERS, _PART_OF_TIMEOUT = ("x-stainless-read-timeout", "x-stainless-timeout"), 0.9
-_UPSTREAM_ERRORS = (aiohttp.ClientError, TimeoutError)
+_UPSTREAM_ERRORS = (aiohttp.ClientError, ConnectionError, TimeoutError)
 _NEVER_SENT = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, aiohttp.ClientHttpProxyError)
 
 
@@ -66,6 +67,7 @@ class _Passage:
     call: Call | None = None
     waited: float = 0.0
     status: int = 499  # as nginx logs a caller that has hung up
+    stream: web.StreamResponse | None = None  # the answer, once its status has been sent
     sent_on: bool = False  # its exchange with the vendor has begun, and will write the line
 
     def headers(self) -> dict[str, str]:
@@ -111,7 +113,7 @@ class Proxy:
             self._updates.enter_context(library().UpdatePrices(url=url))
         self._client = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),  # the pools are the limit
-            timeout=aiohttp.ClientTimeout(total=None, connect=_CONNECT_SECONDS, sock_read=self._idle_limit),
+            timeout=aiohttp.ClientTimeout(total=None, connect=_CONNECT_SECONDS),
             cookie_jar=aiohttp.DummyCookieJar(),
             skip_auto_headers=("User-Agent", "Content-Type", "Accept"),
             max_field_size=2**16,
@@ -249,17 +251,21 @@ class Proxy:
         if body.data:
             headers["Content-Length"] = str(len(body.data))
         try:
-            answer = await self._client.request(
-                passage.request.method,
-                url,
-                headers=headers,
-                data=body.to_send(),
-                allow_redirects=False,
-                proxy=passage.forwarding.outbound_proxy,
-            )
-            async with answer:
-                return await self._relay(passage, call, answer)
+            async with asyncio.timeout(self._idle_limit) as stall:
+                answer = await self._client.request(
+                    passage.request.method,
+                    url,
+                    headers=headers,
+                    data=body.to_send(),
+                    allow_redirects=False,
+                    proxy=passage.forwarding.outbound_proxy,
+                )
+                async with answer:
+                    return await self._relay(passage, call, answer, stall)
         except _UPSTREAM_ERRORS as error:
+            if passage.stream is not None:
+                _break_off(passage.request)
+                return passage.stream
             if isinstance(error, _NEVER_SENT):
                 call.unsent()
             meter.warn_once(message := f"upstream {passage.upstream} gave no answer: {_cause(error)}")
@@ -268,7 +274,7 @@ class Proxy:
             call.close()
 
     async def _relay(
-        self, passage: _Passage, call: Call, answer: aiohttp.ClientResponse
+        self, passage: _Passage, call: Call, answer: aiohttp.ClientResponse, stall: asyncio.Timeout
     ) -> web.StreamResponse:
         call.answered(answer.status, answer.headers)
         request, passage.status = passage.request, answer.status
@@ -278,30 +284,27 @@ class Proxy:
         if content.is_eof():  # all of it has arrived, so it can leave in one write
             body = call.feed(await answer.read()) + call.finish()
             return web.Response(status=answer.status, headers=headers, body=body)
-        response = web.StreamResponse(status=answer.status, headers=headers)
-        try:
-            listens = await self._write(request, response, b"")
-            while (listens or call.reads_on) and (chunk := await content.readany()):
-                passed = call.feed(chunk)
-                listens = listens and await self._write(request, response, passed)
-            rest = call.finish()
-            if listens:
-                await self._write(request, response, rest)
-        except (*_UPSTREAM_ERRORS, ConnectionError):
-            _break_off(request)
+        response = passage.stream = web.StreamResponse(status=answer.status, headers=headers)
+        clock, renewed_at = asyncio.get_running_loop().time, -math.inf
+        listens = await _reaches(request, response.prepare(request))
+        while (listens or call.reads_on) and (chunk := await content.readany()):
+            if (now := clock()) > renewed_at + self._idle_limit / 100:  # a timer costs as much as an event
+                stall.reschedule((renewed_at := now) + self._idle_limit)
+            if (passed := call.feed(chunk)) and listens:
+                listens = await _reaches(request, response.write(passed))
+        if (rest := call.finish()) and listens:
+            await _reaches(request, response.write(rest))
         return response
 
-    async def _write(self, request: web.Request, response: web.StreamResponse, data: bytes) -> bool:
-        """Return whether the caller still listens."""
-        try:
-            async with asyncio.timeout(self._idle_limit):
-                await response.prepare(request)
-                if data:
-                    await response.write(data)
-        except (ConnectionError, TimeoutError):
-            _break_off(request)
-            return False
-        return True
+
+async def _reaches(request: web.Request, writing: Awaitable[object]) -> bool:
+    """Return whether the caller still listens."""
+    try:
+        await writing
+    except ConnectionError:
+        _break_off(request)
+        return False
+    return True
 
 
 def _cause(error: Exception) -> str:

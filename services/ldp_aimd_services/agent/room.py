@@ -5,13 +5,13 @@ A part may take half of what the other parts leave, so there is always room for 
 """
 
 import asyncio
-from collections import Counter
 from typing import Self
 
 from ldp_aimd._llm.request import MAX_BODY_BYTES
 from ldp_aimd_core.model.errors import Error
 
 LIMITS = {"bytes": 2 * MAX_BODY_BYTES, "calls": 8192}
+_ROUND_BYTES, _SMALL_BYTES = 2**20, 2**14
 
 
 class FullError(Error):
@@ -23,10 +23,11 @@ class Room:
 
     def __init__(self, whole: "Room | None" = None) -> None:
         self._whole = whole
-        self._taken: Counter[str] = Counter()
+        self._taken = {"bytes": 0, "calls": 0}
         self.largest_body: int = whole.largest_body // 2 if whole else LIMITS["bytes"]
         # Work on large bodies is done with this held, so a team takes the same time however many it sends.
         self.turn = asyncio.Lock()
+        self._moved = 0
 
     @property
     def calls(self) -> int:
@@ -53,10 +54,13 @@ class Room:
             room._taken[what] += more
             room = room._whole
 
-    async def let_others_go(self) -> None:
-        """Wait between two pieces of a body. A room's bodies together get one piece a round of the loop."""
-        async with self.turn:
-            await asyncio.sleep(0)
+    async def let_others_go(self, moved: int) -> None:
+        """Count a piece of a body. Large pieces together get about `_ROUND_BYTES` in a round of the loop."""
+        self._moved += moved
+        if self._moved >= _ROUND_BYTES and moved >= _SMALL_BYTES:
+            async with self.turn:
+                await asyncio.sleep(0)
+                self._moved = 0
 
     def _left(self, what: str) -> float:
         if self._whole is None:

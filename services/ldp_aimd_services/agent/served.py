@@ -1,5 +1,6 @@
 """The agents behind the service's APIs, one for each pool."""
 
+import asyncio
 import os
 from collections.abc import AsyncGenerator, Iterator, Mapping
 from contextlib import aclosing, contextmanager
@@ -8,8 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ldp_aimd._session.grants import clock
+from ldp_aimd._session.host import Host
 from ldp_aimd._session.session import Session
 from ldp_aimd._session.waiting import async_events
+from ldp_aimd._wire.connection import Connection
 from ldp_aimd_core.agents.describe import Bounds, changed_spec
 from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import InputError, TermError
@@ -43,12 +46,29 @@ class _TokenFile(os.PathLike[str]):
     __str__ = __fspath__
 
 
+class _GatheringConnection(Connection):
+    """What one round of the event loop asks and settles goes in one message, since each is dear."""
+
+    def wake(self) -> None:
+        try:
+            asyncio.get_running_loop().call_soon(super().wake)
+        except RuntimeError:  # this is not the loop's thread
+            super().wake()
+
+
+class Way(NamedTuple):
+    """How the agents reach their aggregator."""
+
+    address: str
+    host: Host = Host(connect=_GatheringConnection)
+
+
 class ServedAgent:
     """An agent's session, and what callers may see and change of it."""
 
-    def __init__(self, file: AgentFile, aggregator: str, pool: str, token_file: _TokenFile | None) -> None:
+    def __init__(self, file: AgentFile, aggregator: Way, pool: str, token_file: _TokenFile | None) -> None:
         self.session = Session(
-            aggregator,
+            aggregator.address,
             pool,
             file.spec.name if file.named else None,
             team=file.team,
@@ -57,6 +77,7 @@ class ServedAgent:
             token_file=token_file,
             tls=file.tls,
             keep_trying=file.keep_trying,
+            host=aggregator.host,
         )
         self.session.add(replace(file.spec, name=self.session.name))
         self.calls = Calls(self.session, file.release_after)
@@ -135,7 +156,7 @@ class ServedAgent:
 class ServedAgents:
     """One team's agents by pool, the permits that they have given out, and the room for its calls."""
 
-    def __init__(self, file: AgentFile, aggregator: str, room: Room) -> None:
+    def __init__(self, file: AgentFile, aggregator: Way, room: Room) -> None:
         self.file, self.room, self._aggregator = file, room, aggregator
         self._token_file = _TokenFile(file.token_file) if file.token_file else None
         self.by_pool = {pool: ServedAgent(file, aggregator, pool, self._token_file) for pool in file.pools}

@@ -4,6 +4,7 @@ The gateway is the agent service with a set of agents for each team, which a cal
 """
 
 import asyncio
+import gc
 import sys
 import time
 from contextlib import AsyncExitStack
@@ -22,7 +23,7 @@ from ldp_aimd_services.agent.http_api import HttpApi
 from ldp_aimd_services.agent.permits import MOST_OPEN
 from ldp_aimd_services.agent.proxy import Proxy
 from ldp_aimd_services.agent.room import Room
-from ldp_aimd_services.agent.served import ServedAgent, ServedAgents
+from ldp_aimd_services.agent.served import ServedAgent, ServedAgents, Way
 from ldp_aimd_services.agent.source import ByTeam
 from ldp_aimd_services.agent.watched import Watched
 from ldp_aimd_services.serving.listening import (
@@ -46,7 +47,7 @@ _SWITCH_SECONDS = 0.0005
 class Service:
     """Use it on one event loop."""
 
-    def __init__(self, files: ByTeam, aggregator: str, http: Address, https: Address | None = None) -> None:
+    def __init__(self, files: ByTeam, aggregator: Way, http: Address, https: Address | None = None) -> None:
         """If `https` is given, it alone has the file's certificate."""
         self.registry, self._aggregator = CollectorRegistry(), aggregator
         self._http, self._https = http, https
@@ -90,6 +91,7 @@ class Service:
             # The sessions close before the listeners do, so that watchers are told of their grant of 0.
             stack.push_async_callback(self._close_sessions)
             stack.push_async_callback(self._proxy.close)  # it settles its calls while the sessions are open
+            gc.freeze()  # or each full collection would go through all modules and prices
             running = asyncio.create_task(
                 _run_sessions([each.session for each in self._agents], places, "" in self._teams)
             )

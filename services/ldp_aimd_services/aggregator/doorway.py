@@ -12,7 +12,7 @@ from ldp_aimd._wire.connection import STANDBY
 from ldp_aimd_core.model.error_text import quoted, suggestion
 from ldp_aimd_services.aggregator.access import UNTRUSTED, Access, Proof
 from ldp_aimd_services.aggregator.served_pool import ServedPool, log
-from ldp_aimd_services.aggregator.stream import Ending, Stream
+from ldp_aimd_services.aggregator.stream import Ending, Outlet, Stream
 from ldp_aimd_services.serving.logs import Throttle
 
 HELLO_SECONDS = 5.0
@@ -77,7 +77,7 @@ class Doorway:
             raise Ending(Code.FAILED_PRECONDITION, cause)
         raise Ending(Code.NOT_FOUND, f"there is no pool {quoted(pool)}{suggestion(pool, self._drivers)}")
 
-    def note_refusal(self, ending: Ending, stream: Stream | None, what: str = "") -> None:
+    def note_refusal(self, ending: Ending, stream: Outlet | None, what: str = "") -> None:
         self.refused[ending.code.name] += 1
         if self._throttle.allows((stream.who if stream else "", str(ending))):
             log.warning("refused %s: %s", f"{stream.who} from {stream.peer}" if stream else what, ending)

@@ -25,7 +25,7 @@ from ldp_aimd_services.aggregator.served_pool import (
     Surroundings,
     Timer,
 )
-from ldp_aimd_services.aggregator.stream import Ending, Stream
+from ldp_aimd_services.aggregator.stream import Ending, Outlet
 
 _NOTES = {
     "joined": (logging.INFO, "joined"),
@@ -44,10 +44,10 @@ class QueueDriver:
         found = records.pools if records and records.loaded else None
         self.root, self.around = QuotaRoot(Storage(found, records is not None, around.clock)), around
         self.pools: dict[str, QuotaDriver] = {}
-        self.streams: dict[Process, Stream] = {}
+        self.streams: dict[Process, Outlet] = {}
         self._timer = Timer(around.loop, self.poke)
 
-    def connect(self, session: str, authorize: Authorize, stream: Stream) -> Process:
+    def connect(self, session: str, authorize: Authorize, stream: Outlet) -> Process:
         if old := self.root.processes.get(session):
             self.end(old, Ending(grpc.StatusCode.ABORTED, "the member has opened a newer stream"))
         process = self.root.connect(session, authorize, self.around.loop.time())

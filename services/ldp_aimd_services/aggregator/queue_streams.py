@@ -20,7 +20,7 @@ from ldp_aimd_services.aggregator.access import Proof
 from ldp_aimd_services.aggregator.doorway import Doorway, check_session
 from ldp_aimd_services.aggregator.driver import CODES
 from ldp_aimd_services.aggregator.queue_driver import QueueDriver, QuotaDriver
-from ldp_aimd_services.aggregator.stream import Ending, Stream
+from ldp_aimd_services.aggregator.stream import Ending, Outlet, Stream
 
 Code = grpc.StatusCode
 
@@ -50,32 +50,41 @@ class QueueStreams:
                         queue.end(process, Ending(Code.PERMISSION_DENIED, str(error)))
         queue.poke()
 
-    async def _serve(self, _: object, context: "grpc.aio.ServicerContext[bytes, bytes]") -> None:
-        stream = Stream(context, joins_messages=True)
-        async with self._doorway.admitting(stream) as (proof, data):
-            requests = _decode(data)
-            if not requests or not isinstance(hello := requests[0], Hello):
-                raise Ending(Code.FAILED_PRECONDITION, "a stream must start with its session")
-            check_session(hello.session)
-            if (queue := self._queue()) is None or not self._doorway.leads():
-                raise Ending(Code.UNAVAILABLE, STANDBY)
-            stream.who = "a stream of calls"
-            process = queue.connect(hello.session, partial(self._authorize, proof), stream)
-        await stream.converse(
-            self._read(stream, queue, process, requests[1:]), partial(_lose, queue, process, stream)
-        )
+    def connect(self, stream: Outlet, proof: Proof, hello: Request | None) -> tuple[QueueDriver, Process]:
+        """Take in a stream's first request, or raise `Ending`."""
+        if not isinstance(hello, Hello):
+            raise Ending(Code.FAILED_PRECONDITION, "a stream must start with its session")
+        check_session(hello.session)
+        if (queue := self._queue()) is None or not self._doorway.leads():
+            raise Ending(Code.UNAVAILABLE, STANDBY)
+        stream.who = "a stream of calls"
+        return queue, queue.connect(hello.session, partial(self._authorize, proof), stream)
 
-    async def _read(self, stream: Stream, queue: QueueDriver, process: Process, first: list[Request]) -> None:
+    def receive(
+        self, stream: Outlet, queue: QueueDriver, process: Process, data: bytes, start: int = 0
+    ) -> None:
+        """Take in a message's requests from the one at `start`. A bad one ends the stream."""
         try:
-            self._note(queue.receive(process, first), stream)
-            while (data := await stream.read()) is not None and stream.ending is None:
-                self._note(queue.receive(process, _decode(data)), stream)
+            self._note(queue.receive(process, _decode(data)[start:]), stream)
         except (MemberError, Ending) as error:
             ending = error if isinstance(error, Ending) else Ending(CODES[error.fault], str(error))
             self._doorway.note_refusal(ending, stream)
             queue.end(process, ending)
 
-    def _note(self, refused: Refused, stream: Stream) -> None:
+    async def _serve(self, _: object, context: "grpc.aio.ServicerContext[bytes, bytes]") -> None:
+        stream = Stream(context, joins_messages=True)
+        async with self._doorway.admitting(stream) as (proof, data):
+            queue, process = self.connect(stream, proof, next(iter(_decode(data)), None))
+        await stream.converse(
+            self._read(stream, queue, process, data), partial(_lose, queue, process, stream)
+        )
+
+    async def _read(self, stream: Stream, queue: QueueDriver, process: Process, first: bytes) -> None:
+        self.receive(stream, queue, process, first, start=1)
+        while (data := await stream.read()) is not None and stream.ending is None:
+            self.receive(stream, queue, process, data)
+
+    def _note(self, refused: Refused, stream: Outlet) -> None:
         for join, fault, cause in refused:
             if fault is not Fault.OTHER_KIND:  # such a member just goes on to the other stream
                 who = f"{quoted(join.name)} in pool {quoted(join.pool)} from {stream.peer}"

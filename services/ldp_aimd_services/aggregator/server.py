@@ -63,7 +63,6 @@ class Aggregator:
         campaign: Campaign | None = None,
         store: Store | None = None,
         default_store: Callable[[PoolsFile], Store | None] | None = None,
-        has_gateway: bool = False,
         root: type[RootDriver] = RootDriver,
     ) -> None:
         """Without a `store`, `default_store` is asked for one at the start and at each reload."""
@@ -74,10 +73,8 @@ class Aggregator:
         self._use_store(store or self._default_store(settings.file))
         self._loading: asyncio.Task[None] | None = None
         self.doorway = Doorway(self.drivers, Access(settings), self._leads, upstream)
-        self._streams = (
-            Participants(self.doorway, lambda: self.state),
-            QueueStreams(self.doorway, lambda: self.queue),
-        )
+        self.queue_streams = QueueStreams(self.doorway, lambda: self.queue)
+        self._streams = Participants(self.doorway, lambda: self.state), self.queue_streams
         self.campaign = campaign
         self._keep_trying, self._serving = keep_trying, False
         self.address: Address | None = None
@@ -98,10 +95,6 @@ class Aggregator:
         self._grpc = GrpcListener(codec.SERVICE, queue_codec.SERVICE, OPERATOR_SERVICE)
         self._grpc.server.add_generic_rpc_handlers([each.handler() for each in self._streams])
         OperatorApi(self.doorway, self.drivers, lambda: self.state).add_to(self._grpc.server)
-        # A gateway in this process reaches it here, and so needs no certificate. Tokens are still checked.
-        self.local_address = (
-            f"127.0.0.1:{self._grpc.server.add_insecure_port('127.0.0.1:0')}" if has_gateway else ""
-        )
         self._http = HttpListener(registry, self._unready)
         self._http.app.add_routes(status_routes(self))
 

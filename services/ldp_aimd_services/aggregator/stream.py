@@ -3,7 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable, Coroutine
-from typing import Any
+from typing import Any, Protocol
 from urllib.parse import unquote
 
 import grpc
@@ -21,6 +21,17 @@ class Ending(Exception):
     def __init__(self, code: grpc.StatusCode, details: str, is_refusal: bool = True) -> None:
         super().__init__(details)
         self.code, self.is_refusal = code, is_refusal
+
+
+class Outlet(Protocol):
+    """The side of a stream on which the aggregator writes."""
+
+    peer: str
+    who: str
+
+    def send(self, data: bytes) -> None: ...
+
+    def end(self, ending: Ending) -> None: ...
 
 
 class Stream:

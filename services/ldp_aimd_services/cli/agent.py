@@ -47,7 +47,7 @@ def command(
 
     The file is read again when it changes, and on SIGHUP.
     """
-    from ldp_aimd_services.agent.served import cost_unquoted
+    from ldp_aimd_services.agent.served import Way, cost_unquoted
     from ldp_aimd_services.agent.server import Service
     from ldp_aimd_services.agent.source import ByTeam, TeamSource
     from ldp_aimd_services.config import read_agent
@@ -77,7 +77,7 @@ def command(
     allow_many_files()
 
     async def run() -> None:
-        service = Service(files, address, http_address, https_address)
+        service = Service(files, Way(address), http_address, https_address)
         with Reloads(service.registry).following(lambda: service.apply(source.load()), source):
             await service.run(grpc_address, insecure, mesh, finish_on_signal())
 

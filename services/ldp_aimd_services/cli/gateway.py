@@ -45,12 +45,17 @@ def command(
 
     The file is read again when it changes, and on SIGHUP.
     """
+    from ldp_aimd._session.host import Host
+    from ldp_aimd_services.agent.served import Way
     from ldp_aimd_services.agent.server import Service
     from ldp_aimd_services.agent.source import ByTeam, TeamSource
+    from ldp_aimd_services.aggregator.access import Proof
+    from ldp_aimd_services.aggregator.local_link import LocalLink
     from ldp_aimd_services.aggregator.running import run_aggregator
     from ldp_aimd_services.aggregator.settings import Source
     from ldp_aimd_services.config import read_pools
     from ldp_aimd_services.config.gateway import derived_token, secrets_behind_token
+    from ldp_aimd_services.serving.bearer import digest
     from ldp_aimd_services.serving.listening import Address
     from ldp_aimd_services.serving.logs import log_to_stderr
     from ldp_aimd_services.serving.reloads import Reloads
@@ -65,27 +70,25 @@ def command(
             raise InputError(
                 f'{path}: no team has a token; add one under [teams]: search.token_file = "search.token"'
             )
-        return files if aggregator else {team: replace(file, tls=None) for team, file in files.items()}
+        return files
 
     def load() -> ByTeam:
-        """Unless [gateway] names a token, the gateway makes its own."""
+        """Unless [gateway] names a token, a replica derives one."""
         files = source.load()
-        if any(file.token_file for file in files.values()):
+        if not aggregator or any(file.token_file for file in files.values()):
             return files
-        behind = secrets_behind_token(files)
-        if aggregator and not behind:
+        if not (behind := secrets_behind_token(files)):
             raise InputError(
                 f"{pools}: its one team has every secret of the file, so the aggregator could not tell that "
                 "team from a replica; add token_file under [gateway]"
             )
-        _put(token_file(), derived_token(behind) if aggregator else own_token)
+        _put(token_file(), derived_token(behind))
         return {team: replace(file, token_file=token_file()) for team, file in files.items()}
 
     @functools.cache
     def token_file() -> Path:
         return Path(click.get_current_context().with_resource(tempfile.TemporaryDirectory()), "token")
 
-    own_token = secrets.token_hex()
     http_address = Address.parse(http, "--http")
     grpc_address = Address.parse(listen or "127.0.0.1:7070", "--listen")
     page = Address.parse(status or "127.0.0.1:7071", "--status")
@@ -95,18 +98,21 @@ def command(
     allow_many_files()
 
     async def as_replica(address: str) -> None:
-        service = Service(files, address, http_address)
+        service = Service(files, Way(address), http_address)
         with Reloads(service.registry).following(lambda: service.apply(load()), source):
             await service.run(None, insecure, mesh, finish_on_signal())
 
     async def with_its_own() -> None:
-        settings = Source(pools, own_token)
+        settings = Source(pools, token := secrets.token_hex())
+        proof = Proof(digest(token), frozenset())
         http_address.check_free("--http")
         page.check_free("--status")
         async with run_aggregator(
-            settings, grpc_address, page, fresh, store, insecure=insecure, mesh=mesh, has_gateway=True
+            settings, grpc_address, page, fresh, store, insecure=insecure, mesh=mesh
         ) as own:
-            service = Service(files, own.local_address, http_address)
+            link = functools.partial(LocalLink, own.queue_streams, proof, asyncio.get_running_loop())
+            host = Host(connect=lambda _address, _token_file, _tls, member, *_: link(member))
+            service = Service(files, Way(str(own.address), host), http_address)
 
             def reload() -> None:
                 service.check(new := load())

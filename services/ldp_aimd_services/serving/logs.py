@@ -39,6 +39,8 @@ class _Formatter(logging.Formatter):
 
 def _word(value: object) -> str:
     """Text is quoted unless it is plainly one word."""
+    if type(value) in (int, float):
+        return repr(value)
     return value if isinstance(value, str) and _WORD.fullmatch(value) else json.dumps(value)
 
 

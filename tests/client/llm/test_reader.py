@@ -91,6 +91,30 @@ def test_the_usage_is_found_however_the_answer_is_cut_up(name, size):
     assert reader.complete and reader.report().total == Usage(95, 7, 90)
 
 
+@pytest.mark.parametrize("separators", [(",", ":"), (", ", ": "), (" , ", " : ")])
+def test_the_text_of_events_is_counted_and_cannot_pose_as_their_usage(separators):
+    words = ["blue", 'say "usage":{"output_tokens":9}', "a longer piece, of eight tokens.", ""]
+    pieces = [
+        {"choices": [{"delta": {"content": word}, "finish_reason": None}], "usage": None} for word in words
+    ]
+    ends = [{"choices": [{"finish_reason": "stop"}]}, {"usage": {"prompt_tokens": 3, "completion_tokens": 5}}]
+    reader = reader_for("text/event-stream")
+    for event in pieces + ends:
+        assert not reader.has_counts
+        reader.feed(f"data: {json.dumps({'id': 'a'} | event, separators=separators)}\n\n".encode())
+    assert reader.complete and reader.report().total == Usage(3, 5)
+    assert reader.text_tokens == approx(16, abs=1)
+
+
+def test_half_a_surrogate_pair_hides_neither_a_requests_model_nor_an_answers_usage():
+    assert read({"model": "gpt-4o", "prompt": "\ud83d"}).model == "gpt-4o"
+    reader = reader_for("application/json")
+    passed_through(
+        reader, json.dumps({"text": "\ud83d", "usage": {"input_tokens": 3, "output_tokens": 1}}).encode(), 100
+    )
+    assert reader.report().total.input == 3
+
+
 def test_a_stream_that_breaks_off_is_not_complete():
     first = f"data: {json.dumps(ANTHROPIC_EVENTS[0])}\n\n".encode()
     assert passed_through(reader := reader_for("text/event-stream"), first, 1) == first

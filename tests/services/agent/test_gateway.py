@@ -206,6 +206,7 @@ def test_no_header_path_or_body_takes_a_call_to_another_pool(tmp_path, vendor):
             (429, path.replace("completions", "%63ompletions"), body, {}),
             (400, path, body[:-1] + b', "model": "gpt-4o-mini"}', {}),
             (400, path, body[:-1] + b', "Max_Tokens": 1}', {}),
+            (400, path, body[:-1] + b', "options": {"n": 9, "n": 1}}', {}),
             (400, path, body.replace(b'"model"', b'"Model"'), {}),
             (400, path, json.dumps(request).encode("utf-16"), {}),
             (400, path, body, form),

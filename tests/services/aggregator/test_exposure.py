@@ -4,6 +4,7 @@ import pytest
 from aiohttp.test_utils import make_mocked_request
 
 from ldp_aimd import InputError
+from ldp_aimd_services.agent.served import Way
 from ldp_aimd_services.agent.server import Service as AgentService
 from ldp_aimd_services.aggregator.server import Aggregator
 from ldp_aimd_services.aggregator.settings import Source
@@ -83,7 +84,7 @@ async def test_neither_service_takes_tokens_in_the_clear_beyond_loopback(exposed
         await Aggregator(Source(pool_file(exposed, extra=IDENTITY)).load()).start(here, None, fresh=True)
     (file := exposed / "agent.toml").write_text('team = "a"\npool = "p"\nservice_token_file = "token"')
     with pytest.raises(InputError, match=r"in the clear: add \[service_tls\].*--mesh"):
-        await AgentService({"": read_agent(file)}, free_address(), here).run(None, False, False, None)
+        await AgentService({"": read_agent(file)}, Way(free_address()), here).run(None, False, False, None)
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,10 @@ _BEDROCK_HEADERS = {
     "x-amzn-bedrock-cache-read-input-token-count": "cacheReadInputTokenCount",
     "x-amzn-bedrock-cache-write-input-token-count": "cacheWriteInputTokenCount",
 }
+# Nearly all of a stream's events have a piece of text and none of these, and so need not be parsed.
+_NOTABLE_KEYS = _COUNT_KEYS | {"error", "output", "candidates", "promptFeedback", "finish_reason", "response"}
+_NOTABLE = re.compile(rf'"(?:(?:{"|".join(_NOTABLE_KEYS)})"(?!: ?null)|type": ?"[\w.]*\.done")'.encode())
+_TEXT = re.compile(rf'"(?:{"|".join(_GENERATED_KEYS)})" ?: ?"((?:[^"\\]++|\\.)++)'.encode())
 _FIELD = re.compile(rf'"(id|{"|".join(USAGE_KEYS)})"\s*:\s*')
 _EVENT_END, _LINE_END = re.compile(rb"(?:\r\n\r\n|\n\n|\r\r)[\r\n]*"), re.compile(rb"\n+")
 # A longer event is passed on unread. Of a longer JSON answer, such as embeddings, only the ends are kept.
@@ -163,6 +167,8 @@ class _EventReader(AnswerReader):
         self._held = b""
 
     def feed(self, chunk: bytes) -> bytes:
+        if not self._buffer and (end := self._end.search(chunk)) and end.end() == len(chunk):
+            return self._pass(chunk)  # events mostly come one by one
         start, searched, passed = 0, max(len(self._buffer) - 3, 0), []
         self._buffer += chunk
         for end in self._end.finditer(self._buffer, searched):
@@ -180,11 +186,16 @@ class _EventReader(AnswerReader):
         return passed + held
 
     def _data(self, event: bytes) -> bytes:
-        return b"\n".join(line[5:] for line in event.splitlines() if line.startswith(b"data:"))
+        return b"\n".join([line[5:] for line in event.splitlines() if line.startswith(b"data:")])
 
     def _pass(self, event: bytes) -> bytes:
+        earlier, self._held = self._held, b""
+        if self.response_id and not _NOTABLE.search(event):
+            for text in _TEXT.findall(event):
+                self.text_tokens += len(text) // CHARACTERS_PER_TOKEN or 1
+            return earlier + event
         self._read(data := as_object(self._data(event)) if b"{" in event else {})
-        earlier, self._held, choices = self._held, b"", data.get("choices")
+        choices = data.get("choices")
         if self._request.hides_usage and data.get("usage") and not choices:
             return earlier
         if choices and not self.complete and any(map(_finish_reason, objects_in(choices))):
@@ -263,7 +274,7 @@ def _generated_tokens(event: dict[str, Any]) -> int:
     while parts:
         part = parts.pop()
         if type(part) is dict:
-            parts += [value for key, value in part.items() if key in _GENERATED_KEYS]
+            parts += map(part.get, _GENERATED_KEYS.intersection(part))
         elif type(part) is list:
             parts += part
         elif part and type(part) is str:

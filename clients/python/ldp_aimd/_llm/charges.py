@@ -92,11 +92,13 @@ class Tariff:
         rates["tokens"] += (self._counting.output_weight - 1) * usage.output
         return Charge(rates | {"requests": 1, "usd": dollars}, _real_use(usage, dollars))
 
-    def held_tokens(self, expected: Usage) -> float:
-        """Return the `tokens` that a rate reserves. Bedrock holds the whole limit until the call ends."""
+    def held(self, expected: Usage, dollars: float) -> Mapping[str, float]:
+        """Return what rates reserve. Of `tokens`, Bedrock holds the whole limit until the call ends."""
+        rates = self.counted(expected, dollars).rates
         if self._vendor == "bedrock" and (limit := self._request.max_output):
-            expected = replace(expected, output=max(expected.output, limit / self._counting.output_weight))
-        return self.counted(expected, 0.0).rates["tokens"]
+            most = replace(expected, output=max(expected.output, limit / self._counting.output_weight))
+            return {**rates, "tokens": self.counted(most, 0.0).rates["tokens"]}
+        return rates
 
     def likely_dollars(self, usage: Usage) -> float:
         usage = replace(usage, details=self._shown_units() | usage.details)
@@ -156,8 +158,7 @@ class Tariff:
         )
 
     def _price_of(self, tier: Mapping[str, str], *names: str | None) -> Price | None:
-        known = tuple(dict.fromkeys(filter(None, names)))
-        return self._prices.of_model(known, tier, self._vendor, self._origin)
+        return self._prices.of_model(tuple(filter(None, names)), tier, self._vendor, self._origin)
 
     def _context_window(self) -> int:
         return (self.price and self.price.context_window) or _CONTEXT_WINDOW

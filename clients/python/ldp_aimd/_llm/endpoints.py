@@ -1,6 +1,7 @@
 """Tells from a request's method and path what kind of work it asks of a vendor."""
 
 import enum
+import functools
 import re
 
 
@@ -35,6 +36,7 @@ _ENDINGS = {
 _PATTERNS = {kind: re.compile(f"{ending}/?$", re.IGNORECASE) for kind, ending in _ENDINGS.items()}
 
 
+@functools.lru_cache(256)
 def kind_of(method: str, path: str) -> Kind:
     if method != "POST":
         return Kind.FREE

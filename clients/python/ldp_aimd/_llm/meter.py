@@ -12,7 +12,7 @@ The proxy and the transport drive a `Call` in the same way:
 import contextlib
 import json
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 
@@ -269,9 +269,9 @@ class Call:
             if not pool.limits:
                 yield pool.reach(Options(left(), patience=_UNREACHABLE_SECONDS))
             self._check(pool)
-        reservations = {pool: self._reservation(pool) for pool in pools}
-        needs = [(pool, amounts) for pool, (amounts, _) in reservations.items() if amounts]
-        pools, guessed = [pool for pool, _ in needs], any(guessed for _, guessed in reservations.values())
+        reservations, guessed = self._reservations(pools)
+        needs = [(pool, amounts) for pool, amounts in zip(pools, reservations, strict=True) if amounts]
+        pools = [pool for pool, _ in needs]
         unbounded = self._budgeted and self.unbounded
         options = Options(
             left(),
@@ -307,18 +307,23 @@ class Call:
         self._budgeted |= budgeted
         self._priced |= "usd" in resources
 
-    def _reservation(self, pool: Pool) -> tuple[Amounts, bool]:
-        request, tariff, resources, budgets = self.request, self._tariff, pool.limits, budgets_of(pool)
-        ones = {name: 1.0 for name, limit in resources.items() if limit.per_call}
-        if request.kind is Kind.FREE:  # it needs no slot, and it passes a budget of money that is spent
-            return dict.fromkeys(ones, 0.0) | {"requests": 1.0} if "requests" in ones else {}, False
+    def _reservations(self, pools: Sequence[Pool]) -> tuple[list[Amounts], bool]:
+        """Return what to reserve in each pool, and whether that is a guess."""
+        if self.request.kind is Kind.FREE:
+            return [_of_a_free_request(pool) for pool in pools], False
         usage, guessed = self._expected()
-        dollars = tariff.likely_dollars(usage) if "usd" in resources.keys() - budgets else 0.0
-        amounts = {**tariff.counted(usage, dollars).rates, "tokens": tariff.held_tokens(usage), **ones}
+        return [self._reservation(pool, usage) for pool in pools], guessed
+
+    def _reservation(self, pool: Pool, usage: Usage) -> Amounts:
+        tariff, resources, budgets = self._tariff, pool.limits, budgets_of(pool)
+        amounts = {name: 1.0 for name, limit in resources.items() if limit.per_call}
+        if rates := resources.keys() - amounts.keys() - budgets:
+            likely = tariff.held(usage, tariff.likely_dollars(usage) if "usd" in rates else 0.0)
+            amounts |= {name: likely[name] for name in rates}
         if budgets:
-            worst = tariff.worst_case(usage.input, self._meter.answering_models.get(request.model))
+            worst = tariff.worst_case(usage.input, self._meter.answering_models.get(self.request.model))
             amounts |= {name: worst[name] for name in budgets}
-        return {name: amounts[name] for name in resources}, guessed
+        return {name: amounts[name] for name in resources}
 
     def _expected(self) -> tuple[Usage, bool]:
         return self._meter.forecast.expected(self.request, self.vendor in vendors.CACHE_UNASKED)
@@ -331,9 +336,9 @@ class Call:
             nonlocal final
             if final:
                 return None
-            reservations = [self._reservation(pool) for pool in pools]
-            final = not any(guessed for _, guessed in reservations)
-            return [amounts for amounts, _ in reservations]
+            reservations, guessed = self._reservations(pools)
+            final = not guessed
+            return reservations
 
         return revise
 
@@ -404,6 +409,13 @@ def read_priority(header: str | None, default: float) -> float:
         if abs(priority := float(header)) < 1e15:
             return priority
     raise InputError(f"{PRIORITY_HEADER}: must be a number, not {quoted(header)}")
+
+
+def _of_a_free_request(pool: Pool) -> Amounts:
+    """It needs no slot, and it passes a budget of money that is spent."""
+    if "requests" not in pool.limits:
+        return {}
+    return {name: float(name == "requests") for name, limit in pool.limits.items() if limit.per_call}
 
 
 def _countdown(timeout: float | None) -> Callable[[], float | None]:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
+import math
 import re
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from decimal import Decimal
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ldp_aimd._llm.routes import best_match
 from ldp_aimd._llm.usage import Usage, library
@@ -69,13 +70,23 @@ class Price:
 
     def _token_rates(self, prompt: float) -> dict[str, float]:
         """Return the dollars for one token of each unit, which may depend on the length of the prompt."""
-        rates = {}
-        for key, rate in vars(self.rates).items() if self.rates else ():
-            if key.endswith("_mtok") and rate is not None:
-                reached = [tier.price for tier in getattr(rate, "tiers", ()) if prompt > tier.start]
-                amount = reached[-1] if reached else getattr(rate, "base", rate)
-                rates[key.replace("_mtok", "_tokens")] = float(amount) / 1e6
-        return rates
+        return next(rates for start, rates in self._rates_by_prompt if prompt > start)
+
+    @functools.cached_property
+    def _rates_by_prompt(self) -> list[tuple[float, dict[str, float]]]:
+        """The rates for a prompt that is longer than each length, with the longest first."""
+        listed = vars(self.rates).items() if self.rates else ()
+        units = {key: rate for key, rate in listed if key.endswith("_mtok") and rate is not None}
+        starts = {tier.start for rate in units.values() for tier in getattr(rate, "tiers", ())}
+
+        def from_start(start: float, rate: Any) -> float:
+            reached = [tier.price for tier in getattr(rate, "tiers", ()) if start >= tier.start]
+            return float(reached[-1] if reached else getattr(rate, "base", rate)) / 1e6
+
+        return [
+            (start, {key.replace("_mtok", "_tokens"): from_start(start, rate) for key, rate in units.items()})
+            for start in sorted([-math.inf, *starts], reverse=True)
+        ]
 
     def _with_the_rest(self, tokens: float, usage: Usage, requests: int) -> float:
         """Add searches, seconds and the like, and the fees for the call."""

@@ -1,10 +1,15 @@
 """Reads a request to a model: which model it is for, how long its prompt is, and how much it may generate."""
 
+import codecs
+import contextlib
 import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+import jiter
+import numpy as np
 
 from ldp_aimd._llm.endpoints import Kind, kind_of
 from ldp_aimd_core.model.errors import InputError
@@ -50,6 +55,7 @@ _SIGNATURE_HEADERS = ("x-amz-date", "content-digest", "digest", "content-md5")
 _LONGEST_NAME = 256
 _LONGEST_REFERENCE = 2048  # a longer attachment is the file itself, and not its address
 _SHORTEST_CACHED = 1024  # tokens; vendors do not cache a shorter prompt
+_LONGEST_HASHED = 2**20  # characters of one text; no other call is served while they are hashed
 _MOST_PREFIXES = 4096  # as many as the forecast remembers
 
 
@@ -134,16 +140,23 @@ def read_tier(fields: Mapping[str, Any]) -> dict[str, str]:
         "speed": fields.get("speed"),
         "inference_geo": fields.get("inference_geo"),
     }
+    if not any(settings.values()):
+        return {}
     names = {key: as_name(value) for key, value in settings.items()}
     return {key: name.lower().removeprefix("on_demand_") for key, name in names.items() if name}
 
 
-def as_object(data: bytes | bytearray, **options: Any) -> dict[str, Any]:
+def as_object(data: bytes | bytearray) -> dict[str, Any]:
     """Parse a JSON object. Anything else reads as an empty one."""
-    try:
-        return json.loads(data, **options) if _OBJECT.match(data) else {}
-    except (ValueError, RecursionError):
+    if not _OBJECT.match(data):
         return {}
+    try:
+        return jiter.from_json(bytes(data))
+    except ValueError:
+        # The standard parser is several times slower, but takes half a surrogate pair, as some vendors do.
+        with contextlib.suppress(ValueError, RecursionError):
+            return json.loads(data)
+    return {}
 
 
 def as_name(value: object) -> str | None:
@@ -167,7 +180,7 @@ def _form_fields(body: bytes) -> tuple[dict[str, Any], list[object]]:
 
 
 def _json_fields(body: bytes, kind: Kind, strict: bool) -> tuple[dict[str, Any], list[object]]:
-    if len(body) <= _MOST_VALUES or _count_values(body) <= _MOST_VALUES:
+    if len(body) <= _MOST_VALUES or count_values(body) <= _MOST_VALUES:
         fields = _with_distinct_keys(body) if strict else as_object(body)
         return fields, [fields.get("model")]
     if kind.calls_a_model and _OBJECT.match(body):
@@ -175,24 +188,25 @@ def _json_fields(body: bytes, kind: Kind, strict: bool) -> tuple[dict[str, Any],
     return {}, []
 
 
-def _count_values(body: bytes) -> int:
-    """It counts a piece at a time, so that other threads can run."""
-    starts = range(0, len(body), 2**20)
-    return sum(body.count(mark, start, start + 2**20) for start in starts for mark in b",[{")
+def count_values(body: bytes) -> int:
+    """Return a bound on the values in JSON. NumPy counts ten times as fast as `bytes.count`."""
+    whole = np.frombuffer(body, np.uint8)
+    pieces = (whole[start : start + 2**20] for start in range(0, len(body), 2**20))
+    return sum(int(np.count_nonzero(piece == mark)) for piece in pieces for mark in b",[{")
 
 
 def _with_distinct_keys(body: bytes) -> dict[str, Any]:
-    outermost: list[tuple[str, Any]] = []
-
-    def note(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        nonlocal outermost
-        outermost = pairs  # the parser ends that object last
-        return dict(pairs)
-
-    fields = as_object(body, object_pairs_hook=note)
-    if fields and len({key.casefold() for key, _ in outermost}) < len(outermost):
-        raise InputError("the body gives a key twice")
-    return fields
+    if not _OBJECT.match(body):
+        return {}
+    try:
+        fields = jiter.from_json(body.removeprefix(codecs.BOM_UTF8), catch_duplicate_keys=True)
+    except ValueError as error:
+        if "duplicate key" not in str(error):
+            return {}
+    else:
+        if len({key.casefold() for key in fields}) == len(fields):
+            return fields
+    raise InputError("the body gives a key twice")
 
 
 def _read_prompt(request: ModelRequest, fields: dict[str, Any], size: int) -> None:
@@ -202,7 +216,7 @@ def _read_prompt(request: ModelRequest, fields: dict[str, Any], size: int) -> No
         prompt.end_block(marked=True)
     request.prompt_tokens, request.prefixes = prompt.tokens, tuple(prompt.prefixes)
     request.marks_cache = any(prefix.marked for prefix in prompt.prefixes)
-    unseen = prompt.attachments + sum(bool(fields.get(key)) for key in _UNSEEN_KEYS)
+    unseen = prompt.attachments + sum(bool(fields[key]) for key in fields.keys() & _UNSEEN_KEYS)
     unseen += isinstance(fields.get("prompt"), dict)  # a stored template
     request.most_prompt_tokens = size - prompt.picture_bytes + unseen * _UNSEEN_TOKENS
     request.has_unseen_input, request.has_file = unseen > 0, prompt.has_file
@@ -212,7 +226,7 @@ def _read_settings(request: ModelRequest, fields: dict[str, Any]) -> None:
     tables = [fields, *objects_in([fields.get(key) for key in _SETTINGS_KEYS])]
 
     def counts(keys: tuple[str, ...]) -> list[int]:
-        return [int(table[key]) for table in tables for key in keys if _is_count(table.get(key))]
+        return [int(table[key]) for table in tables for key in table.keys() & keys if _is_count(table[key])]
 
     request.choices = max([1, *counts(_CHOICES_KEYS)])
     if isinstance(prompts := fields.get("prompt"), list):  # each is answered, unless they are token ids
@@ -294,4 +308,4 @@ class _Prompt:
     def _add(self, part: str, tokens: float) -> None:
         self.tokens += tokens
         if self._track_prefixes:
-            self._digest = hash((self._digest, part))
+            self._digest = hash((self._digest, len(part), part[:_LONGEST_HASHED]))

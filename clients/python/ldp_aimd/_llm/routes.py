@@ -1,5 +1,6 @@
 """Chooses the pools that a call must pass, by the name of its model."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 
@@ -18,6 +19,7 @@ class Routes:
     def __init__(self, pools: Mapping[str, Sequence[Pool]]) -> None:
         self._pools = pools
         self.depend_on_the_model = any(route != pools.get("*") for route in pools.values())
+        self._best_match = functools.lru_cache(256)(functools.partial(best_match, pools))
         self._own: dict[str, list[Pool]] = {}
         self._known_for: list[object] = []
         self._all_pools = list(dict.fromkeys(pool for route in pools.values() for pool in route))
@@ -25,7 +27,7 @@ class Routes:
     def pattern_for(self, model: str | None) -> str:
         if model is None:
             return "*"
-        if (pattern := best_match(self._pools, model)) is None:
+        if (pattern := self._best_match(model)) is None:
             known = ", ".join(map(quoted, self._pools))
             raise InputError(
                 f'the model {quoted(model)} has no pool; add it, or "*" for all others, beside {known}'

@@ -64,7 +64,7 @@ class Usage:
     details: dict[str, float] = field(default_factory=dict)  # other units, as genai-prices names them
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Report:
     """What an answer says that it used. One call may run several models, or one model several times."""
 
@@ -77,7 +77,7 @@ class Report:
     def is_empty(self) -> bool:
         return not self.dollars and all(usage == Usage() for _, usage in self.parts)
 
-    @property
+    @functools.cached_property
     def total(self) -> Usage:
         parts = [usage for _, usage in self.parts]
         return Usage(
@@ -98,31 +98,36 @@ def library() -> Any:
 
 def read_report(request: ModelRequest, fields: dict[str, Any], tool_calls: Counter[str]) -> Report | None:
     """`fields` has an answer's `USAGE_KEYS`, and `tool_calls` the tools that its output shows, by unit."""
-    if (counts := _counts(fields)).keys() <= {"web_searches"}:
+    numbers = _numbers(fields)
+    if (counts := _counts(fields, numbers)).keys() <= {"web_searches"}:
         return None
     counts = {**tool_calls, **counts}
     parts = list(_side_parts(request, fields))
     # Anthropic's totals leave out compactions, advisors and declined attempts. Its iterations have them all.
-    if iterations := objects_in(_at(fields, "usage.iterations")):
-        parts += [(as_name(each.get("model")), _usage(_counts({"usage": each}))) for each in iterations]
+    if iterations := objects_in(_at(fields, "usage", "iterations")):
+        parts += [(as_name(each.get("model")), _usage(_counts_of(each))) for each in iterations]
         counts = {unit: count for unit, count in counts.items() if not unit.endswith("_tokens")}
     own = _usage(counts, pictures=request.kind is Kind.IMAGES)
     tier: dict[str, str] = {}
     for table in objects_in([fields, fields.get("usage"), fields.get("usageMetadata")]):
         tier |= read_tier(table)
-    costs = [cost * unit for place, unit in _COST_PLACES.items() for cost in _numbers(fields, place)]
+    costs = [numbers[place] * unit for place, unit in _COST_PLACES.items() if place in numbers]
     model = as_name(fields.get("model") or fields.get("modelVersion"))
     return Report([(None, own), *parts], model, tier, max(costs, default=None))
 
 
 def _side_parts(request: ModelRequest, fields: dict[str, Any]) -> Iterator[tuple[str | None, Usage]]:
-    if any((drawn := _counts({"usage": _at(fields, "tool_usage.image_gen")})).values()):
+    if "tool_usage" in fields and any((drawn := _counts_of(_at(fields, "tool_usage", "image_gen"))).values()):
         yield request.image_model, _usage(drawn, pictures=True)
-    if written := _counts({"usage": fields.get("svg_usage")}):
-        yield as_name(_at(fields, "svg_usage.model")), _usage(written)
+    if "svg_usage" in fields and (written := _counts_of(fields["svg_usage"])):
+        yield as_name(_at(fields, "svg_usage", "model")), _usage(written)
 
 
-def _counts(fields: dict[str, Any]) -> dict[str, float]:
+def _counts_of(usage: object) -> dict[str, float]:
+    return _counts({"usage": usage}, _numbers({"usage": usage}))
+
+
+def _counts(fields: dict[str, Any], numbers: dict[str, float]) -> dict[str, float]:
     if not any(fields.values()):
         return {}
     counts: dict[str, float] = {}
@@ -133,12 +138,12 @@ def _counts(fields: dict[str, Any]) -> dict[str, float]:
             }
             break
     for unit, places in _OTHER_PLACES.items():
-        if unit not in counts and (found := _numbers(fields, *places)):
-            counts[unit] = sum(found)
-    if seconds := _numbers(fields, "usage.seconds", "duration"):
-        counts["audio_seconds"] = counts["input_audio_seconds"] = seconds[0]
+        if unit not in counts and (found := numbers.keys() & places):
+            counts[unit] = sum(numbers[place] for place in found)
+    if (seconds := numbers.get("usage.seconds", numbers.get("duration"))) is not None:
+        counts["audio_seconds"] = counts["input_audio_seconds"] = seconds
     # xAI and Gemini leave reasoning out of the completion, and some embeddings have nothing but the total.
-    for total in _numbers(fields, "usage.total_tokens"):
+    if (total := numbers.get("usage.total_tokens")) is not None:
         given = counts.setdefault("input_tokens", total)
         counts["output_tokens"] = max(counts.get("output_tokens", 0), total - given)
     return counts
@@ -163,18 +168,22 @@ def _readers() -> list[Any]:
     return [known[name] for name in _READERS]
 
 
-def _numbers(fields: dict[str, Any], *places: str) -> list[float]:
-    values = [_at(fields, place) for place in places]
-    return [float(min(value, 1e15)) for value in values if type(value) in (int, float) and value >= 0]
-
-
-def _at(value: Any, place: str) -> Any:
-    for key in place.split("."):
+def _numbers(table: dict[str, Any], start: str = "", depth: int = 3) -> dict[str, float]:
+    """Return the counts in a table by their places, such as "usage.input_tokens"."""
+    numbers = {}
+    for key, value in table.items():
         if type(value) is list:  # Gemini lists its counts by modality or by tool
-            rows = [row for row in objects_in(value) if key in (row.get("modality"), row.get("type"))]
-            value = rows[0].get("tokens", rows[0].get("count")) if rows else None
-        elif type(value) is dict:
-            value = value.get(key)
-        else:
-            return None
-    return value
+            rows = reversed(objects_in(value))
+            value = {
+                str(row.get("modality") or row.get("type")): row.get("tokens", row.get("count"))
+                for row in rows
+            }
+        if type(value) in (int, float) and value >= 0:
+            numbers[start + key] = float(min(value, 1e15))
+        elif type(value) is dict and depth > 1:
+            numbers |= _numbers(value, f"{start}{key}.", depth - 1)
+    return numbers
+
+
+def _at(fields: dict[str, Any], key: str, inner: str) -> Any:
+    return table.get(inner) if type(table := fields.get(key)) is dict else None
