@@ -2,7 +2,16 @@
 
 from collections.abc import Mapping
 
-from ldp_aimd._wire.credentials import FilePath, Tls
+import grpc
+
+from ldp_aimd._wire.credentials import FilePath, Tls, bearer
+from ldp_aimd_core.agents.checks import check_headroom, check_name
+from ldp_aimd_core.model.durations import seconds
+from ldp_aimd_core.model.error_text import at
+from ldp_aimd_core.model.errors import InputError
+
+# A reading grows stale, so its setter had better hear of a failure and take a new one.
+_PATIENCE, _ATTEMPT_SECONDS = 2.0, 1.0
 
 
 def set_capacity(
@@ -29,6 +38,26 @@ def set_capacity(
         RefusedError: The aggregator has no such pool, or does not allow it.
         TimeoutError: No aggregator took it within two seconds.
     """
-    from ldp_aimd._wire.capacity import send  # with protobuf
+    # These bring protobuf, which `import ldp_aimd` does without.
+    from ldp_aimd._wire.leader import call_leader
+    from ldp_aimd.v1.aggregator_pb2 import SetCapacityRequest
+    from ldp_aimd.v1.aggregator_pb2_grpc import AggregatorServiceStub
 
-    return send(aggregator, pool, capacity, valid_for, token_file, tls)
+    check_name("pool", pool)
+    if not (isinstance(capacity, Mapping) and capacity):
+        raise InputError('capacity: must give a number for some resource, as in {"amps": 20}')
+    with at("valid_for"):
+        request = SetCapacityRequest(pool=pool, seconds=seconds(valid_for))
+    for resource, amount in capacity.items():
+        check_name("resource", resource)
+        with at(f"capacity.{resource}"):
+            request.capacity[resource] = check_headroom(amount)
+
+    def attempt(channel: grpc.Channel) -> dict[str, float]:
+        method = AggregatorServiceStub(channel).SetCapacity
+        return dict(method(request, timeout=_ATTEMPT_SECONDS, metadata=bearer(token_file)).capacity)
+
+    try:
+        return call_leader(aggregator, tls, attempt, _PATIENCE)
+    except TimeoutError as error:
+        raise TimeoutError(f"the capacity has not been set: {error}") from None

@@ -1,16 +1,20 @@
-"""What a stream of either kind passes before it is served, and the count of those that are refused."""
+"""What every stream and call passes before it is served, and the count of those that are refused."""
 
 import asyncio
 import math
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
+from typing import Any
 
 import grpc
 
 from ldp_aimd._wire.connection import STANDBY
 from ldp_aimd_core.model.error_text import quoted, suggestion
+from ldp_aimd_core.model.errors import InputError
+from ldp_aimd_core.protocol.leases import MemberError
 from ldp_aimd_services.aggregator.access import UNTRUSTED, Access, Proof
+from ldp_aimd_services.aggregator.driver import CODES
 from ldp_aimd_services.aggregator.served_pool import ServedPool, log
 from ldp_aimd_services.aggregator.stream import Ending, Outlet, Stream
 from ldp_aimd_services.serving.logs import Throttle
@@ -20,6 +24,7 @@ MOST_UNADMITTED = 4096  # streams that have not been welcomed yet
 _SESSION_LENGTH = 64
 
 Code = grpc.StatusCode
+REFUSALS = Ending, MemberError, InputError
 
 
 class Doorway:
@@ -40,7 +45,7 @@ class Doorway:
 
     @asynccontextmanager
     async def admitting(self, stream: Stream) -> AsyncIterator[tuple[Proof, bytes]]:
-        """Give the peer's proof and its first message. An `Ending` in the block ends the call."""
+        """Give the peer's proof and its first message. One of `REFUSALS` in the block ends the call."""
         self._unadmitted += 1
         try:
             if self._unadmitted > MOST_UNADMITTED:
@@ -55,14 +60,26 @@ class Doorway:
             if not first.done():
                 raise Ending(Code.DEADLINE_EXCEEDED, f"no hello within {HELLO_SECONDS:g} s")
             if (data := first.result()) is None:
-                raise Ending(Code.INVALID_ARGUMENT, "the stream ended before its hello")
+                raise InputError("the stream ended before its hello")
             yield proof, data
-        except Ending as ending:
-            if self.leads() and ending.is_refusal:  # members try a standby as a matter of course
-                self.note_refusal(ending, stream)
-            await stream.context.abort(ending.code, str(ending))
+        except REFUSALS as error:
+            await self._abort(stream.context, error, stream)
         finally:
             self._unadmitted -= 1
+
+    @asynccontextmanager
+    async def answering(self, context: Any, what: str) -> AsyncIterator[Proof]:
+        """Give the proof of a single call. One of `REFUSALS` in the block ends the call."""
+        try:
+            yield Proof.of(context)
+        except REFUSALS as error:
+            await self._abort(context, error, None, f"{what} for {context.peer()}")
+
+    async def _abort(self, context: Any, error: Exception, stream: Stream | None, what: str = "") -> None:
+        ending = ending_of(error)
+        if self.leads() and ending.is_refusal:  # members try a standby as a matter of course
+            self.note_refusal(ending, stream, what)
+        await context.abort(ending.code, str(ending))
 
     def find(self, pool: str) -> ServedPool:
         if not self.leads():
@@ -83,6 +100,12 @@ class Doorway:
             log.warning("refused %s: %s", f"{stream.who} from {stream.peer}" if stream else what, ending)
 
 
+def ending_of(error: Exception) -> Ending:
+    if isinstance(error, Ending):
+        return error
+    return Ending(CODES[error.fault] if isinstance(error, MemberError) else Code.INVALID_ARGUMENT, str(error))
+
+
 def check_session(session: str) -> None:
     if not 0 < len(session) <= _SESSION_LENGTH:
-        raise Ending(Code.INVALID_ARGUMENT, f"a hello needs a session of 1 to {_SESSION_LENGTH} characters")
+        raise InputError(f"a hello needs a session of 1 to {_SESSION_LENGTH} characters")

@@ -18,7 +18,6 @@ from ldp_aimd_core.model.limits import LARGEST_QUANTITY, NAME_LENGTH
 from ldp_aimd_core.model.stored import StoredBill
 from ldp_aimd_core.quota import figures
 from ldp_aimd_core.quota.budget import Budget, bill_of
-from ldp_aimd_services.aggregator.access import Proof
 from ldp_aimd_services.aggregator.doorway import Doorway
 from ldp_aimd_services.aggregator.driver import RootDriver
 from ldp_aimd_services.aggregator.past_bills import Packed
@@ -44,9 +43,6 @@ class OperatorApi(operator_pb2_grpc.OperatorServiceServicer):
         self, doorway: Doorway, drivers: Mapping[str, ServedPool], state: Callable[[], StateWriter | None]
     ) -> None:
         self._doorway, self._drivers, self._state = doorway, drivers, state
-
-    def add_to(self, server: grpc.aio.Server) -> None:
-        operator_pb2_grpc.add_OperatorServiceServicer_to_server(self, server)
 
     async def GetUsage(self, request: pb.GetUsageRequest, context: Any) -> pb.GetUsageResponse:
         async with self._authorized(context, "the bill"):
@@ -99,16 +95,12 @@ class OperatorApi(operator_pb2_grpc.OperatorServiceServicer):
 
     @asynccontextmanager
     async def _authorized(self, context: Any, what: str) -> AsyncIterator[None]:
-        """Admit only an operator, and only at the leader. An `Ending` in the block ends the call."""
-        try:
-            self._doorway.access.authorize_operator(Proof.of(context))
+        """Admit only an operator, and only at the leader."""
+        async with self._doorway.answering(context, what) as proof:
+            self._doorway.access.authorize_operator(proof)
             if not self._doorway.leads():
                 raise Ending(Code.UNAVAILABLE, STANDBY)
             yield
-        except Ending as ending:
-            if self._doorway.leads():
-                self._doorway.note_refusal(ending, None, f"{what} for {context.peer()}")
-            await context.abort(ending.code, str(ending))
 
     def _loaded_state(self) -> StateWriter:
         if (state := self._state()) is None:

@@ -21,8 +21,8 @@ from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.protocol.leases import Fault, LeaseTable, Limits, MemberError, MemberRecord
 from ldp_aimd_core.protocol.messages import Hello, Leave
 from ldp_aimd_services.aggregator.access import Proof
-from ldp_aimd_services.aggregator.doorway import HELLO_SECONDS, Doorway, check_session
-from ldp_aimd_services.aggregator.driver import CODES, PoolDriver
+from ldp_aimd_services.aggregator.doorway import HELLO_SECONDS, REFUSALS, Doorway, check_session, ending_of
+from ldp_aimd_services.aggregator.driver import PoolDriver
 from ldp_aimd_services.aggregator.set_capacity import set_capacity
 from ldp_aimd_services.aggregator.state import StateWriter
 from ldp_aimd_services.aggregator.stream import Ending, Stream
@@ -86,17 +86,12 @@ class Participants:
             del self._admitted[stream]
 
     async def _set_capacity(self, request: SetCapacityRequest, context: Any) -> SetCapacityResponse:
-        try:
-            self._doorway.access.authorize_setter(Proof.of(context), request.pool)
+        async with self._doorway.answering(context, "to set a capacity") as proof:
+            self._doorway.access.authorize_setter(proof, request.pool)
             response = set_capacity(self._doorway.find(request.pool), request)
             if (state := self._state()) is not None:
                 await state.flush(_STORE_SECONDS)
             return response
-        except Ending as ending:
-            if self._doorway.leads():
-                self._doorway.note_refusal(ending, None, f"to set a capacity for {context.peer()}")
-            await context.abort(ending.code, str(ending))
-            raise
 
     async def _admit(self, stream: Stream, proof: Proof, data: bytes) -> _Admission:
         hello = _hello(data)
@@ -105,10 +100,7 @@ class Participants:
         await self._wait_for_name(hello, limits)
         limits = self._doorway.access.authorize(proof, hello.pool, hello.name)
         driver, _ = self._find(hello.pool)
-        try:
-            return _Admission(driver, driver.admit(hello, len(data), limits, stream), proof)
-        except MemberError as error:
-            raise Ending(CODES[error.fault], str(error)) from None
+        return _Admission(driver, driver.admit(hello, len(data), limits, stream), proof)
 
     async def _wait_for_name(self, hello: Hello, limits: Limits) -> None:
         """Another process has the name: it is alive if it reports, and gone once its lease has ended."""
@@ -149,9 +141,8 @@ class Participants:
                     break
                 else:
                     raise MemberError(Fault.OUT_OF_TURN, "after the hello come only reports and a leave")
-        except (MemberError, Ending) as error:
-            ending = error if isinstance(error, Ending) else Ending(CODES[error.fault], str(error))
-            self._doorway.note_refusal(ending, stream)
+        except REFUSALS as error:
+            self._doorway.note_refusal(ending := ending_of(error), stream)
             driver.end(record, ending)
 
 
@@ -159,17 +150,14 @@ def _parse(data: bytes) -> ParticipateRequest:
     try:
         return ParticipateRequest.FromString(data)
     except DecodeError:
-        raise Ending(Code.INVALID_ARGUMENT, "a message is not a ParticipateRequest") from None
+        raise InputError("a message is not a ParticipateRequest") from None
 
 
 def _hello(data: bytes) -> Hello:
     request = _parse(data)
     if request.WhichOneof("message") != "hello":
         raise Ending(Code.FAILED_PRECONDITION, "a stream must start with a hello")
-    try:
-        check_name("pool", request.hello.pool)
-        check_name("member", request.hello.name)
-    except InputError as error:
-        raise Ending(Code.INVALID_ARGUMENT, str(error)) from None
+    check_name("pool", request.hello.pool)
+    check_name("member", request.hello.name)
     check_session(request.hello.session)
     return codec.decode_hello(request.hello)

@@ -4,9 +4,11 @@ A period that has ended stays in that record until the next one ends, so there i
 """
 
 import asyncio
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 
+from ldp_aimd._once import Once
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.stored import StoredBill, StoredPool
 from ldp_aimd_core.quota.bill import OTHER, Bill
@@ -18,7 +20,6 @@ from ldp_aimd_services.aggregator.state_format import (
     pack_bill,
     unpack_bill,
 )
-from ldp_aimd_services.serving.listening import log
 from ldp_aimd_services.store.store import Store, StoreError
 
 KEPT_SECONDS = 397 * 86_400  # the longest 13 months
@@ -36,7 +37,7 @@ class PastBills:
         self._known: Packed = {}  # as last read or written, to be put back if the record is removed
         self._noted: dict[tuple[str, str], StoredBill] = {}  # the last of each budget
         self._unwritten: Packed = {}
-        self._due, self._trouble = False, ""
+        self._due, self._troubles = False, Once(logging.ERROR)
         self.task: asyncio.Task[None] | None = None
 
     def note(self, pools: Mapping[str, StoredPool]) -> None:
@@ -67,11 +68,10 @@ class PastBills:
             self._due = False
             try:
                 await self._write()
-                self._trouble = ""
+                self._troubles.clear()
             except (StoreError, InputError) as error:
-                if str(error) != self._trouble:
-                    log.error("the store %s can't keep past bills: %s", self._store, error)
-                self._due, self._trouble = True, str(error)
+                self._troubles.log(f"the store {self._store} can't keep past bills: {error}")
+                self._due = True
                 await asyncio.sleep(_RETRY_SECONDS)
 
     async def _write(self) -> None:

@@ -17,7 +17,7 @@ from ldp_aimd_core.quota.messages import Hello, Request
 from ldp_aimd_core.quota.root import Refused
 from ldp_aimd_core.quota.seats import Process
 from ldp_aimd_services.aggregator.access import Proof
-from ldp_aimd_services.aggregator.doorway import Doorway, check_session
+from ldp_aimd_services.aggregator.doorway import REFUSALS, Doorway, check_session, ending_of
 from ldp_aimd_services.aggregator.driver import CODES
 from ldp_aimd_services.aggregator.queue_driver import QueueDriver, QuotaDriver
 from ldp_aimd_services.aggregator.stream import Ending, Outlet, Stream
@@ -66,9 +66,8 @@ class QueueStreams:
         """Take in a message's requests from the one at `start`. A bad one ends the stream."""
         try:
             self._note(queue.receive(process, _decode(data)[start:]), stream)
-        except (MemberError, Ending) as error:
-            ending = error if isinstance(error, Ending) else Ending(CODES[error.fault], str(error))
-            self._doorway.note_refusal(ending, stream)
+        except REFUSALS as error:
+            self._doorway.note_refusal(ending := ending_of(error), stream)
             queue.end(process, ending)
 
     async def _serve(self, _: object, context: "grpc.aio.ServicerContext[bytes, bytes]") -> None:

@@ -10,6 +10,7 @@ from prometheus_client import CollectorRegistry, Histogram
 
 from ldp_aimd._wire import codec, queue_codec
 from ldp_aimd._wire.connection import STANDBY
+from ldp_aimd.v1.operator_pb2_grpc import add_OperatorServiceServicer_to_server
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_core.model.stored import StoredPool
@@ -94,7 +95,8 @@ class Aggregator:
         )
         self._grpc = GrpcListener(codec.SERVICE, queue_codec.SERVICE, OPERATOR_SERVICE)
         self._grpc.server.add_generic_rpc_handlers([each.handler() for each in self._streams])
-        OperatorApi(self.doorway, self.drivers, lambda: self.state).add_to(self._grpc.server)
+        operator_api = OperatorApi(self.doorway, self.drivers, lambda: self.state)
+        add_OperatorServiceServicer_to_server(operator_api, self._grpc.server)
         self._http = HttpListener(registry, self._unready)
         self._http.app.add_routes(status_routes(self))
 

@@ -15,20 +15,14 @@ def set_capacity(driver: ServedPool, request: SetCapacityRequest) -> SetCapacity
     if not isinstance(driver, ServedRoot):
         raise Ending(grpc.StatusCode.FAILED_PRECONDITION, "this is a relay; call the aggregator at the top")
     capacity = {}
-    try:
-        check_known("capacity", request.capacity, driver.spec.params.resources)
-        for resource, amount in request.capacity.items():
-            with at(f"capacity.{resource}"):
-                capacity[resource] = check_headroom(amount)
-        if not (request.capacity and 0 < request.seconds <= limits.DURATION):
-            raise InputError(
-                f"give some capacity, for a time above 0 and up to {limits.DURATION // 86400} days"
-            )
-    except InputError as error:
-        raise Ending(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
-    if driver.spec.params.kind == "supply" and (
-        unsafe := sorted(capacity.keys() - driver.spec.fallback.keys())
-    ):
+    check_known("capacity", request.capacity, driver.spec.params.resources)
+    for resource, amount in request.capacity.items():
+        with at(f"capacity.{resource}"):
+            capacity[resource] = check_headroom(amount)
+    if not (request.capacity and 0 < request.seconds <= limits.DURATION):
+        raise InputError(f"give some capacity, for a time above 0 and up to {limits.DURATION // 86400} days")
+    unsafe = sorted(capacity.keys() - driver.spec.fallback.keys())
+    if unsafe and driver.spec.params.kind == "supply":
         raise Ending(
             grpc.StatusCode.FAILED_PRECONDITION,
             f"{unsafe[0]} would go back to its whole capacity if this program stopped; in the pools file, "

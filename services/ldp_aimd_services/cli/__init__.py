@@ -56,7 +56,7 @@ def main() -> None:
         _group(sys.argv[1:] or ["--help"], prog_name="ldp-aimd", standalone_mode=False)
     except click.Abort:
         sys.exit(130)
-    except (Error, click.UsageError) as error:
+    except (Error, TimeoutError, click.UsageError) as error:
         cause = error.format_message() if isinstance(error, click.UsageError) else error
         click.echo(f"ldp-aimd: {cause}", err=True)
         sys.exit(2)

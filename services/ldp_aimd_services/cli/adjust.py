@@ -4,7 +4,6 @@ import secrets
 
 import click
 
-from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.cli.remote import Remote, read_amounts, remote_options
 
 
@@ -19,14 +18,8 @@ def command(pool: str, amounts: tuple[str, ...], team: str, reason: str, remote:
 
     An amount below 0 takes back a wrong charge, or allows that much more until the period ends.
     """
-    from ldp_aimd.v1.operator_pb2 import AdjustRequest
-
-    given = read_amounts(amounts, "usd=-200")
-    try:
-        request = AdjustRequest(id=secrets.token_hex(8), pool=pool, amounts=given, team=team, reason=reason)
-    except UnicodeError:
-        raise InputError("an argument is not valid text in this terminal's encoding") from None
-    response = remote.operate("Adjust", request)
+    given, key = read_amounts(amounts, "usd=-200"), secrets.token_hex(8)
+    response = remote.operate("Adjust", id=key, pool=pool, amounts=given, team=team, reason=reason)
     for name in given:
         spent, left = (f"{round(each[name], 6):,.9g}" for each in (response.spent, response.left))
         click.echo(f"{team or pool} has spent {spent} of {name}, and has {left} left")

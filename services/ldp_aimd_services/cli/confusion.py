@@ -9,12 +9,13 @@ from ldp_aimd_core.agents.checks import check_agent, check_quantity, check_weigh
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.costs.weight import Weight
-from ldp_aimd_core.model.error_text import at, quoted
+from ldp_aimd_core.model.error_text import at
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.privacy.accounting import REPORT_DELTA
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.privacy.neighbours import Apart, apart, best_guess
 from ldp_aimd_core.simulation.forecast import allocation_error
+from ldp_aimd_services.cli.remote import read_amounts
 
 _EPSILONS = (1.0, 3.0, 10.0)
 
@@ -75,16 +76,8 @@ def _of_costs(texts: Sequence[str], low: dict[str, float], high: dict[str, float
 
 
 def _bounds(flag: str, given: Sequence[str]) -> dict[str, float]:
-    bounds = {}
-    for text in given:
-        name, _, amount = text.partition("=")
-        try:
-            bounds[name] = check_quantity(float(amount))
-        except (ValueError, InputError):
-            raise InputError(
-                f"{flag}: must be RESOURCE=AMOUNT, as in tokens=1000, not {quoted(text)}"
-            ) from None
-    return bounds
+    with at(flag):
+        return {name: check_quantity(amount) for name, amount in read_amounts(given, "tokens=1000").items()}
 
 
 def _round_up(value: float) -> float:

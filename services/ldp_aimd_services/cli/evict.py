@@ -2,7 +2,6 @@
 
 import click
 
-from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.cli.remote import Remote, remote_options
 
 
@@ -15,13 +14,6 @@ def command(pool: str, member: str, remote: Remote) -> None:
 
     Make sure first that they are off, since what they held goes to others.
     """
-    from ldp_aimd.v1.operator_pb2 import EvictRequest
-
-    try:
-        request = EvictRequest(pool=pool, member=member)
-    except UnicodeError:
-        raise InputError("an argument is not valid text in this terminal's encoding") from None
-    freed = sorted(remote.operate("Evict", request).freed.items())
-    click.echo(
-        f"evicted {member}, which frees " + ", ".join(f"{amount:.6g} of {name}" for name, amount in freed)
-    )
+    freed = sorted(remote.operate("Evict", pool=pool, member=member).freed.items())
+    amounts = ", ".join(f"{amount:.6g} of {name}" for name, amount in freed)
+    click.echo(f"evicted {member}, which frees {amounts}")

@@ -210,7 +210,7 @@ def _show_spending(report: Report) -> None:
         (
             [
                 name or "-",
-                "\n".join(f"{resource} {count:,}" for resource, count in agent["releases"].items()) or "0",
+                ", ".join(f"{resource} {count:,}" for resource, count in agent["releases"].items()) or "0",
                 agent["epsilon_spent"],
                 agent["delta"],
                 agent["epsilon"] or "per event",
@@ -223,14 +223,9 @@ def _show_spending(report: Report) -> None:
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
-    from rich import box
     from rich.console import Console
-    from rich.table import Column, Table
-    from rich.text import Text
 
-    table = Table(
-        *(Column(heading, justify="right", overflow="fold") for heading in headings), box=box.SIMPLE
-    )
-    for row in rows:
-        table.add_row(*(Text(cell if isinstance(cell, str) else f"{cell:.6g}") for cell in row))
-    Console().print(table)
+    from ldp_aimd_services.report.tables import table
+
+    cells = ([cell if isinstance(cell, str) else f"{cell:.6g}" for cell in row] for row in rows)
+    Console().print(table(headings, cells, names=0))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ldp_aimd_core.model.error_text import quoted
-from ldp_aimd_core.model.errors import Error, InputError
+from ldp_aimd_core.model.errors import InputError
 
 if TYPE_CHECKING:
     from ldp_aimd._wire.credentials import Tls
@@ -26,20 +26,23 @@ class Remote:
     token_file: str | None
     tls: "Tls | None"
 
-    def operate(self, method: str, request: Any) -> Any:
+    def operate(self, method: str, **fields: object) -> Any:
         """Call a method of OperatorService, which must be safe to repeat."""
         from ldp_aimd._wire.credentials import bearer
         from ldp_aimd._wire.leader import call_leader
+        from ldp_aimd.v1 import operator_pb2
         from ldp_aimd.v1.operator_pb2_grpc import OperatorServiceStub
+
+        try:
+            request = getattr(operator_pb2, f"{method}Request")(**fields)
+        except UnicodeError:
+            raise InputError("an argument is not valid text in this terminal's encoding") from None
 
         def attempt(channel: Any) -> Any:
             call = getattr(OperatorServiceStub(channel), method)
             return call(request, timeout=_ATTEMPT_SECONDS, metadata=bearer(self.token_file))
 
-        try:
-            return call_leader(self.aggregator, self.tls, attempt, _PATIENCE)
-        except TimeoutError as error:
-            raise Error(str(error)) from None
+        return call_leader(self.aggregator, self.tls, attempt, _PATIENCE)
 
 
 def remote_options(token: str = "With a token from operator_token_file.") -> Callable[[Command], Command]:

@@ -3,7 +3,6 @@
 import click
 
 from ldp_aimd_core.model.error_text import at
-from ldp_aimd_core.model.errors import Error
 from ldp_aimd_services.cli.remote import Remote, read_amounts, remote_options
 
 
@@ -19,14 +18,18 @@ def command(pool: str, capacities: tuple[str, ...], valid_for: str, remote: Remo
 
     It prints the capacities that are then in force.
     """
-    from ldp_aimd._wire.capacity import send
+    from ldp_aimd import set_capacity
     from ldp_aimd_core.model.durations import seconds
 
     capacity = read_amounts(capacities, "amps=20")
     with at("--for"):
         length = seconds(f"{valid_for}s" if valid_for[-1:].isdigit() else valid_for)
-    try:
-        in_force = send(remote.aggregator, pool, capacity, length, remote.token_file, remote.tls)
-    except TimeoutError as error:
-        raise Error(str(error)) from None
+    in_force = set_capacity(
+        remote.aggregator,
+        pool=pool,
+        capacity=capacity,
+        valid_for=length,
+        token_file=remote.token_file,
+        tls=remote.tls,
+    )
     click.echo(" ".join(f"{resource}={amount:.12g}" for resource, amount in sorted(in_force.items())))

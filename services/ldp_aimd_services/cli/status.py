@@ -51,11 +51,7 @@ def command(http: str, token_file: str | None, as_json: bool) -> None:
     for name, pool in status["pools"].items():
         for place, line in enumerate(_lines(name, pool)):
             console.print(printable(line), style="" if place else "bold", soft_wrap=True)
-        console.print(_table(pool) if pool["resources"] else "")
-        if pool.get("teams"):
-            console.print(_team_calls(pool), _team_use(pool))
-        if pool.get("member_list"):
-            console.print(_members(pool))
+        console.print(*_tables(pool))
 
 
 def _fetch(address: "Address", token_file: str | None) -> dict[str, Any]:
@@ -117,61 +113,49 @@ def _lines(name: str, pool: dict[str, Any]) -> Iterator[str]:
             yield f"  {name:<8} {_number(resource['left'])} left until {end:%Y-%m-%d %H:%M %Z}"
 
 
-def _new_table(*headings: str, left: int = 1) -> "Table":
-    """Return a table whose first `left` columns are names, and whose others are numbers."""
-    from rich import box
-    from rich.table import Column, Table
+def _tables(pool: dict[str, Any]) -> Iterator["Table | str"]:
+    from ldp_aimd_services.report.tables import table
 
-    columns = (
-        Column(printable(heading), justify="left" if place < left else "right", overflow="fold")
-        for place, heading in enumerate(headings)
-    )
-    return Table(*columns, box=box.SIMPLE_HEAD)
-
-
-def _table(pool: dict[str, Any]) -> "Table":
+    resources, teams = pool["resources"], pool.get("teams")
     # In a pool with teams each member has its own bit, and the operator's weights need no price.
-    of_bits = () if pool.get("teams") else ("event rate", "price")
-    amount = "used" if pool["kind"] == "quota" else "demand"
-    table = _new_table("resource", amount, "capacity", "of capacity", *of_bits)
-    for name, resource in pool["resources"].items():
-        demand, capacity = resource.get("used", resource["demand"]), resource["capacity"]
-        events = f"{resource['capacity_events'] / pool['steps']:.1%}" if pool["steps"] else "-"
-        table.add_row(
-            printable(name),
-            _number(demand),
-            _number(capacity),
-            "-" if demand is None or not capacity else f"{demand / capacity:.1%}",
-            *((events, _number(resource["price"])) if of_bits else ()),
-        )
-    return table
-
-
-def _team_calls(pool: dict[str, Any]) -> "Table":
-    table = _new_table("team", "weight", "members", "calls", "waiting", "mean wait (s)")
-    for name, team in pool["teams"].items():
+    of_bits = () if teams else ("event rate", "price")
+    headings = (
+        "resource",
+        "used" if pool["kind"] == "quota" else "demand",
+        "capacity",
+        "of capacity",
+        *of_bits,
+    )
+    rows = (_resource(name, pool)[: len(headings)] for name in resources)
+    yield table(headings, rows) if resources else ""
+    if teams:
         keys = "weight", "members", "calls", "waiting_calls", "mean_wait_seconds"
-        table.add_row(printable(name), *(_number(team[key]) for key in keys))
-    return table
-
-
-def _team_use(pool: dict[str, Any]) -> "Table":
-    keys = "used", "floor", "cap", "left"
-    table = _new_table("team", "resource", *keys, left=2)
-    for name, team in pool["teams"].items():
-        for resource, figures in team["resources"].items():
-            table.add_row(printable(name), printable(resource), *(_number(figures.get(key)) for key in keys))
-    return table
-
-
-def _members(pool: dict[str, Any]) -> "Table":
-    table = _new_table("member", "state", "agents", *(f"gets of {name}" for name in pool["resources"]))
-    for member in pool["member_list"]:
-        state = "missing" if member.get("missing") else "late" if member["late"] else "on time"
-        table.add_row(
-            printable(member["name"]), state, f"{member['agents']:,}", *map(_number, member["gets"].values())
+        rows = ([name, *(_number(team[key]) for key in keys)] for name, team in teams.items())
+        yield table(("team", "weight", "members", "calls", "waiting", "mean wait (s)"), rows)
+        uses = "used", "floor", "cap", "left"
+        rows = (
+            [name, resource, *(_number(figures.get(key)) for key in uses)]
+            for name, team in teams.items()
+            for resource, figures in team["resources"].items()
         )
-    return table
+        yield table(("team", "resource", *uses), rows, names=2)
+    if members := pool.get("member_list"):
+        yield table(
+            ("member", "state", "agents", *(f"gets of {name}" for name in resources)), map(_member, members)
+        )
+
+
+def _resource(name: str, pool: dict[str, Any]) -> list[str]:
+    resource = pool["resources"][name]
+    demand, capacity = resource.get("used", resource["demand"]), resource["capacity"]
+    part = "-" if demand is None or not capacity else f"{demand / capacity:.1%}"
+    events = f"{resource['capacity_events'] / pool['steps']:.1%}" if pool["steps"] else "-"
+    return [name, _number(demand), _number(capacity), part, events, _number(resource["price"])]
+
+
+def _member(member: dict[str, Any]) -> list[str]:
+    state = "missing" if member.get("missing") else "late" if member["late"] else "on time"
+    return [member["name"], state, f"{member['agents']:,}", *map(_number, member["gets"].values())]
 
 
 def _number(value: float | None) -> str:

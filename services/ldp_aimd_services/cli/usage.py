@@ -30,13 +30,11 @@ Row = dict[str, Any]
 @remote_options()
 def command(period: str, as_json: bool, as_csv: bool, remote: Remote) -> None:
     """Show what has been spent, by period, team and model."""
-    from ldp_aimd.v1.operator_pb2 import GetUsageRequest
-
     if as_json and as_csv:
         raise InputError("give only one of --json and --csv")
     if not _PERIOD.fullmatch(period):
         raise InputError(f"--period: must be like 2027-01, 2027-W04 or 2027-01-31, not {quoted(period)}")
-    lines = remote.operate("GetUsage", GetUsageRequest(period=period)).lines
+    lines = remote.operate("GetUsage", period=period).lines
     rows = [{column: getattr(line, column) for column in _COLUMNS} for line in lines]
     if as_json:
         # Only the lines that are shown apart have a kind, and only adjustments a reason.

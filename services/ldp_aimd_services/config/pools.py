@@ -27,6 +27,7 @@ from ldp_aimd_services.config.section import (
     beside,
     flag,
     name,
+    number,
     one_of,
     table,
     text,
@@ -89,6 +90,14 @@ _OTHER_FILES = {
 }
 # A quota pool's steps only find its members' weights, and no call waits for one.
 _QUOTA_STEP, _LEAST_QUOTA_STEP = 0.02, 0.001
+_STEP_DEADLINE = 1.0
+_ONLY_IN_A_QUOTA = {"teams", "timezone", "throttle", "in_flight", "resets", "window", "burst"}
+_POSITIVE = number(
+    lambda value: 0 < value <= limits.LARGEST_FACTOR,
+    f"a number above 0 and at most {limits.LARGEST_FACTOR:g}",
+)
+_BETA = number(lambda value: 0 <= value < 1, "at least 0 and below 1")
+_FRACTION = number(lambda value: 0 < value <= 1, "a fraction of the capacity, above 0 and at most 1")
 _KIND: Reader[Kind] = one_of("load", "supply", "quota")
 _RULE: Reader[RuleName] = one_of("adaptive", "paper")
 
@@ -183,9 +192,9 @@ def _pool(title: str, pool: Section, live: bool) -> PoolSpec:
     )
     constants: list[float] = []
     for key, read, example in (
-        ("alpha", _positive, "0.01"),
-        ("beta", _beta, "0.7"),
-        ("gamma", _positive, "0.001"),
+        ("alpha", _POSITIVE, "0.01"),
+        ("beta", _BETA, "0.7"),
+        ("gamma", _POSITIVE, "0.001"),
     ):
         for resource in resources.values():
             if rule == "paper":
@@ -202,12 +211,9 @@ def _pool(title: str, pool: Section, live: bool) -> PoolSpec:
     if kind == "quota":
         return with_teams(_quota(spec, pool), pool)
     for section in pool, *resources.values():
-        for key in section.values.keys() & {"teams", "timezone", "in_flight", "resets", "window"}:
+        for key in section.values.keys() & _ONLY_IN_A_QUOTA:
             raise section.error(f'{key} is for a quota pool; remove it, or set kind = "quota"')
-    for section, key in (pool, "throttle"), *((resource, "burst") for resource in resources.values()):
-        if key in section:
-            raise section.error(f'only a quota pool has a {key}; remove it, or set kind = "quota"')
-    interval, deadline, lease = _timing(pool, 0.1, 1.0)
+    interval, deadline, lease = _timing(pool, 0.1)
     params = replace(params, lease=lease, handover=pool.get("handover", _interval) or 0.0)
     params = replace(params, handover_unstated=live and kind == "supply" and "handover" not in pool)
     turn = pool.get("turn", _duration) or spec.turn
@@ -262,7 +268,7 @@ def _quota(spec: PoolSpec, pool: Section) -> PoolSpec:
     for key in "rule", "handover", "turn", "restart_delay":
         if key in pool:
             raise pool.error(f"a quota pool has no {key}; remove it")
-    interval, deadline, lease = _timing(pool, _QUOTA_STEP, 1.0)
+    interval, deadline, lease = _timing(pool, _QUOTA_STEP)
     throttle = pool.section("throttle", ("floor", "max_pause"))
     floor, pause = throttle.get("floor", percent), throttle.get("max_pause", _interval)
     if floor is not None and floor < 1:
@@ -279,16 +285,16 @@ def _quota(spec: PoolSpec, pool: Section) -> PoolSpec:
     )
 
 
-def _timing(pool: Section, usual_interval: float, usual_deadline: float) -> tuple[float, float, float]:
+def _timing(pool: Section, usual_interval: float) -> tuple[float, float, float]:
     """A lease must outlast two of the slowest steps, or a punctual agent would lose its grant."""
     interval = pool.get("step_interval", _interval)
     interval = usual_interval if interval is None else interval
     deadline, lease = pool.get("step_deadline", _duration), pool.get("lease", _duration)
     if lease is None:
-        deadline = deadline or usual_deadline
+        deadline = deadline or _STEP_DEADLINE
         return interval, deadline, max(10.0, 2 * (interval + deadline))
     if deadline is None and interval < lease / 2:
-        return interval, min(usual_deadline, lease / 2 - interval), lease
+        return interval, min(_STEP_DEADLINE, lease / 2 - interval), lease
     if deadline is None or interval + deadline > lease / 2 * (1 + 1e-12):
         given = f" ({deadline:g}s)" if deadline else ""
         raise pool.error(
@@ -310,26 +316,6 @@ def _duration(value: Any) -> float:
     return length
 
 
-def _positive(value: Any) -> float:
-    if type(value) not in (int, float) or not 0 < value <= limits.LARGEST_FACTOR:
-        raise InputError(
-            f"must be a number above 0 and at most {limits.LARGEST_FACTOR:g}, not {quoted(value)}"
-        )
-    return float(value)
-
-
-def _beta(value: Any) -> float:
-    if type(value) not in (int, float) or not 0 <= value < 1:
-        raise InputError(f"must be at least 0 and below 1, not {quoted(value)}")
-    return float(value)
-
-
-def _fraction(value: Any) -> float:
-    if type(value) not in (int, float) or not 0 < value <= 1:
-        raise InputError(f"must be a fraction of the capacity, above 0 and at most 1, not {quoted(value)}")
-    return float(value)
-
-
 def _identity(
     title: str, section: Section, path: Path, pools: dict[str, PoolSpec], tls: ServerTls | None
 ) -> Identity:
@@ -339,7 +325,7 @@ def _identity(
         section.get("certificate", text),
         section.need("pools", texts, f'["{next(iter(pools))}"]'),
         section.get("names", texts) or (title,),
-        section.get("max_share", _fraction) or 1.0,
+        section.get("max_share", _FRACTION) or 1.0,
         section.get("max_agents", whole(1, limits.AGENTS)) or 1,
         section.get("max_members", whole(1, limits.AGENTS)),
         section.get("may_throttle", flag) is not False,

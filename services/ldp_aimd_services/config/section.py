@@ -115,13 +115,19 @@ def one_of(*words: T) -> Reader[T]:
     return read
 
 
-def whole(least: int, most: int) -> Reader[int]:
-    def read(value: Any) -> int:
-        if type(value) not in (int, float) or not least <= value <= most or value % 1:
-            raise InputError(f"must be a whole number from {least} to {most:,}, not {quoted(value)}")
-        return int(value)
+def number(fits: Callable[[float], bool], what: str) -> Reader[float]:
+    def read(value: Any) -> float:
+        if type(value) not in (int, float) or not fits(value):
+            raise InputError(f"must be {what}, not {quoted(value)}")
+        return float(value)
 
     return read
+
+
+def whole(least: int, most: int) -> Reader[int]:
+    what = f"a whole number from {least} to {most:,}"
+    read = number(lambda value: least <= value <= most and not value % 1, what)
+    return lambda value: int(read(value))
 
 
 def beside(file: Path) -> Reader[Path]:

@@ -7,13 +7,13 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import Any
 
-from rich import box
 from rich.console import Console
-from rich.table import Column, Table
+from rich.table import Table
 from rich.text import Text
 
 from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.simulation.run import Result
+from ldp_aimd_services.report import tables
 
 _MOST_ROWS, _MOST_PRICES = 40, 6
 _WIDEST = 400  # a file or a pipe has no edge at which to fold a table
@@ -123,13 +123,8 @@ def _calls_table(what: str, figures: dict[str, Any]) -> Table:
 
 
 def _table(headings: Sequence[str], rows: Iterable[tuple[str, list[str]]], count: int) -> Table:
-    columns = (Column(Text(heading), justify="right", overflow="fold") for heading in headings[1:])
-    table = Table(Column(headings[0], overflow="fold"), *columns, title_justify="left", box=box.SIMPLE_HEAD)
-    for name, cells in islice(rows, _MOST_ROWS):
-        table.add_row(Text(name), *cells)
-    if count > _MOST_ROWS:
-        table.add_row(f"({count - _MOST_ROWS:,} more)")
-    return table
+    shown = [[name, *cells] for name, cells in islice(rows, _MOST_ROWS)]
+    return tables.table(headings, shown + [[f"({count - _MOST_ROWS:,} more)"]] * (count > _MOST_ROWS))
 
 
 def _number(value: float) -> str:
