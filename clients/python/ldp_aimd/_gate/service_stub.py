@@ -9,6 +9,7 @@ import threading
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, wait
+from functools import partial
 from typing import Any, cast
 
 import grpc
@@ -183,7 +184,7 @@ class ServiceStub:
             raise NoPermitError(f"timed out waiting for a permit: {cause}", *details)
 
         deadline = None if seconds is None else seconds + _ANSWER_SECONDS
-        return self._call(stub.Acquire, request, deadline, permits, give_back)
+        return self._call(stub.Acquire.future, request, deadline, permits, give_back)
 
     def release(self, permit: str) -> None:
         if not self._closed:
@@ -215,17 +216,23 @@ class ServiceStub:
             }
             return []
 
-        return self._call(self._stub().GetStatus, pb.GetStatusRequest(pool=self.pool), _ANSWER_SECONDS, read)
+        return self._call(
+            self._stub().GetStatus.future, pb.GetStatusRequest(pool=self.pool), _ANSWER_SECONDS, read
+        )
 
     def _send(self, what: str, method: Any, request: Any) -> None:
-        """The vendor's call has been made by now, so its caller is neither held up nor failed."""
+        """The vendor's call has been made by now, so its caller is neither held up nor failed.
+
+        The request waits out a short break in the connection, or the call would stay at its reservation.
+        """
 
         def finished(call: "Future[Any]") -> None:
             self._pending.discard(call)
             if (error := call.exception()) is not None:
                 log.warning("%s did not reach the agent: %s", what, error)
 
-        self._pending.add(call := self._call(method, request, _ANSWER_SECONDS, lambda _: None))
+        patiently = partial(method.future, wait_for_ready=True)
+        self._pending.add(call := self._call(patiently, request, _ANSWER_SECONDS, id))
         call.add_done_callback(finished)
 
     def _call(
@@ -251,7 +258,7 @@ class ServiceStub:
                 if not resolve(result, value):
                     unwanted(value)
 
-        call = method.future(request, timeout=timeout, metadata=bearer(self._token_file))
+        call = method(request, timeout=timeout, metadata=bearer(self._token_file))
         result.add_done_callback(lambda _: call.cancel())
         call.add_done_callback(finished)
         return result
