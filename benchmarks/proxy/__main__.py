@@ -19,6 +19,7 @@ parser.add_argument("--sdk", choices=[*SDKS, "node"], default="current")
 parser.add_argument("--jobs", type=int, default=1, help="how many cases to run at once")
 parser.add_argument("--portkey", metavar="FOLDER", help="where npm has installed @portkey-ai/gateway")
 parser.add_argument("--work", action="append", choices=speed.WORK, help="by default, all")
+parser.add_argument("--flood", action="append", choices=gateway.FLOODS, help="by default, all")
 parser.add_argument("--rounds", type=int, default=speed.ROUNDS)
 parser.add_argument("--folder", default="build/llama", help="where to keep llama.cpp and its model")
 parser.add_argument("--seed", type=int, action="append", help="of a storm of spending; by default, 1 to 3")
@@ -52,7 +53,7 @@ elif arguments.part == "spend":
 elif arguments.part == "shares":
     gateway.compare_shares()
 elif arguments.part == "flood":
-    gateway.compare_floods()
+    gateway.compare_floods(arguments.flood or gateway.FLOODS)
 elif arguments.part == "llama":
     raise SystemExit(not llama.compare(arguments.folder))
 else:

@@ -5,7 +5,6 @@ import gzip
 import http.client
 import json
 import multiprocessing
-import re
 import subprocess
 import sys
 import tempfile
@@ -17,6 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.proxy.bodies import filled
+from benchmarks.proxy.speed import Target
 from tests.support import proxy
 from tests.support.gateway import Gateway, gateway_file, key_of
 from tests.support.llm import chat_request
@@ -34,6 +34,10 @@ SHARED = 'resources.requests = { capacity = 10, per = "1s", burst = 2 }\nteams.s
 START = b'{"model": "gpt-4o", "messages": ['
 FLOODS = {
     "20 MB of text": lambda: (filled(START + b'{"content": "', b"x", b'"}]}', 20 * 10**6), {}),
+    "20 MB of text with an emoji": lambda: (
+        filled(START + b'{"content": "', b"x", '\N{GRINNING FACE}"}]}'.encode(), 20 * 10**6),
+        {},
+    ),
     "12 MB of {} in gzip": lambda: (
         gzip.compress(filled(START, b"{},", b"{}]}", 12 * 10**6)),
         {"Content-Encoding": "gzip"},
@@ -44,7 +48,7 @@ FLOODS = {
         {"Content-Type": "multipart/form-data"},
     ),
 }
-BODIES = {"20 MB of text": 200, "12 MB of {} in gzip": 200}
+BODIES = 200
 
 
 def shares(replicas, seconds=20.0):
@@ -79,10 +83,10 @@ def compare_shares():
         print(f"{replicas or 1} gateway: {', '.join(parts)}", flush=True)
 
 
-def compare_floods():
+def compare_floods(names):
     """`batch` is past its cap, so its calls wait for 5 s. `search` makes one small call after another."""
     pool = 'resources.requests = { capacity = 1e6, per = "1s" }\nteams.batch.max.requests = 0.001'
-    for name in FLOODS:
+    for name in names:
         with (
             LlmVendor(output=lambda: 5) as vendor,
             tempfile.TemporaryDirectory() as folder,
@@ -92,10 +96,10 @@ def compare_floods():
             calm_until = time.monotonic() + 4
             calm = _slow_call(gateway, lambda end=calm_until: time.monotonic() > end)
             answers, flooded = _flood(gateway, name)
-            peak = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{gateway.process.pid}/status").read_text())
+            peak = Target(gateway.http, (gateway.process.pid,)).peak_megabytes()
         print(
-            f"{name:30} 99th percentile {calm * 1000:.0f} ms, then {flooded * 1000:.0f} ms; "
-            f"peak {int(peak[1]) / 1000:.0f} MB; answers {dict(answers)}",
+            f"{name:30} 99th percentile {calm[0]:.0f} ms, then {flooded[0]:.0f} ms (on the gateway's clock, "
+            f"{calm[1]:.0f} and {flooded[1]:.0f}); peak {peak:.0f} MB; answers {dict(answers)}",
             flush=True,
         )
 
@@ -104,7 +108,7 @@ def _flood(gateway, name):
     """The bodies come from another process, so that sending them does not slow the calls that are timed."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         process.submit(_send, gateway.http, name, 0).result()
-        sending = process.submit(_send, gateway.http, name, BODIES.get(name, 40))
+        sending = process.submit(_send, gateway.http, name, BODIES)
         slow = _slow_call(gateway, sending.done)
     return sending.result(), slow
 
@@ -122,11 +126,14 @@ def _send(address, name, count):
 
 
 def _slow_call(gateway, is_over):
-    """Return the 99th percentile of the whole time of a call."""
-    seconds = []
+    """Return the 99th percentile of a call's milliseconds, and of the gateway's processor time meanwhile.
+
+    Other work on the machine does not add to the second.
+    """
+    seconds, clocks = [], (time.monotonic, Target(gateway.http, (gateway.process.pid,)).cpu_seconds)
     while not (seconds and is_over()):
-        began = time.monotonic()
+        began = np.array([clock() for clock in clocks])
         assert gateway.call("search").status == 200
-        seconds.append(time.monotonic() - began)
+        seconds.append([clock() for clock in clocks] - began)
         time.sleep(0.01)
-    return np.percentile(seconds, 99)
+    return np.percentile(seconds, 99, axis=0) * 1000

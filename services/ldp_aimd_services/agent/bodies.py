@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import io
 from collections.abc import AsyncIterator, Callable
 from typing import TypeVar
 
@@ -14,7 +13,7 @@ from ldp_aimd_services.agent.room import Room
 
 T = TypeVar("T")
 
-# A body within both of these is parsed in 10 ms at worst. Any other goes to a thread, which costs 1 ms.
+# JSON within both of these is parsed in 10 ms at worst. Any other body goes to a thread, which costs 1 ms.
 _QUICK_BYTES, _QUICK_VALUES = 2**20, 2**14
 _PIECE_BYTES = 2**18
 _DISCARD_SECONDS = 60.0
@@ -32,24 +31,26 @@ class Body:
 
     async def read(self, request: web.Request) -> None:
         """aiohttp's own `read` has the limit of /v1, and keeps the body for as long as the request lives."""
-        buffer = io.BytesIO()
+        pieces: list[bytes] = []  # one growing buffer for each body would fragment the heap
+        size = 0
         try:
             while True:
-                if (size := max(buffer.tell(), request.content_length or 0)) > self.place.largest_body:
+                if (most := max(size, request.content_length or 0)) > self.place.largest_body:
                     limit = self.place.largest_body >> 20
                     raise TooLargeError(f"the body is larger than the proxy's limit of {limit} MiB")
-                self.place.hold("bytes", size)
+                self.place.hold("bytes", most)
                 if request.content.at_eof():
-                    self.data = buffer.getvalue()
+                    self.data = b"".join(pieces)
                     return
-                await self._room.let_others_go(buffer.write(await request.content.readany()))
+                pieces.append(piece := await request.content.readany())
+                size += len(piece)
+                await self._room.let_others_go(len(piece))
         except (web.RequestPayloadError, ConnectionError):
             raise InputError("the request's body cannot be read") from None
 
     async def parse(self, read: Callable[[bytes], tuple[T, bytes]]) -> T:
         """Return what `read` makes of the body, and keep the bytes that it says to send in its place."""
-        size = len(self.data)
-        if size <= _QUICK_VALUES or (size <= _QUICK_BYTES and count_values(self.data) <= _QUICK_VALUES):
+        if _is_quick(self.data):
             result, self.data = read(self.data)
             return result
         await self._room.turn.acquire()
@@ -73,6 +74,12 @@ class Body:
             yield memoryview(self.data)[start : start + _PIECE_BYTES]
             await self._room.let_others_go(_PIECE_BYTES)
         self.drop()
+
+
+def _is_quick(data: bytes) -> bool:
+    if len(data) <= _QUICK_VALUES:
+        return True
+    return len(data) <= _QUICK_BYTES and data.startswith(b"{") and count_values(data) <= _QUICK_VALUES
 
 
 async def answer_early(request: web.Request, response: web.Response, room: Room) -> None:

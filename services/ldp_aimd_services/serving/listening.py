@@ -179,8 +179,9 @@ class HttpListener:
             [web.get("/metrics", metrics), web.get("/healthz", healthy), web.get("/readyz", ready)]
         )
         # A caller that hangs up while it waits for a permit must stop waiting.
+        # Each connection may read, or unpack, twice `read_bufsize` before anything has admitted its request.
         self._runner = web.AppRunner(
-            self.app, handler_cancellation=True, access_log=None, shutdown_timeout=1.0
+            self.app, handler_cancellation=True, access_log=None, shutdown_timeout=1.0, read_bufsize=2**16
         )
 
     async def start(self, address: Address, context: ssl.SSLContext | None = None) -> Address:

@@ -33,14 +33,14 @@ class _Formatter(logging.Formatter):
             }
             return json.dumps(fields | own | {key: value for key, value in more.items() if value is not None})
         line = f"{time} {record.levelname:<7} {printable(record.getMessage())}"
-        line += "".join(f" {key}={_word(value)}" for key, value in own.items())
+        line += "".join([f" {key}={_word(value)}" for key, value in own.items()])
         return f"{line}\n{trace}" if trace else line
 
 
 def _word(value: object) -> str:
     """Text is quoted unless it is plainly one word."""
-    if type(value) in (int, float):
-        return repr(value)
+    if isinstance(value, int | float):
+        return repr(value).lower()
     return value if isinstance(value, str) and _WORD.fullmatch(value) else json.dumps(value)
 
 
@@ -73,6 +73,8 @@ class Throttle:
 
 
 def log_to_stderr(form: str, level: str) -> None:
+    # No line shows its source, thread or process, and a proxy writes one for each call.
+    logging._srcfile, logging.logThreads, logging.logProcesses = None, False, False
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(form == "json"))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)

@@ -46,9 +46,9 @@ _OUTPUT_LIMIT_KEYS = (
 _CHOICES_KEYS = ("n", "best_of", "candidateCount", "candidate_count", "n_cmpl")
 # Azure, Gemini and Bedrock name the model in the path. Bedrock's may be an ARN, which has a slash.
 _MODEL_IN_PATH = re.compile(r"/deployments/([^/]+)/|/models/([^/:]+):|/model/(.{1,256})/")
-_FORM_FIELD = re.compile(
-    rb'name=(?<=[;\s]name=)"?(model|n)"?\r\n(?:[^\r\n]{1,256}\r\n){0,4}\r\n([^\r\n]{1,256})\r\n'
-)
+# Two patterns, so that other threads can run between the names in a form that has very many.
+_FORM_NAME = re.compile(rb'name=(?<=[;\s]name=)"?(model|n)"?\r\n')
+_FORM_VALUE = re.compile(rb"(?:[^\r\n]{1,256}\r\n){0,4}\r\n([^\r\n]{1,256})\r\n")
 _PICTURE = re.compile(r"data:image/|iVBOR|/9j/|_9j_|R0lGOD|UklGR.{7}XRUJQ")  # PNG, JPEG, GIF, WebP in base64
 _OBJECT = re.compile(rb"(\xef\xbb\xbf)?\s*\{")
 _SIGNATURE_HEADERS = ("x-amz-date", "content-digest", "digest", "content-md5")
@@ -174,7 +174,8 @@ def _is_count(value: Any) -> bool:
 
 def _form_fields(body: bytes) -> tuple[dict[str, Any], list[object]]:
     """Return the fields that matter, and each value of `model`. A file in the form may imitate one."""
-    pairs = [(key.decode(), value.decode(errors="replace")) for key, value in _FORM_FIELD.findall(body)]
+    found = ((name, _FORM_VALUE.match(body, name.end())) for name in _FORM_NAME.finditer(body))
+    pairs = [(name[1].decode(), value[1].decode(errors="replace")) for name, value in found if value]
     counts = [int(value) for key, value in pairs if key == "n" and value.isdecimal()]
     return dict(pairs) | {"n": max(counts, default=1)}, [value for key, value in pairs if key == "model"]
 
