@@ -47,12 +47,12 @@ def light() -> Iterator[str]:
 
 
 def teams() -> Iterator[str]:
-    yield "quota | tokens served, of the fair queue's | teams | wait | ours | the fair queue's | target"
+    yield "quota | tokens served, of the fair queue's | team | wait | ours | the fair queue's | target"
     for quota in QUOTAS:
         runs = [both(compared.in_eight_teams(quota, start, burst)) for start, burst in WINDOWS["code"]]
         least = min(served(*run) for run in runs)
-        for trace in WINDOWS:
-            yield from (f"{quota:.0%} | {least:.2%} | {trace} | {row}" for row in _waits(runs, trace))
+        for team in runs[0][0].case.teams:
+            yield from (f"{quota:.0%} | {least:.2%} | {team} | {row}" for row in _waits(runs, team))
 
 
 def _waits(runs: list[tuple[Trial, Trial]], prefix: str) -> Iterator[str]:

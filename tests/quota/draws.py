@@ -87,6 +87,7 @@ def _callers(rng, kind, resources, due, oversized, slots):
     # A call's size is in seconds of refill. In a slow bucket it is a part of the burst, which runs out.
     size = 10 ** rng.uniform(-1.7, -0.7)
     named = [name for name in resources if rng.random() < 0.8] or list(resources)
+    rng.shuffle(named)  # it takes most of the first
     units = {
         name: max(resources[name].rate, resources[name].burst / 5) * (rng.uniform(0.1, 1) if place else 1)
         for place, name in enumerate(named)

@@ -76,3 +76,13 @@ def test_no_slots_are_kept_idle_for_one_that_is_at_its_cap_of_tokens(tokens):
     capped, other = tokens((1000, Share(1, caps={"tokens": 0.2})), (100, Share(1)), slots=32)
     assert capped == approx(2000, rel=0.05)
     assert other > 0.9 * 100 * (32 - 2)
+
+
+def test_the_debts_of_calls_that_an_idle_pool_let_through_do_not_cost_a_team_its_floor():
+    members = [
+        busy("a", {"x": 10}, depth=100, duration=1, uses=2, team="a"),
+        busy("b", {"x": 10}, starts=1, team="b"),
+    ]
+    teams = {"a": Share(floors={"x": 0.2}), "b": Share(9)}
+    trial = Trial(Case({"x": Resource(200, 1000)}, members, teams)).run(22)
+    assert trial.rate("x", "a", 7, 22) == approx(40, rel=0.05)

@@ -168,3 +168,12 @@ def test_a_call_of_the_whole_burst_does_not_wait_for_what_is_kept_for_others():
     call = trial.run(2).call("a", {"x": 10_000})
     trial.run(5)
     assert tried.refused and call.wait < 0.01
+
+
+def test_a_caller_that_only_tries_gets_its_due_between_the_debts_of_another():
+    members = [
+        busy("large", {"x": 100}, duration=0.1, uses=4, team="large"),
+        steady("trying", {"x": 10}, every=1 / 55, until=30, timeout=0, team="trying"),
+    ]
+    trial = Trial(Case({"x": Resource(1000, 1000)}, members, {"large": Share(), "trying": Share()})).run(30)
+    assert trial.rate("x", "trying", 5, 30) == approx(500, rel=0.05)

@@ -90,3 +90,12 @@ def test_a_call_that_is_first_for_neither_of_two_full_resources_gets_its_due(tea
     trial = Trial(case).run(20)
     largest = [trial.rate(name, member, 5, 20) for name, member in ("ya", "xb", "xc")]
     assert largest == approx([300 / 2.1] * 3, rel=0.05)
+
+
+def test_a_team_is_owed_nothing_of_one_resource_for_the_time_when_it_lacked_another():
+    # "y" drains its burst while "xy" waits for x. That must not put "xy" ahead of a team that comes later.
+    resources = {"x": Resource(20, 1), "y": Resource(30, 300)}
+    members = [busy("xy", {"x": 1, "y": 1}, team="xy"), busy("y", {"y": 1}, team="y")]
+    members.append(busy("late", {"y": 1}, team="late", starts=2))
+    trial = Trial(Case(resources, members, {each.name: Share() for each in members})).run(12)
+    assert calls_a_second(trial, 2, 12) == approx({"xy": 10, "y": 10, "late": 10}, abs=0.3)

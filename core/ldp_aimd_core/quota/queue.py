@@ -102,8 +102,6 @@ class Queue:
             self.refused.append(call)
         else:
             self._enter(call, now + call.ask.timeout, now)
-            if self._stand_ins and (stand_in := self._stand_ins.get(frozenset(_without_budgets(call)))):
-                self.withdraw(stand_in, now)
 
     def withdraw(self, call: Call, now: float) -> None:
         strand, call.strand = call.strand, None
@@ -302,7 +300,9 @@ class Queue:
             self._timers.set(now + wait, self.review, top)
 
     def _grant(self, call: Call, now: float) -> None:
-        if not call.owner and not all(_has_room(*each) for each in call.amounts.items()):
+        if not call.owner and not all(
+            _has_room(share, amount, _keepable(share)) for share, amount in call.amounts.items()
+        ):
             self.withdraw(call, now)
             return
         taken, used_kept = dict(call.amounts), False
@@ -315,7 +315,7 @@ class Queue:
                 used_kept = True
                 amount -= self._use_kept(share, amount, now)
             resource.take(share, amount, now)
-            share.charge(amount, call.lane, now)
+            share.charge(amount, now)
             share.hold(0, taken[share] - amount)
         if call.waits:
             self.withdraw(call, now)
@@ -333,6 +333,8 @@ class Queue:
             self._open_block(call, now)
         if call.owner:
             self.granted.append(call)
+        else:
+            self._stand_in(taken, now)
         if used_kept and any(resource.lanes for resource in call.lane):
             self._keep_place(call, now)
 
@@ -346,7 +348,8 @@ class Queue:
         self.release(block, now, settled=True)
 
     # An agent whose caller gives up, or only tries, keeps its place: a stand-in waits in place of the call,
-    # and what the stand-in is granted is kept for the agent's next call.
+    # and what the stand-in is granted is kept for the agent's next calls. So the agent is granted what it
+    # would have been if its callers had waited.
 
     def _give_up(self, call: Call, now: float) -> None:
         if call.owner:
@@ -356,21 +359,28 @@ class Queue:
 
     def _keep_place(self, call: Call, now: float) -> None:
         amounts = _without_budgets(call)
-        for share in amounts:
-            share.keep_place(now + PLACE_SECONDS)
-        strand = self._strands.get(frozenset(call.amounts))
-        others_wait = strand is not None and len(strand.calls) > call.waits
-        covered = all(share.kept >= amount for share, amount in amounts.items())
-        if others_wait or covered or (key := frozenset(amounts)) in self._stand_ins:
-            return
-        if all(_has_room(*each) for each in amounts.items()):
-            self._stand_ins[key] = stand_in = Call(Ask(0, ()), None, amounts, call.order, now)
+        for share, amount in amounts.items():
+            share.path[0].placed_until = now + PLACE_SECONDS
+            share.owed = min(share.owed + amount, share.resource.limit.burst)
+        self._stand_in(amounts, now)
+
+    def _stand_in(self, amounts: dict[Share, float], now: float) -> None:
+        """One call is kept wherever it fits. More are kept only of rates, and in a part of the burst."""
+        if all(share.kept >= amount for share, amount in amounts.items()):
+            wanted = all(
+                share.owed and _has_room(share, amount, _MOST_IDLE) for share, amount in amounts.items()
+            )
+        else:
+            wanted = all(_has_room(share, amount, _keepable(share)) for share, amount in amounts.items())
+        if wanted and amounts and (key := frozenset(amounts)) not in self._stand_ins:
+            self._stand_ins[key] = stand_in = Call(Ask(0, ()), None, dict(amounts), (math.inf,), now)
             self._enter(stand_in, now + PLACE_SECONDS, now)
 
     def _keep(self, share: Share, amount: float, now: float) -> None:
         """All that is kept for a share counts as one open grant."""
         share.hold(-bool(share.kept), 0.0)
         share.kept += amount
+        share.owed = max(share.owed - amount, 0.0)
         share.resource.put_aside(amount, now)
         share.resource.keeping.add(share)
         self._timers.set(now + PLACE_SECONDS * _keepable(share), self.drop_kept, share)
@@ -385,6 +395,7 @@ class Queue:
         return amount
 
     def drop_kept(self, share: Share, now: float) -> None:
+        share.owed = 0.0
         if share.kept:
             self.correct(share, -self._use_kept(share, math.inf, now), 0.0, now)
             self.review(share, now)
@@ -484,8 +495,8 @@ def _without_budgets(call: Call) -> dict[Share, float]:
     return {share: amount for share, amount in call.amounts.items() if not share.resource.limit.resets}
 
 
-def _has_room(share: Share, amount: float) -> bool:
-    return share.resource.set_aside + amount <= _keepable(share) * share.resource.limit.most
+def _has_room(share: Share, amount: float, part: float) -> bool:
+    return share.resource.set_aside + amount <= part * share.resource.limit.most
 
 
 def _keepable(share: Share) -> float:
@@ -497,4 +508,4 @@ def _has_room_for_block(share: Share, amount: float, now: float) -> bool:
     if not isinstance(share.resource, Rate):
         return not share.resource.stalled if share.resource.limit.resets else not share.resource.lanes
     within_caps = all(cap.fill(now) >= amount for each in share.path for cap in each.cap_buckets)
-    return within_caps and share.resource.set_aside + amount <= _MOST_IDLE * share.resource.limit.most
+    return within_caps and _has_room(share, amount, _MOST_IDLE)

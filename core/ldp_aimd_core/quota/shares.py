@@ -43,8 +43,9 @@ class Share:
         self.cap_buckets: list[TokenBucket] = []
         # Whether the first of those is for `cap`. Another is for its identity's largest share.
         self.has_own_cap = False
-        self.beyond_floor = 0.0  # the part of its open grants whose refunds earn nothing under its floor
+        self.beyond_floor = 0.0  # the part of its open grants whose corrections leave its floor alone
         self.tag = 0.0
+        self.refunded = 0.0  # what has come back to it and has not been granted again, up to a burst
         self.virtual_time = 0.0  # the latest tag at which one of its children was served in turn
         # By lane, its children whose calls stand in this line. Those of an agent's share are strands.
         self.lanes: dict[Lane, Ranking[Any]] = {}
@@ -54,7 +55,8 @@ class Share:
         self.busy_weight = 0.0  # of its children that have such calls
         self.running, self.open = 0, 0.0  # the number and the sum of its grants that may yet come back
         self.kept = 0.0  # what has been granted to an agent for its next call
-        self.placed_until = -math.inf  # until then it counts as busy, since a caller has given up
+        self.owed = 0.0  # what its stand-in has yet to ask for
+        self.placed_until = -math.inf  # until then its floor counts it as busy, since a caller has given up
         self.repays_until = -math.inf  # until then it waits for a debt that was too large for the pool
         self.paid = 0.0  # all grants, less all refunds
         self._recent = RecentRate(now)
@@ -105,6 +107,7 @@ class Share:
     def stand(self, strand: Strand, now: float) -> None:
         """Put a strand in this line, or note that it has another first call."""
         if (strands := self.lanes.get(strand.lane)) is None:
+            self._catch_up()
             strands = self.lanes[strand.lane] = Ranking()
             self.refresh(strand.lane, now)
         strands.put(strand, strand.calls.first().order)
@@ -115,36 +118,29 @@ class Share:
             del self.lanes[strand.lane]
             self.refresh(strand.lane, now)
 
-    def keep_place(self, until: float) -> None:
-        for share in self.path:
-            share.placed_until = until
-
     def wake(self, now: float) -> None:
-        """A call has come. A share that had none is owed nothing for the time when it was idle."""
-        for share in self.path:
-            if not share.calls and now >= share.placed_until:
-                assert share.parent is not None
-                if share.tag < share.parent.virtual_time:
-                    share.tag = share.parent.virtual_time
-                if (floor := share.floor_bucket) is not None and floor.fill(now) > 0:
-                    floor.level = 0.0
+        """A call has come. A floor is not owed for the time when its share had none."""
+        top = self.path[0]
+        if (floor := top.floor_bucket) is not None and not top.calls and now >= top.placed_until:
+            floor.level = min(floor.fill(now), 0.0)
 
-    def charge(self, amount: float, lane: Lane, now: float) -> None:
-        """Count a grant to a call of this lane.
+    def charge(self, amount: float, now: float) -> None:
+        """Count a grant.
 
-        A share is never more than a burst behind the virtual time. Nor is it more than a burst ahead for what
-        it was granted out of turn, by its floor or because nobody else could use the resource.
+        A share is never more than a burst ahead of the virtual time for what it was granted out of turn, by
+        its floor or because nobody else could use the resource.
         """
         burst = self.resource.limit.most
+        self._catch_up()
         self.hold(1, amount)
         self.resource.line.paid += amount
         for share in self.path:
             assert share.parent is not None
-            parent, rivals = share.parent, share.parent.lanes.get(lane)
-            start = max(share.tag, parent.virtual_time - burst / share.weight)
-            share.tag = start + amount / share.weight
-            in_turn = rivals.first() is share if rivals else not parent.lanes
-            if in_turn and not share.is_behind_floor(now):
+            parent = share.parent
+            start, in_turn = share.tag, share._is_next(now)
+            share.tag += amount / share.weight
+            share.refunded = max(share.refunded - amount, 0.0)
+            if in_turn:
                 parent.virtual_time = max(parent.virtual_time, start)
             else:
                 share.tag = max(
@@ -165,12 +161,13 @@ class Share:
         for share in self.path:
             share.tag += amount / share.weight
             share.paid += amount
+            share.refunded = min(max(share.refunded - amount, 0.0), self.resource.limit.most)
             for cap in share.cap_buckets:
                 cap.add(-amount, now)
             if share.floor_bucket is not None:
-                beyond = min(max(-amount, 0.0), share.beyond_floor)
+                beyond = min(abs(amount), share.beyond_floor)
                 share.beyond_floor -= beyond
-                share.floor_bucket.add(-amount - beyond, now)
+                share.floor_bucket.add(math.copysign(beyond, amount) - amount, now)
 
     def hold(self, grants: int, amount: float) -> None:
         """Count grants as open, or with negative numbers as over."""
@@ -207,6 +204,19 @@ class Share:
             if not rivals:
                 del parent.lanes[lane]
                 parent.refresh(lane, now)
+
+    def _catch_up(self) -> None:
+        """A share is owed its refunds, and nothing for a time when it was idle or held up elsewhere."""
+        for share in self.path:
+            assert share.parent is not None
+            share.tag = max(share.tag, share.parent.virtual_time - share.refunded / share.weight)
+
+    def _is_next(self, now: float) -> bool:
+        """Return whether it is the share's turn by weight, among those that stand in its parent's line."""
+        assert self.parent is not None
+        firsts = (rivals.first() for rivals in self.parent.lanes.values())
+        rank = self.rank(now)
+        return rank[0] == BY_WEIGHT and all(each is self or rank <= each.rank(now) for each in firsts)
 
     def _count(self, calls: int, amount: float) -> None:
         share: Share | None = self
