@@ -37,9 +37,7 @@ class _File:
 
     log: CallLog
     dated: bool  # its calls keep their dates
-    rows: dict[
-        str | None, Sequence[int]
-    ]  # by the agent or team that made them, or None if the log doesn't say
+    rows: dict[str | None, Sequence[int]]  # by the agent or team that made them, or None if that is unknown
 
 
 @dataclass(frozen=True, slots=True)
