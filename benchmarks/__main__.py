@@ -19,7 +19,6 @@ FOLDER = Path("build/figures")
 # These compare speeds or need both cores, so each has the machine to itself.
 ALONE = {
     "speed": "python -m benchmarks.speed",
-    "quotas-client": "python -m benchmarks.quota_pools client aggregator",
     "gateway-flood": "python -m benchmarks.proxy flood",
     "proxy-speed": "python -m benchmarks.proxy speed --portkey build/portkey",
     "kubernetes": "make test-cluster",

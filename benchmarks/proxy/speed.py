@@ -18,6 +18,7 @@ from statistics import median
 from types import SimpleNamespace
 from typing import NamedTuple
 
+from benchmarks.speed.rows import peak, processor_time
 from tests.support.gateway import Gateway, gateway_file
 from tests.support.llm import Proxy, aggregator, buckets, budget
 from tests.support.services import free_address, get, until
@@ -36,6 +37,7 @@ def _conversation(turns, size):
 # The calls that each caller makes in a round, and the fields of each.
 WORK = {
     "1 kB": (25, {"messages": _conversation(1, 1000)}),
+    "40 kB": (10, {"messages": _conversation(21, 40_000)}),
     "400 kB": (5, {"messages": _conversation(201, 400_000)}),
     "200 events": (1, {"messages": _conversation(1, 1000), "stream": True, "events": 200}),
 }
@@ -55,14 +57,6 @@ class Target(NamedTuple):
             "Authorization: Bearer search-token\r\nContent-Type: application/json\r\n"
             f"Content-Length: {len(body)}\r\n\r\n"
         ).encode() + body
-
-    def cpu_seconds(self):
-        """Linux numbers the clock of another process's time in this way."""
-        return sum(time.clock_gettime(~pid << 3 | 2) for pid in self.pids)
-
-    def peak_megabytes(self):
-        statuses = [Path(f"/proc/{pid}/status").read_text() for pid in self.pids]
-        return sum(int(status.partition("VmHWM:")[2].split()[0]) for status in statuses) / 1000
 
 
 async def _call(connection, request):
@@ -94,9 +88,9 @@ async def _cpu_for_a_call(target, work):
                 await _call(connection, request)
 
     calls, fields = WORK[work]
-    request, before = target.request(**fields), target.cpu_seconds()
+    request, before = target.request(**fields), processor_time(*target.pids)
     await asyncio.gather(*(keep_calling() for _ in range(CALLERS)))
-    return (target.cpu_seconds() - before) / (CALLERS * calls)
+    return (processor_time(*target.pids) - before) / (CALLERS * calls)
 
 
 async def _latency(target):
@@ -125,9 +119,7 @@ def compare(portkey, works=WORK, rounds=ROUNDS):
                 print(line, flush=True)
         for name, target in targets.items():
             added = asyncio.run(_latency(target)) - direct
-            print(
-                f"{name:10} adds {added * 1e3:.2f} ms to a lone call; peak {target.peak_megabytes():.0f} MB"
-            )
+            print(f"{name:10} adds {added * 1e3:.2f} ms to a lone call; peak {peak(*target.pids):.0f} MB")
 
 
 def open_streams(count):
@@ -147,7 +139,7 @@ def open_streams(count):
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     with running() as targets:
         asyncio.run(streams(ours := targets["gateway"]))
-        print(f"{count:,} open streams: {ours.peak_megabytes():.0f} MB at the peak")
+        print(f"{count:,} open streams: {peak(*ours.pids):.0f} MB at the peak")
 
 
 def is_cut_off():

@@ -8,7 +8,7 @@ from statistics import median
 
 import click
 
-from benchmarks.quota_pools import compared, live, speed
+from benchmarks.quota_pools import compared, live
 from benchmarks.quota_pools.compared import ROUND_TRIP, SECONDS, both, served, waits
 from ldp_aimd import Budget
 from tests.quota.cases import Callers, Case, Member, Resource, Share
@@ -112,26 +112,7 @@ def _holding_any_call(case: Case) -> Case:
     return replace(case, resources={"tokens": replace(bucket, burst=max(bucket.burst, largest))})
 
 
-def client() -> Iterator[str]:
-    ours, base = speed.idle_wait()
-    yield f"a call in an idle pool | {ours * 1e3:.2f} ms, {ours / base:.2f} times a bare gRPC round trip"
-    ours, base = speed.small_calls()
-    yield f"one caller's small calls | {ours:,.0f} a second, {ours / base:.0f} times `limits` on Redis"
-
-
-def aggregator() -> Iterator[str]:
-    yield f"200 members with 50 callers each | {speed.calls_for_a_core(200, 50):,.0f} calls a second a core"
-    few, many = (speed.calls_for_a_core(10, 200, teams) for teams in (10, 1000))
-    yield f"a call among 1,000 teams with caps | {few / many:.2f} times as long as among 10"
-    for teams in 0, 50:
-        yield f"500 idle members in {teams or 'no'} teams | {speed.idle_load(500, teams):.3f} of a core"
-    yield f"`simulate` on an hour of the steady trace in eight teams | {speed.rehearsal():.1f} s"
-
-
-BENCHMARKS = {
-    each.__name__: each
-    for each in (traces, crowd, light, teams, distance, weights, processes, client, aggregator)
-}
+BENCHMARKS = {each.__name__: each for each in (traces, crowd, light, teams, distance, weights, processes)}
 
 
 @click.command()

@@ -1,6 +1,7 @@
-"""The pool that the speed benchmarks share: the paper's cost family, for any number of agents."""
+"""The pools that the speed benchmarks share: the paper's costs for any number of agents, and a quota."""
 
 import contextlib
+import secrets
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +10,10 @@ from benchmarks import family
 from tests.support.services import Service
 
 DISTINCT = 1000  # costs; larger pools repeat them
+AMPLE = 1e9
+TOKEN = "operator.token"
+LIFETIME = "{ epsilon = 3, delta = 1e-5, sensitivity = { r1 = 1.32, r2 = 2.53 } }"
+PAPER_NOISE = '{ scope = "event", epsilon = 0.2, delta = 0.01, sensitivity = { r1 = 1.32, r2 = 2.53 } }'
 
 
 def capacity(agents: int) -> list[float]:
@@ -55,3 +60,19 @@ def aggregator(agents: int, interval: float = 0, kind: str = "load") -> Iterator
     text = pool_text(agents, interval=interval).replace('"load"', f'"{kind}"')
     with written(text) as file, Service("serve", file, "--fresh") as service:
         yield service
+
+
+@contextlib.contextmanager
+def quota(teams: int = 0, more: str = "") -> Iterator[Service]:
+    """A quota pool that keeps nobody waiting. Its `teams` each have a cap on the rate and on a budget."""
+    if teams:
+        more += 'resources.usd = { capacity = 1e12, resets = "month" }\n'
+        more += "".join(f'teams.t{n} = {{ max = {{ tokens = "50%", usd = 1e9 }} }}\n' for n in range(teams))
+    text = (
+        f'operator_token_file = "{TOKEN}"\n[pools.p]\nkind = "quota"\n'
+        f"resources.tokens = {{ capacity = {AMPLE}, burst = {AMPLE} }}\n{more}"
+    )
+    with written(text) as file:
+        file.with_name(TOKEN).write_text(secrets.token_hex())
+        with Service("serve", file, "--fresh", "--store", file.with_name("state.db")) as service:
+            yield service

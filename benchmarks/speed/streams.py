@@ -1,98 +1,170 @@
-"""One aggregator under many streams, whose clients do nothing but send ready-made reports."""
+"""An aggregator under many streams, each on a connection of its own, whose members compute nothing."""
 
 import asyncio
 import contextlib
 import itertools
-import subprocess
-import sys
-import time
-from collections.abc import Callable, Iterator
-from statistics import median
-from typing import Any
 
-from benchmarks.speed import pool, row
-from benchmarks.speed.load import joined, running
-from ldp_aimd._wire.codec import encode_request
-from ldp_aimd_core.protocol.messages import Report
-from tests.support.services import Service
+import grpc
 
-ROUNDS, REPORTS, WARM_UP = 7, 8000, 3
-KINDS = "load", "supply"
+from benchmarks.speed import pool
+from benchmarks.speed.bare import ECHO_STREAM, bare
+from benchmarks.speed.rows import Row, Usage, benchmark, peak, processor_time
+from ldp_aimd._wire.codec import METHOD, SERVICE, encode_request
+from ldp_aimd._wire.dialects import CALLS
+from ldp_aimd.v1 import queue_pb2 as pb
+from ldp_aimd_core.protocol.messages import Hello, Profile, Report
+from tests.support.services import Service, until
+
+REPORTS, CALLERS = 5000, 50
+IDLE_PING_SECONDS = 5.0  # twice in the default lease, as the client does in a pool without slots
 
 
-async def drive(address: str, streams: int, marks: list[int], note: Callable[[], Any]) -> list[Any]:
-    """`note()` when the slowest stream has had each number of answers."""
+class Load:
+    """Runs a member on each stream. They add what they have done to `done`."""
+
+    def __init__(self, address, method, streams):
+        self._address, self._method, self.streams, self.done = address, method, streams, 0
+
+    def usage(self, member, warm, enough, *pids):
+        """Return the usage for each thing done, from when `warm` are done until `enough` more are."""
+
+        async def reach(count):
+            async with asyncio.timeout(500):
+                while self.done < count:
+                    assert not any(task.done() for task in tasks), "a member has lost its stream"
+                    await asyncio.sleep(0.02)
+            return processor_time(*pids), self.done
+
+        async def run():
+            async with contextlib.AsyncExitStack() as stack:
+                for number in range(self.streams):
+                    channel = grpc.aio.insecure_channel(
+                        self._address, [("grpc.use_local_subchannel_pool", 1)]
+                    )
+                    call = (await stack.enter_async_context(channel)).stream_stream(self._method)()
+                    tasks.append(asyncio.create_task(member(self, number, call)))
+                    stack.callback(tasks[-1].cancel)
+                before, first = await reach(warm)
+                after, last = await reach(first + enough)
+            return Usage((after - before) / (last - first), peak(*pids))
+
+        tasks = []
+        return asyncio.run(run())
+
+
+def _steps(address, streams, *pids):
     fair = [limit / streams for limit in pool.capacity(streams)]
     reports = [encode_request(Report([share * scale for share in fair])) for scale in (0.99, 1.01)]
-    notes, reached, done = [], dict.fromkeys(marks, 0), asyncio.Event()
+    joined = asyncio.Barrier(streams)
 
-    async def stream(call: Any) -> None:
-        for step in itertools.count(1):
-            await call.write(reports[step % 2])
-            assert await call.read(), "the stream has ended"
-            if step in reached:
-                reached[step] += 1
-                if reached[step] == streams:
-                    notes.append(note())
-                    if step == marks[-1]:
-                        done.set()
+    async def member(load, number, call):
+        await call.write(encode_request(Hello("p", f"a{number}", "session", Profile(changed=1))))
+        await call.read()
+        await joined.wait()
+        for report in itertools.cycle(reports):
+            await call.write(report)
+            assert await call.read()
+            load.done += 1
 
-    async with joined([address] * streams) as calls, running([stream(call) for call, _ in calls]):
-        await asyncio.wait_for(done.wait(), 500)
-    return notes
+    return Load(address, f"/{SERVICE}/{METHOD}", streams).usage(member, 3 * streams, REPORTS, *pids)
 
 
-@contextlib.contextmanager
-def barrier(streams: int) -> Iterator[str]:
-    command = [sys.executable, "-m", "benchmarks.speed.barrier", str(streams)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            assert process.stdout is not None
-            yield process.stdout.readline().strip()
-        finally:
-            process.kill()
+@benchmark("streams", 10, 100, 1000)
+def grpc_steps(streams):
+    with bare(streams) as server:
+        base = _steps(server.address, streams, server.pid)
+    for kind in "load", "supply":
+        with pool.aggregator(streams, kind=kind) as root:
+            ours = _steps(root.address, streams, root.process.pid)
+        yield Row(f"a stream's step in a {kind}", "a bare barrier", ours, base)
+    with pool.aggregator(streams) as root, Service("serve", root.file, "--upstream", root.address) as relay:
+        until(lambda: relay.get("/readyz")[0] == 200)
+        ours = _steps(relay.address, streams, relay.process.pid, root.process.pid)
+    yield Row("the same through a relay", "a bare barrier", ours, base)
 
 
-def usage(service: Service) -> tuple[float, float, float, float]:
-    """The time, and the aggregator's steps, processor seconds and megabytes."""
-    scraped = service.metrics()
-    steps, cpu = scraped("ldp_aimd_steps_total"), scraped("process_cpu_seconds_total")
-    return time.perf_counter(), steps, cpu, scraped("process_resident_memory_bytes") / 1e6
+def _member(teams, callers):
+    """Return a member that asks for every call singly, with no blocks. All teams have a seat among them.
 
+    What it counts is its calls, or its pings if it has no callers.
+    """
+    amounts = {"tokens": 1, "usd": 0.01} if teams else {"tokens": 1}
 
-def rates() -> None:
-    for streams in 100, 1000:
-        steps, bare = REPORTS // streams, []
-        marks, ours = [WARM_UP, WARM_UP + steps], {each: [] for each in KINDS}
-        for _ in range(ROUNDS):
-            with barrier(streams) as address:
-                start, end = asyncio.run(drive(address, streams, marks, time.perf_counter))
-            bare.append(steps / (end - start))
-            for kind, found in ours.items():
-                with pool.aggregator(streams, kind=kind) as service:
-                    start, end = asyncio.run(drive(service.address, streams, marks, lambda: usage(service)))
-                assert end[1] - start[1] < 1.1 * steps + 2, "the streams did not share their steps"
-                found.append((steps / (end[0] - start[0]), (end[2] - start[2]) / steps / streams))
-        for kind, found in ours.items():
-            (rate, cpu), base = map(median, zip(*found, strict=True)), median(bare)
-            row(
-                f"steps a second of a {kind} at {streams:,} streams",
-                f"{rate:,.1f}, {cpu * 1e3:.2f} ms each",
-                f"{base:,.1f}, a bare barrier",
-                f"{median(one / other for (one, _), other in zip(found, bare, strict=True)):.0%}",
-                "85% or more",
-            )
+    async def member(load, number, call):
+        seats, writing = max(teams // load.streams, 1), asyncio.Lock()
+        ids, sequences = itertools.count(1), itertools.count(1)
+        needs = [[pb.Need(seat=seat, amounts=amounts)] for seat in range(seats)]
 
+        async def send(items):
+            async with writing:
+                await call.write(pb.QueueRequest(items=items).SerializeToString())
 
-def memory() -> None:
-    for streams, marks in (1000, [100, 1000]), (6, [1000, 100_000]):
-        with pool.aggregator(streams) as service:
-            start, end = asyncio.run(drive(service.address, streams, marks, lambda: usage(service)[3]))
-        title = f"the aggregator's memory at {streams:,} streams after {marks[1]:,} steps"
-        row(
-            title,
-            f"{end:.1f} MB",
-            f"{start:.1f} MB after {marks[0]:,}",
-            f"{end / start:.2f}",
-            "under 150 MB, flat",
+        def ask():
+            return pb.MemberItem(ask=pb.Ask(id=(each := next(ids)), needs=needs[each % seats]))
+
+        def join(seat):
+            team = f"t{(number * seats + seat) % teams}" if teams else ""
+            return pb.MemberItem(join=pb.Join(seat=seat, pool="p", name=f"m{number}.{seat}", team=team))
+
+        async def ping():
+            await asyncio.sleep(IDLE_PING_SECONDS * number / load.streams)
+            while True:
+                await send([pb.MemberItem(ping=pb.Ping())])
+                load.done += not callers
+                await asyncio.sleep(0.5 if callers else IDLE_PING_SECONDS)
+
+        await send(
+            [pb.MemberItem(session=f"s{number}"), *map(join, range(seats)), *(ask() for _ in range(callers))]
         )
+        async with asyncio.TaskGroup() as group:
+            group.create_task(ping())
+            async for data in call:
+                items = []
+                for item in pb.QueueResponse.FromString(data).items if callers else ():
+                    if item.HasField("grant"):
+                        own = needs[item.grant.id % seats]
+                        settle = pb.Settle(sequence=next(sequences), id=item.grant.id, reserved=own, used=own)
+                        items += pb.MemberItem(settle=settle), ask()
+                if items:
+                    load.done += len(items) // 2
+                    await send(items)
+            raise AssertionError("the aggregator has ended the stream")
+
+    return member
+
+
+def _calls(members, teams):
+    with pool.quota(teams) as root:
+        load = Load(root.address, CALLS.method, members)
+        return load.usage(_member(teams, CALLERS), 2 * members * CALLERS, 20_000, root.process.pid)
+
+
+@benchmark("members", 2, 20, 200)
+def grpc_queue(members):
+    async def echo(load, _, call):
+        while True:
+            await call.write(bytes(40))
+            load.done += bool(await call.read())
+
+    with bare() as server:
+        base = Load(server.address, ECHO_STREAM, members).usage(echo, members, REPORTS, server.pid)
+    yield Row(f"a call among {CALLERS} callers of each member", "a bare message", _calls(members, 0), base)
+
+
+@benchmark("teams", 10, 100, 1000)
+def grpc_teams(teams):
+    yield Row("a call with a team's caps and a budget", "with no teams", _calls(10, teams), _calls(10, 0))
+
+
+@benchmark("members", 500)
+def grpc_idle(members):
+    def ping(address, method, pid):
+        usage = Load(address, method, members).usage(_member(0, 0), members, members, pid)
+        return usage._replace(seconds=usage.seconds * members / IDLE_PING_SECONDS)
+
+    with pool.quota() as root, bare() as server:
+        sides = (
+            ping(root.address, CALLS.method, root.process.pid),
+            ping(server.address, ECHO_STREAM, server.pid),
+        )
+    yield Row("a second of idle members", "bare messages as often", *sides)
