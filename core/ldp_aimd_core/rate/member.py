@@ -67,8 +67,8 @@ class RateMember:
         ]
 
     def averages(self) -> list[tuple[Mapping[str, int], Floats]]:
-        """Return a copy of the paper's average, which is kept under every rule."""
-        return [(batch.first_row, batch.average.value.copy()) for batch in self.batches.values()]
+        """Return the paper's average, which is kept under every rule. Later steps update these arrays."""
+        return [(batch.first_row, batch.average.value) for batch in self.batches.values()]
 
     def fallback(self) -> list[tuple[Mapping[str, int], Floats]]:
         """Return likewise what may be used after the lease: the reserve, shared by their last demands."""

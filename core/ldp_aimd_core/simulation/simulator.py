@@ -157,7 +157,7 @@ class Simulation(Run):
         return Result(summary, agents, totals)
 
     def _note_use(self) -> None:
-        pairs = zip(total(self._stack(self._grants())), self.pool.params.capacity, strict=True)
+        pairs = zip(total(*self._grants() or [self.grant]), self.pool.params.capacity, strict=True)
         use = (used / capacity if capacity else used and math.inf for used, capacity in pairs)
         self.peak_use = list(map(max, self.peak_use, use))
 

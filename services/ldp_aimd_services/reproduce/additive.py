@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from ldp_aimd_services.reproduce.experiment import gaussian, simulation
+from ldp_aimd_services.reproduce.experiment import exact, gaussian
 from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting
 from ldp_aimd_services.reproduce.table import Table
 
@@ -21,7 +21,7 @@ def errors(steps: int, first_seed: int) -> Table:
     """Returns how far the averages are from the optimum over time, in several runs of each setting."""
     seeds = range(first_seed, first_seed + _SEEDS)
     settings = [Setting(each, seed, size) for each, size, seed in product((None, gaussian()), _SIZES, seeds)]
-    runs, scorer, scores = Lockstep(settings), simulation(None, 0).scorer, []
+    runs, scorer, scores = Lockstep(settings), exact(), []
     samples = np.unique(np.geomspace(_FIRST_STEP, steps, 40).round().astype(int))
     for step in samples.tolist():
         runs.run(step - runs.steps)

@@ -1,5 +1,7 @@
 """The paper's experiment: six agents, two resources, and the noise that its figures use."""
 
+from functools import cache
+
 from ldp_aimd_core.agents.spec import AgentSpec
 from ldp_aimd_core.costs.formula import parse
 from ldp_aimd_core.model.params import PoolParams, RuleName
@@ -7,6 +9,7 @@ from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_core.privacy.accounting import ratio_of
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.simulation.scenario import Scenario
+from ldp_aimd_core.simulation.score import Scorer
 from ldp_aimd_core.simulation.simulator import Simulation
 
 RESOURCES = ("r1", "r2")
@@ -51,3 +54,9 @@ def scenario(privacy: Budget | None, rule: RuleName = "paper") -> Scenario:
 
 def simulation(privacy: Budget | None, seed: int, rule: RuleName = "paper") -> Simulation:
     return Simulation(scenario(privacy, rule), seed)
+
+
+@cache
+def exact() -> Scorer:
+    """Returns the true costs and their optimum, which are the same in every run."""
+    return simulation(None, 0).scorer

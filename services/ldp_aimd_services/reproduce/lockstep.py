@@ -12,7 +12,7 @@ import numpy as np
 
 from ldp_aimd_core.costs.batch import Costs
 from ldp_aimd_core.model.arrays import Bools, Floats, Ints, clip, total
-from ldp_aimd_core.privacy.accounting import ratio_of
+from ldp_aimd_core.privacy.accounting import REPORT_DELTA, epsilon_of, loss_of, ratio_of
 from ldp_aimd_core.privacy.budget import Budget, sensitivity_of
 from ldp_aimd_core.rate.rules import RULES
 from ldp_aimd_core.rate.rules.aimd import AimdDemands
@@ -40,6 +40,7 @@ class Lockstep:
         self._low = np.zeros((len(COSTS), len(self._capacity)), order="F")
         self._high = self._low + self._capacity
         self._demands = AimdDemands(self._params, self._low)
+        self._grants = self._low
         self._events = np.zeros(len(self._capacity), np.intp)
         noises = [SeededNoise(each.seed) for each in settings]
         self._noises = {
@@ -62,6 +63,10 @@ class Lockstep:
         return _by_run(self._demands.demand)
 
     @property
+    def grants(self) -> Floats:
+        return _by_run(self._grants)
+
+    @property
     def averages(self) -> Floats:
         return _by_run(self._demands.average.value)
 
@@ -75,12 +80,14 @@ class Lockstep:
         for _ in range(steps):
             bits = self._capacity <= total(demands.demand)
             self._events += bits
+            granted = np.where(bits, self._grants, demands.demand)
             demands.move(bits, self._price_state, self._params, self._low, self._high, self._marginal)
             if self._increases:
                 noise = np.zeros_like(demands.demand)
                 for columns, sigmas, rng in self._increases:
                     noise[:, columns] = sigmas * rng.standard_normal((len(COSTS), len(RESOURCES)))
                 demands.demand = clip(demands.demand + noise * ~bits, self._low, self._high)
+            self._grants = np.minimum(granted, demands.demand)
         self.steps += steps
 
     def _marginal(self, shares: Floats, columns: Bools | None = None) -> Floats:
@@ -97,6 +104,11 @@ class Lockstep:
 def scale_of(budget: Budget, resource: str) -> float:
     """Return the scale of the noise that a budget adds to a resource's derivative."""
     return sensitivity_of(budget, resource) / ratio_of(budget, len(RESOURCES))
+
+
+def epsilon_after(budget: Budget, events: int) -> float:
+    """Return the total epsilon of a release at each of so many events."""
+    return epsilon_of(loss_of(budget.mechanism, ratio_of(budget, len(RESOURCES)), events), REPORT_DELTA)
 
 
 def _by_run(values: Floats) -> Floats:

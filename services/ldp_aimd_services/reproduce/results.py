@@ -8,18 +8,17 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from ldp_aimd_core.model.arrays import Floats
-from ldp_aimd_core.privacy.accounting import REPORT_DELTA, epsilon_of, loss_of, ratio_of
 from ldp_aimd_services.reproduce import additive, lifetime
 from ldp_aimd_services.reproduce.experiment import (
     L1_SENSITIVITY,
     L2_SENSITIVITY,
     LAPLACE,
     RESOURCES,
+    exact,
     gaussian,
-    simulation,
     with_sigmas,
 )
-from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting, scale_of
+from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting, epsilon_after, scale_of
 from ldp_aimd_services.reproduce.table import Table
 from ldp_aimd_services.reproduce.trace import traces
 
@@ -94,7 +93,7 @@ def _paired_ratios(averages: dict[T, Floats]) -> Iterator[tuple[T, T, float]]:
 
     No cost couples the resources, so each resource runs on its own and any two can be paired.
     """
-    scorer = simulation(None, 0).scorer
+    scorer = exact()
     for first, second in product(averages, repeat=2):
         paired = np.column_stack([averages[first][:, 0], averages[second][:, 1]])
         yield first, second, scorer.costs.value(paired).sum() / scorer.optimum.cost
@@ -116,13 +115,12 @@ def _ratios_by_budget(averages: dict[tuple[float, float], Floats], steps: int) -
 
 
 def _ratio_at(delta: float, epsilon: float, steps: int, average: Floats, events: int) -> Table:
-    scorer, budget = simulation(None, 0).scorer, gaussian(epsilon, delta)
-    loss = loss_of(budget.mechanism, ratio_of(budget, len(RESOURCES)), events)
+    scorer, budget = exact(), gaussian(epsilon, delta)
     return Table(
         delta=delta,
         epsilon=epsilon,
         **{f"sigma_{name}": scale_of(budget, name) for name in RESOURCES},
         steps=steps,
-        total_epsilon=epsilon_of(loss, REPORT_DELTA),
+        total_epsilon=epsilon_after(budget, events),
         cost_ratio=scorer.costs.value(average).sum() / scorer.optimum.cost,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from ldp_aimd_core.costs.batch import Costs
 from ldp_aimd_core.model.arrays import Floats, Ints
 from ldp_aimd_core.privacy.budget import Budget
-from ldp_aimd_services.reproduce.experiment import COSTS, RESOURCES, simulation
+from ldp_aimd_services.reproduce.experiment import COSTS, RESOURCES, exact
 from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting
 from ldp_aimd_services.reproduce.table import Table
 
@@ -20,7 +20,7 @@ class Trace:
 
     def __init__(self, noise: str, averages: Floats, events: Ints) -> None:
         """Row k of each array is the state after k steps."""
-        self._noise, self._scorer = noise, simulation(None, 0).scorer
+        self._noise, self._scorer = noise, exact()
         self._averages, self._events = averages, events
         self._steps = _samples(len(events) - 1)
         self.average = averages[-1]

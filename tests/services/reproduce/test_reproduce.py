@@ -12,7 +12,7 @@ import pytest
 from matplotlib.image import imread
 
 from ldp_aimd_services.reproduce.experiment import L2_SENSITIVITY, LAPLACE, gaussian, simulation, with_sigmas
-from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting
+from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting, epsilon_after
 from ldp_aimd_services.reproduce.trace import SKIPPED_EVENTS, traces
 from tests.support.services import COMMAND, cli
 
@@ -127,10 +127,13 @@ def test_without_additive_noise_the_run_is_the_papers(finished):
 def test_runs_in_lockstep_end_exactly_as_each_does_in_the_simulator():
     settings = [Setting(None, 0), Setting(LAPLACE, 1), Setting(gaussian(), 1), Setting(gaussian(0.02), 2)]
     (runs := Lockstep(settings)).run(STEPS)
-    for (privacy, seed, _), average, events in zip(settings, runs.averages, runs.events, strict=True):
+    for place, (privacy, seed, _) in enumerate(settings):
         (alone := simulation(privacy, seed)).run(STEPS)
-        assert np.array_equal(average, alone.average)
-        assert events.tolist() == alone.pool.roster.broadcast.events
+        assert np.array_equal(runs.averages[place], alone.average)
+        assert np.array_equal(runs.grants[place], alone.grant)
+        assert runs.events[place].tolist() == alone.pool.roster.broadcast.events
+        if privacy:
+            assert epsilon_after(privacy, runs.events[place].sum()) == alone.epsilon_spent.max()
 
 
 def test_an_increase_is_alpha_plus_noise_of_the_stated_size():

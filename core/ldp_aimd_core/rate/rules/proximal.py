@@ -11,6 +11,7 @@ the job.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,16 @@ GRAIN = 1e-9
 # Secants stall at a kink, so the later probes halve the bracket.
 _MOST_SECANTS = 6
 _MOST_PROBES = 40
+
+
+class _Secant(NamedTuple):
+    """Where a secant step has led."""
+
+    shares: Floats
+    solved: Bools
+    probe: Floats  # where the excess was evaluated to tell: at the shares, or a grain further
+    at_probe: Floats
+    enough: Floats  # the excess that is allowed for the whole move
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -42,12 +53,7 @@ class ProximalStep:
         start = clip(start, self.low, self.high)
         # A step that overflows ends at a bound, and a secant that is not a number is never chosen.
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            shares, solved, enough = self._secant(start)
-            if np.count_nonzero(solved) < solved.size:
-                first = solved.all(axis=1, keepdims=True)
-                again, solved, _ = self._secant(shares, enough)
-                np.copyto(shares, again, where=~first)
-                solved |= first
+            shares, solved = self._secants(start)
             if np.count_nonzero(solved) < solved.size:
                 rows = np.flatnonzero(~solved.all(axis=1))
                 shares[rows] = start[rows]
@@ -66,29 +72,35 @@ class ProximalStep:
         excess += proximal
         return excess
 
-    def _secant(self, start: Floats, enough: Floats | None = None) -> tuple[Floats, Bools, Floats]:
-        """Take one secant step. Return the shares, and where a third evaluation confirms them.
+    def _secants(self, start: Floats) -> tuple[Floats, Bools]:
+        """Take a secant step, or two. Return the shares, and where a further evaluation confirms them."""
+        first = self._secant(start, self._excess(start))
+        if np.count_nonzero(first.solved) == first.solved.size:
+            return first.shares, first.solved
+        second = self._secant(first.probe, first.at_probe, first.enough)
+        done = first.solved.all(axis=1, keepdims=True)
+        return np.where(done, first.shares, second.shares), done | second.solved
 
-        Last comes the excess that is small `enough`, which a second step takes over from the first.
-        """
-        at_start = self._excess(start)
-        reach = start - 2 * at_start / self.stiffness
+    def _secant(self, start: Floats, at_start: Floats, enough: Floats | None = None) -> _Secant:
+        reach = start - (at_start + at_start) / self.stiffness
         far = clip(reach, self.low, self.high)
-        # Excesses from here on are relative to that at the start: negative beyond the solution.
-        at_far = self._excess(far) / at_start
+        at_far = self._excess(far) / at_start  # negative beyond the solution
         crossed = at_far < 0
         shares = np.where(crossed, start + (far - start) / (1 - at_far), far)
-        shares = clip(shares, self.low, self.high)
+        probe = shares = clip(shares, self.low, self.high)
         held = (far != reach) > crossed  # by a bound
 
         grain = start * GRAIN
         tiny = np.abs(shares - start) <= grain
-        probe = clip(np.where(tiny, start - np.copysign(grain, at_start), shares), self.low, self.high)
-        left = self._excess(probe)
+        if some_are_tiny := np.count_nonzero(tiny):
+            probe = clip(np.where(tiny, start - np.copysign(grain, at_start), shares), self.low, self.high)
+        at_probe = self._excess(probe)
         if enough is None:
             enough = TOLERANCE * np.minimum(-at_far, 1) * np.abs(at_start)
-        solved = np.where(tiny, left / at_start <= 0, np.abs(left) <= enough)
-        return shares, solved | held | (at_start == 0), enough
+        solved = np.abs(at_probe) <= enough
+        if some_are_tiny:
+            solved = np.where(tiny, at_probe / at_start <= 0, solved)
+        return _Secant(shares, solved | held | (at_start == 0), probe, at_probe, enough)
 
     def _sweep(self, shares: Floats, rows: Ints) -> None:
         for column in range(shares.shape[1]):
