@@ -2,6 +2,7 @@
 
 import sys
 
+from ldp_aimd_core.quota.call import Strand
 from tests.quota.cases import Case, Member, Resource, Share, busy
 from tests.quota.trial import Trial
 
@@ -58,3 +59,15 @@ def test_a_fleets_idle_agents_add_no_work_to_its_steps():
         return lines_run(lambda: trial.run(4))
 
     assert work(300) < 1.5 * work(10)
+
+
+def test_calls_do_not_run_to_and_fro_between_two_resources_that_are_equally_scarce(monkeypatch):
+    moves, move = [], Strand.move
+    monkeypatch.setattr(Strand, "move", lambda *given: moves.append(move(*given)))
+    teams = {f"t{number}": Share() for number in range(100)}
+    members = [
+        busy(name, {"x": 1 + number % 19, "s": 1}, depth=2, duration=0.1, team=name)
+        for number, name in enumerate(teams)
+    ]
+    trial = Trial(Case({"x": Resource(5000, 100), "s": Resource(50, 50, per=0)}, members, teams)).run(3)
+    assert 0 < len(moves) <= len(trial.records)

@@ -9,7 +9,7 @@ Which call goes next. Each resource (resources.py) has a line, which is a start-
 teams, if the pool has them, and then among agents (shares.py). A call has a rank for every resource
 that it needs, in all its pools, and is granted in all of them at one instant. It stands in the line of one
 that it lacks, and moves to another line when only that one holds it up. It may pass a call that is ahead of
-it only if it leaves that call's amounts in the bucket (queue.py). So it holds nothing while it waits.
+it only if it leaves that call's amounts in the bucket (rivals.py). So it holds nothing while it waits.
 
 Who is due how much. With teams, the pools file says. Without them, the members whose calls wait take part in
 an ordinary supply pool, on its one broadcast bit, and an agent's demand there is its weight in the lines

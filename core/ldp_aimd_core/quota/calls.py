@@ -7,8 +7,9 @@ from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.protocol.leases import Fault, MemberError
 from ldp_aimd_core.quota import messages as m
 from ldp_aimd_core.quota.budget import Budget
+from ldp_aimd_core.quota.call import Call
 from ldp_aimd_core.quota.journal import Journal, is_written
-from ldp_aimd_core.quota.queue import Call, Queue
+from ldp_aimd_core.quota.queue import Queue
 from ldp_aimd_core.quota.refusals import explain, never_fits
 from ldp_aimd_core.quota.seats import Flow, Process, Seat
 from ldp_aimd_core.quota.shares import Share

@@ -10,8 +10,9 @@ import math
 
 from ldp_aimd_core.model.stored import StoredPool
 from ldp_aimd_core.quota.budget import Budget
+from ldp_aimd_core.quota.call import Call
 from ldp_aimd_core.quota.pool import QuotaPool
-from ldp_aimd_core.quota.queue import Call, Queue
+from ldp_aimd_core.quota.queue import Queue
 from ldp_aimd_core.quota.seats import Process
 
 # Settlements wait for up to so many seconds to be written together, unless their member is about to leave.

@@ -4,77 +4,19 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from ldp_aimd_core.model.ranking import Ranking, Timers
+from ldp_aimd_core.model.ranking import Timers
 from ldp_aimd_core.quota.budget import Budget
+from ldp_aimd_core.quota.call import Call, Strand
 from ldp_aimd_core.quota.messages import TRANSIT_SECONDS, Ask
 from ldp_aimd_core.quota.resources import ROUNDING, Rate, Resource
+from ldp_aimd_core.quota.rivals import by_resource, linked, slot_claimant, wait_for
 from ldp_aimd_core.quota.shares import Share
-
-Lane = frozenset[Resource]  # the resources that a call needs
 
 # An agent whose caller gave up keeps its place for this long, and what is then kept for it stays as long
 # again. A caller that tries less often than this can miss its share.
 PLACE_SECONDS = 10.0
 # At most this part of the slots is kept for such agents, and of a burst goes into blocks.
 _MOST_IDLE = 0.5
-
-
-class Call:
-    """One call at the root, from its ask to its settlement. A stand-in has no `owner`."""
-
-    __slots__ = (
-        "amounts",
-        "arrived",
-        "ask",
-        "granted_at",
-        "lane",
-        "moved_at",
-        "open",
-        "order",
-        "owner",
-        "shares",
-        "strand",
-    )
-
-    def __init__(
-        self, ask: Ask, owner: Any, amounts: dict[Share, float], order: tuple[float, ...], now: float
-    ) -> None:
-        """`amounts` are by the agent's share of each resource.
-
-        Of one agent's calls the least `order` is first.
-        """
-        self.ask, self.owner, self.amounts, self.order, self.arrived = ask, owner, amounts, order, now
-        self.shares = {share.resource: share for share in amounts}
-        self.lane: Lane = frozenset(self.shares)
-        self.strand: Strand | None = None  # while it waits
-        self.granted_at, self.moved_at = now, -math.inf
-        self.open: list[Share] = []  # once it is granted, the shares in which that grant is open
-
-    @property
-    def waits(self) -> bool:
-        return self.strand is not None
-
-    def needs(self, resource: Resource) -> float:
-        return self.amounts[self.shares[resource]]
-
-    def lacks(self, share: Share) -> float:
-        """Return what the call needs of a resource, beyond what is kept for its agent."""
-        return self.amounts[share] - share.kept if self.owner else self.amounts[share]
-
-
-class Strand:
-    """The waiting calls that need the same shares. They stand together, in the line of one of those."""
-
-    __slots__ = ("calls", "key", "lane", "share")
-
-    def __init__(self, key: frozenset[Share], lane: Lane, share: Share) -> None:
-        self.key, self.lane, self.share = key, lane, share
-        self.calls: Ranking[Call] = Ranking()
-
-    def move(self, share: Share, now: float) -> None:
-        self.share.step_out(self, now)
-        self.share = share
-        share.stand(self, now)
 
 
 class Queue:
@@ -86,6 +28,9 @@ class Queue:
         self._timers, self._deadlines = Timers(), Timers()
         self._changed: dict[Resource, None] = {}  # the lines in which a call may have become able to go
         self._strands: dict[frozenset[Share], Strand] = {}
+        # Each call that waits earns a move from one line to another. Without such a bound, all strands would
+        # run to and fro between two resources that are about equally scarce.
+        self._moves = 0
         # By the shares that a call needs: the stand-in that keeps their place after the caller has given up.
         self._stand_ins: dict[frozenset[Share], Call] = {}
 
@@ -188,9 +133,11 @@ class Queue:
         for share, amount in call.amounts.items():
             share.enter(amount, now)
         if (strand := self._strands.get(key := frozenset(call.amounts))) is None:
-            likely = max(call.amounts, key=lambda share: len(share.resource.line.lanes))
-            strand = self._strands[key] = Strand(key, call.lane, likely)
-        call.strand = strand
+            scarcest = min(
+                call.amounts, key=lambda share: share.resource.available(now) / call.amounts[share]
+            )
+            strand = self._strands[key] = Strand(key, call.lane, scarcest)
+        call.strand, self._moves = strand, min(self._moves + 1, len(self._strands))
         strand.calls.put(call, call.order)
         if strand.calls.first() is call:
             strand.share.stand(strand, now)
@@ -202,12 +149,11 @@ class Queue:
 
     def _serve_changed(self, now: float) -> None:
         while self._changed:
-            resources = _linked(next(iter(self._changed)))
+            resources = linked(next(iter(self._changed)))
             for resource in resources:
                 self._changed.pop(resource, None)
-            heads = _by_resource(
-                [call for each in resources for call in self._heads(each, now)], resources, now
-            )
+            firsts = [call for resource in resources for call in self._heads(resource, now)]
+            heads = by_resource(firsts, resources, now)
             # A call that is refused on the way changes its other lines, whose heads may have been found
             # already.
             call, wait = self._next(heads, now) if self._changed.keys().isdisjoint(resources) else (None, 0.0)
@@ -227,18 +173,18 @@ class Queue:
         if len(lines) > 1:  # what is left over of a plentiful resource goes out in the order of a scarce one
             lines.sort(key=lambda each: each.available(now) / heads[each][0].needs(each))
         calls = list(dict.fromkeys(call for resource in lines for call in heads[resource]))
-        claimant, least = _slot_claimant(heads, now), math.inf
+        claimant, least = slot_claimant(heads, now), math.inf
         for call in calls:
             assert call.strand is not None
             waits = {
-                share: _wait(call, share, heads[share.resource], claimant, now) for share in call.amounts
+                share: wait_for(call, share, heads[share.resource], claimant, now) for share in call.amounts
             }
             if not (wait := waits[call.strand.share]):
                 lacking = max(waits, key=waits.__getitem__)
                 if not (wait := waits[lacking]):
                     return call, 0.0
-                if call.moved_at < now:  # only once, or calls could make way for each other for ever
-                    call.moved_at = now
+                if self._moves:
+                    self._moves -= 1
                     call.strand.move(lacking, now)
                     return None, 0.0
             least = min(least, wait)
@@ -405,69 +351,6 @@ class Queue:
         own = first.shares[resource]
         while first.lacks(own) > resource.limit.most - resource.set_aside and resource.keeping - {own}:
             self.drop_kept(max(resource.keeping - {own}, key=lambda share: share.tag), now)
-
-
-def _linked(resource: Resource) -> list[Resource]:
-    """Return the resources that waiting calls link to this one, which must be looked at together."""
-    found = [resource]
-    for each in found:
-        for lane in each.lanes:
-            if not lane.issubset(found):
-                found += sorted(lane.difference(found), key=lambda other: (other.pool, other.limit.name))
-    return found
-
-
-def _rank(call: Call, resource: Resource, now: float) -> tuple[Any, ...]:
-    return *(share.rank(now) for share in call.shares[resource].path), call.order
-
-
-def _by_resource(calls: list[Call], resources: list[Resource], now: float) -> dict[Resource, list[Call]]:
-    """Return the calls that need each resource, in the order of its line."""
-    found = {resource: [call for call in calls if resource in call.lane] for resource in resources}
-    for resource, rivals in found.items():
-        if len(rivals) > 1:
-            rivals.sort(key=lambda call: _rank(call, resource, now))
-    return found
-
-
-def _wait(call: Call, share: Share, rivals: list[Call], claimant: Call | None, now: float) -> float:
-    """Return the seconds until a call can take its amount of a resource, and leave those of rivals ahead."""
-    resource, amount = share.resource, call.lacks(share)
-    pause = max(resource.paused_until - now, 0.0)
-    if amount <= 0:
-        return pause
-    if resource.limit.in_flight:
-        others = [claimant] if claimant and claimant is not call and resource in claimant.lane else []
-    else:
-        others = rivals[: rivals.index(call)]
-    ahead = sum(max(other.lacks(other.shares[resource]), 0.0) for other in others)
-    return max(pause, resource.wait(share, amount, ahead, now))
-
-
-def _slot_claimant(heads: dict[Resource, list[Call]], now: float) -> Call | None:
-    """Return the one call for which free slots are kept, if there is any.
-
-    An idle slot is lost time, and two calls that each keep a slot could wait for each other for ever. So it
-    is the oldest call that is next for all its slots, of those that lack nothing else.
-    """
-    slots = {}
-    for resource, calls in heads.items():
-        if resource.limit.in_flight and (
-            first := next((c for c in calls if _lacks_only_slots(c, now)), None)
-        ):
-            slots[resource] = first
-    for call in sorted(slots.values(), key=lambda call: call.arrived):
-        if all(first.lane == call.lane for resource, first in slots.items() if resource in call.lane):
-            return call
-    return None
-
-
-def _lacks_only_slots(call: Call, now: float) -> bool:
-    return not any(
-        resource.paused_until > now
-        or (not resource.limit.in_flight and resource.wait(share, call.lacks(share), 0, now))
-        for resource, share in call.shares.items()
-    )
 
 
 def _cap_of(call: Call, now: float) -> tuple[Share, float] | None:

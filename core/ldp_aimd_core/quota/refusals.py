@@ -3,8 +3,8 @@
 import math
 
 from ldp_aimd_core.quota.budget import Budget
+from ldp_aimd_core.quota.call import Call
 from ldp_aimd_core.quota.messages import Reason, Refusal
-from ldp_aimd_core.quota.queue import Call
 from ldp_aimd_core.quota.resources import ROUNDING, Rate, Slots
 from ldp_aimd_core.quota.shares import Share
 

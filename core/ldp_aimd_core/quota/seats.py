@@ -14,8 +14,8 @@ from ldp_aimd_core.quota.messages import Ask, Join, Reply
 from ldp_aimd_core.quota.shares import BY_WEIGHT, IMPLIED_FLOOR, STATED_FLOOR, Share
 
 if TYPE_CHECKING:
+    from ldp_aimd_core.quota.call import Call
     from ldp_aimd_core.quota.pool import QuotaPool
-    from ldp_aimd_core.quota.queue import Call
 
 # Given a pool and a member's name, it returns what the peer may do there, or raises MemberError.
 Authorize = Callable[[str, str], Limits]

@@ -19,7 +19,7 @@ from ldp_aimd_core.model.token_bucket import TokenBucket
 from ldp_aimd_core.quota.recent import RecentRate
 
 if TYPE_CHECKING:
-    from ldp_aimd_core.quota.queue import Lane, Strand
+    from ldp_aimd_core.quota.call import Lane, Strand
     from ldp_aimd_core.quota.resources import Resource
 
 # The ranks of a share. A floor that only follows from the floor of another resource yields to a stated one.
@@ -107,7 +107,6 @@ class Share:
     def stand(self, strand: Strand, now: float) -> None:
         """Put a strand in this line, or note that it has another first call."""
         if (strands := self.lanes.get(strand.lane)) is None:
-            self._catch_up()
             strands = self.lanes[strand.lane] = Ranking()
             self.refresh(strand.lane, now)
         strands.put(strand, strand.calls.first().order)
@@ -131,15 +130,17 @@ class Share:
         its floor or because nobody else could use the resource.
         """
         burst = self.resource.limit.most
-        self._catch_up()
         self.hold(1, amount)
         self.resource.line.paid += amount
         for share in self.path:
             assert share.parent is not None
             parent = share.parent
-            start, in_turn = share.tag, share._is_next(now)
+            share._catch_up(parent)
+            start = share.tag
+            in_turn = share._is_next(parent, now) if parent.lanes else not share.is_behind_floor(now)
             share.tag += amount / share.weight
-            share.refunded = max(share.refunded - amount, 0.0)
+            if share.refunded:
+                share.refunded = max(share.refunded - amount, 0.0)
             if in_turn:
                 parent.virtual_time = max(parent.virtual_time, start)
             else:
@@ -196,6 +197,7 @@ class Share:
         if lane in self.lanes and lane not in self.parked:
             if rivals is None:
                 parent.lanes[lane] = Ranking()
+            self._catch_up(parent)
             parent.lanes[lane].put(self, self.rank(now))
             if rivals is None:
                 parent.refresh(lane, now)
@@ -205,17 +207,14 @@ class Share:
                 del parent.lanes[lane]
                 parent.refresh(lane, now)
 
-    def _catch_up(self) -> None:
+    def _catch_up(self, parent: Share) -> None:
         """A share is owed its refunds, and nothing for a time when it was idle or held up elsewhere."""
-        for share in self.path:
-            assert share.parent is not None
-            share.tag = max(share.tag, share.parent.virtual_time - share.refunded / share.weight)
+        if self.tag < parent.virtual_time:
+            self.tag = max(self.tag, parent.virtual_time - self.refunded / self.weight)
 
-    def _is_next(self, now: float) -> bool:
+    def _is_next(self, parent: Share, now: float) -> bool:
         """Return whether it is the share's turn by weight, among those that stand in its parent's line."""
-        assert self.parent is not None
-        firsts = (rivals.first() for rivals in self.parent.lanes.values())
-        rank = self.rank(now)
+        rank, firsts = self.rank(now), (rivals.first() for rivals in parent.lanes.values())
         return rank[0] == BY_WEIGHT and all(each is self or rank <= each.rank(now) for each in firsts)
 
     def _count(self, calls: int, amount: float) -> None:

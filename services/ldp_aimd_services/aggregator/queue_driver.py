@@ -14,7 +14,7 @@ from ldp_aimd_core.protocol.messages import Answer
 from ldp_aimd_core.protocol.snapshot import Snapshot
 from ldp_aimd_core.quota import figures
 from ldp_aimd_core.quota import messages as m
-from ldp_aimd_core.quota.queue import Call
+from ldp_aimd_core.quota.call import Call
 from ldp_aimd_core.quota.root import QuotaRoot, Refused
 from ldp_aimd_core.quota.seats import Authorize, Process
 from ldp_aimd_services.aggregator.served_pool import (
