@@ -1,4 +1,5 @@
-# One image for the aggregator, relays and agents. BASE needs python3 (3.11 or later) with venv.
+# One image for the aggregator, relays and agents. BASE needs python3 (3.11 or later) with venv, and
+# OpenSSL 3's command, with which the chart makes certificates.
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS build

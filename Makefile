@@ -85,9 +85,11 @@ api-docs: .venv/dev
 monitoring: .venv/dev
 	$(BIN)/python -m monitoring.generate
 
-# A control plane, kubectl and Helm, from conda-forge. They take 1 GB.
+# A control plane, kubectl, and Helm 4 and 3, from conda-forge. They take 1 GB.
 KUBERNETES := build/kubernetes
-kubernetes-tools: $(KUBERNETES)/bin/helm
+kubernetes-tools: $(KUBERNETES)/bin/helm build/helm3/bin/helm
+build/helm3/bin/helm:
+	micromamba create --quiet --yes --prefix $(CURDIR)/build/helm3 --override-channels --channel conda-forge kubernetes-helm=3.19
 $(KUBERNETES)/bin/helm:
 	micromamba create --quiet --yes --prefix $(CURDIR)/$(KUBERNETES) --override-channels --channel conda-forge \
 		kubernetes-server=1.34.3 kubernetes-client=1.34.3 kubernetes-helm=4.2 etcd

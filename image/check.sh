@@ -37,6 +37,7 @@ writable() {
 }
 
 expect "the entry point" "$(buildah inspect --format '{{.OCIv1.Config.Entrypoint}}' "$container")" "[ldp-aimd]"
+expect "OpenSSL" "$(run openssl version | cut -d. -f1)" "OpenSSL 3"
 expect "the user" "$(run id -u)" 10001
 # buildah has no --read-only, so every folder that the image's user could write to is covered.
 folders=(/run/lock /tmp /var/lib/ldp-aimd /var/tmp)

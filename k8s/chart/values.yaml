@@ -55,8 +55,6 @@ poolsFile: ""
 existingPoolsConfigMap: ""
 # A Secret of yours with one key for each identity, in place of generated tokens.
 existingTokensSecret: ""
-# Turn this off where the chart is rendered without a cluster, and create those Secrets once: see the guide.
-generateSecrets: true
 
 # Run `ldp-aimd check` on the pools file and the agents' files in a Job, before an install, upgrade or rollback changes anything.
 check: true
@@ -150,8 +148,8 @@ agentDefaults:
   # of the secrets. If this release has the aggregator, it also adds `aggregator`, and `pool` for a team that is in only one.
   # For a pool without teams, give any `name`. The chart then adds no `team`, and each agent joins under the name of its pod.
   config: {}
-  # A Secret of yours whose key agent.toml is the whole file, or a ConfigMap if the file holds no cost or weight. If that file
-  # has a [service_tls], give the same as `config.service_tls`, so that the probes use TLS.
+  # A Secret of yours whose key agent.toml is the whole file, or a ConfigMap if the file holds no cost or weight. For `serviceTls`,
+  # that file needs service_tls = {cert = "/etc/ldp-aimd/service-tls/tls.crt", key = "/etc/ldp-aimd/service-tls/tls.key"}.
   existingConfigSecret: ""
   existingConfigMap: ""
   # The team's token. Only a release that has the aggregator may leave it out.
@@ -160,7 +158,7 @@ agentDefaults:
   tlsSecret: ""
   # A Secret whose key `token` callers must present. By default one is generated, named as the workload.
   serviceTokenSecret: ""
-  # Callers use TLS, unless the agent is their sidecar. Turn it off only where a mesh encrypts their traffic.
+  # All that reaches the agent over the network uses TLS. A sidecar's program needs none. Turn it off only where a mesh encrypts.
   serviceTls: true
   # A Secret with its tls.crt, tls.key and ca.crt. By default one is generated, named SERVICE-service-tls.
   serviceTlsSecret: ""

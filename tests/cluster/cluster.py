@@ -1,6 +1,7 @@
 """The cluster as a test uses it: with kubectl and Helm, and with a look at the processes behind the pods."""
 
 import base64
+import compileall
 import json
 import re
 import subprocess
@@ -13,10 +14,13 @@ from tests.support.services import until
 
 # By the label `for`, tests keep aggregators and agents apart, so that one fault hits one kind of pod.
 NODES = {f"{kind}-{letter}": {"for": kind} for kind in ("aggregators", "agents") for letter in "abc"}
+HELMS = {3: str(ROOT / "build/helm3/bin/helm"), 4: "helm"}
 
 
 class Cluster:
     def __init__(self, folder):
+        for package in "core", "clients/python", "services":
+            compileall.compile_dir(ROOT / package, quiet=1)  # as in the image, since pods can't write there
         network.set_up()
         self.plane = ControlPlane(folder)
         self.services = network.Services(self.plane, folder)
@@ -24,23 +28,36 @@ class Cluster:
         # Tests call Services by name too, as certificates need. Only the suite's mount namespace sees this.
         subprocess.run(["mount", "--bind", self.services.hosts_file("tests"), "/etc/hosts"], check=True)
 
+    def add_volumes(self, count):
+        """Stand in for a StorageClass, by offering volumes that claims can take."""
+        spec = {
+            "capacity": {"storage": "1Gi"},
+            "accessModes": ["ReadWriteOnce"],
+            "hostPath": {"path": "/none"},
+        }
+        for _ in range(count):
+            self.plane.create("/api/v1/persistentvolumes", {"metadata": {"generateName": "v"}, "spec": spec})
+
 
 class Namespace:
     """One that is created here enforces the `restricted` Pod Security Standard. Its pods end with it."""
 
-    def __init__(self, cluster, name, create=True):
-        self.cluster, self.name = cluster, name
+    def __init__(self, cluster, name, create=True, helm=4):
+        self.cluster, self.name, self._helm = cluster, name, HELMS[helm]
         labels = {"pod-security.kubernetes.io/enforce": "restricted"}
         if create:
-            assert cluster.plane.call(
-                "POST", "/api/v1/namespaces", {"metadata": {"name": name, "labels": labels}}
-            )
+            cluster.plane.create("/api/v1/namespaces", {"metadata": {"name": name, "labels": labels}})
+            self.eventually("get", "serviceaccount/default", "configmap/kube-root-ca.crt")
 
     def kubectl(self, *arguments, **options):
         return self.cluster.plane.run("kubectl", "--namespace", self.name, *arguments, **options)
 
+    def eventually(self, *arguments, **options):
+        """Repeat a kubectl command until it succeeds."""
+        until(lambda: not self.kubectl(*arguments, check=False, **options).returncode, what=arguments)
+
     def helm(self, *arguments, **options):
-        return self.cluster.plane.run("helm", "--namespace", self.name, *arguments, **options)
+        return self.cluster.plane.run(self._helm, "--namespace", self.name, *arguments, **options)
 
     def install(self, values, *flags, release="ldp-aimd", check=True):
         """Install or upgrade the chart, and wait until its pods are ready."""
@@ -85,6 +102,7 @@ class Namespace:
 
     def __exit__(self, *_):
         self.kubectl("delete", "statefulsets,deployments", "--all", "--wait=false")
+        self.kubectl("delete", "pods", "--all", "--force", "--wait=false")
         for pod in self.pods():
             pod.running = False
 

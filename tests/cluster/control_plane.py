@@ -93,6 +93,10 @@ class ControlPlane:
             return json.load(answer) if answer.status < 300 else None
         return None
 
+    def create(self, path, body):
+        with self._open("POST", path, body, timeout=60) as answer:
+            assert answer.status == 201, answer.read()
+
     def mirror(self, path):
         """A dictionary of these objects by namespace and name, which a watch keeps up to date."""
         objects = {}

@@ -1,8 +1,8 @@
 """Stands in for the kubelets: it registers nodes, and runs each container's command as a process.
 
 A container has its own arguments, environment, host name and network, and its volumes at their real paths.
-Its probes and its preStop hook are run, and it is restarted and ended as a kubelet would. It has no image,
-user or limits of its own.
+It runs under its pod's ids, and can write only to its claims and to /dev/shm. Its probes and its preStop hook
+are run, and it is restarted and ended as a kubelet would. It has no image or limits of its own.
 """
 
 import base64
@@ -33,6 +33,7 @@ class Kubelets:
     def __init__(self, plane, services, folder, nodes):
         self.plane, self.services, self.folder = plane, services, folder
         self.lost, self._nodes, self._pods = set(), nodes, {}
+        self.images = {}  # the PYTHONPATH of each image that is not today's program
         self.objects = {kind: plane.mirror(f"/api/v1/{kind}") for kind in ("pods", "configmaps", "secrets")}
         (layers := folder / "overlays").mkdir()
         subprocess.run(["mount", "-t", "tmpfs", "overlays", layers], check=True)
@@ -44,7 +45,7 @@ class Kubelets:
         (folder / "resolv.conf").write_text("nameserver 127.0.0.1\n")
         for node in nodes:
             labels = {"kubernetes.io/hostname": node, **nodes[node]}
-            plane.call("POST", "/api/v1/nodes", {"metadata": {"name": node, "labels": labels}})
+            plane.create("/api/v1/nodes", {"metadata": {"name": node, "labels": labels}})
         for work in self._beat, self._start_pods:
             threading.Thread(target=work, daemon=True).start()
 
@@ -95,9 +96,8 @@ class Pod:
         self.folder = kubelets.folder / f"{self.namespace}.{self.name}.{self._uid[:4]}"
         self.folder.mkdir(exist_ok=True)
         self._path, self._token = f"/api/v1/namespaces/{self.namespace}/pods/{self.name}", None
-        self.containers = [
-            Container(self, each) for each in self.spec.get("initContainers", []) + self.spec["containers"]
-        ]
+        specs = self.spec.get("initContainers", []) + self.spec["containers"]
+        self.containers = [Container(self, each, kubelets.images.get(each["image"])) for each in specs]
         threading.Thread(target=self._run, daemon=True).start()
 
     def _item(self):
@@ -148,6 +148,8 @@ class Pod:
         """Bring each volume's files up to date. Returns False while a source is missing."""
         for volume in self.spec.get("volumes", ()):
             (folder := self.volume(volume["name"])).mkdir(exist_ok=True)
+            os.chown(folder, 0, self.spec["securityContext"]["fsGroup"])
+            folder.chmod(0o2775)
             try:
                 sources = volume["projected"]["sources"] if "projected" in volume else [volume]
                 files = {name: data for source in sources for name, data in self._files(source).items()}
@@ -180,8 +182,8 @@ class Pod:
 
 
 class Container:
-    def __init__(self, pod, spec):
-        self._pod, self._spec = pod, spec
+    def __init__(self, pod, spec, python_path):
+        self._pod, self._spec, self._python_path = pod, spec, python_path
         self.process, self.ready, self.starts = None, False, 0
         self._log = pod.folder / f"{spec['name']}.log"
         self._started, self._next_start = False, 0.0
@@ -237,7 +239,11 @@ class Container:
     def _start(self):
         pod, spec = self._pod, self._spec
         self.starts, self._next_start, self._probes = self.starts + 1, time.monotonic() + 10, {}
-        variables = {each["name"]: each.get("value", pod.name) for each in spec.get("env", ())}
+        fields = {"metadata.name": pod.name, "status.podIP": pod.sandbox.address}
+        variables = {
+            each["name"]: each.get("value") or fields[each["valueFrom"]["fieldRef"]["fieldPath"]]
+            for each in spec.get("env", ())
+        }
         words = spec.get("command", ["ldp-aimd"]) + spec.get("args", [])
         program, *arguments = (re.sub(r"\$\((\w+)\)", lambda found: variables[found[1]], w) for w in words)
         script = [["hostname", pod.name], ["mount", "--bind", pod.hosts, "/etc/hosts"]]
@@ -250,12 +256,22 @@ class Container:
             script.append(["mkdir", "-p", target])
             access = "--read-only" if mount.get("readOnly") else "--rw"
             script.append(["mount", "--bind", access, pod.volume(mount["name"]), target])
-        script.append(["exec", *{"ldp-aimd": COMMAND, "python3": [sys.executable]}[program], *arguments])
+        script += [["mount", "--rbind", "--read-only", folder, folder] for folder in ("/tmp", "/var/tmp")]
+        ids = "--reuid={runAsUser} --regid={runAsGroup} --groups={fsGroup}".format(
+            **pod.spec["securityContext"]
+        )
+        # Anyone may read an image's files, but here the interpreter may be in a closed folder.
+        user = ["setpriv", *ids.split(), "--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search"]
+        script.append(
+            ["exec", *user, *{"ldp-aimd": COMMAND, "python3": [sys.executable]}[program], *arguments]
+        )
         shell = "\n".join(shlex.join(map(str, line)) for line in script)
         enter = ["nsenter", f"--target={pod.sandbox.pid}", "--net", "unshare", "--mount", "--uts"]
         environment = {name: os.environ[name] for name in ("PATH", "PYTHONPATH") if name in os.environ}
         environment |= {"KUBERNETES_SERVICE_HOST": API_SERVICE, "KUBERNETES_SERVICE_PORT": "443"}
         environment |= {"PYTHONUNBUFFERED": "1", "OMP_NUM_THREADS": "1", **variables}
+        if self._python_path:
+            environment["PYTHONPATH"] = self._python_path
         with self._log.open("a") as log:
             self.process = subprocess.Popen(
                 [*enter, "sh", "-ec", shell], env=environment, cwd="/", stdout=log, stderr=log

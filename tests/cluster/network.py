@@ -77,6 +77,7 @@ class Services:
     def __init__(self, plane, folder):
         self.api_delay = 0.0  # how long the API server's answers take to reach a pod
         self._folder, self._listeners = folder, {}
+        self._host_lines = {}  # in the order in which they were first written
         self._ports, self._affinity = {}, {}  # by cluster IP and port; and by those and the client
         self._services = plane.mirror("/api/v1/services")
         self._slices = plane.mirror("/apis/discovery.k8s.io/v1/endpointslices")
@@ -96,15 +97,22 @@ class Services:
         ]
 
     def hosts_file(self, namespace):
-        """The names that pods of this namespace can look up. It is rewritten in place, as it is mounted."""
-        text = "127.0.0.1 localhost\n"
-        for (where, name), service in sorted(self._services.copy().items(), key=lambda pair: pair[0]):
-            own = service["spec"]["clusterIP"]
+        """The names that pods of this namespace can look up.
+
+        It is mounted, so it is rewritten in place. Each line keeps its bytes, and no reader can miss it.
+        """
+        lines = {"localhost": "127.0.0.1 localhost"}
+        for (where, name), service in self._services.copy().items():
+            own, short = service["spec"]["clusterIP"], name if where == namespace else ""
             for address, _ in self.endpoints(where, name, "http") if own == "None" else [(own, None)]:
-                text += f"{address} {name}.{where}.svc {name}.{where} {name if where == namespace else ''}\n"
-        file = self._folder / f"{namespace}.hosts"
-        if not file.exists() or file.read_text() != text:
-            file.write_text(text)
+                lines[where, name, address] = f"{address} {name}.{where}.svc {name}.{where} {short}"
+        self._host_lines.update(dict.fromkeys(lines))
+        text = "".join(f"{lines.get(key, ''):255}\n" for key in list(self._host_lines))
+        if not (file := self._folder / f"{namespace}.hosts").exists():
+            file.touch()
+        if file.read_text() != text:
+            with file.open("r+") as opened:
+                opened.write(text)
         return file
 
     async def _follow(self):

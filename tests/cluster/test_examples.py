@@ -128,9 +128,7 @@ def test_a_private_agent_and_one_with_its_own_certificate_are_ready_beside_a_tai
         "identities": {"a1": {}},
         "agents": {"a1": {"config": private}, "batch": own_tls},
     }
-    volume = {"capacity": {"storage": "1Gi"}, "accessModes": ["ReadWriteOnce"], "hostPath": {"path": "/none"}}
-    claimable = {"metadata": {"name": "ledger"}, "spec": volume}
-    assert cluster.plane.call("POST", "/api/v1/persistentvolumes", claimable)
+    cluster.add_volumes(1)
     trustme.CA().issue_cert("own").private_key_and_cert_chain_pem.write_to_path(tmp_path / "tls.pem")
     with Namespace(cluster, "private") as namespace, ExitStack() as stack:
         namespace.kubectl("taint", "node", "aggregators-a", "reserved:NoSchedule")

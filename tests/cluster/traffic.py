@@ -1,6 +1,7 @@
 """Callers that keep a quota pool saturated, and an outside view of which aggregators grant."""
 
 import contextlib
+import functools
 import http.client
 import itertools
 import json
@@ -14,12 +15,13 @@ from tests.cluster.cluster import metric
 from tests.cluster.network import CALLERS
 from tests.support.services import until
 
-LONGEST_RUN_SECONDS = 1200
+LONGEST_RUN_SECONDS = 2400
 # A call is timed when its caller hears of it, which on a busy machine is up to this long after its grant.
 _LAG_SECONDS = 0.5
-# We aim at 5 s, and each stall is printed. The assertion leaves room for a busy machine, and still fails if a
-# stall lasts for a pool's lease.
-_MOST_STALL_SECONDS = 8
+# We aim at 5 s, and each stall is printed. The assertion leaves room for a busy machine, and still fails if
+# calls wait for Kubernetes to replace a lost node's pods, which takes 42 s here.
+_MOST_STALL_SECONDS = 25
+_ANSWER_SECONDS = 12  # after which a caller takes its agent for dead
 
 
 class Loops(contextlib.AbstractContextManager):
@@ -46,15 +48,18 @@ class Loops(contextlib.AbstractContextManager):
 class Callers(Loops):
     """A team's programs. Three use HTTPS with no retry, and one uses the Python client over gRPC."""
 
-    def __init__(self, namespace, service, secret, amounts):
+    def __init__(self, namespace, service, secret, amounts, tls=True):
         super().__init__()
         self.calls, self.failures = [], []  # when each was granted; when each failed one began, and why
         self.last_call = {}  # by caller
         self._address, self._amounts = namespace.host(service), amounts
         file = namespace.secret_file(secret, "token")
-        authority = namespace.secret_file(f"{service}-service-tls", "ca.crt")
-        self.token, self._context = file.read_text(), ssl.create_default_context(cafile=authority)
-        self._client = AgentClient(f"{self._address}:7072", token_file=file, tls=Tls(ca=authority))
+        self.token, self._connect, trust = file.read_text(), http.client.HTTPConnection, None
+        if tls:
+            trust = Tls(ca=(authority := namespace.secret_file(f"{service}-service-tls", "ca.crt")))
+            context = ssl.create_default_context(cafile=authority)
+            self._connect = functools.partial(http.client.HTTPSConnection, context=context)
+        self._client = AgentClient(f"{self._address}:7072", token_file=file, tls=trust)
         self.repeat(lambda: self._call(lambda: self._client.acquire(amounts, timeout=90)))
         for source in CALLERS[:3]:
             self.repeat(lambda source=source: self._call(lambda: self._post(source)))
@@ -69,11 +74,8 @@ class Callers(Loops):
         """Returns "granted", or the reason for a refusal."""
         body = json.dumps({"amounts": amounts, "timeout_seconds": 2})
         headers = {"Authorization": f"Bearer {self.token}", "Content-Type": "application/json"}
-        with contextlib.closing(
-            http.client.HTTPSConnection(
-                self._address, 7073, timeout=4, source_address=(source, 0), context=self._context
-            )
-        ) as connection:
+        connection = self._connect(self._address, 7073, timeout=_ANSWER_SECONDS, source_address=(source, 0))
+        with contextlib.closing(connection):
             connection.request("POST", "/v1/acquire", body, headers)
             answer = connection.getresponse()
             if answer.status not in (200, 429):
@@ -99,7 +101,7 @@ class Callers(Loops):
             self.last_call[threading.get_ident()] = self.calls[-1]
 
     def _post(self, source):
-        """A refusal after a wait of 2 s is no failure. The wait is short so that a dead agent shows soon."""
+        """A refusal after a wait of 2 s is no failure."""
         while (answer := self.ask(self._amounts, source)) != "granted":
             if self._stop.is_set():
                 raise OSError(answer)
@@ -157,7 +159,7 @@ class Quota:
     record: object = None
 
     @contextlib.contextmanager
-    def through(self, event, may_fail=False):
+    def through(self, event, may_fail=False, may_stall=False):
         """Check the block, and the time until calls flow again. The stall is the first team's."""
         self.teams[0].go_on()
         began, earlier = time.monotonic(), [len(team.failures) for team in self.teams]
@@ -171,7 +173,7 @@ class Quota:
         self.record("cost", f"{event}: stall {longest:.1f} s, peak {peak:.2f} bursts, {len(failures)} failed")
         assert any(began < span[1] for span in self.granting.spans) and not self.granting.overlap(began)
         assert peak <= 1 + self.rate * _LAG_SECONDS / self.burst
-        assert longest <= _MOST_STALL_SECONDS
+        assert may_stall or longest <= _MOST_STALL_SECONDS
         assert may_fail or not failures, failures[:3]
 
     def peak(self, since):

@@ -1,7 +1,6 @@
 """Runs an example's pods as local processes, with their own arguments, environment and mounted files.
 
 It changes only places: mount paths become temporary folders, and addresses become free loopback ports.
-It also stands in for cert-manager.
 """
 
 import re
@@ -10,9 +9,8 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
-import trustme
-
-from tests.deploy.manifests import Manifests, containers, pod, ports, texts
+from tests.cluster.network import fetch
+from tests.deploy.manifests import Manifests, containers, generated, issued, pod, ports, texts
 from tests.support.services import Metrics, free_address, get, until
 from tests.support.stores import Kubernetes
 
@@ -22,6 +20,8 @@ _ENTRY_POINT = (
     "from ldp_aimd_services.cli import main; main()"
 )
 
+_POD_IP = "127.0.0.2"
+
 _ADDRESS = re.compile(r"(?:0\.0\.0\.0|127\.0\.0\.1):(\d+)|(ldp-aimd-[\w.-]+:\d+)")
 
 
@@ -30,7 +30,7 @@ class Cluster:
         self.manifests, self.scratch, self.pods = Manifests(example), scratch, {}
         self.addresses = defaultdict(free_address)  # by pod and port
         self.secrets = {each["metadata"]["name"]: texts(each) for each in self.manifests.of("Secret")}
-        self._issue_certificates()
+        self.secrets |= generated(self.manifests.with_hooks) | issued(self.manifests)
         self.api_server = Kubernetes(scratch)
 
     def start(self, name, ordinal=0):
@@ -50,20 +50,6 @@ class Cluster:
                 process.kill()
                 process.wait()
         self.api_server.__exit__()
-
-    def _issue_certificates(self):
-        specs = [each["spec"] for each in self.manifests.of("Certificate")]
-        authorities = {spec["secretName"]: trustme.CA() for spec in specs if spec.get("isCA")}
-        for spec in specs:
-            issuer = self.manifests.named("Issuer", spec["issuerRef"]["name"])["spec"]
-            if "selfSigned" not in issuer:
-                authority = authorities[issuer["ca"]["secretName"]]
-                leaf = authority.issue_cert(*spec["dnsNames"])
-                self.secrets[spec["secretName"]] = {
-                    "ca.crt": authority.cert_pem.bytes().decode(),
-                    "tls.crt": leaf.cert_chain_pems[0].bytes().decode(),
-                    "tls.key": leaf.private_key_pem.bytes().decode(),
-                }
 
 
 class Pod:
@@ -104,7 +90,10 @@ class Pod:
     def _passes(self, probe):
         assert self.processes[-1].poll() is None, [log.read_text() for log in self._folder.glob("*.log")]
         port = ports(*containers(self._workload))[probe["port"]]
-        return get(f"http://{self._own(port)}{probe['path']}")[0] == 200
+        place = self._own(port)
+        if probe["scheme"] == "HTTPS":
+            place = place.replace("127.0.0.1", _POD_IP)
+        return fetch(f"{probe['scheme']}://{place}{probe['path']}", 30)[0] == 200
 
     def _run(self, container):
         root = self._folder / container["name"]
@@ -113,7 +102,7 @@ class Pod:
             folder.mkdir(parents=True, exist_ok=True)
             for name, text in self._files(mount["name"]).items():
                 (folder / name).write_text(self._moved(_with_server_name(text), root))
-        fields = {"metadata.name": self.name}
+        fields = {"metadata.name": self.name, "status.podIP": _POD_IP}
         environment = {
             each["name"]: each.get("value") or fields[each["valueFrom"]["fieldRef"]["fieldPath"]]
             for each in container.get("env", [])
@@ -152,6 +141,7 @@ class Pod:
             return self._cluster.addresses[f"{workload['metadata']['name']}-0", port]
 
         text = re.sub(r'(^|")(?=/(etc|var|opt)/)', lambda found: f"{found[1]}{root}", text)
+        text = re.sub(r"(?<=\]:)\d+$", lambda port: self._own(port[0]).partition(":")[2], text)
         return _ADDRESS.sub(address, text)
 
 
@@ -159,4 +149,4 @@ def _with_server_name(text):
     """The certificate is still held to the name that an agent's file, or a relay, dials."""
     host = re.search(r'^aggregator = "(.+):', text, re.MULTILINE)
     name = host[1] if host else "ldp-aimd-aggregator"
-    return text.replace("tls = { ", f'tls = {{ server_name = "{name}", ')
+    return text.replace("\ntls = { ", f'\ntls = {{ server_name = "{name}", ')

@@ -2,9 +2,12 @@
 
 import base64
 import functools
+import json
+import runpy
 import subprocess
 from pathlib import Path
 
+import trustme
 import yaml
 
 from tests.support.programs import need
@@ -22,13 +25,45 @@ def values_of(example):
 
 @functools.cache
 def rendered(example):
-    flags = "--no-hooks", f"--namespace={NAMESPACE}", "--set=monitoring.enabled=true", *values_of(example)
+    flags = f"--namespace={NAMESPACE}", "--set=monitoring.enabled=true", *values_of(example)
     return subprocess.check_output([need("helm"), "template", "ldp-aimd", CHART, *flags], text=True)
+
+
+def to_generate(objects):
+    """What the chart's Job is to put into each Secret."""
+    jobs = [containers(each)[0] for each in objects if each["kind"] == "Job"]
+    return next((json.loads(job["args"][0]) for job in jobs if job["name"] == "secrets"), {})
+
+
+def generated(objects):
+    """The texts that it would put there."""
+    lacking = runpy.run_path(str(CHART / "files/generate.py"))["lacking"]
+    return {name: lacking(wanted, {}) for name, wanted in to_generate(objects).items()}
+
+
+def issued(manifests):
+    """The texts that cert-manager would put into each Secret."""
+    specs, secrets = [each["spec"] for each in manifests.of("Certificate")], {}
+    authorities = {spec["secretName"]: trustme.CA() for spec in specs if spec.get("isCA")}
+    for spec in specs:
+        issuer = manifests.named("Issuer", spec["issuerRef"]["name"])["spec"]
+        if "selfSigned" not in issuer:
+            authority = authorities[issuer["ca"]["secretName"]]
+            leaf = authority.issue_cert(*spec["dnsNames"])
+            secrets[spec["secretName"]] = {
+                "ca.crt": authority.cert_pem.bytes().decode(),
+                "tls.crt": leaf.cert_chain_pems[0].bytes().decode(),
+                "tls.key": leaf.private_key_pem.bytes().decode(),
+            }
+    return secrets
 
 
 class Manifests:
     def __init__(self, example):
-        self.objects = [each for each in yaml.safe_load_all(rendered(example)) if each]
+        self.with_hooks = [each for each in yaml.safe_load_all(rendered(example)) if each]
+        self.objects = [
+            each for each in self.with_hooks if "helm.sh/hook" not in each["metadata"].get("annotations", {})
+        ]
 
     def of(self, *kinds):
         return [each for each in self.objects if each["kind"] in kinds]

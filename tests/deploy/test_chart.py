@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from ldp_aimd_services.cli.check_files import check_file
-from tests.deploy.manifests import CHART, EXAMPLES, ROOT, Manifests, containers, pod, texts
+from tests.deploy.manifests import CHART, EXAMPLES, ROOT, Manifests, containers, pod, texts, to_generate
 from tests.support.programs import need
 
 pytestmark = pytest.mark.slow
@@ -66,19 +66,30 @@ def test_retired_budgets_reach_the_pools_file():
     assert tomllib.loads(text)["retired"] == ["llm.usd"]
 
 
-def test_without_generated_secrets_the_output_holds_no_token_and_is_the_same_every_time():
-    values = TEAMS | {"generateSecrets": False, "agents": {"search": {}}}
+def test_the_output_holds_no_token_and_is_the_same_every_time():
+    values = TEAMS | {"agents": {"search": {}}}
     found = objects(values)
     assert found == objects(values)
     assert {name for kind, name in found if kind == "Secret"} == {"ldp-aimd-check", "ldp-aimd-search-config"}
 
 
 def test_a_private_agent_runs_once_with_a_ledger_and_only_secrets_depend_on_its_cost():
-    one, other = (objects(private(cost) | {"generateSecrets": False}) for cost in ("7319 * r^2", "r^2"))
+    one, other = (objects(private(cost)) for cost in ("7319 * r^2", "r^2"))
     assert one.keys() == other.keys()
     assert {kind for kind, name in one if one[kind, name] != other[kind, name]} == {"Secret"}
     agent = one["StatefulSet", "ldp-aimd-a"]["spec"]
     assert agent["replicas"] == 1 and agent["volumeClaimTemplates"]
+
+
+def test_an_agent_with_a_file_of_its_users_takes_no_token_in_the_clear_either():
+    found = objects(TEAMS | {"agents": {"search": {"existingConfigSecret": "mine"}}})
+    [agent] = containers(found["Deployment", "ldp-aimd-search"])
+    assert "--mesh" not in agent["args"] and "ldp-aimd-search-service-tls" in to_generate(found.values())
+
+
+def test_a_release_whose_secrets_are_all_its_users_needs_no_right_to_any():
+    found = objects({"existingTokensSecret": "tokens", "tls": {"existingSecret": "tls"}})
+    assert not [name for _, name in found if "secrets" in name]
 
 
 def test_every_workload_takes_the_usual_values_and_its_own_come_first(tmp_path):
@@ -153,7 +164,7 @@ def test_the_default_has_standbys_no_team_and_nothing_cluster_wide():
     assert subprocess.run([need("helm"), "lint", "--strict", CHART], capture_output=True).returncode == 0
     found = objects({})
     assert found["StatefulSet", "ldp-aimd-aggregator"]["spec"]["replicas"] == 3
-    assert list(found["Secret", "ldp-aimd-tokens"]["data"]) == ["operator"]
+    assert to_generate(found.values())["ldp-aimd-tokens"] == {"tokens": ["operator"]}
     assert {kind for kind, _ in found} == {
         *("StatefulSet", "Service", "PodDisruptionBudget", "NetworkPolicy", "ConfigMap", "Secret", "Job"),
         *("Lease", "ServiceAccount", "Role", "RoleBinding", "Pod"),
@@ -194,8 +205,9 @@ def test_the_objects_and_the_files_in_them_are_valid(values, tmp_path):
             made = [each["spec"]["secretName"] for each in found.values() if each["kind"] == "Certificate"]
             if (name := volume.get("secret", {}).get("secretName")) and name not in (*made, "mine", "ci"):
                 keys = {item["key"] for item in volume["secret"].get("items", ())}
-                secret = found["Secret", name]
-                assert keys <= (secret.get("data", {}) | secret.get("stringData", {})).keys()
+                wanted = to_generate(found.values()).get(name)
+                held = wanted.get("tokens", ["ca.crt"]) if wanted else texts(found["Secret", name])
+                assert keys <= set(held)
 
 
 def test_the_pools_file_says_exactly_what_the_values_say():
@@ -226,7 +238,7 @@ def test_a_teams_own_release_has_only_its_agent():
     agent = {"tokenSecret": {"name": "token"}, "config": {"aggregator": "a.b.svc:7070", "pool": "llm"}}
     agent["tlsSecret"] = "token"
     found = objects({"aggregator": {"enabled": False}, "agents": {"search": agent}})
-    assert {name.split("-")[2] for _, name in found} == {"search", "check", "test"}
+    assert {name.split("-")[2] for _, name in found} == {"search", "check", "secrets", "test"}
     assert [each["name"] for each in containers(found["Deployment", "ldp-aimd-search"])] == ["agent"]
 
 

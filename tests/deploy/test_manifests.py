@@ -18,6 +18,7 @@ from tests.deploy.manifests import (
     pod_labels,
     ports,
     rendered,
+    to_generate,
 )
 from tests.support.programs import need
 
@@ -41,6 +42,16 @@ def config(manifests, workload):
     *_, folder, name = containers(workload)[0]["args"][1].split("/")
     [volume] = [each for each in pod(workload)["volumes"] if each["name"] == folder]
     return tomllib.loads(manifests.files(volume)[name])
+
+
+def open_ports(container):
+    """The ports on which a service listens beyond loopback, by the names that Services give them."""
+    names = {"--listen": "grpc", "--http": "http", "--https": "http"}
+    return {
+        names[flag]: int(address.rpartition(":")[2])
+        for flag, address in flags(container).items()
+        if flag in names and not address.startswith("127.")
+    }
 
 
 def lease(manifests):
@@ -80,7 +91,7 @@ def test_every_example_renders_and_validates_strictly(example, tmp_path):
     (file := tmp_path / "all.yaml").write_text(rendered(example))
     result = subprocess.run([need("kubernetes-validate"), "--strict", file], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
-    objects = Manifests(example).objects
+    objects = Manifests(example).with_hooks
     custom = [each for each in objects if each["apiVersion"] in CUSTOM]
     # It only warns of kinds that it does not know.
     assert result.stdout.count("INFO") == len(objects) - len(custom), result.stdout
@@ -103,20 +114,19 @@ def test_every_selector_finds_its_pods(manifests):
 def test_services_and_probes_lead_to_ports_that_are_listened_on(manifests):
     for workload in manifests.services:
         service = containers(workload)[0]
-        listening = [flags(service).get("--listen"), flags(service)["--http"]]
-        assert {f"0.0.0.0:{port}" for port in ports(service).values()} <= set(listening)
+        assert set(ports(service).values()) == set(open_ports(service).values())
         for probe in service.keys() & {"startupProbe", "livenessProbe", "readinessProbe"}:
-            assert f"0.0.0.0:{ports(service)[service[probe]['httpGet']['port']]}" == flags(service)["--http"]
+            assert ports(service)[service[probe]["httpGet"]["port"]] == open_ports(service)["http"]
         assert service["livenessProbe"]["httpGet"]["path"] == "/healthz"
     for service in manifests.of("Service"):
         for port in service["spec"]["ports"]:
             workload, number = manifests.behind(f"{service['metadata']['name']}:{port['port']}")
-            flag = {"grpc": "--listen", "http": "--http"}[port["name"]]
-            assert flags(containers(workload)[0])[flag] == f"0.0.0.0:{number}"
+            assert open_ports(containers(workload)[0])[port["name"]] == number
 
 
 def test_mounts_and_volumes_match_and_every_source_exists(manifests):
     secrets = {each["metadata"]["name"] for each in manifests.of("Secret")}
+    secrets |= to_generate(manifests.with_hooks).keys()
     secrets |= {each["spec"]["secretName"] for each in manifests.of("Certificate")}
     for workload in manifests.workloads:
         claims = [each["metadata"]["name"] for each in workload["spec"].get("volumeClaimTemplates", [])]
@@ -151,12 +161,10 @@ def test_pods_are_restricted_and_bounded(manifests):
             assert "memory" in container["resources"]["limits"]
 
 
-def test_every_service_authenticates_and_none_skips_its_wait(manifests):
+def test_every_service_authenticates_and_encrypts_and_none_skips_its_wait(manifests):
     for workload in manifests.services:
-        assert not flags(containers(workload)[0]).keys() & {"--insecure", "--fresh"}
+        assert not flags(containers(workload)[0]).keys() & {"--insecure", "--mesh", "--fresh"}
         assert config(manifests, workload).keys() & {"identities", "service_token_file"}
-        # A sidecar's program calls it over loopback.
-        assert ("--mesh" in flags(containers(workload)[0])) == ("initContainers" in pod(workload))
 
 
 def test_one_aggregator_serves_and_a_hung_one_is_back_within_the_lease(manifests):
@@ -219,6 +227,7 @@ def test_prometheus_finds_every_pod_under_the_job_that_the_queries_expect(manife
         assert [each["name"] for each in endpoint.get("authorization", {}).values()] == tokens
         probe = containers(workload)[0]["livenessProbe"]["httpGet"]
         assert endpoint.get("scheme", "http") == probe["scheme"].lower()
+        assert not tokens or endpoint["scheme"] == "https"
         scraped.append(workload["metadata"]["name"])
     assert sorted(scraped) == sorted(each["metadata"]["name"] for each in manifests.services)
 

@@ -11,8 +11,7 @@
   {{- $_ := set $agent "serviceName" ($agent.serviceName | default $name) -}}
   {{- $_ := set $agent "ownFile" (or $agent.existingConfigSecret $agent.existingConfigMap) -}}
   {{- include "ldp-aimd.guardPrivacy" (list $team $agent) -}}
-  {{- /* A sidecar's program calls it over loopback, and the chart can't add a certificate to a file of yours. */ -}}
-  {{- if not (or $agent.containers $agent.ownFile) }}{{ include "ldp-aimd.addServiceTls" (list $ $agent) }}{{ end -}}
+  {{- include "ldp-aimd.addServiceTls" (list $ $agent) -}}
 
   {{- $identity := get $identities $team | default dict -}}
   {{- if $agent.tokenSecret.name -}}
@@ -95,7 +94,13 @@
     - --aggregator={{ .values.config.aggregator }}
     {{- end }}
     - --listen={{ $sidecar | ternary "127.0.0.1" "0.0.0.0" }}:7072
+    {{- if and $sidecar .values.serviceTlsSecret }}
+    # Your program needs no TLS over loopback. Prometheus shows the token over the network, so it does.
+    - --http=127.0.0.1:7073
+    - --https=[$(POD_IP)]:7073
+    {{- else }}
     - --http=0.0.0.0:7073
+    {{- end }}
     - --keep-trying
     {{- include "ldp-aimd.serviceArguments" . | nindent 4 }}
   {{- if $sidecar }}

@@ -226,3 +226,16 @@ spec:
       ports:
         - port: 7070
 {{- end }}
+
+{{/* Lets the pods of a `name` reach the API server. It takes `root` too, and comes after the object's metadata. */}}
+{{- define "ldp-aimd.mayReachApiServer" -}}
+spec:
+  podSelector:
+    matchLabels: {app.kubernetes.io/name: {{ .name }}}
+  policyTypes: [Egress]
+  egress:
+    - ports:
+        {{- range .root.Values.networkPolicy.apiServerPorts }}
+        - port: {{ . }}
+        {{- end }}
+{{- end }}

@@ -5,7 +5,9 @@
 {{- $kind := $stateful | ternary "StatefulSet" "Deployment" }}
 {{- $workload := dict "root" $ "name" $name "serviceName" $agent.serviceName "component" "agent" "values" $agent "kind" $kind
   "volumes" (include "ldp-aimd.agentVolumes" (dict "root" $ "agent" $agent "team" $team) | fromYamlArray)
-  "env" (list (dict "name" "POD_NAME" "valueFrom" (dict "fieldRef" (dict "fieldPath" "metadata.name"))))
+  "env" (list
+    (dict "name" "POD_NAME" "valueFrom" (dict "fieldRef" (dict "fieldPath" "metadata.name")))
+    (dict "name" "POD_IP" "valueFrom" (dict "fieldRef" (dict "fieldPath" "status.podIP"))))
   "mounts" ($stateful | ternary (list (dict "name" "ledger" "mountPath" "/var/lib/ldp-aimd")) list)
   "tls" (not (empty $agent.config.service_tls)) "surges" (not $stateful) "headless" $sidecar "httpPort" 7073
   "labels" (dict "ldp-aimd/member" "true") }}

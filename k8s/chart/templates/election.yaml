@@ -37,14 +37,6 @@ subjects:
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 {{ include "ldp-aimd.metadata" (dict "root" $ "name" (print $name "-election")) }}
-spec:
-  podSelector:
-    matchLabels: {app.kubernetes.io/name: {{ $name }}-aggregator}
-  policyTypes: [Egress]
-  egress:
-    - ports:
-        {{- range .Values.networkPolicy.apiServerPorts }}
-        - port: {{ . }}
-        {{- end }}
+{{ include "ldp-aimd.mayReachApiServer" (dict "root" . "name" (print $name "-aggregator")) }}
 {{- end }}
 {{- end }}

@@ -1,52 +1,48 @@
-{{- /* All that is random. Each value is made once and then read from the cluster, and no uninstall removes it. */}}
-
-{{- /* A Secret's key as it is in the cluster, or a new token. It takes the context, the Secret and the key. */}}
-{{- define "ldp-aimd.token" -}}
-{{- $secret := lookup "v1" "Secret" (first .).Release.Namespace (index . 1) -}}
-{{ dig "data" (last .) "" $secret | default (randAlphaNum 48 | b64enc) | quote }}
+{{- /* A Job adds what the Secrets lack. They are not part of the release, so no upgrade, rollback or uninstall touches them. */}}
+{{- $wanted := dict }}
+{{- if and .Values.aggregator.enabled (not .Values.existingTokensSecret) }}
+  {{- with include "ldp-aimd.ownTokens" . | fromJsonArray }}{{ $_ := set $wanted (include "ldp-aimd.tokensSecret" $) (dict "tokens" .) }}{{ end }}
 {{- end }}
-
-{{- define "ldp-aimd.keptSecret" -}}
-apiVersion: v1
-kind: Secret
-{{ include "ldp-aimd.metadata" (dict "root" (first .) "name" (last .) "kept" true) }}
+{{- range include "ldp-aimd.agents" . | fromJson }}
+  {{- if not .serviceTokenSecret }}{{ $_ := set $wanted .name (dict "tokens" (list "token")) }}{{ end }}
 {{- end }}
-
-{{- if .Values.generateSecrets }}
-{{- $names := include "ldp-aimd.ownTokens" . | fromJsonArray }}
-{{- if and .Values.aggregator.enabled $names (not .Values.existingTokensSecret) }}
-{{- $secret := include "ldp-aimd.tokensSecret" . }}
----
-{{ include "ldp-aimd.keptSecret" (list . $secret) }}
-data:
-  {{- range $names }}
-  {{ quote . }}: {{ include "ldp-aimd.token" (list $ $secret .) }}
-  {{- end }}
-{{- end }}
-
-{{- range include "ldp-aimd.agents" . | fromJson }}{{ if not .serviceTokenSecret }}
----
-{{ include "ldp-aimd.keptSecret" (list $ .name) }}
-data:
-  token: {{ include "ldp-aimd.token" (list $ .name "token") }}
-{{- end }}{{ end }}
-
 {{- if not (include "ldp-aimd.certManager" .) }}
-{{- range $secret, $hosts := include "ldp-aimd.certificates" . | fromJson }}
+  {{- range $secret, $hosts := include "ldp-aimd.certificates" . | fromJson }}{{ $_ := set $wanted $secret (dict "hosts" $hosts) }}{{ end }}
+{{- end }}
+
+{{- if $wanted }}
+{{- $name := print (include "ldp-aimd.name" .) "-secrets" }}
+{{- $metadata := include "ldp-aimd.hookMetadata" (dict "root" . "name" $name "weight" 1) }}
+apiVersion: v1
+kind: ServiceAccount
+{{ $metadata }}
 ---
-{{ include "ldp-aimd.keptSecret" (list $ $secret) }}
-type: kubernetes.io/tls
-data:
-  {{- with (lookup "v1" "Secret" $.Release.Namespace $secret).data }}
-  {{- toYaml . | nindent 2 }}
-  {{- else }}
-  {{- /* Each server has an authority of its own, whose key is thrown away, so nobody can issue a second certificate. */}}
-  {{- $authority := genCAWithKey "ldp-aimd authority" 3650 (genPrivateKey "ecdsa") }}
-  {{- $server := genSignedCertWithKey (first $hosts) nil $hosts 3650 $authority (genPrivateKey "ecdsa") }}
-  ca.crt: {{ b64enc $authority.Cert }}
-  tls.crt: {{ b64enc $server.Cert }}
-  tls.key: {{ b64enc $server.Key }}
-  {{- end }}
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+{{ $metadata }}
+rules:
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: {{ keys $wanted | sortAlpha | toJson }}
+    verbs: [get, create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+{{ $metadata }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ $name }}}
+subjects:
+  - {kind: ServiceAccount, name: {{ $name }}}
+{{- if .Values.networkPolicy.enabled }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+{{ $metadata }}
+{{ include "ldp-aimd.mayReachApiServer" (dict "root" . "name" $name) }}
 {{- end }}
-{{- end }}
+---
+{{- /* Argo CD would prune a Secret that had the label `instance`. */}}
+{{- $labels := merge (dict "app.kubernetes.io/part-of" (include "ldp-aimd.name" .)) .Values.commonLabels }}
+{{- $run := dict "command" (list "python3" "-c" (.Files.Get "files/generate.py")) "args" (list (toJson $wanted) (toJson $labels)) }}
+{{- $values := merge (dict "serviceAccountName" $name "automountServiceAccountToken" true) (include "ldp-aimd.hookValues" . | fromJson) }}
+{{ include "ldp-aimd.hookJob" (dict "root" . "name" $name "component" "secrets" "values" $values "volumes" list "run" $run "weight" 2 "retries" 3) }}
 {{- end }}
