@@ -253,6 +253,7 @@ class Calls:
         for name, share in flow.shares.items():
             before = reserved.get(name, 0.0)
             after = max(used.get(name, before), before - _most_refund(flow, share, call))
+            after = min(after, before + _most_excess(flow, share, call, now))
             if after != before:
                 self._queue.correct(share, after - before, settle.age, now)
             if after and not before and not share.resource.limit.in_flight:
@@ -305,6 +306,13 @@ def _most_refund(flow: Flow, share: Share, call: Call | None) -> float:
     if flow.seat.limits.believed or not isinstance(share.resource, Budget):
         return math.inf
     return call.amounts.get(share, 0.0) if call else 0.0
+
+
+def _most_excess(flow: Flow, share: Share, call: Call | None, now: float) -> float:
+    """Nor must it be able to use up the other teams' part of a budget with one."""
+    if flow.seat.limits.believed or not isinstance(share.resource, Budget):
+        return math.inf
+    return max(_most_refund(flow, share, call), share.resource.left(share, now))
 
 
 def _amounts(flows: dict[int, Flow], needs: Sequence[m.Need]) -> dict[Share, float]:

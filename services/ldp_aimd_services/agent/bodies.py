@@ -71,8 +71,9 @@ class Body:
 
     async def _pieces(self) -> AsyncIterator[memoryview]:
         for start in range(0, len(self.data), _PIECE_BYTES):
-            yield memoryview(self.data)[start : start + _PIECE_BYTES]
+            # Not after the last piece: an answer that comes before the body has ended costs the connection.
             await self._room.let_others_go(_PIECE_BYTES)
+            yield memoryview(self.data)[start : start + _PIECE_BYTES]
         self.drop()
 
 

@@ -81,6 +81,7 @@ def test_a_job_takes_permits_with_its_teams_token_and_cannot_settle_anothers(tmp
         Service("serve", file, "--fresh") as serving,
         Gateway(file, serving) as gateway,
     ):
+        assert b"POST /v1/update, acquire, settle" in gateway.ask("/v1/permit", {}, key_of("batch")).data
         ask = {"pool": "spend", "amounts": {"usd": 60}, "timeout_seconds": 30}
         for path, body in ("/v1/acquire", ask), ("/v1/status", None), ("/v1/throttled", {}):
             assert gateway.ask(path, body).status == 401
@@ -109,7 +110,9 @@ def test_a_team_that_joins_directly_shares_its_cap_and_cannot_claim_its_spending
             assert agent.try_acquire({"usd": 0.001}) is None
             agent.acquire({"usd": (0.002 - spent) * 0.9}).settle({"usd": 0})
             assert agent.acquire({"usd": (0.002 - spent) * 0.9}, timeout=60), "what it was granted comes back"
+            agent._gate.correct({"usd": 1000})
         assert gateway.call("batch", max_tokens=50).status == 429
+        assert gateway.call("search", max_tokens=50).status == 200, "it can't spend past its cap by saying so"
 
 
 def test_a_replica_is_refused_if_one_team_has_all_that_it_could_prove_itself_with(tmp_path, vendor):

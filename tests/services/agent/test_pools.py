@@ -6,6 +6,7 @@ import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from http.client import IncompleteRead
 
 import openai
 import pytest
@@ -141,6 +142,9 @@ def test_a_stalled_call_gives_its_slot_back_after_the_stated_time(tmp_path, vend
         Proxy(serving, vendor, top='release_after = "1s"') as proxy,
     ):
         assert [proxy.chat().status for _ in range(3)] == [504] * 3
+        for _ in range(3):
+            with pytest.raises((IncompleteRead, ConnectionError)):
+                proxy.chat(stream=True)
 
 
 def test_the_vendor_never_has_more_calls_than_the_pool_has_slots(tmp_path, vendor):
