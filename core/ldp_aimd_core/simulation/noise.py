@@ -21,22 +21,14 @@ class SeededNoise:
 
     def __init__(self, seed: int | None) -> None:
         self._bits = np.random.SFC64(seed)
-        empty = np.empty(0, np.float32)
-        self._drawn: dict[Mechanism, NDArray[np.float32]] = {"gaussian": empty, "laplace": empty}
+        self._drawn: dict[Mechanism, Floats] = {"gaussian": np.empty(0), "laplace": np.empty(0)}
 
     def add(self, values: Floats, scale: float | Floats, mechanism: Mechanism) -> None:
-        drawn, done = self._drawn[mechanism], 0
-        while done < len(values):
-            if not len(drawn):
-                drawn = self._draw(mechanism)
-            count = min(len(drawn), len(values) - done)
-            part = slice(done, done + count)
-            noise = drawn[:count].astype(np.float64)
-            noise *= scale if isinstance(scale, float) else scale[part]
-            target = values[part]
-            target += noise
-            drawn, done = drawn[count:], done + count
-        self._drawn[mechanism] = drawn
+        drawn, size = self._drawn[mechanism], len(values)
+        if (lacking := size - len(drawn)) > 0:
+            drawn = np.concatenate([drawn, *(self._draw(mechanism) for _ in range(0, lacking, _BLOCK))])
+        values += drawn[:size] * scale
+        self._drawn[mechanism] = drawn[size:]
 
     def _draw(self, mechanism: Mechanism) -> NDArray[np.float32]:
         signed = self._bits.random_raw(_BLOCK // 2).view(np.int32).astype(np.float32)

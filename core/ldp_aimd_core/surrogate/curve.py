@@ -69,9 +69,9 @@ class FittedCurve(Surrogate):
         shares = own = shares / self._equal
         if not self.separable:
             # NumPy's `sum` would add in an order that depends on the number of agents.
-            own = shares + np.cumsum(self._coupling * (shares - self._centre)[:, None], axis=2)[..., -1]
+            own = shares + np.add.accumulate(self._coupling * (shares - self._centre)[:, None], 2)[..., -1]
         heights = self._level + self._slope * bent(np.minimum(own, 1e30), self._centre, self._power)
-        heights += self._stiffness * 2 * np.log((shares + 1) / 2)
+        heights += self._stiffness * 2.0 * np.log((shares + 1.0) / 2.0)
         if self._logarithmic:
             heights = self._sign * np.exp(clip(self._sign * heights, -_LARGEST_LOG, _LARGEST_LOG))
         elif self._supply:  # while it is as good as free, an agent takes all that it may want

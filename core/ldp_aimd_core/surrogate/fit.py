@@ -59,8 +59,8 @@ class Shape(NamedTuple):
 
 def bent(shares: Floats, centre: Floats, power: Floats) -> Floats:
     """Return a power of the share that is 0 at `centre`, and has a slope of 1 there."""
-    ratio = np.maximum(shares + SHIFT, SHIFT / 2) / (centre + SHIFT)
-    return np.expm1(power * np.log(ratio)) / power * (centre + SHIFT)
+    unit = centre + SHIFT
+    return np.expm1(power * np.log(np.maximum(shares + SHIFT, SHIFT / 2) / unit)) / power * unit
 
 
 def distance(shares: Floats, centre: Floats) -> Floats:

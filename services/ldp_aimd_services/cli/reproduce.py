@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterable
+from contextlib import nullcontext
 from pathlib import Path
 
 import click
@@ -29,24 +30,24 @@ from ldp_aimd_core.model.errors import InputError, printable
 def command(out: str, steps: int, seed: int) -> None:
     """Draw the paper's results, each as a PNG with its CSV.
 
-    It takes about a minute, and replaces the files of an earlier run.
+    It takes about half a minute, and replaces the files of an earlier run.
     """
     from rich.console import Console
-    from rich.progress import Progress
 
     from ldp_aimd_services.reproduce.figures import FIGURES, save
     from ldp_aimd_services.reproduce.results import measure
 
     folder = _folder(out, (f"{name}.{suffix}" for name in FIGURES for suffix in ("png", "csv")))
     console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        tables = measure(steps, seed, progress.track)
-        try:
-            for name in progress.track(FIGURES, description="Drawing"):
+    stage = console.status if console.is_terminal else nullcontext
+    tables = measure(steps, seed, stage)
+    try:
+        with stage("Drawing"):
+            for name in FIGURES:
                 tables[name].save(folder / f"{name}.csv")
                 save(name, tables[name], folder / f"{name}.png")
-        except OSError as error:
-            raise _unwritable(out, error) from None
+    except OSError as error:
+        raise _unwritable(out, error) from None
     click.echo(f"Wrote {len(FIGURES)} figures to {printable(out)}, each as .png and .csv:")
     click.echo("\n".join(f"  {name}" for name in FIGURES))
 

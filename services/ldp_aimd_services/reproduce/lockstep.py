@@ -33,9 +33,12 @@ class Lockstep:
 
     def __init__(self, settings: Sequence[Setting]) -> None:
         one, runs = scenario(None).pool.params, len(settings)
-        self._params = replace(one, constants=tuple(np.repeat(one.constants, runs).tolist()))
+        names, capacity, constants = (
+            tuple(np.repeat(each, runs).tolist()) for each in (one.resources, one.capacity, one.constants)
+        )
+        self._params = replace(one, resources=names, capacity=capacity, constants=constants)
         self._price_state = RULES["paper"].price_state(one)
-        self._capacity = np.repeat(one.capacity, runs)
+        self._capacity = np.array(capacity)
         self._costs = Costs(list(COSTS.values()) * runs, RESOURCES)
         self._low = np.zeros((len(COSTS), len(self._capacity)), order="F")
         self._high = self._low + self._capacity
@@ -55,7 +58,7 @@ class Lockstep:
             for run, (_, seed, size) in enumerate(settings)
             if size
         ]
-        self.steps = 0
+        self._budgets, self.steps = [each.privacy for each in settings], 0
 
     @property
     def demands(self) -> Floats:
@@ -75,25 +78,33 @@ class Lockstep:
         """The capacity events so far, by run and resource."""
         return self._events.reshape(len(RESOURCES), -1).T
 
+    @property
+    def epsilon_spent(self) -> Floats:
+        """By run, the total of a release at each event."""
+        return np.array(list(map(_epsilon_after, self._budgets, self.events.sum(axis=1).tolist())))
+
     def run(self, steps: int) -> None:
         demands = self._demands
         for _ in range(steps):
             bits = self._capacity <= total(demands.demand)
             self._events += bits
             granted = np.where(bits, self._grants, demands.demand)
-            demands.move(bits, self._price_state, self._params, self._low, self._high, self._marginal)
-            if self._increases:
-                noise = np.zeros_like(demands.demand)
-                for columns, sigmas, rng in self._increases:
-                    noise[:, columns] = sigmas * rng.standard_normal((len(COSTS), len(RESOURCES)))
-                demands.demand = clip(demands.demand + noise * ~bits, self._low, self._high)
+            self._move(bits)
             self._grants = np.minimum(granted, demands.demand)
         self.steps += steps
 
+    def _move(self, bits: Bools) -> None:
+        demands = self._demands
+        demands.move(bits, self._price_state, self._params, self._low, self._high, self._marginal)
+        if self._increases:
+            noise = np.zeros_like(demands.demand)
+            for columns, sigmas, rng in self._increases:
+                noise[:, columns] = sigmas * rng.standard_normal((len(COSTS), len(RESOURCES)))
+            demands.demand = clip(demands.demand + noise * ~bits, self._low, self._high)
+
     def _marginal(self, shares: Floats, columns: Bools | None = None) -> Floats:
         assert columns is not None
-        values = self._costs.marginal(shares.reshape(-1, len(RESOURCES), order="F"))
-        values = values.reshape(shares.shape, order="F")
+        values = self._costs.marginal(as_rows(shares)).reshape(shares.shape, order="F")
         for column in columns.nonzero()[0].tolist():
             if column in self._noises:
                 noise, scale, mechanism = self._noises[column]
@@ -106,9 +117,15 @@ def scale_of(budget: Budget, resource: str) -> float:
     return sensitivity_of(budget, resource) / ratio_of(budget, len(RESOURCES))
 
 
-def epsilon_after(budget: Budget, events: int) -> float:
-    """Return the total epsilon of a release at each of so many events."""
+def _epsilon_after(budget: Budget | None, events: int) -> float:
+    if budget is None:
+        return np.nan
     return epsilon_of(loss_of(budget.mechanism, ratio_of(budget, len(RESOURCES)), events), REPORT_DELTA)
+
+
+def as_rows(values: Floats) -> Floats:
+    """Return the same numbers with a column for each resource, and each run's agents below the last one's."""
+    return values.reshape(-1, len(RESOURCES), order="F")
 
 
 def _by_run(values: Floats) -> Floats:

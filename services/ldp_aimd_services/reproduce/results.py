@@ -1,9 +1,9 @@
 """The runs behind the figures, and each figure's table."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from itertools import product
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ldp_aimd_services.reproduce.experiment import (
     gaussian,
     with_sigmas,
 )
-from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting, epsilon_after, scale_of
+from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting, scale_of
 from ldp_aimd_services.reproduce.table import Table
 from ldp_aimd_services.reproduce.trace import traces
 
@@ -33,31 +33,27 @@ _SWEEP_STEPS = 20_000
 _LIFETIME_STEPS = 3000
 
 
-class Track(Protocol):
-    """Shows the progress through a sequence."""
-
-    def __call__(self, sequence: Sequence[T], *, description: str) -> Iterable[T]: ...
+# Shows that a stage of this name is running.
+Stage = Callable[[str], AbstractContextManager[object]]
 
 
-def measure(steps: int, seed: int, track: Track) -> dict[str, Table]:
+def measure(steps: int, seed: int, stage: Stage) -> dict[str, Table]:
     """Makes all the runs, and returns each figure's table by the figure's name."""
     noises = {_label(sigmas): with_sigmas(sigmas) if any(sigmas) else None for sigmas in _SIGMAS}
     noises["Laplace 59, 63.4"] = LAPLACE
     short, budgets = min(steps, _SWEEP_STEPS), list(product(_DELTAS, _EPSILONS))
     sweep = Lockstep([Setting(gaussian(epsilon, delta), seed) for delta, epsilon in budgets])
-    with _shown(track, "Long runs"):
+    with stage("Long runs"):
         *gaussians, laplace = traces(noises, steps, seed)
-    with _shown(track, "Epsilon and delta"):
+    with stage("Epsilon and delta"):
         sweep.run(short)
-    with _shown(track, "Additive noise"):
+    with stage("Additive noise"):
         increases = additive.errors(short, seed)
+    with stage("Lifetime epsilon"):
+        gaps = lifetime.cost_gaps(min(steps, _LIFETIME_STEPS), seed)
     by_sigmas = dict(zip(_SIGMAS, gaussians, strict=True))
     shares = [by_sigmas[sigmas].shares() for sigmas in _PAPERS_SIGMAS]
-    ends = zip(budgets, sweep.averages, sweep.events.sum(axis=1).tolist(), strict=True)
-    gaps = [
-        lifetime.cost_gaps(epsilon, min(steps, _LIFETIME_STEPS), seed)
-        for epsilon in track(lifetime.EPSILONS, description="Lifetime epsilon")
-    ]
+    ends = zip(budgets, sweep.averages, sweep.epsilon_spent, strict=True)
     return {
         "averages": shares[0],
         "derivatives": shares[0],
@@ -67,21 +63,15 @@ def measure(steps: int, seed: int, track: Track) -> dict[str, Table]:
             {sigmas: run.average for sigmas, run in by_sigmas.items()}, steps
         ),
         "cost-ratio-epsilon-delta": Table.of(
-            [_ratio_at(*key, short, last, events) for key, last, events in ends]
+            [_ratio_at(*key, short, last, spent) for key, last, spent in ends]
         ),
         "cost-ratio-by-resource": _ratios_by_budget(dict(zip(budgets, sweep.averages, strict=True)), short),
         "sensitivity-l1": laplace.sensitivity(L1_SENSITIVITY),
         "laplace": laplace.shares(),
         "communication-cost": laplace.communication(),
         "additive-noise": increases,
-        "lifetime-epsilon": Table.of(gaps),
+        "lifetime-epsilon": gaps,
     }
-
-
-@contextmanager
-def _shown(track: Track, description: str) -> Iterator[None]:
-    for _ in track([description], description=description):
-        yield
 
 
 def _label(sigmas: tuple[float, float]) -> str:
@@ -114,13 +104,13 @@ def _ratios_by_budget(averages: dict[tuple[float, float], Floats], steps: int) -
     )
 
 
-def _ratio_at(delta: float, epsilon: float, steps: int, average: Floats, events: int) -> Table:
+def _ratio_at(delta: float, epsilon: float, steps: int, average: Floats, spent: float) -> Table:
     scorer, budget = exact(), gaussian(epsilon, delta)
     return Table(
         delta=delta,
         epsilon=epsilon,
         **{f"sigma_{name}": scale_of(budget, name) for name in RESOURCES},
         steps=steps,
-        total_epsilon=epsilon_after(budget, events),
+        total_epsilon=spent,
         cost_ratio=scorer.costs.value(average).sum() / scorer.optimum.cost,
     )

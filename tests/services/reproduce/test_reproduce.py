@@ -11,8 +11,10 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from ldp_aimd import Budget
 from ldp_aimd_services.reproduce.experiment import L2_SENSITIVITY, LAPLACE, gaussian, simulation, with_sigmas
-from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting, epsilon_after
+from ldp_aimd_services.reproduce.fitted import FittedLockstep
+from ldp_aimd_services.reproduce.lockstep import Lockstep, Setting
 from ldp_aimd_services.reproduce.trace import SKIPPED_EVENTS, traces
 from tests.support.services import COMMAND, cli
 
@@ -132,8 +134,19 @@ def test_runs_in_lockstep_end_exactly_as_each_does_in_the_simulator():
         assert np.array_equal(runs.averages[place], alone.average)
         assert np.array_equal(runs.grants[place], alone.grant)
         assert runs.events[place].tolist() == alone.pool.roster.broadcast.events
-        if privacy:
-            assert epsilon_after(privacy, runs.events[place].sum()) == alone.epsilon_spent.max()
+        assert np.array_equal(runs.epsilon_spent[place], alone.epsilon_spent.max(), equal_nan=True)
+
+
+@pytest.mark.parametrize("rule", ["paper", "adaptive"])
+def test_runs_with_lifetime_budgets_end_in_lockstep_as_each_does_in_the_simulator(rule):
+    budgets = (Budget(epsilon=epsilon, delta=1e-5, sensitivity=L2_SENSITIVITY) for epsilon in (1, 10, 100))
+    settings = list(map(Setting, budgets, (4, 4, 5)))
+    (runs := FittedLockstep(settings, rule)).run(STEPS)
+    for place, (privacy, seed, _) in enumerate(settings):
+        (alone := simulation(privacy, seed, rule)).run(STEPS)
+        assert runs.averages[place] == pytest.approx(alone.average, rel=1e-5)
+        assert runs.grants[place] == pytest.approx(alone.grant, rel=1e-3)
+        assert runs.epsilon_spent[place] == alone.epsilon_spent.max()
 
 
 def test_an_increase_is_alpha_plus_noise_of_the_stated_size():

@@ -28,11 +28,11 @@ class Average(Rows):
 
     def add(self, demand: Floats, bits: Bools) -> None:
         if span := _span(bits):
-            value, count = self.value[:, span], self._count[:, span]
-            count += bits[span]
+            value, count, events = self.value[:, span], self._count[:, span], bits[span].astype(np.float64)
+            count += events
             change = demand[:, span] - value
             change /= count
-            change *= bits[span]
+            change *= events
             value += change
 
 
@@ -55,13 +55,14 @@ class AimdDemands(Demands):
         marginal: Marginal,
     ) -> None:
         alpha, beta, gamma = _constants(params.constants)
-        before, self.demand = self.demand, self.demand + alpha * ~bits
+        before, quiet = self.demand, ~bits
+        self.demand = before + alpha * quiet
         if span := _span(bits):
             self.average.add(before, bits)
             # The 1e-300 keeps 0 / 0 from an agent that has asked for nothing yet.
             average = self.average.value[:, span] + 1e-300
             factor = marginal(self.average.value, bits)[:, span]
-            factor[:, ~bits[span]] = 0.0
+            np.copyto(factor, 0.0, where=quiet[span])
             np.abs(factor, out=factor)
             factor *= gamma[span]
             np.minimum(factor, average, out=factor)

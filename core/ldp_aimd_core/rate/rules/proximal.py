@@ -41,7 +41,7 @@ class ProximalStep:
     """One step's problem, for every agent and resource."""
 
     marginal: Marginal
-    aim: Floats  # one row
+    aim: Floats  # one row for all the agents, or one for each
     anchor: Floats
     stiffness: Floats
     low: Floats
@@ -78,15 +78,15 @@ class ProximalStep:
         if np.count_nonzero(first.solved) == first.solved.size:
             return first.shares, first.solved
         second = self._secant(first.probe, first.at_probe, first.enough)
-        done = first.solved.all(axis=1, keepdims=True)
+        done = np.logical_and.reduce(first.solved, axis=1, keepdims=True)
         return np.where(done, first.shares, second.shares), done | second.solved
 
     def _secant(self, start: Floats, at_start: Floats, enough: Floats | None = None) -> _Secant:
         reach = start - (at_start + at_start) / self.stiffness
         far = clip(reach, self.low, self.high)
         at_far = self._excess(far) / at_start  # negative beyond the solution
-        crossed = at_far < 0
-        shares = np.where(crossed, start + (far - start) / (1 - at_far), far)
+        crossed = at_far < 0.0
+        shares = np.where(crossed, start + (far - start) / (1.0 - at_far), far)
         probe = shares = clip(shares, self.low, self.high)
         held = (far != reach) > crossed  # by a bound
 
@@ -96,11 +96,11 @@ class ProximalStep:
             probe = clip(np.where(tiny, start - np.copysign(grain, at_start), shares), self.low, self.high)
         at_probe = self._excess(probe)
         if enough is None:
-            enough = TOLERANCE * np.minimum(-at_far, 1) * np.abs(at_start)
+            enough = np.maximum(at_far, -1.0) * -TOLERANCE * np.abs(at_start)
         solved = np.abs(at_probe) <= enough
         if some_are_tiny:
             solved = np.where(tiny, at_probe / at_start <= 0, solved)
-        return _Secant(shares, solved | held | (at_start == 0), probe, at_probe, enough)
+        return _Secant(shares, solved | held | (at_start == 0.0), probe, at_probe, enough)
 
     def _sweep(self, shares: Floats, rows: Ints) -> None:
         for column in range(shares.shape[1]):
@@ -109,15 +109,16 @@ class ProximalStep:
     def _solve_column(self, shares: Floats, rows: Ints, column: int) -> None:
         """Solve for one resource of these agents, in place."""
         wanted = np.arange(shares.shape[1]) == column
-        share, aim, anchor, stiffness, low, high = (
-            array[:, column] for array in (shares, self.aim, self.anchor, self.stiffness, self.low, self.high)
+        aim = np.broadcast_to(self.aim[:, column], len(shares))
+        share, anchor, stiffness, low, high = (
+            array[:, column] for array in (shares, self.anchor, self.stiffness, self.low, self.high)
         )
 
         def excess(some: Ints, at: Floats) -> Floats:
             these = rows[some]
             share[these] = at
             proximal = (at - anchor[these]) * stiffness[these]
-            return self.marginal(shares, wanted)[:, column][these] - aim + proximal
+            return self.marginal(shares, wanted)[:, column][these] - aim[these] + proximal
 
         share[rows] = _root(excess, share[rows], stiffness[rows], low[rows], high[rows])
 
