@@ -85,6 +85,8 @@ def _share_errors(case, ours, its):
         for name, cap in shares[flow].caps.items():
             if _dominant({name: case.resources[name]}, ours, members) >= _USED_UP * cap:
                 errors[flow] = max(errors[flow], 0.0)  # its own cap has stopped it
+        if got <= min(shares[flow].floors.values(), default=0.0) + slack:
+            errors[flow] = min(errors[flow], 0.0)  # its floor is its due, whatever the reference gave
     if len(its.limiter.ever_scarce) < 2:
         return errors
     uses = {
