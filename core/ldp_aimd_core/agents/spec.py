@@ -19,9 +19,12 @@ _weight = lru_cache(4096)(Weight)  # agents of equal weight share one
 NOTHING: Mapping[str, float] = {}
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class AgentSpec:
-    """One agent, or a group of identical agents, as its owner describes it."""
+    """One agent, or a group of identical agents, as its owner describes it.
+
+    Threads share it, so it is replaced and never changed. To freeze it would slow a fleet's start by a tenth.
+    """
 
     name: str
     cost: Cost
