@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.proxy.bodies import filled
-from benchmarks.proxy.speed import Target
+from benchmarks.speed.rows import peak, processor_time
 from tests.support import proxy
 from tests.support.gateway import Gateway, gateway_file, key_of
 from tests.support.llm import chat_request
@@ -96,10 +96,10 @@ def compare_floods(names):
             calm_until = time.monotonic() + 4
             calm = _slow_call(gateway, lambda end=calm_until: time.monotonic() > end)
             answers, flooded = _flood(gateway, name)
-            peak = Target(gateway.http, (gateway.process.pid,)).peak_megabytes()
+            megabytes = peak(gateway.process.pid)
         print(
             f"{name:30} 99th percentile {calm[0]:.0f} ms, then {flooded[0]:.0f} ms (on the gateway's clock, "
-            f"{calm[1]:.0f} and {flooded[1]:.0f}); peak {peak:.0f} MB; answers {dict(answers)}",
+            f"{calm[1]:.0f} and {flooded[1]:.0f}); peak {megabytes:.0f} MB; answers {dict(answers)}",
             flush=True,
         )
 
@@ -130,7 +130,7 @@ def _slow_call(gateway, is_over):
 
     Other work on the machine does not add to the second.
     """
-    seconds, clocks = [], (time.monotonic, Target(gateway.http, (gateway.process.pid,)).cpu_seconds)
+    seconds, clocks = [], (time.monotonic, lambda: processor_time(gateway.process.pid))
     while not (seconds and is_over()):
         began = np.array([clock() for clock in clocks])
         assert gateway.call("search").status == 200
