@@ -14,17 +14,22 @@ ours, plain = partial(python, "-m", "ldp_aimd_services"), partial(python, "-m", 
 REPRODUCED_STEPS = 1_725_000  # in all the runs of `reproduce`
 
 
-@benchmark("agents", 1000, 10_000, 100_000)
+@benchmark("agents", 10_000, 100_000, 1_000_000)
 def cli_simulate(agents):
-    """Each has 100 steps, its optimum and its table."""
-    base = plain("paper", agents, 100)
-    for work, rule, privacy in (
-        ("the paper's rule with noise", "paper", pool.PAPER_NOISE),
-        ("the adaptive rule", "adaptive", '"none"'),
-        ("lifetime budgets", "adaptive", pool.LIFETIME),
-    ):
-        with pool.written(pool.scenario_text(agents, rule, privacy)) as file:
-            yield Row(work, "the paper's rule in NumPy", ours("simulate", file, "--steps", 100), base)
+    yield _simulated("`simulate` under the paper's rule with noise", agents, "paper", pool.PAPER_NOISE)
+    yield _simulated("`simulate` under the adaptive rule", agents, "adaptive", '"none"')
+
+
+@benchmark("agents", 100, 1000, 10_000)
+def cli_private(agents):
+    yield _simulated("`simulate` with lifetime budgets", agents, "adaptive", pool.LIFETIME)
+
+
+def _simulated(work, agents, rule, privacy):
+    """The run has 100 steps, its optimum and its table."""
+    with pool.written(pool.scenario_text(agents, rule, privacy)) as file:
+        made = ours("simulate", file, "--steps", 100)
+    return Row(work, "the paper's rule in NumPy", made, plain("paper", agents, 100))
 
 
 @benchmark("minutes", 6, 60, 600)

@@ -144,7 +144,8 @@ def grpc_queue(members):
     async def echo(load, _, call):
         while True:
             await call.write(bytes(40))
-            load.done += bool(await call.read())
+            assert await call.read()
+            load.done += 1
 
     with bare() as server:
         base = Load(server.address, ECHO_STREAM, members).usage(echo, members, REPORTS, server.pid)
