@@ -309,10 +309,15 @@ def _most_refund(flow: Flow, share: Share, call: Call | None) -> float:
 
 
 def _most_excess(flow: Flow, share: Share, call: Call | None, now: float) -> float:
-    """Nor must it be able to use up the other teams' part of a budget with one."""
-    if flow.seat.limits.believed or not isinstance(share.resource, Budget):
+    """Nor must one such claim use up the other teams' part of a budget, or run a rate far into debt."""
+    if flow.seat.limits.believed:
         return math.inf
-    return max(_most_refund(flow, share, call), share.resource.left(share, now))
+    resource, granted = share.resource, call.amounts.get(share, 0.0) if call else 0.0
+    if isinstance(resource, Budget):
+        return max(granted, resource.left(share, now))
+    if call:
+        return max(granted, resource.limit.most)
+    return 0.0 if resource.line.lanes else resource.available(now)
 
 
 def _amounts(flows: dict[int, Flow], needs: Sequence[m.Need]) -> dict[Share, float]:

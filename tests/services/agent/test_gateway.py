@@ -182,6 +182,15 @@ def test_a_job_cannot_take_the_other_teams_rate_or_budget_with_one_figure(tmp_pa
         assert gateway.call("search", max_tokens=50).status == 200
 
 
+def test_a_team_that_joins_directly_cannot_run_a_rate_into_a_long_debt(tmp_path, vendor):
+    pool = 'resources.tokens = { capacity = 3.6e6, per = "1h", burst = 1000 }'
+    with Gateway(gateway_file(tmp_path, vendor, {"p": pool})) as gateway:
+        with Agent(gateway.address, pool="p", team="batch", token_file=tmp_path / "batch.token") as agent:
+            agent.acquire({"tokens": 1}).settle({"tokens": 1e9})
+            agent._gate.correct({"tokens": 1e9})
+        assert gateway.call("search", max_tokens=50).status == 200
+
+
 def test_a_token_with_an_end_stops_working_then_with_no_second_edit(tmp_path, vendor):
     file = gateway_file(tmp_path, vendor, {"p": ROOMY})
     (old := tmp_path / "old.token").write_text("search-token")
