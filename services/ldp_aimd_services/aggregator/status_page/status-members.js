@@ -8,8 +8,10 @@ const MOST_RESOURCES = 6;
 export function fill(row, tag, texts) {
   while (row.children.length > texts.length) row.lastChild.remove();
   while (row.children.length < texts.length) row.append(document.createElement(tag));
+  const headings = row.closest("table").rows[0].cells;
   texts.forEach((text, place) => {
     if (row.children[place].textContent !== text) row.children[place].textContent = text;
+    row.children[place].dataset.heading = headings[place].textContent;
   });
 }
 

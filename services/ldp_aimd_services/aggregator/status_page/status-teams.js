@@ -20,7 +20,7 @@ function use({ used, left }, { capacity }) {
   return left === undefined ? `${amount} (${percent(used / capacity || 0)})` : `${amount} (${number(left, 4)} left)`;
 }
 
-const seconds = (value) => (value === null ? "–" : `${number(value, 2)} s`);
+const seconds = (value) => (value === null ? "–" : `${number(Math.round(value * 1000) / 1000, 2)} s`);
 
 export function drawTeams(element, teams, resources) {
   element.hidden = teams.length === 0;

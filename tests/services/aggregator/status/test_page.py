@@ -22,7 +22,8 @@ def service(tmp_path):
 
 
 def fits_its_window(page):
-    return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    wide = "html, .team-list, .member-list, .bill"
+    return page.locator(wide).evaluate_all("all => all.every(each => each.scrollWidth <= each.clientWidth)")
 
 
 def test_the_page_follows_a_live_pool_with_no_error_and_no_outside_asset(service, page):
@@ -157,7 +158,9 @@ def test_the_page_and_the_command_show_what_each_team_uses_and_has_left(tmp_path
         expect(rows.filter(has_text="idle")).to_contain_text("0 (0%)")
         expect(page.locator(".demand .aside").last).to_contain_text("left until")
         expect(page.locator(".demand .line").first).to_have_attribute("d", A_LINE)
-        assert fits_its_window(page)
+        for width in 1200, 375:
+            page.set_viewport_size({"width": width, "height": 800})
+            assert fits_its_window(page)
         page.locator("#filter").fill("batch")
         expect(rows).to_have_count(1)
         printed = cli("status", "--http", pool.http).stdout
