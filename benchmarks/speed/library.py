@@ -174,7 +174,7 @@ def python_agents(agents):
                     if kind == "bare"
                     else Agent(service.address, pool="p", name=name, cost=cost, privacy=privacy)
                 )
-            settled = steps(service) + SETTLING_STEPS
+            settled = steps(service) + min(SETTLING_STEPS, 3000 // agents)
             until(lambda: steps(service) > settled, timeout=300, pause=0.3)  # noqa: B023
             service.process.send_signal(signal.SIGSTOP)
             stack.callback(service.process.send_signal, signal.SIGCONT)
