@@ -242,7 +242,7 @@ def test_a_team_with_hold_and_a_budget_keeps_its_rate_while_the_api_server_is_aw
         assert not batch.failures[failed:]
         assert all(pod.containers[0].ready for pod in platform.pods("ldp-aimd-aggregator"))
     quota.record("cost", f"  {kept:.0%} of the earlier {earlier:.1f} calls a second")
-    assert kept >= 0.5  # the aim is 90%, which not every run reaches, so the figure is printed
+    assert kept >= 0.9
     search.go_on(5 * RATE)
     with quota.through("the API server restarts, with hold", may_fail=True):
         failed = len(batch.failures)

@@ -18,15 +18,20 @@ from ldp_aimd_core.quota.shares import Share
 _FORGET_SECONDS = 4 * MEMORY  # by then an idle agent's recent use has all but faded
 
 
-def standing(seat: Seat, now: float) -> Standing:
-    """Measure the seat's recent use, and return what its member is to know."""
+def standing(seat: Seat, stalled: bool, now: float) -> Standing:
+    """Measure the seat's recent use, and return what its member is to know.
+
+    While grants are `stalled` by the store, the last measure stands. The root may be about to lose its lead,
+    and a member that holds would go on at a rate that the stall has lowered.
+    """
     pool = seat.pool
     _forget_idle_agents(seat, now)
     reserve = pool.spec.reserved.get(seat.join.name) or [0.0] * len(pool.resources)
     figures = []
     for (name, resource), reserved in zip(pool.resources.items(), reserve, strict=True):
         limit = resource.limit
-        recent = math.fsum(flow.shares[name].recent_rate(now) for flow in seat.agents.values())
+        rates = (flow.shares[name].recent_rate(now) for flow in seat.agents.values())
+        recent = seat.recent.get(name, 0.0) if stalled else math.fsum(rates)
         pool.recent[name] += recent - seat.recent.get(name, 0.0)
         seat.recent[name] = recent
         share = pool.teams[seat.team].shares[name] if seat.team else resource.line

@@ -256,7 +256,7 @@ class QuotaRoot:
             self._output.notes.append((seat, "joined"))
             self._review_reserve(seat, now)
             self._watch(process, now)
-        self._send(process, standing(seat, now))
+        self._tell(seat, now)
 
     def _ping(self, process: Process, hurry: bool, now: float) -> None:
         """The first ping of a connection follows its joins, and the second the list of its running calls."""
@@ -271,7 +271,7 @@ class QuotaRoot:
                 if process.pings == 2 and (seat.pool.census.is_open(now) or seat.pool.spec.reserved):
                     seat.pool.census.note_return(seat.join, now)
                     seat.pool.review(now)
-                self._send(process, standing(seat, now))
+                self._tell(seat, now)
         if hurry:
             self._journal.hurry(now)
         self._send(process, m.Pong(now))
@@ -290,7 +290,7 @@ class QuotaRoot:
         if any(limit.in_flight for limit in pool.spec.limits):
             for seat in pool.seats.values():
                 if seat.present and pool.suits(seat):
-                    self._send(seat.process, standing(seat, now))
+                    self._tell(seat, now)
                     return
 
     def _review_reserve(self, seat: Seat, now: float) -> None:
@@ -323,7 +323,7 @@ class QuotaRoot:
         self._timers.set(pool.supply.wake_at, self._step, pool)
         for seat in pool.seats.values():
             if seat.joined:
-                self._send(seat.process, standing(seat, now))
+                self._tell(seat, now)
 
     def _review(self, pool: QuotaPool, now: float) -> None:
         pool.review(now)
@@ -347,6 +347,9 @@ class QuotaRoot:
         seat.waited_at = now
         if seat.join.bids and seat.joined and not seat.team:
             seat.pool.supply.invite(seat, now)
+
+    def _tell(self, seat: Seat, now: float) -> None:
+        self._send(seat.process, standing(seat, bool(self._journal.held), now))
 
     def _send_step(self, seat: Seat, step: m.Step) -> None:
         self._send(seat.process, step)

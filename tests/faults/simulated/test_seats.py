@@ -27,12 +27,12 @@ def test_holders_in_a_full_pool_spend_their_advances_while_no_aggregator_runs():
 
 
 @pytest.mark.parametrize("start", [10, 11.5, 13])
-def test_a_holder_keeps_its_advance_though_the_store_fails_before_the_leader_does(start):
+def test_a_holder_keeps_its_rate_and_its_advance_though_the_store_fails_before_the_leader_does(start):
     works = [Work(team, {"tokens": 20, "usd": 1}, 8, on_expiry="hold") for team in "ab"]
-    pool = TeamSimulation(0, replace(CALM, aggregators=1), POOL, works).run(start)
+    pool = TeamSimulation(0, replace(CALM, aggregators=1), POOL, works, counts_holders=True).run(start)
     pool.records.pause(100)
     pool.run(4).leader.kill()
-    assert pool.run(10).sources["hold"] > 50
+    assert pool.run(10).sources["hold"] > 0.9 * 10 * 30
 
 
 def test_what_a_holder_has_spent_alone_stays_spent_when_it_closes_before_it_is_back():
