@@ -70,24 +70,24 @@ def distance(shares: Floats, centre: Floats) -> Floats:
 
 def fit(known: Known) -> Shape:
     """Fit a line in `bent` for each point of the grid, by Bayesian regression, and average them."""
-    # From here on the axes are rows, powers, slopes and readings.
-    heights, variances, far = (each[:, None, None] for each in (known.heights, known.variances, known.far))
+    # From here on the axes are readings, rows, powers and slopes. NumPy is slow to sum over a short last one.
+    shares, heights, variances, far = (np.ascontiguousarray(each.T)[..., None, None] for each in known[:4])
     centre, price = known.centre[:, None], known.price[:, None]
-    rise = bent(known.shares[:, None], centre, _POWERS)[:, :, None]
+    rise = bent(shares, centre, _POWERS)
     slopes = _SLOPES * ((centre + SHIFT) / (1 + SHIFT)) ** (_POWERS - 1)
     # A cost may be far steeper out there than any shape is, which must not bend the curve at the centre.
-    seen = _MISFIT * far * np.abs(heights - heights[..., -2:].mean(axis=3, keepdims=True))
-    weight = 1 / (variances + np.maximum(slopes[..., None] * _misfit(rise, far), seen) ** 2)
-    total = weight.sum(axis=3)
-    mean_rise, mean_height = ((weight * each).sum(axis=3) / total for each in (rise, heights))
-    x, y = rise - mean_rise[..., None], heights - mean_height[..., None]
+    seen = _MISFIT * far * np.abs(heights - heights[-2:].mean(axis=0))
+    weight = 1 / (variances + np.maximum(slopes * _misfit(rise, far), seen) ** 2)
+    total = weight.sum(axis=0)
+    mean_rise, mean_height = (_summed(weight, each) / total for each in (rise, heights))
+    x, y = rise - mean_rise, heights - mean_height
     prior = (_BETWEEN_SLOPES * slopes) ** -2
-    precision = (weight * x * x).sum(axis=3) + prior
-    slope = ((weight * x * y).sum(axis=3) + prior * slopes) / precision
+    precision = _summed(weighted := weight * x, x) + prior
+    slope = (_summed(weighted, y) + prior * slopes) / precision
     level, variance = mean_height - slope * mean_rise, 1 / total + mean_rise**2 / precision
 
     # Surprise is minus twice a logarithm of probability: of the readings, and of the grid's point itself.
-    surprise = (weight * (y - slope[..., None] * x) ** 2 - np.log(weight)).sum(axis=3)
+    surprise = (weight * (y - slope * x) ** 2 - np.log(weight)).sum(axis=0)
     surprise += prior * (slope - slopes) ** 2 + np.log(precision * total / prior)
     surprise += ((_POWERS - known.power[:, None]) / known.spread[:, None]) ** 2
     surprise += (np.log(_SLOPES) / _SLOPE_SPREAD) ** 2
@@ -137,6 +137,10 @@ def fit_coupling(known: Known, shape: Shape, others: Floats) -> Floats:
     effects = (gains * ((known.heights - level) / scale - rise)[..., None]).sum(axis=1)
     own = _positive(1 + effects[:, 1] / 2, (1 - (gains * features)[..., 1].sum(axis=1)) / 4)
     return _COUPLING * effects[:, 2:] / own[:, None]
+
+
+def _summed(weights: Floats, values: Floats) -> Floats:
+    return (weights * values).sum(axis=0)
 
 
 def _positive(slope: Floats, variance: Floats) -> Floats:
