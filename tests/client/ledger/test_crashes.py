@@ -104,8 +104,11 @@ def run(agent_at, steps):
 
 
 def test_a_restarted_spent_agent_keeps_its_share_and_never_reads_its_cost(tmp_path):
+    def gradient(shares):
+        return {name: 2 * share for name, share in shares.items()}
+
     ledger, reads = tmp_path / "ledger", []
-    first = run(lambda address: agent_of(address, ledger, releases=1), 30)
+    first = run(lambda address: agent_of(address, ledger, gradient, releases=1), 30)
     spent = charged(ledger)
     second = run(lambda address: agent_of(address, ledger, reads.append, "renamed", releases=50), 100)
     assert second[0] == first[-1] != first[0]
