@@ -123,14 +123,16 @@ class FairQueue:
             by_floor = flow.floor_due if behind else math.inf
             return by_floor, held, flow.tag
 
+        wanted = set()  # the flows and resources of the calls that have been passed
         calls = [call for flow in sorted(self._waiting, key=rank) for call in flow.heads(slots_scarce)]
         for call in sorted(calls, key=lambda call: call is not self._saving_for):
             flow = call.flow
             if flow.floors and flow.floor_due > now:
                 wait = min(wait, flow.floor_due - now)
-            if capped := self._capped_for(flow, call):
+            if capped := self._capped_for(flow, call, wanted):
                 wait = min(wait, capped)
                 continue
+            wanted.update((flow, name) for name in call.amounts)
             first, waits = not any(ahead.values()), []
             for name, amount in call.amounts.items():
                 ahead[name] += amount
@@ -146,13 +148,16 @@ class FairQueue:
             wait = min(wait, max(max(waits), 0.0 if first else 1e-3))
         return None, wait
 
-    def _capped_for(self, flow, call):
+    def _capped_for(self, flow, call, wanted):
         waits = [0.0]
         for name, part in flow.caps.items():
             if name not in call.amounts:
                 continue
             # One call may overdraw a rate's cap, or its flow would lose some while it waits its turn.
-            need = call.amounts[name] * (not self._resources[name].per)
+            # A call that passes another of its flow may not.
+            need, resource = call.amounts[name], self._resources[name]
+            if resource.per:
+                need = min(need, part * resource.burst) * ((flow, name) in wanted)
             if (lack := need - flow.cap_levels[name]) > _SLACK * self._resources[name].burst:
                 waits.append(self._refill_time(name, lack) / part)
         return max(waits)

@@ -62,6 +62,17 @@ def test_a_team_at_its_cap_in_another_pool_holds_no_idle_slots():
     assert calls_a_second(trial) == approx({"capped": 0.2, "other": 7.8}, abs=0.25)
 
 
+def test_a_teams_members_share_its_cap_whatever_else_they_need():
+    resources = {"x": Resource(100, 100), "y": Resource(100, 100)}
+    members = [
+        busy("x", {"x": 2}, team="a"),
+        busy("xy", {"x": 2, "y": 2}, team="a"),
+        busy("y", {"y": 20}, team="b"),
+    ]
+    trial = Trial(Case(resources, members, {"a": Share(caps={"x": 0.4}), "b": Share()})).run(30)
+    assert calls_a_second(trial, 5, 30) == approx({"x": 10, "xy": 10, "y": 4}, abs=0.5)
+
+
 def test_calls_that_wait_for_a_paused_pool_take_nothing_from_a_shared_one():
     resources = {"model": Resource(100, 100, pool="p"), "r": Resource(6, 6, pool="q"), "s": slots(4, "q")}
     members = [busy("paused", {"model": 1, "r": 1, "s": 1}, duration=0.1, starts=1), Member("other")]

@@ -6,10 +6,10 @@ from typing import Any
 
 from ldp_aimd_core.model.ranking import Timers
 from ldp_aimd_core.quota.budget import Budget
-from ldp_aimd_core.quota.call import Call, Strand
+from ldp_aimd_core.quota.call import Call, Lane, Strand
 from ldp_aimd_core.quota.messages import TRANSIT_SECONDS, Ask
 from ldp_aimd_core.quota.resources import ROUNDING, Rate, Resource
-from ldp_aimd_core.quota.rivals import by_resource, linked, slot_claimant, wait_for
+from ldp_aimd_core.quota.rivals import by_resource, linked, shared_cap, slot_claimant, wait_for
 from ldp_aimd_core.quota.shares import Share
 
 # An agent whose caller gave up keeps its place for this long, and what is then kept for it stays as long
@@ -182,7 +182,10 @@ class Queue:
             if not (wait := waits[call.strand.share]):
                 lacking = max(waits, key=waits.__getitem__)
                 if not (wait := waits[lacking]):
-                    return call, 0.0
+                    if (cap := shared_cap(call, heads, now)) is None:
+                        return call, 0.0
+                    self._park(call.strand.share, call.lane, *cap, now)
+                    return None, 0.0
                 if self._moves:
                     self._moves -= 1
                     call.strand.move(lacking, now)
@@ -210,17 +213,16 @@ class Queue:
                 if _exhausts(call, now):
                     self.withdraw(call, now)
                     self.refused.append(call)
-                else:
-                    self._park(call, resource, *cap, now)
+                else:  # a team that is at its cap steps out whole
+                    path, capped = call.shares[resource].path, cap[0]
+                    self._park(path[0 if capped.team and capped is capped.path[0] else -1], lane, *cap, now)
         return heads
 
-    def _park(self, call: Call, resource: Resource, capped: Share, wait: float, now: float) -> None:
-        """Take a call's agent out of a lane until a cap has room, or its whole team if that has the cap."""
-        path = call.shares[resource].path
-        share = path[0] if capped.team and capped is capped.path[0] else path[-1]
-        share.parked.add(call.lane)
-        share.refresh(call.lane, now)
-        capped.parked_here.append((share, call.lane))
+    def _park(self, share: Share, lane: Lane, capped: Share, wait: float, now: float) -> None:
+        """Take a share out of a lane until a cap has room."""
+        share.parked.add(lane)
+        share.refresh(lane, now)
+        capped.parked_here.append((share, lane))
         self._timers.set(now + wait, self._unpark, capped)
         if isinstance(capped.resource, Budget):
             capped.resource.stalled.add(capped)

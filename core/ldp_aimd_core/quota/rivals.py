@@ -44,6 +44,18 @@ def wait_for(call: Call, share: Share, rivals: list[Call], claimant: Call | None
     return max(pause, resource.wait(share, amount, ahead, now))
 
 
+def shared_cap(call: Call, heads: dict[Resource, list[Call]], now: float) -> tuple[Share, float] | None:
+    """Return a share whose cap the call would overdraw though a rival is next for it, and for how long."""
+    for resource, own in call.shares.items():
+        ahead = heads[resource][: heads[resource].index(call)]
+        for share in own.path if ahead and call.lacks(own) > 0 else ():
+            waits = (cap.wait(min(call.lacks(own), cap.depth), now) for cap in share.cap_buckets)
+            wait = max(waits, default=0.0)
+            if wait and any(share in each.shares[resource].path for each in ahead):
+                return share, wait
+    return None
+
+
 def slot_claimant(heads: dict[Resource, list[Call]], now: float) -> Call | None:
     """Return the one call for which free slots are kept, if there is any.
 
