@@ -30,7 +30,7 @@ test: .venv/dev
 	$(BIN)/pytest -n 2 -m 'not slow'
 
 test-slow: .venv/dev
-	$(BIN)/pytest -n 3 -m slow
+	$(BIN)/pytest -n 2 -m slow
 
 lint: .venv/dev
 	$(BIN)/ruff check .
