@@ -177,3 +177,12 @@ def test_a_caller_that_only_tries_gets_its_due_between_the_debts_of_another():
     ]
     trial = Trial(Case({"x": Resource(1000, 1000)}, members, {"large": Share(), "trying": Share()})).run(30)
     assert trial.rate("x", "trying", 5, 30) == approx(500, rel=0.05)
+
+
+def test_small_weights_are_found_though_a_near_member_steps_alone_while_a_far_one_joins():
+    members = [
+        busy("near", CALL, depth=80, share=Share(0.001)),
+        busy("far", CALL, depth=80, share=Share(0.003), round_trip=0.5),
+    ]
+    trial = Trial(Case(TOKENS, members)).run(20)
+    assert trial.rate("x", "far", 10, 20) == approx(7500, rel=0.05)

@@ -61,7 +61,7 @@ class Supply:
 
     def invite(self, seat: Seat, now: float) -> None:
         if seat not in self._records:
-            self._restart_search()
+            self._restart_search(self.root.roster.leases.agents <= 1)
             hello = Hello(self.root.spec.name, seat.join.name, seat.process.session, Profile(changed=1))
             output = self.root.handle(Joined(hello), now)
             record, welcome = output.welcomed
@@ -105,6 +105,9 @@ class Supply:
         self._handle(Reported(record, Report(total, profile if profile.changed else None)), now)
         if record.reports > 1:  # the first bid after an invitation does not answer the present price
             self._bids[seat] = demands
+        # A near agent may have made many steps alone while a far newcomer's first bids were on their way.
+        if record.reports == 2 and sum(each.profile.agents for each in self._seats if each.reports > 2) == 1:
+            self._restart_search(True)
 
     def tick(self, now: float) -> Iterator[tuple[Flow, str, float]]:
         """Make a step if one is due, and yield each new weight: an agent, a resource and its part of that."""
@@ -136,14 +139,13 @@ class Supply:
     def _broadcast(self) -> Broadcast:
         return self.root.roster.broadcast
 
-    def _restart_search(self) -> None:
+    def _restart_search(self, is_alone: bool) -> None:
         """Begin at the price at which a weight of 1 would fill the pool, unless there is a better one.
 
         An agent that is alone drives the price toward 0, from where the search would take many steps.
         """
         search = self._broadcast.price_state
         assert isinstance(search, PriceSearch)
-        is_alone = self.root.roster.leases.agents <= 1
         for column, (price, capacity) in enumerate(zip(search.price, self.params.capacity, strict=True)):
             if is_alone or not price:
                 search.start_at(column, max(price if self.root.steps else 0.0, 1 / (capacity or 1.0)))
