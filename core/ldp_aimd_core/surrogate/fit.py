@@ -75,9 +75,7 @@ def fit(known: Known) -> Shape:
     centre, price = known.centre[:, None], known.price[:, None]
     rise = bent(shares, centre, _POWERS)
     slopes = _SLOPES * ((centre + SHIFT) / (1 + SHIFT)) ** (_POWERS - 1)
-    # A cost may be far steeper out there than any shape is, which must not bend the curve at the centre.
-    seen = _MISFIT * far * np.abs(heights - heights[-2:].mean(axis=0))
-    weight = 1 / (variances + np.maximum(slopes * _misfit(rise, far), seen) ** 2)
+    weight = 1 / (variances + _misfit(slopes, rise, far, heights - heights[-2:].mean(axis=0)) ** 2)
     total = weight.sum(axis=0)
     mean_rise, mean_height = (_summed(weight, each) / total for each in (rise, heights))
     x, y = rise - mean_rise, heights - mean_height
@@ -131,7 +129,7 @@ def fit_coupling(known: Known, shape: Shape, others: Floats) -> Floats:
     rise = bent(known.shares, known.centre, power)
     features = np.dstack([np.ones_like(rise), rise / 2, _COUPLING * others])
     covariance = features @ features.transpose(0, 2, 1)
-    noise = known.variances / scale**2 + _misfit(rise, known.far) ** 2
+    noise = (known.variances + _misfit(scale, rise, known.far, known.heights - level) ** 2) / scale**2
     np.einsum("...ii->...i", covariance)[:] += noise + 1e-12 * covariance.max(axis=2)
     gains = np.linalg.solve(covariance, features)
     effects = (gains * ((known.heights - level) / scale - rise)[..., None]).sum(axis=1)
@@ -150,6 +148,10 @@ def _positive(slope: Floats, variance: Floats) -> Floats:
     return np.where(slope > 0, larger, variance / 2 / larger)
 
 
-def _misfit(rise: Floats, far: Floats) -> Floats:
-    """Return how far a shape with a slope of 1 may miss readings."""
-    return _MISFIT * far * np.maximum(np.abs(rise), far / 2)
+def _misfit(slope: Floats, rise: Floats, far: Floats, seen: Floats) -> Floats:
+    """Return how far a shape may miss readings, which were `seen` so far above the height at the centre.
+
+    A cost may be far steeper out there than any shape is, which must not bend the curve at the centre.
+    """
+    part = _MISFIT * far
+    return np.maximum(slope * (part * np.maximum(np.abs(rise), far / 2)), part * np.abs(seen))
