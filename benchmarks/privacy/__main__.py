@@ -216,20 +216,21 @@ def weights(draws: int) -> Iterator[Figure]:
 
 
 def exact(draws: int) -> Iterator[Figure]:
-    """With almost no noise: all smooth families, and the one that ends furthest from its optimum."""
-    smooth, seeds = [shape for shape in FAMILIES if "tiers" not in shape], range(math.ceil(draws / 6))
+    """With almost no noise: all smooth families, and the one run that ends furthest from its optimum."""
+    smooth, seeds = [shape for shape in FAMILIES if "tiers" not in shape], range(math.ceil(draws / 2))
     for factor in None, 1.25:
-        found = []
-        for shape in smooth:
-            if not (factor and shape in CHANGING_SIGN):
-                runs = (simulate(shaped(seed, shape, 1e4, 12, factor), seed, 400) for seed in seeds)
-                found.append(mean(shape, runs, "misplaced", 0.02))
+        able = [shape for shape in smooth if not (factor and shape in CHANGING_SIGN)]
+        found = [
+            mean(shape, [simulate(shaped(seed, shape, 1e4, 12, factor), seed, 400)], "misplaced", 0.02)
+            for shape in able
+            for seed in seeds
+        ]
         worst = max(found, key=lambda each: each.ours)
         label = f"{f'factor {factor}' if factor else 'a sensitivity'}, epsilon 10,000"
         yield Figure(
-            f"{label}, {len(found)} families", *np.mean([(f.ours, f.baseline) for f in found], axis=0)
+            f"{label}, {len(able)} families", *np.mean([(f.ours, f.baseline) for f in found], axis=0)
         )
-        yield replace(worst, label=f"{label}, the worst of them: {worst.label}")
+        yield replace(worst, label=f"{label}, the worst run: {worst.label}")
 
 
 def timing(draws: int) -> Iterator[Figure]:

@@ -89,6 +89,16 @@ HARD: dict[str, tuple[Kind, float, Callable[[Uniform], Drawn]]] = {
         2.5,
         lambda u: (f"{u(0.2, 2)}*(x + {u(0.5, 2)}*y)^4 + {u(1, 8)}*x^2 + {u(1, 8)}*y^2", 0, 6),
     ),
+    "load, (x + b y)^6": (
+        "load",
+        2.5,
+        lambda u: (f"{u(0.02, 0.2)}*(x + {u(0.5, 2)}*y)^6 + {u(1, 8)}*x^2 + {u(1, 8)}*y^2", 0, 6),
+    ),
+    "load, (x - b y)^4": (
+        "load",
+        2.5,
+        lambda u: (f"{u(1, 8)}*(x - {u(0.5, 2)}*y)^4 + {u(2, 10)}*x^2 + {u(2, 10)}*y^2", 0, 6),
+    ),
     "load, three coupled resources": (
         "load",
         2.5,
@@ -102,7 +112,8 @@ HARD: dict[str, tuple[Kind, float, Callable[[Uniform], Drawn]]] = {
     "supply, -a log x, 300 to 1": ("supply", 2.5, lambda u: (f"-{10 ** u(0, 2.5):.2f}*log(x)", 0, 60)),
     "load, a x + (x / b)^12": ("load", 2.5, lambda u: (f"{u(5, 20)}*x + (x/{u(0.5, 2)})^12", 0, 6)),
 }
-CHANGING_SIGN = "load, a (x - b)^2", "supply, a (want - x)^2, no max"  # so no factor can hide them
+# No factor can hide these.
+CHANGING_SIGN = "load, a (x - b)^2", "supply, a (want - x)^2, no max", "load, (x - b y)^4"
 FAMILIES = SHAPES | AWKWARD | HELD_OUT | HARD
 
 

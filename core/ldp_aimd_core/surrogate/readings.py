@@ -13,7 +13,6 @@ _EMPTY = 1e200  # the variance of a slot that holds nothing
 # Near a bound a marginal cost may be 0, or steep without limit. So a pair's middle stays this part of an
 # equal share inside the bounds, and its points go only this part of the way from there to a bound.
 _INSIDE, _WIDEST = 0.02, 0.55
-_GOLDEN_ANGLE = 2.4
 
 
 class Readings(Rows):
@@ -27,6 +26,7 @@ class Readings(Rows):
 
     def __init__(self, mechanism: NoisyGradient, pairs: int) -> None:
         self._mechanism, shape = mechanism, mechanism.deviation.shape
+        self.latest_pairs = pairs - 1
         self.shares, self.values = np.zeros((*shape, 2 * pairs)), np.zeros((*shape, 2 * pairs))
         self.variances = np.full((*shape, 2 * pairs), _EMPTY)
         self.around = np.zeros(shape)  # the shares that the newest pair was meant for
@@ -52,9 +52,9 @@ class Readings(Rows):
         margin = _INSIDE * np.minimum(high - low, step.equal())
         middle = clip(around, low + margin, high - margin)
         width = np.minimum(width, _WIDEST * np.minimum(middle - low, high - middle))
-        # Two resources move together in some pairs and apart in others, which tells how they are coupled.
-        place = np.cumsum(self._mechanism.deviation[rows] > 0, axis=1) - 1
-        width *= np.sign(np.cos(_GOLDEN_ANGLE * place * self._pairs[rows, None]))
+        # Each pair turns one more resource round, so as many pairs as resources tell how those are coupled.
+        place = np.cumsum(self._mechanism.deviation[rows] > 0, axis=1)
+        width[place <= self._pairs[rows, None] % np.maximum(place[:, -1:], 1)] *= -1
         self.shares[rows, :, -2:] = np.dstack([middle - width, middle + width])
         self.variances[rows, :, -2:], self.around[rows] = _EMPTY, around
         self._pairs[rows] += 1

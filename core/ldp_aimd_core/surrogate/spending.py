@@ -155,10 +155,24 @@ class LifetimeCurve(_Spending):
         # Among few agents a costly reading waits far longer, in case more are about to join.
         caution = (counts / purse)[:, 0] * ((_FEW + 0.5) / max(step.params.agents, 1)) ** 4
         if (due := pays & (self._settled[rows] >= _PATIENCE * (1 + caution))).any():
-            self._place_at_share(rows[due], noise[due], step)
-            self._readings.read(rows[due], counts[due])
+            self._read_around(rows[due], counts[due], noise[due], step)
             self._settled[rows[due]] = 0
         return due
+
+    def _read_around(self, rows: Ints, counts: Floats, noise: Floats, step: Step) -> None:
+        """Divide the releases among a pair for each resource that may be coupled, if more are left to spend.
+
+        One pair tells the slope in one direction only. With the others taken from elsewhere, a tightly
+        coupled cost may seem flat along its valley, and the shares would swing from end to end of it.
+        """
+        resources = (self._mechanism.deviation[rows] > 0).sum(axis=1, keepdims=True)
+        most = 1 if self.separable else self._readings.latest_pairs
+        pairs = np.minimum(np.minimum(resources, most), self._purse(rows) // counts)
+        counts = np.maximum(counts, pairs)
+        for turn in range(int(pairs.max())):
+            some = pairs[:, 0] > turn
+            self._place_at_share(rows[some], noise[some], step)
+            self._readings.read(rows[some], ((counts + turn) // pairs)[some])
 
 
 class EventCurve(_Spending):

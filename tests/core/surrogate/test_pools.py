@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.privacy.pools import HARD, lifetime, paper_family, per_event, shaped, simulate
+from benchmarks.privacy.pools import CHANGING_SIGN, HARD, lifetime, paper_family, per_event, shaped, simulate
 from benchmarks.privacy.quadratics import five_units, two_readings
 from ldp_aimd_core.privacy.budget import Budget
 from ldp_aimd_core.simulation.scenario import Change, Scenario
@@ -61,10 +61,18 @@ def test_the_papers_rule_levels_the_curves_too():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("factor", [None, 1.25])
 @pytest.mark.parametrize("shape", [*HARD, "supply, a (want - x)^4", "load, a barrier: -a log(b - x)"])
-def test_the_error_vanishes_with_the_noise(shape, factor):
-    assert simulate(shaped(0, shape, 1e4, 6, factor), 0, 400).score().misplaced < 0.01
+def test_the_error_vanishes_with_the_noise(shape):
+    for factor in [None] if shape in CHANGING_SIGN else [None, 1.25]:
+        assert simulate(shaped(0, shape, 1e4, 6, factor), 0, 400).score().misplaced < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", ["load, (x + b y)^4", "load, (x + b y)^6", "load, (x - b y)^4"])
+def test_no_agent_swings_along_the_valley_of_a_steep_coupled_cost(shape):
+    """One that does keeps the price moving for all. It takes many agents to meet one."""
+    for seed in range(700, 706):
+        assert simulate(shaped(seed, shape, 1e4, 12), seed, 400).score().misplaced < 0.01
 
 
 @pytest.mark.parametrize("hidden", [{"factor": 1.2}, {"sensitivity": 1}])
