@@ -133,8 +133,10 @@ def fit_coupling(known: Known, shape: Shape, others: Floats) -> Floats:
     np.einsum("...ii->...i", covariance)[:] += noise + 1e-12 * covariance.max(axis=2)
     gains = np.linalg.solve(covariance, features)
     effects = (gains * ((known.heights - level) / scale - rise)[..., None]).sum(axis=1)
-    own = _positive(1 + effects[:, 1] / 2, (1 - (gains * features)[..., 1].sum(axis=1)) / 4)
-    return _COUPLING * effects[:, 2:] / own[:, None]
+    variance = np.maximum(1 - (gains * features)[..., 1].sum(axis=1), 0) / 4
+    own = _positive(1 + effects[:, 1] / 2, variance)
+    # This is the best guess at a ratio. A plain one would be huge where noise makes the own slope seem small.
+    return _COUPLING * effects[:, 2:] * (own / (own**2 + variance))[:, None]
 
 
 def _summed(weights: Floats, values: Floats) -> Floats:
