@@ -73,9 +73,15 @@ class Faults:
         self._reload(spec.with_capacity(tuple(map(self._random.choice, choices))))
 
     def retime(self):
-        """The lease is cut to a third, or is as it was."""
-        spec = self._pool.spec
+        """The lease is cut to a third, or is as it was.
+
+        No store keeps the longer one here, so it is cut only where a leader can tell its members of that.
+        """
+        spec, leader = self._pool.spec, self._root()
         lease = self._weather.lease / 3 if spec.params.lease == self._weather.lease else self._weather.lease
+        is_away = leader.paused or self._world.now < max(leader.deaf_until, leader.mute_until)
+        if lease < spec.params.lease and (is_away or not leader.alive):
+            return False
         self._reload(replace(spec, params=replace(spec.params, lease=lease)))
 
     def set_capacity(self):
