@@ -26,14 +26,9 @@ from ldp_aimd_services.agent.room import Room
 from ldp_aimd_services.agent.served import ServedAgent, ServedAgents, Way
 from ldp_aimd_services.agent.source import ByTeam
 from ldp_aimd_services.agent.watched import Watched
-from ldp_aimd_services.serving.listening import (
-    Address,
-    GrpcListener,
-    HttpListener,
-    check_encryption,
-    check_exposure,
-    log,
-)
+from ldp_aimd_services.serving.address import Address, check_encryption, check_exposure
+from ldp_aimd_services.serving.listening import GrpcListener, HttpListener
+from ldp_aimd_services.serving.logs import log
 from ldp_aimd_services.serving.signals import finish_on_signal
 from ldp_aimd_services.serving.tls import grpc_credentials, http_context, read_certificates, read_context
 

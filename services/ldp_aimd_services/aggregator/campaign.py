@@ -9,7 +9,7 @@ from collections.abc import Callable
 from ldp_aimd._once import Once
 from ldp_aimd._session.host import THIS_PROCESS, Host
 from ldp_aimd_core.protocol.election import Election
-from ldp_aimd_services.serving.listening import log
+from ldp_aimd_services.serving.logs import log
 from ldp_aimd_services.store.store import Lock, StoreError
 
 # A standby reads the lock this often, so it follows a leader that resigns this soon.

@@ -10,7 +10,7 @@ from typing import Any
 from ldp_aimd_services.aggregator.campaign import Campaign
 from ldp_aimd_services.aggregator.server import Aggregator
 from ldp_aimd_services.aggregator.settings import Source
-from ldp_aimd_services.serving.listening import Address
+from ldp_aimd_services.serving.address import Address
 from ldp_aimd_services.serving.signals import finish_on_signal
 from ldp_aimd_services.store.address import open_store
 from ldp_aimd_services.store.files import default_store, named_store

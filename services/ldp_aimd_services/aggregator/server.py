@@ -35,13 +35,8 @@ from ldp_aimd_services.aggregator.settings import (
 from ldp_aimd_services.aggregator.state import StateWriter
 from ldp_aimd_services.aggregator.status import status_routes
 from ldp_aimd_services.config import PoolsFile
-from ldp_aimd_services.serving.listening import (
-    Address,
-    GrpcListener,
-    HttpListener,
-    check_encryption,
-    check_exposure,
-)
+from ldp_aimd_services.serving.address import Address, check_encryption, check_exposure
+from ldp_aimd_services.serving.listening import GrpcListener, HttpListener
 from ldp_aimd_services.serving.reloads import Reloads
 from ldp_aimd_services.serving.tls import grpc_credentials
 from ldp_aimd_services.store.store import Store, StoreError

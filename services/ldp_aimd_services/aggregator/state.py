@@ -14,7 +14,7 @@ from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.stored import StoredPool
 from ldp_aimd_services.aggregator.past_bills import PastBills
 from ldp_aimd_services.aggregator.state_format import KEY, decode, encode
-from ldp_aimd_services.serving.listening import log
+from ldp_aimd_services.serving.logs import log
 from ldp_aimd_services.store.store import Record, Store, StoreError
 
 RETRY_SECONDS = 0.25

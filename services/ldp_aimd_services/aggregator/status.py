@@ -14,12 +14,9 @@ from ldp_aimd_core.quota.figures import bills
 from ldp_aimd_services.aggregator.metrics import Observed, pool_counts
 from ldp_aimd_services.aggregator.queue_driver import QuotaDriver
 from ldp_aimd_services.aggregator.served_pool import ServedPool, ServedRoot
+from ldp_aimd_services.aggregator.status_format import FORMAT
 from ldp_aimd_services.config.periods import period_name
 from ldp_aimd_services.serving import bearer
-
-# How often a reader asks before it shows a standby. With three aggregators, 1 in 3,000 finds no leader.
-TRIES_FOR_THE_LEADER = 20
-FORMAT = "ldp-aimd-status/1"
 
 _COUNTS = (
     "agents",

@@ -51,7 +51,7 @@ def command(
     from ldp_aimd_services.agent.server import Service
     from ldp_aimd_services.agent.source import ByTeam, TeamSource
     from ldp_aimd_services.config import read_agent
-    from ldp_aimd_services.serving.listening import Address
+    from ldp_aimd_services.serving.address import Address
     from ldp_aimd_services.serving.logs import log_to_stderr
     from ldp_aimd_services.serving.reloads import Reloads
     from ldp_aimd_services.serving.signals import finish_on_signal

@@ -38,7 +38,7 @@ def command(
     from ldp_aimd_services.demo.live import LiveCalls
     from ldp_aimd_services.demo.lockstep import Lockstep
     from ldp_aimd_services.demo.loopback import InterruptError
-    from ldp_aimd_services.serving.listening import Address
+    from ldp_aimd_services.serving.address import Address
 
     if watch and plot and not steps:
         raise InputError("--plot with --watch needs --steps")

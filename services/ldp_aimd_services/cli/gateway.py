@@ -55,8 +55,8 @@ def command(
     from ldp_aimd_services.aggregator.settings import Source
     from ldp_aimd_services.config import read_pools
     from ldp_aimd_services.config.gateway import derived_token, secrets_behind_token
+    from ldp_aimd_services.serving.address import Address
     from ldp_aimd_services.serving.bearer import digest
-    from ldp_aimd_services.serving.listening import Address
     from ldp_aimd_services.serving.logs import log_to_stderr
     from ldp_aimd_services.serving.reloads import Reloads
     from ldp_aimd_services.serving.signals import finish_on_signal

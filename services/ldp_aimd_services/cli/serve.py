@@ -45,7 +45,7 @@ def command(
     """
     from ldp_aimd_services.aggregator.running import run_aggregator
     from ldp_aimd_services.aggregator.settings import Source
-    from ldp_aimd_services.serving.listening import Address
+    from ldp_aimd_services.serving.address import Address
     from ldp_aimd_services.serving.logs import log_to_stderr
 
     if fresh and upstream:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ldp_aimd_core.model.errors import InputError, printable
+from ldp_aimd_services.aggregator.status_format import FORMAT, TRIES_FOR_THE_LEADER
+from ldp_aimd_services.serving.address import Address
 
 if TYPE_CHECKING:
     from rich.table import Table
-
-    from ldp_aimd_services.serving.listening import Address
 
 _TIMEOUT_SECONDS = 10
 _MAX_BYTES = 2**27
@@ -27,9 +27,6 @@ _MAX_BYTES = 2**27
 def command(http: str, token_file: str | None, as_json: bool) -> None:
     """Show the pools of a running aggregator or relay."""
     from rich.console import Console
-
-    from ldp_aimd_services.aggregator.status import TRIES_FOR_THE_LEADER
-    from ldp_aimd_services.serving.listening import Address
 
     # `serve` and `demo --watch` print the address as a URL, which may be pasted as it is.
     address = Address.parse(http.removeprefix("http://").removesuffix("/"), "--http")
@@ -54,12 +51,11 @@ def command(http: str, token_file: str | None, as_json: bool) -> None:
         console.print(*_tables(pool))
 
 
-def _fetch(address: "Address", token_file: str | None) -> dict[str, Any]:
+def _fetch(address: Address, token_file: str | None) -> dict[str, Any]:
     # urllib is no use here: it would go through the environment's proxy and follow redirects.
     from http.client import HTTPConnection, HTTPException, InvalidURL
 
     from ldp_aimd._wire.credentials import bearer
-    from ldp_aimd_services.aggregator.status import FORMAT
 
     headers = dict(bearer(token_file))
     where, fix = printable(str(address)), "pass --http with the address that `ldp-aimd serve` has for --http"

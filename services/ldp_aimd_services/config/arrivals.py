@@ -8,8 +8,10 @@ import math
 import re
 import unicodedata
 from dataclasses import dataclass
-from itertools import pairwise
 
+import numpy as np
+
+from ldp_aimd_core.model.arrays import Floats
 from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.config.dates import DAY, Dates, has_clock, has_date, is_clock
@@ -44,7 +46,7 @@ _MOST_COMPARED = 8  # of the columns that may be the time, since each must be re
 class Arrivals:
     """When each row's call arrived, and how that was read."""
 
-    times: list[float]  # in seconds, counted from 1970 if `dated`
+    times: Floats  # in seconds, counted from 1970 if `dated`
     column: str
     unit: str  # empty if nothing shows it
     dated: bool
@@ -66,7 +68,7 @@ def read_arrivals(log: Log, title: str | None, unit: str | None, day_first: bool
     readings = [_read(log, column, unit, day_first) for column in columns if len(columns) <= _MOST_COMPARED]
     # A log is written in order of time, which tells an arrival from a latency.
     best = [each for each in readings if len(readings) == 1 or _in_order(each.times)]
-    if not best or any(each.times != best[0].times for each in best):
+    if not best or any((each.times != best[0].times).any() for each in best):
         titles = [quoted(log.titles[column]) for column in columns[:_MOST_COMPARED]]
         raise log.error(
             f"{' or '.join(titles)} may be when a call arrived; say which, as in "
@@ -111,8 +113,9 @@ def _is_epoch(log: Log, cell: str) -> bool:
         return False
 
 
-def _in_order(times: list[float]) -> bool:
-    return times[0] != times[-1] and sorted(times, reverse=times[0] > times[-1]) == times
+def _in_order(times: Floats) -> bool:
+    way = np.sign(times[-1] - times[0])
+    return bool(way and (np.diff(times) * way >= 0).all())
 
 
 def _read(log: Log, column: int, unit: str | None, day_first: bool | None) -> Arrivals:
@@ -139,16 +142,13 @@ def _from_dates(log: Log, column: int, day_first: bool | None) -> Arrivals:
     if dates.dated:
         return Arrivals(times, title, "dates", dated=True)
     # A clock that jumps by more than half a day has passed midnight.
-    unwrapped = times[:1]
-    for before, after in pairwise(times):
-        unwrapped.append(unwrapped[-1] + (after - before + DAY / 2) % DAY - DAY / 2)
-    return Arrivals(unwrapped, title, "times of day", dated=False)
+    return Arrivals(np.unwrap(times, period=DAY), title, "times of day", dated=False)
 
 
 def _from_numbers(log: Log, column: int, given: str | None) -> Arrivals:
     title = log.titles[column]
     values = log.read(log.cells(column), lambda cell: _finite(log.numbers.read(cell), cell), title)
-    first, last = min(values), max(values)
+    first, last = float(values.min()), float(values.max())
     unit = given or unit_in(title) or _epoch_unit(first)
     if unit is None:
         return Arrivals(values, title, "", dated=False)
@@ -158,10 +158,9 @@ def _from_numbers(log: Log, column: int, given: str | None) -> Arrivals:
             log, title, f"can't be in {name}, since it reaches {max(last, first, key=abs):.6g}"
         )
     if unit == "d" and _SERIAL[0] <= first <= _SERIAL[1]:
-        times = [round((value - _SERIAL_1970) * DAY, 3) for value in values]
-        return Arrivals(times, title, "a spreadsheet's days", dated=True)
+        return Arrivals(((values - _SERIAL_1970) * DAY).round(3), title, "a spreadsheet's days", dated=True)
     dated = _EPOCH[0] <= first * length <= _EPOCH[1]
-    return Arrivals([value * length for value in values], title, name + " since 1970" * dated, dated)
+    return Arrivals(values * length, title, name + " since 1970" * dated, dated)
 
 
 def _ask_for_unit(log: Log, title: str, doubt: str) -> InputError:

@@ -50,7 +50,8 @@ class CallLog:
     reserved: Floats | None
     durations: Floats | None
     by: str | None  # the title of the column that says whose each call is
-    owners: list[str] | None
+    owners: list[str]  # the names in that column, as they first appear
+    owner: Ints  # each call's place among those
 
 
 def read_source(value: Any) -> Source:
@@ -78,15 +79,15 @@ def read_call_log(
     if count != 1:
         rows.refuse_metrics(log, where)
     arrivals = read_arrivals(log, time, keys.get("time_unit", _UNIT), keys.get("day_first", flag))
-    times, columns = np.array(arrivals.times), _Columns(log, keys.get("empty", check_quantity))
+    times, columns = arrivals.times, _Columns(log, keys.get("empty", check_quantity))
     if count is None:
         rows.refuse_summary(log, times, ones, named)
     counts = columns.total(1.0 if count is None else count)
     if isinstance(title := keys.values.get("count"), str):
         counts = rows.counted(log, title, counts, times)
     by = by or next(filter(log.has, owner_titles), None)
-    owners = log.cells(log.find(by)) if by else None
-    row, times = _spread(times, counts, owners)
+    owners, owner = _numbered(log.cells(log.find(by))) if by else ([], np.zeros(len(log), np.intp))
+    row, times = _spread(times, counts, owner)
 
     def by_resource(sources: Mapping[str, Source]) -> Floats:
         return np.column_stack([columns.total(source, counts)[row] for source in sources.values()])
@@ -102,7 +103,8 @@ def read_call_log(
         by_resource({**usual, **given, **reserve}) if reserve else None,
         columns.total(_duration(log, keys))[row] if "duration" in keys else None,
         by,
-        owners and np.array(owners, object)[row].tolist(),
+        owners,
+        owner[row],
     )
 
 
@@ -132,15 +134,24 @@ class _Columns:
         def amount(cell: str) -> float:
             return check_quantity(log.numbers.read(cell)) if cell or self._empty is None else self._empty
 
-        return np.array(log.read(cells, amount, title, _IF_EMPTY))
+        return log.read(cells, amount, title, _IF_EMPTY)
 
 
-def _spread(times: Floats, counts: Floats, owners: Sequence[str] | None) -> tuple[Ints, Floats]:
+def _numbered(cells: list[str]) -> tuple[list[str], Ints]:
+    """Returns the different cells, and the place of each cell among them."""
+    places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
+    return list(places), np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
+
+
+def _spread(times: Floats, counts: Floats, owner: Ints) -> tuple[Ints, Floats]:
     """Returns the row and the time of each call, in order. A row's calls are spread evenly over its span."""
     if not 0.5 < (total := counts.sum()) <= limits.CALLS:
         raise InputError(f"it counts {total:,.0f} calls, and a log may have from 1 to {limits.CALLS:,}")
+    if (counts == 1).all():
+        row = times.argsort(kind="stable")
+        return row, times[row]
     # Fractions of a call carry over to the same owner's next row.
-    order = np.array(owners, object).argsort(kind="stable") if owners else np.arange(len(times))
+    order = owner.argsort(kind="stable")
     ends = np.cumsum(counts[order]).round().astype(np.intp)
     whole = np.diff(ends, prepend=0)
     row = np.repeat(order, whole)

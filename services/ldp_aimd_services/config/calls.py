@@ -1,5 +1,6 @@
 """Reads the `calls` key of a scenario's agents: the logs that a quota pool replays."""
 
+import functools
 import math
 from array import array
 from collections import defaultdict
@@ -28,7 +29,6 @@ _LOG_KEYS = (
     *("where", "count", "empty"),
 )
 _KEYS = ("file", "amounts", "reserve", "duration", "timeout", *_LOG_KEYS)
-# Without a column of its own, a resource of such a name is charged 1 for each call.
 
 
 @dataclass(frozen=True, slots=True)
@@ -145,11 +145,11 @@ class CallsReader:
         dated = log.arrivals.dated and keys.get("keep_dates", flag) is not False
         if dated and self._start is not None and log.times[0] < self._start:
             raise InputError(f"its first call, at {_date(log.times[0])}, is before the scenario's start")
-        if log.owners is None:
+        if log.by is None:
             return _File(log, dated, {None: range(len(log.times))})
-        names = {owner: self._name_for(owner) for owner in set(log.owners)}
+        names = list(map(self._name_for, log.owners))
         rows = defaultdict[str | None, "array[int]"](lambda: array("I"))
-        for row, owner in enumerate(log.owners):
+        for row, owner in enumerate(log.owner.data):
             rows[names[owner]].append(row)
         return _File(log, dated, dict(rows))
 
@@ -236,8 +236,8 @@ class CallsReader:
 
 def _listed(amounts: Floats) -> list[list[float]]:
     """Returns each call's amounts. Equal calls share one list, which saves most of a long log's memory."""
-    distinct, index = np.unique(amounts, axis=0, return_inverse=True)
-    return list(map(distinct.tolist().__getitem__, index.ravel()))
+    shared = functools.cache(lambda *call: list(call))
+    return list(map(shared, *(column.data for column in amounts.T)))
 
 
 def _spans(files: Iterable[_File]) -> dict[Path, tuple[float, float]]:

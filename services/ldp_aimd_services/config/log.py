@@ -5,19 +5,20 @@ import re
 from array import array
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import compress, islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
+
+import numpy as np
 
 from ldp_aimd_core.model import limits
+from ldp_aimd_core.model.arrays import Floats
 from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.config.dates import has_clock, has_date
 from ldp_aimd_services.config.numbers import Numbers, is_number
 from ldp_aimd_services.config.sheet import Sheet, word
 from ldp_aimd_services.config.text import read_text
-
-T = TypeVar("T")
 
 _COMMENT = re.compile(r"^[ \t]*(#|//).*", re.MULTILINE)
 # A field of an access log may have a key, and is in brackets, in quotes or without spaces.
@@ -53,17 +54,21 @@ class Log:
             self.titles, self._separator, self._header_line = sheet.header, sheet.separator, sheet.line
             # A row may stop short of columns that nobody reads, and `cells` refuses it for the others.
             rows = sheet.records()
-        self._lines, self._rows = array("I"), list[Sequence[str]]()
+        # All the cells, row after row, and where each row ends among them. A tuple a row would be twice this.
+        self._cells: list[str] = []
+        lines, ends = array("q"), array("q", [0])
         for line, row in islice(rows, limits.CALLS):
-            self._lines.append(line)
-            self._rows.append(row)
+            self._cells += row
+            lines.append(line)
+            ends.append(len(self._cells))
+        self._lines, self._starts, self._widths = np.array(lines), np.array(ends)[:-1], np.diff(ends)
         if next(rows, None):
             raise InputError(f"it has more rows than the limit of {limits.CALLS:,}")
-        if not self._rows:
+        if not lines:
             raise self.error("there is no call below the header")
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._lines)
 
     def error(self, cause: str) -> InputError:
         return InputError(f"line {self._header_line}: {cause}")
@@ -84,24 +89,24 @@ class Log:
 
     def first(self, column: int) -> str:
         """Returns the column's first cell that is not empty, looking only at the first rows."""
-        return next((row[column] for row in self._rows[:20] if row[column:] and row[column]), "")
+        return next(filter(None, self._column(column, 20)), "")
 
     def cells(self, column: int) -> list[str]:
-        for line, row in zip(self._lines, self._rows, strict=True):
-            if column >= len(row):
-                raise InputError(
-                    f"line {line}: there are only {len(row)} cells under a header of {len(self.titles)}; "
-                    "complete or remove the line"
-                )
-        return [row[column] for row in self._rows]
+        if (short := self._widths <= column).any():
+            row = short.argmax()
+            raise InputError(
+                f"line {self._lines[row]}: there are only {self._widths[row]} cells under a header of "
+                f"{len(self.titles)}; complete or remove the line"
+            )
+        return list(self._column(column))
 
     def distinct(self, column: int) -> list[str]:
-        return list(dict.fromkeys(row[column] for row in self._rows if row[column:]))
+        return list(dict.fromkeys(self._column(column)))
 
     def keep(self, column: int, wanted: Collection[str]) -> None:
         """Drops the rows that have anything else in this column."""
         kept = [cell in wanted for cell in self.cells(column)]
-        self._lines, self._rows = array("I", compress(self._lines, kept)), list(compress(self._rows, kept))
+        self._lines, self._starts, self._widths = self._lines[kept], self._starts[kept], self._widths[kept]
 
     @cached_property
     def numbers(self) -> Numbers:
@@ -109,19 +114,28 @@ class Log:
         firsts = (self.first(each) or "0" for each in range(len(self.titles)))
         # An IP address may look like a number with grouped digits.
         numeric = [each for each, cell in enumerate(firsts) if is_number(cell) and cell.count(".") < 3]
-        return Numbers((row[each] for row in self._rows for each in numeric if row[each:]), self._separator)
+        return Numbers(chain.from_iterable(map(self._column, numeric)), self._separator)
 
     def read(
-        self, cells: Sequence[str], read: Callable[[str], T], title: str, if_empty: str = "remove the line"
-    ) -> list[T]:
+        self,
+        cells: Sequence[str],
+        read: Callable[[str], float],
+        title: str,
+        if_empty: str = "remove the line",
+    ) -> Floats:
         """Reads a column's cells, and names the line of one that is refused."""
-        values: list[T] = []
+        values = array("d")
         try:
             values.extend(map(read, cells))
         except InputError as error:
             cause = error if cells[len(values)] else f"the cell is empty; fill it in or {if_empty}"
             raise InputError(f"line {self._lines[len(values)]}: {cause} (column {quoted(title)})") from None
-        return values
+        return np.frombuffer(values)
+
+    def _column(self, column: int, rows: int | None = None) -> Iterator[str]:
+        """Yields the cells of those rows that reach this column."""
+        places = self._starts[:rows][self._widths[:rows] > column] + column
+        return map(self._cells.__getitem__, places.data)
 
 
 def _aligned(given: Iterable[_Record]) -> tuple[list[str], Iterator[tuple[int, Sequence[str]]]]:

@@ -11,6 +11,7 @@ from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError
 
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")
+_TO_SHAPE = str.maketrans("23456789", "11111111")  # a million numbers have only a few shapes
 _TWO_WAYS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _CURRENCIES = {
     "US$": "$",
@@ -38,7 +39,8 @@ class Numbers:
     """Reads the numbers of one file, with the decimal mark that they show together."""
 
     def __init__(self, cells: Iterable[str], separator: str) -> None:
-        shown = (_marks(_plain(cell)) for cell in cells if not (cell.isdigit() or _TWO_WAYS.fullmatch(cell)))
+        shapes = {cell.translate(_TO_SHAPE) for cell in cells if not cell.isdigit()}
+        shown = (_marks(_plain(shape)) for shape in shapes if not _TWO_WAYS.fullmatch(shape))
         marks = {each for each in shown if len(each) == 1}
         self._mark = marks.pop() if len(marks) == 1 else None
         # Spreadsheets use semicolons where the comma is the decimal mark, so only there is a point in doubt.
@@ -46,7 +48,7 @@ class Numbers:
         self._currency = ""
 
     def read(self, cell: str) -> float:
-        if cell.isascii() and cell.isdigit():
+        if cell.isascii() and (cell.replace(".", "", 1) if self._mark == "." else cell).isdigit():
             return float(cell)
         if not (marks := _marks(plain := _plain(cell))):
             raise InputError(f"{quoted(cell)} is not a number; write digits only, without a unit")

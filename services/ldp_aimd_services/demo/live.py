@@ -19,7 +19,7 @@ from ldp_aimd_core.simulation.run import Counts, Run
 from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_services.aggregator.queue_driver import QuotaDriver
 from ldp_aimd_services.demo.loopback import Loopback
-from ldp_aimd_services.serving.listening import Address
+from ldp_aimd_services.serving.address import Address
 
 
 class LiveCalls(QuotaRunner):

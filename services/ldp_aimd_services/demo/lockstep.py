@@ -10,7 +10,7 @@ from ldp_aimd_core.simulation.scenario import Change, Scenario
 from ldp_aimd_core.simulation.simulator import Simulation
 from ldp_aimd_services.aggregator.driver import RootDriver
 from ldp_aimd_services.demo.loopback import Loopback
-from ldp_aimd_services.serving.listening import Address
+from ldp_aimd_services.serving.address import Address
 
 _DEADLINE = 3600.0  # so that every step waits for every agent, however busy the machine is
 _CHECK_INTERVAL = 0.1

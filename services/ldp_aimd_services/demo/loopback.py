@@ -24,7 +24,7 @@ from ldp_aimd_services.aggregator.served_pool import ServedPool
 from ldp_aimd_services.aggregator.server import Aggregator
 from ldp_aimd_services.aggregator.settings import Settings
 from ldp_aimd_services.config import PoolsFile
-from ldp_aimd_services.serving.listening import Address
+from ldp_aimd_services.serving.address import Address
 from ldp_aimd_services.store.sqlite import SqliteStore
 
 MOST_STREAMS = 2000

@@ -1,28 +1,23 @@
 """The listeners that both services use: gRPC with health checks and reflection, and HTTP."""
 
 import asyncio
-import errno
-import ipaddress
-import logging
 import os
 import socket
 import ssl
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any
 
 import grpc
 from aiohttp import web
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
-from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector
 from prometheus_client.exposition import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client.registry import Collector
 
 from ldp_aimd._wire.codec import MAX_MESSAGE_BYTES
-from ldp_aimd_core.model.error_text import quoted
 from ldp_aimd_core.model.errors import InputError
-
-log = logging.getLogger("ldp_aimd")
+from ldp_aimd_services.serving.address import Address
 
 _UNTIL_STOPPED = 86400.0  # a grace period that `stop` cuts short
 _GRPC_OPTIONS: list[tuple[str, Any]] = [
@@ -40,74 +35,6 @@ _GRPC_OPTIONS: list[tuple[str, Any]] = [
     ("grpc.http2.min_ping_interval_without_data_ms", 1000),
     ("grpc.keepalive_permit_without_calls", 1),
 ]
-
-
-@dataclass(frozen=True, slots=True)
-class Address:
-    """A host and port to listen on."""
-
-    host: str
-    port: int
-
-    @classmethod
-    def parse(cls, text: str, flag: str) -> Self:
-        host, colon, port = text.rpartition(":")
-        if not (colon and port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 65536):
-            raise InputError(f"{flag}: must be HOST:PORT, such as 127.0.0.1:7070, not {quoted(text)}")
-        return cls(host.removeprefix("[").removesuffix("]") or "0.0.0.0", int(port))
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-    @property
-    def loopback(self) -> bool:
-        return all(ipaddress.ip_address(found[4][0]).is_loopback for found in self._resolve())
-
-    def check_free(self, flag: str) -> None:
-        """Raise an error that names the cause if the address cannot be bound.
-
-        gRPC gives no cause when binding fails, and it succeeds if only one of a host name's addresses is
-        free.
-        """
-        errors, found = [], self._resolve()
-        for family, kind, _, _, address in found:
-            try:
-                with socket.socket(family, kind) as probe:
-                    probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                    probe.bind(address)
-            except OSError as error:
-                if error.errno == errno.EADDRINUSE:
-                    raise InputError(
-                        f"cannot listen on {self}: the port is in use; choose another with {flag}"
-                    ) from None
-                errors.append(error)
-        if len(errors) == len(found):
-            raise InputError(f"cannot listen on {self}: {os.strerror(errors[0].errno or 0).lower()}")
-
-    def _resolve(self) -> Sequence[tuple[Any, ...]]:
-        try:
-            return socket.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)
-        except (OSError, UnicodeError):
-            raise InputError(f"cannot listen on {quoted(str(self))}: unknown host") from None
-
-
-def check_exposure(addresses: Sequence[Address | None], guarded: bool, fix: str) -> None:
-    """Refuse to listen beyond loopback without authentication. `fix` tells the user how to add it."""
-    for address in addresses:
-        if address is not None and not guarded and not address.loopback:
-            raise InputError(
-                f"{address} is open to other machines, and anyone could use it: {fix}, or pass --insecure"
-            )
-
-
-def check_encryption(addresses: Sequence[Address | None], safe: bool, table: str) -> None:
-    """Refuse to take tokens in the clear beyond loopback. `table` is where the file turns TLS on."""
-    for address in addresses:
-        if address is not None and not safe and not address.loopback:
-            raise InputError(
-                f"tokens would cross the network to {address} in the clear: add {table} with a cert and a "
-                "key, or pass --mesh if a service mesh or a proxy encrypts the traffic"
-            )
 
 
 class GrpcListener:
@@ -147,6 +74,16 @@ class GrpcListener:
         await self.server.stop(1.0)
 
 
+class _Scraped(Collector):
+    """The metrics of one moment, which any thread may read."""
+
+    def __init__(self, registry: CollectorRegistry) -> None:
+        self._metrics = list(registry.collect())
+
+    def collect(self) -> list[Metric]:
+        return self._metrics
+
+
 class HttpListener:
     """An HTTP server with /metrics, /healthz and /readyz. Add routes to `app`, then call `start`."""
 
@@ -163,7 +100,9 @@ class HttpListener:
             if not admits(request):
                 text = "send a service token, as in Authorization: Bearer TOKEN\n"
                 return web.Response(status=401, text=text, headers={"WWW-Authenticate": "Bearer"})
-            return web.Response(body=generate_latest(registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
+            # The text of a thousand teams takes a tenth of a second to write, and calls must not wait for it.
+            body = await asyncio.to_thread(generate_latest, _Scraped(registry))
+            return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
         async def healthy(_: web.Request) -> web.Response:
             return web.Response(text="ok\n")

@@ -10,6 +10,8 @@ from datetime import UTC, datetime
 
 from ldp_aimd_core.model.errors import printable
 
+log = logging.getLogger("ldp_aimd")
+
 _WORD = re.compile(r"[\w.,:/@-]+", re.ASCII)
 
 
@@ -68,7 +70,7 @@ class Throttle:
     def _reset(self) -> None:
         if self._suppressed:
             message = "%d more lines about %s were left out in the last %g s"
-            logging.getLogger("ldp_aimd").warning(message, self._suppressed, self._subject, self.SECONDS)
+            log.warning(message, self._suppressed, self._subject, self.SECONDS)
         self._lines, self._suppressed = Counter(), 0
 
 
@@ -78,7 +80,7 @@ def log_to_stderr(form: str, level: str) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(form == "json"))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    logging.getLogger("ldp_aimd").setLevel(level.upper())
+    log.setLevel(level.upper())
     # aiohttp logs a traceback for each malformed request, and quotes the request with its tokens.
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
 

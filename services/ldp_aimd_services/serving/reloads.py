@@ -13,7 +13,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge
 from ldp_aimd._wire.credentials import read_token_ends
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.model.limits import FILE_BYTES
-from ldp_aimd_services.serving.listening import log
+from ldp_aimd_services.serving.logs import log
 
 _POLL_SECONDS = 0.5
 

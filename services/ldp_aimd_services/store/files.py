@@ -11,7 +11,7 @@ from pathlib import Path
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.quota.slow_rate import is_slow
 from ldp_aimd_services.config import PoolsFile
-from ldp_aimd_services.serving.listening import log
+from ldp_aimd_services.serving.logs import log
 from ldp_aimd_services.store.sqlite import SqliteStore
 
 

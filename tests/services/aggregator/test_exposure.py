@@ -11,7 +11,7 @@ from ldp_aimd_services.aggregator.settings import Source
 from ldp_aimd_services.aggregator.status import status_routes
 from ldp_aimd_services.cli import serve
 from ldp_aimd_services.config import read_agent
-from ldp_aimd_services.serving.listening import Address, check_exposure
+from ldp_aimd_services.serving.address import Address, check_exposure
 from ldp_aimd_services.store.sqlite import SqliteStore
 from tests.support.certificates import Authority
 from tests.support.services import Service, cli, free_address, pool_file
