@@ -353,8 +353,8 @@ def _break_off(request: web.Request) -> None:
 
 
 def _longest_wait(request: web.Request, upstream: Upstream) -> float:
-    for header in _TIMEOUT_HEADERS:
-        with contextlib.suppress(KeyError, ValueError):
+    for header in filter(request.headers.__contains__, _TIMEOUT_HEADERS):
+        with contextlib.suppress(ValueError):
             if (timeout := float(request.headers[header])) > 0:
                 return min(upstream.max_wait, timeout * _PART_OF_TIMEOUT)
     return upstream.max_wait

@@ -9,7 +9,6 @@ import json
 import re
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from ldp_aimd._llm.request import CHARACTERS_PER_TOKEN, ModelRequest, as_name, as_object, objects_in
@@ -64,7 +63,7 @@ class AnswerReader:
             if (lacks_output and self.complete) or report.is_empty:  # some servers report zeros
                 return None
         if report and self._outputs:
-            return replace(report, parts=[(None, replace(report.total, output=sum(self._outputs)))])
+            return report._replace(parts=[(None, report.total._replace(output=sum(self._outputs)))])
         return report
 
     def read_headers(self, headers: Mapping[str, str]) -> None:

@@ -6,7 +6,7 @@ time cannot overspend it together, and it counts real use.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ldp_aimd._llm import vendors
@@ -96,12 +96,12 @@ class Tariff:
         """Return what rates reserve. Of `tokens`, Bedrock holds the whole limit until the call ends."""
         rates = self.counted(expected, dollars).rates
         if self._vendor == "bedrock" and (limit := self._request.max_output):
-            most = replace(expected, output=max(expected.output, limit / self._counting.output_weight))
+            most = expected._replace(output=max(expected.output, limit / self._counting.output_weight))
             return {**rates, "tokens": self.counted(most, 0.0).rates["tokens"]}
         return rates
 
     def likely_dollars(self, usage: Usage) -> float:
-        usage = replace(usage, details=self._shown_units() | usage.details)
+        usage = usage._replace(details={**self._shown_units(), **usage.details})
         return self.price.of(usage, self._requests) if self.price else 0.0
 
     def worst_case(self, given: float, answering_model: str | None) -> Mapping[str, float]:

@@ -14,7 +14,6 @@ import json
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import replace
 
 from ldp_aimd._gate.permits import Amounts, Permit, give_back, settle
 from ldp_aimd._gate.pool import Options, Pool, ask_all
@@ -73,7 +72,10 @@ class Meter:
         """Return the call, and the body to send. `origin` is the vendor's scheme and host."""
         self._give_up_on_background(time.monotonic() - _BACKGROUND_SECONDS)
         vendor = self.counting.vendor or vendors.vendor_at(origin.partition("://")[2], path)
-        request, body = read_request(method, path, headers, body, self.counting.stream_usage, self._strict)
+        cache_matters = vendor in vendors.CACHE_IS_FREE or self.routes.has_rate("usd")
+        request, body = read_request(
+            method, path, headers, body, self.counting.stream_usage, self._strict, prefixes=cache_matters
+        )
         if self._strict:
             check_unambiguous(request, bool(body), vendor, self.routes)
         return Call(self, request, vendor, origin, self.routes.pattern_for(request.model)), body
@@ -376,7 +378,7 @@ class Call:
             if passed:
                 forecast.learn_output(request, output)
         forecast.remember_prompt(request, self._seen)
-        usage = replace(reported if reported.input else expected, output=output)
+        usage = (reported if reported.input else expected)._replace(output=output)
         rates = tariff.counted(usage, tariff.likely_dollars(usage) if self._priced else 0.0).rates
         budgets: dict[str, float] = {}  # a part of an answer may already show more than was reserved
         for pool, permit in self._permits:

@@ -103,10 +103,12 @@ def read_request(
     body: bytes,
     ask_for_usage: bool = True,
     strict: bool = False,
+    prefixes: bool = True,
 ) -> tuple[ModelRequest, bytes]:
     """Return a request with the body to send. A body that is not understood is sent as it is.
 
     If `strict`, a key that is given twice is refused, since servers differ in which of the two they take.
+    Finding the `prefixes` takes as long as parsing the body does.
     """
     request = ModelRequest(method, path, kind_of(method, path))
     if method != "POST" or request.kind is Kind.COUNT:
@@ -124,7 +126,7 @@ def read_request(
         return request, body
     if path.endswith("/invoke") and "embed" in (request.model or ""):  # Bedrock has one path for all models
         request.kind = Kind.INPUT
-    _read_prompt(request, fields, len(body))
+    _read_prompt(request, fields, len(body), prefixes)
     _read_settings(request, fields)
     request.has_file |= is_form
     if ask_for_usage and _lacks_usage(path, fields) and not any(key in headers for key in _SIGNATURE_HEADERS):
@@ -210,13 +212,13 @@ def _with_distinct_keys(body: bytes) -> dict[str, Any]:
     raise InputError("the body gives a key twice")
 
 
-def _read_prompt(request: ModelRequest, fields: dict[str, Any], size: int) -> None:
-    prompt = _Prompt(track_prefixes=size >= _SHORTEST_CACHED)
+def _read_prompt(request: ModelRequest, fields: dict[str, Any], size: int, prefixes: bool) -> None:
+    prompt = _Prompt(track_prefixes=prefixes and size >= _SHORTEST_CACHED)
     prompt.read([fields[key] for key in _PROMPT_KEYS if key in fields])
     if fields.get("cache_control"):  # at the top level, it stands for the whole prompt
         prompt.end_block(marked=True)
     request.prompt_tokens, request.prefixes = prompt.tokens, tuple(prompt.prefixes)
-    request.marks_cache = any(prefix.marked for prefix in prompt.prefixes)
+    request.marks_cache = prompt.has_marks and size >= _SHORTEST_CACHED
     unseen = prompt.attachments + sum(bool(fields[key]) for key in fields.keys() & _UNSEEN_KEYS)
     unseen += isinstance(fields.get("prompt"), dict)  # a stored template
     request.most_prompt_tokens = size - prompt.picture_bytes + unseen * _UNSEEN_TOKENS
@@ -260,7 +262,7 @@ class _Prompt:
     def __init__(self, track_prefixes: bool) -> None:
         self.tokens = 0.0
         self.prefixes: list[Prefix] = []
-        self.attachments, self.picture_bytes, self.has_file = 0, 0, False
+        self.attachments, self.picture_bytes, self.has_file, self.has_marks = 0, 0, False, False
         self._track_prefixes, self._digest = track_prefixes, 0
 
     def read(self, parts: list[Any]) -> None:
@@ -282,13 +284,14 @@ class _Prompt:
                 self.end_block(*part)
 
     def end_block(self, marked: bool) -> None:
+        self.has_marks |= marked
         is_listed = self.tokens >= _SHORTEST_CACHED and len(self.prefixes) < _MOST_PREFIXES
         if self._track_prefixes and (marked or is_listed):
             self.prefixes.append(Prefix(self._digest, self.tokens, marked))
 
     def _read_block(self, block: dict[str, Any], stack: list[Any]) -> None:
-        if self._track_prefixes:
-            stack.append((bool(block.get("cache_control") or block.get("cachePoint")),))
+        if (marked := bool(block.get("cache_control") or block.get("cachePoint"))) or self._track_prefixes:
+            stack.append((marked,))
         is_text = block.get("type") == "text"  # Anthropic's text documents also have a `data`
         for key, value in reversed(block.items()):
             if key in _ATTACHMENT_KEYS and type(value) is str and not is_text:

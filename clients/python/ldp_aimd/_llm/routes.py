@@ -38,6 +38,11 @@ class Routes:
         """Return a route's pools. Without a "*" route, a request that names no model counts in every pool."""
         return self._pools.get(pattern, self._all_pools)
 
+    def has_rate(self, resource: str) -> bool:
+        """Return whether any pool limits this resource by a rate, or may turn out to."""
+        limits = (pool.limits for pool in self._all_pools)
+        return any(not each or (resource in each and each[resource].per) for each in limits)
+
     def own_pools(self, pattern: str) -> list[Pool]:
         """Return the pools that stand for the vendor's rate limit on these models.
 

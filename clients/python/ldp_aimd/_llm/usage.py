@@ -4,8 +4,8 @@ import contextlib
 import functools
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from ldp_aimd._llm.endpoints import Kind
 from ldp_aimd._llm.request import ModelRequest, as_name, objects_in, read_tier
@@ -53,19 +53,17 @@ USAGE_KEYS = frozenset(
 )
 
 
-@dataclass(frozen=True, slots=True)
-class Usage:
+class Usage(NamedTuple):
     """The tokens of one call, as reported or as estimated."""
 
     input: float = 0.0  # all of the prompt, whether or not it was cached
     output: float = 0.0
     cache_read: float = 0.0
     cache_write: float = 0.0
-    details: dict[str, float] = field(default_factory=dict)  # other units, as genai-prices names them
+    details: Mapping[str, float] = MappingProxyType({})  # other units, as genai-prices names them
 
 
-@dataclass(frozen=True)
-class Report:
+class Report(NamedTuple):
     """What an answer says that it used. One call may run several models, or one model several times."""
 
     parts: list[tuple[str | None, Usage]]  # each with its model, if that is not the answer's own
@@ -75,17 +73,15 @@ class Report:
 
     @property
     def is_empty(self) -> bool:
-        return not self.dollars and all(usage == Usage() for _, usage in self.parts)
+        return not self.dollars and not any(any(usage) for _, usage in self.parts)
 
-    @functools.cached_property
+    @property
     def total(self) -> Usage:
-        parts = [usage for _, usage in self.parts]
-        return Usage(
-            sum(usage.input for usage in parts),
-            sum(usage.output for usage in parts),
-            sum(usage.cache_read for usage in parts),
-            sum(usage.cache_write for usage in parts),
-        )
+        given = generated = read = written = 0.0
+        for _, usage in self.parts:
+            given, generated = given + usage.input, generated + usage.output
+            read, written = read + usage.cache_read, written + usage.cache_write
+        return Usage(given, generated, read, written)
 
 
 @functools.cache

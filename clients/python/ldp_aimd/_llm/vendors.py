@@ -15,6 +15,8 @@ Vendor = Literal["openai", "azure", "anthropic", "bedrock", "usage"]
 VENDORS: tuple[Vendor, ...] = get_args(Vendor)
 # These charge an estimate when a request arrives, and give nothing back.
 COUNT_ON_ARRIVAL = ("openai", "azure")
+# These do not count what they read from their cache.
+CACHE_IS_FREE = ("anthropic", "bedrock")
 # These cache any long prompt that they are sent.
 CACHE_UNASKED = ("openai", "azure")
 
@@ -67,7 +69,7 @@ def counted_tokens(
     Azure assumes some output for a request that sets no limit, and `unstated_limit` stands for that.
     """
     given, generated = usage.input, usage.output
-    if vendor in ("anthropic", "bedrock"):
+    if vendor in CACHE_IS_FREE:
         given = max(given - usage.cache_read, 0.0)
     total = given + generated
     if vendor in COUNT_ON_ARRIVAL:
