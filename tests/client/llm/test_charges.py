@@ -409,3 +409,12 @@ def test_no_json_makes_the_meter_fail_or_changes_an_answer(request, answer, usag
         assert call.feed(text.encode()) + call.finish() == text.encode()
         call.close()
         assert 0 <= pool.used["usd"] <= pool.reserved["usd"] + 100
+
+
+def test_a_rate_of_dollars_expects_a_repeated_prompt_to_be_cached():
+    pool = Metered({"usd": 100.0}, vendor="openai")
+    request = GPT | {"messages": [{"role": "user", "content": "word" * 20_000}]}
+    pool.call(CHAT, request, chat_answer(20_000, 5))
+    pool.call(CHAT, request, chat_answer(20_000, 5, prompt_tokens_details={"cached_tokens": 20_000}))
+    pool.admit(CHAT, request)
+    assert pool.reserved["usd"] == approx(20_000 * 1.25e-6, rel=0.02)
