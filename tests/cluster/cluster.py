@@ -3,18 +3,21 @@
 import base64
 import compileall
 import json
+import os
 import re
 import subprocess
 
 from tests.cluster import network
 from tests.cluster.control_plane import ControlPlane
 from tests.cluster.kubelet import Kubelets
+from tests.docs.pages import FENCE
 from tests.support.scenarios import ROOT
 from tests.support.services import until
 
 # By the label `for`, tests keep aggregators and agents apart, so that one fault hits one kind of pod.
 NODES = {f"{kind}-{letter}": {"for": kind} for kind in ("aggregators", "agents") for letter in "abc"}
 HELMS = {3: str(ROOT / "build/helm3/bin/helm"), 4: "helm"}
+HELM = int(os.environ.get("LDP_AIMD_HELM", "4"))  # for the tests that do not name one
 
 
 class Cluster:
@@ -27,6 +30,16 @@ class Cluster:
         self.kubelets = Kubelets(self.plane, self.services, folder, NODES)
         # Tests call Services by name too, as certificates need. Only the suite's mount namespace sees this.
         subprocess.run(["mount", "--bind", self.services.hosts_file("tests"), "/etc/hosts"], check=True)
+
+    def follow(self, text, folder):
+        """Save the YAML files of some text of the manual and run its commands, as its reader would."""
+        (folder / "k8s").symlink_to(ROOT / "k8s")
+        for language, block in FENCE.findall(text):
+            if language == "yaml":
+                (folder / block.split()[1]).write_text(block)
+            elif language == "console":
+                commands = re.sub(r"(?m)^\$ ", "", block)
+                self.plane.run("bash", "-eo", "pipefail", "-c", f"cd {folder}\n{commands}")
 
     def add_volumes(self, count):
         """Stand in for a StorageClass, by offering volumes that claims can take."""
@@ -42,7 +55,7 @@ class Cluster:
 class Namespace:
     """One that is created here enforces the `restricted` Pod Security Standard. Its pods end with it."""
 
-    def __init__(self, cluster, name, create=True, helm=4):
+    def __init__(self, cluster, name, create=True, helm=HELM):
         self.cluster, self.name, self._helm = cluster, name, HELMS[helm]
         labels = {"pod-security.kubernetes.io/enforce": "restricted"}
         if create:

@@ -1,7 +1,5 @@
 """The values and commands of docs/kubernetes.md, as they are written."""
 
-import re
-
 import openai
 import yaml
 
@@ -13,18 +11,15 @@ from tests.support.llm import HELLO
 from tests.support.llm_vendor import LlmVendor
 from tests.support.scenarios import ROOT
 
+PAGE = (ROOT / "docs/kubernetes.md").read_text()
+
 
 def test_a_reader_installs_the_chart_and_both_teams_make_calls(cluster, tmp_path, monkeypatch):
-    (tmp_path / "k8s").symlink_to(ROOT / "k8s")
-    text = (ROOT / "docs/kubernetes.md").read_text().partition("\n## Going to production")[0]
+    text = PAGE.partition("\n## Going to production")[0]
     vendor = LlmVendor()
     vendor.address = f"{GATEWAY}:7080"  # where the pods can reach it
     text = text.replace("https://api.openai.com", f"http://{vendor.address}").replace("YOUR-KEY", "dummy")
-    for language, block in FENCE.findall(text):
-        if language == "yaml":
-            (tmp_path / block.split()[1]).write_text(block)
-        elif language == "console":
-            cluster.plane.run("bash", "-ec", f"cd {tmp_path}\n" + re.sub(r"(?m)^\$ ", "", block))
+    cluster.follow(text, tmp_path)
     with (
         Namespace(cluster, "quota", create=False),
         Namespace(cluster, "search", create=False) as search,
@@ -45,3 +40,13 @@ def test_a_reader_installs_the_chart_and_both_teams_make_calls(cluster, tmp_path
         with openai.OpenAI() as client:
             assert client.chat.completions.create(model="gpt-4o", messages=HELLO).choices
         assert [call.key for call in vendor.calls] == ["dummy"]
+
+
+def test_a_reader_applies_the_same_values_with_kubectl(cluster, tmp_path):
+    values = next(match[0] for match in FENCE.finditer(PAGE) if match[2].startswith("# values.yaml"))
+    commands = PAGE.partition("\n## With Kustomize")[2].replace("-n quota", "-n plain")
+    with Namespace(cluster, "plain") as namespace:
+        namespace.kubectl("create", "secret", "generic", "openai", "--from-literal=key=dummy")
+        cluster.follow(f"{values}\n{commands}", tmp_path)
+        namespace.rolled_out("statefulset/ldp-aimd-aggregator", "deployment/ldp-aimd-gateway")
+        assert namespace.leader() and namespace.secret("ldp-aimd-tokens", "batch")
