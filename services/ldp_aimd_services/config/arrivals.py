@@ -34,6 +34,7 @@ _TITLES = """time timestamp ts t date datetime epoch unix unixtime unixtimestamp
     arrivedat arrivaltime start started startedat starttime starttimestamp created createdat receivedat
     requestedat eventtime timegenerated timelocal timeiso8601 timeutc timestamputc"""
 TIME_TITLES = frozenset(["seconds", *_TITLES.split()])
+TIMES_OF_DAY, _WHOLE_DAYS = "times of day", "dates without times"
 _SOUNDS_LIKE_A_TIME = re.compile(r"time|date|stamp|epoch|at$")
 # Seconds since 1970 for the years 2001 to 2099. No two units overlap there.
 _EPOCH = 1e9, 4.1e9
@@ -76,6 +77,12 @@ def read_arrivals(log: Log, title: str | None, unit: str | None, day_first: bool
         )
     if not best[0].unit:
         raise _ask_for_unit(log, best[0].column, "has no unit that shows in its title or its size")
+    if title is None and best[0].unit == _WHOLE_DAYS:
+        raise log.error(
+            f"the dates in {quoted(best[0].column)} have no time of day; add it to them, as in "
+            f'2026-03-01 12:00, or if each row is for a day, write calls = {{ file = "...", time = '
+            f"{quoted(best[0].column)} }}"
+        )
     return best[0]
 
 
@@ -140,9 +147,10 @@ def _from_dates(log: Log, column: int, day_first: bool | None) -> Arrivals:
         cells = [all(pair) * " ".join(pair) for pair in zip(log.cells(day), log.cells(clock), strict=True)]
     times = log.read(cells, (dates := Dates(cells, day_first)).read, title)
     if dates.dated:
-        return Arrivals(times, title, "dates", dated=True)
+        times = times if dates.has_year else np.unwrap(times, period=366 * DAY)
+        return Arrivals(times, title, "dates" if any(map(has_clock, cells)) else _WHOLE_DAYS, dated=True)
     # A clock that jumps by more than half a day has passed midnight.
-    return Arrivals(np.unwrap(times, period=DAY), title, "times of day", dated=False)
+    return Arrivals(np.unwrap(times, period=DAY), title, TIMES_OF_DAY, dated=False)
 
 
 def _from_numbers(log: Log, column: int, given: str | None) -> Arrivals:

@@ -17,10 +17,10 @@ from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.config import rows
 from ldp_aimd_services.config.arrivals import (
     TIME_TITLES,
+    TIMES_OF_DAY,
     UNITS,
     Arrivals,
     read_arrivals,
-    title_parts,
     unit_in,
 )
 from ldp_aimd_services.config.log import Log
@@ -28,7 +28,6 @@ from ldp_aimd_services.config.section import Section, flag, one_of, table, text,
 from ldp_aimd_services.config.sheet import word
 
 _UNIT = one_of(*UNITS)
-_MEANS = {"avg", "average", "mean", "median"}
 _NAME_COLUMNS = (
     "; name the columns that a resource adds up, as in "
     'calls = { file = "...", amounts.tokens = ["in", "out"] }'
@@ -74,23 +73,31 @@ def read_call_log(
     """`ones` says for each resource whether a call takes 1 of it when the log has no column of that name."""
     time, by, count = keys.get("time", text), keys.get("by", text), keys.get("count", read_source)
     named = [title for source in given.values() if isinstance(source, dict) for title in source]
-    log = Log(path, {*TIME_TITLES, *owner_titles, *map(word, (time or "", by or "", *named, *ones))} - {""})
-    rows.pick_rows(log, where := keys.get("where", _patterns) or {})
+    whole = Log(path, {*TIME_TITLES, *owner_titles, *map(word, (time or "", by or "", *named, *ones))} - {""})
+    log = whole.only(picked := rows.pick_rows(whole, where := keys.get("where", _patterns) or {}))
     if count != 1:
         rows.refuse_metrics(log, where)
-    arrivals = read_arrivals(log, time, keys.get("time_unit", _UNIT), keys.get("day_first", flag))
-    times, columns = arrivals.times, _Columns(log, keys.get("empty", check_quantity))
-    if count is None:
-        rows.refuse_summary(log, times, ones, named)
-    counts = columns.total(1.0 if count is None else count)
-    if isinstance(title := keys.values.get("count"), str):
-        counts = rows.counted(log, title, counts, times)
+    how = time, keys.get("time_unit", _UNIT), keys.get("day_first", flag)
+    arrivals, columns = read_arrivals(log, *how), _Columns(log, keys.get("empty", check_quantity))
     by = by or next(filter(log.has, owner_titles), None)
     owners, owner = _numbered(log.cells(log.find(by))) if by else ([], np.zeros(len(log), np.intp))
-    row, times = _spread(times, counts, owner)
+    times = arrivals.times
+    if arrivals.unit == TIMES_OF_DAY:  # only all the rows show on which day each falls
+        times = read_arrivals(whole, *how).times[picked] if where else times
+        rows.refuse_a_day_for_each(log, times, owner)
+    if count is None:
+        rows.refuse_summary(log, times, owner, ones, named)
+        row = times.argsort(kind="stable")
+        times, total = times[row], columns.total
+    else:
+        counts, spans = columns.total(count), rows.spans(times, owner)
+        if isinstance(title := keys.values["count"], str):
+            counts = rows.counted(log, title, counts, times, spans)
+        row, times = _spread(times, counts, spans, owner)
+        total = functools.partial(columns.total, calls=counts, seconds=spans)
 
     def by_resource(sources: Mapping[str, Source]) -> Floats:
-        return np.column_stack([columns.total(source, counts)[row] for source in sources.values()])
+        return np.column_stack([total(source)[row] for source in sources.values()])
 
     usual: dict[str, Source] = {
         name: 1.0 if one and not log.has(name) else {name: 1.0} for name, one in ones.items()
@@ -115,14 +122,16 @@ class _Columns:
         self._log, self._empty = log, empty
         self._values = functools.cache(self._read)
 
-    def total(self, source: Source, calls: Floats | float = 1.0) -> Floats:
-        """Returns the amount of one call of each row. A row's `calls` share a cell, unless it is a mean."""
+    def total(self, source: Source, calls: Floats | None = None, seconds: Floats | None = None) -> Floats:
+        """Returns the amount of one call of each row. A row may stand for many `calls`, over `seconds`."""
         if not isinstance(source, dict):
             return np.full(len(self._log), source)
         total = np.zeros(len(self._log))
         for title, factor in source.items():
-            sharing = np.where(calls, calls, 1.0) if _MEANS.isdisjoint(title_parts(title)) else 1.0
-            total += factor * self._values(title) / sharing
+            values = self._values(title)
+            if calls is not None and seconds is not None:
+                values = rows.of_one_call(title, values, calls, seconds)
+            total += factor * values
         return total
 
     def _read(self, title: str) -> Floats:
@@ -143,20 +152,17 @@ def _numbered(cells: list[str]) -> tuple[list[str], Ints]:
     return list(places), np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
 
 
-def _spread(times: Floats, counts: Floats, owner: Ints) -> tuple[Ints, Floats]:
+def _spread(times: Floats, counts: Floats, spans: Floats, owner: Ints) -> tuple[Ints, Floats]:
     """Returns the row and the time of each call, in order. A row's calls are spread evenly over its span."""
     if not 0.5 < (total := counts.sum()) <= limits.CALLS:
         raise InputError(f"it counts {total:,.0f} calls, and a log may have from 1 to {limits.CALLS:,}")
-    if (counts == 1).all():
-        row = times.argsort(kind="stable")
-        return row, times[row]
     # Fractions of a call carry over to the same owner's next row.
     order = owner.argsort(kind="stable")
     ends = np.cumsum(counts[order]).round().astype(np.intp)
     whole = np.diff(ends, prepend=0)
     row = np.repeat(order, whole)
     part = (np.arange(len(row)) - np.repeat(ends - whole, whole)) / np.repeat(whole, whole)
-    spread = times[row] + part * rows.spans(times)[row]
+    spread = times[row] + part * spans[row]
     by_time = np.lexsort((row, spread))
     return row[by_time], spread[by_time]
 

@@ -16,7 +16,7 @@ from ldp_aimd_services.config.numbers import is_number
 
 DAY = 86_400
 _CLOCK = re.compile(r"(?:^|[\sT:_,@]+)(\d{1,2}):([0-5]\d)(?::([0-6]\d(?:[.,]\d+)?))?(?![\d.,])")
-_CLOCK_ALONE = re.compile(rf"{_CLOCK.pattern}(?:\s*[ap]\.?m\.?)?", re.IGNORECASE)
+_CLOCK_ALONE = re.compile(rf"{_CLOCK.pattern}(?:\s*[ap]\.?m\.?)?\s*(?:Z|UTC|\+[\d:]+)?", re.IGNORECASE)
 _YEAR_LAST = re.compile(r"(?<![\d/.-])(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(?:\d{4}|\d\d)(?!\d)")
 _COMPACT = re.compile(r"^(20\d\d[01]\d[0-3]\d)T?([0-2]\d)([0-5]\d)([0-5]\d)(?!\d)")
 # dateutil reads "UTC+2" as POSIX does, which is two hours behind. Go repeats an offset as a name, and
@@ -37,13 +37,10 @@ _EARLIEST, _LATEST = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (
 
 def has_date(cell: str) -> bool:
     """Returns whether the cell states a day, with a year or with the name of a month."""
-    hour, _ = _to_the_hour(cell)
-    if len(cell) > _LONGEST or is_number(hour):
+    if len(cell) > _LONGEST or is_number(_to_the_hour(cell)[0]):
         return False
     try:
-        one, other = (
-            parser.parse(_tidy(hour), default=each, ignoretz=True) for each in (_DEFAULT, _OTHER_DEFAULT)
-        )
+        one, other = _readings(cell)
     except (ValueError, ArithmeticError):
         return False
     named = bool(re.search("[A-Za-z]{3}", cell))
@@ -65,6 +62,7 @@ class Dates:
     def __init__(self, cells: Sequence[str], day_first: bool | None) -> None:
         self._day_first = _find_order(cells) if day_first is None else day_first
         self.dated = not is_clock(cells[0])  # or else the column has times of day alone
+        self.has_year = not has_date(cells[0]) or len({each.year for each in _readings(cells[0])}) == 1
         # dateutil is slow, so it reads each hour only once.
         self._start_of = functools.cache(self._parse)
 
@@ -92,6 +90,12 @@ class Dates:
             raise
         except (ValueError, OverflowError):
             return None
+
+
+def _readings(cell: str) -> list[datetime]:
+    """Returns two readings, which differ in all that the cell leaves out."""
+    hour = _tidy(_to_the_hour(cell)[0])
+    return [parser.parse(hour, default=each, ignoretz=True) for each in (_DEFAULT, _OTHER_DEFAULT)]
 
 
 def _to_the_hour(cell: str) -> tuple[str, float]:
@@ -122,6 +126,11 @@ def _find_order(cells: Iterable[str]) -> bool:
     for cell in cells:
         if found := _YEAR_LAST.search(cell[:_LONGEST]):
             first, second = int(found[1]), int(found[3])
+            if re.fullmatch(r"\d\d-\d\d-\d\d", found[0]) and second <= 12:
+                raise InputError(
+                    f"{quoted(cell)} is ambiguous: the year may come first or last; write it with four "
+                    'digits, or if the day comes first, write calls = { file = "...", day_first = true }'
+                )
             # Nobody writes the month first with points.
             if max(first, second) > 12 or found[2] == ".":
                 return second <= 12

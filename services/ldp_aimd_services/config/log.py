@@ -1,5 +1,6 @@
 """Reads a log of calls, which is CSV, JSON or a server's access log, into columns of text."""
 
+import copy
 import json
 import re
 from array import array
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ldp_aimd_core.model import limits
-from ldp_aimd_core.model.arrays import Floats
+from ldp_aimd_core.model.arrays import Floats, Ints
 from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_services.config.dates import has_clock, has_date
@@ -103,10 +104,11 @@ class Log:
     def distinct(self, column: int) -> list[str]:
         return list(dict.fromkeys(self._column(column)))
 
-    def keep(self, column: int, wanted: Collection[str]) -> None:
-        """Drops the rows that have anything else in this column."""
-        kept = [cell in wanted for cell in self.cells(column)]
-        self._lines, self._starts, self._widths = self._lines[kept], self._starts[kept], self._widths[kept]
+    def only(self, rows: Ints) -> "Log":
+        """Returns the log of these rows."""
+        part = copy.copy(self)
+        part._lines, part._starts, part._widths = self._lines[rows], self._starts[rows], self._widths[rows]
+        return part
 
     @cached_property
     def numbers(self) -> Numbers:

@@ -10,9 +10,10 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from ldp_aimd_core.model.arrays import Floats
+from ldp_aimd_core.model.arrays import Floats, Ints
 from ldp_aimd_core.model.error_text import choices, quoted
-from ldp_aimd_services.config.arrivals import UNITS, unit_in
+from ldp_aimd_services.config.arrivals import UNITS, title_parts, unit_in
+from ldp_aimd_services.config.dates import DAY
 from ldp_aimd_services.config.log import Log
 from ldp_aimd_services.config.numbers import is_number
 from ldp_aimd_services.config.sheet import word
@@ -33,21 +34,25 @@ _RATES = {
     "throughput": "s",
     "rate": "s",
     "rpm": "m",
+    "tpm": "m",
 }  # by the end of the title
+_OF_ONE_CALL = re.compile(r"\b(avg|average|mean|median|per (req|request|call))\b")
 _SUMS = {"aggregated", "total"}  # what load testers call the row that adds the others up
 
 
-def pick_rows(log: Log, where: Mapping[str, Sequence[str]]) -> None:
-    """Keeps the rows that match one of the patterns for each column in `where`, in any case."""
+def pick_rows(log: Log, where: Mapping[str, Sequence[str]]) -> Ints:
+    """Returns the rows that match one of the patterns for each column in `where`, in any case."""
+    rows = np.arange(len(log))
     for title, patterns in where.items():
-        cells = log.distinct(column := log.find(title))
+        cells = (part := log.only(rows)).distinct(column := log.find(title))
         wanted = {
             cell for cell in cells if any(_matches(cell.casefold(), each.casefold()) for each in patterns)
         }
         if not wanted:
             first = patterns[0]
             raise log.error(f"where: no row has {quoted(first)} in {quoted(title)}{choices(first, cells)}")
-        log.keep(column, wanted)
+        rows = rows[[cell in wanted for cell in part.cells(column)]]
+    return rows
 
 
 def _matches(cell: str, pattern: str) -> bool:
@@ -71,19 +76,19 @@ def refuse_metrics(log: Log, where: Collection[str]) -> None:
                 )
 
 
-def refuse_summary(log: Log, times: Floats, resources: Collection[str], named: Collection[str]) -> None:
+def refuse_summary(
+    log: Log, times: Floats, owner: Ints, resources: Collection[str], named: Collection[str]
+) -> None:
     """Refuses a log with a column that counts calls, unless that column is `named` as an amount.
 
-    A column such as "value", or one named after a resource, counts only where the rows are evenly spaced, a
-    second or more apart. They may skip idle times, and be 5% off.
+    A column such as "value", or one named after a resource, counts only where each owner's rows are evenly
+    spaced, a second or more apart. They may skip idle times, and be 5% off.
     """
-    gaps = np.diff(np.unique(times))
-    even = len(gaps) > 1 and gaps.min() > 0.95 * max(_usual(gaps), 1.0)
     for column, title in enumerate(log.titles):
         counts, plain = _COUNT.fullmatch(word(title)), word(title)
         if plain in map(word, named) or not (counts or _VALUE.fullmatch(plain)):
             continue
-        if even or (counts and plain not in map(word, resources)):
+        if (counts and plain not in map(word, resources)) or _is_even(times, owner):
             cells = log.distinct(column)
             if other := next(
                 (cell for cell in cells if is_number(cell) and log.numbers.read(cell) != 1), None
@@ -95,25 +100,66 @@ def refuse_summary(log: Log, times: Floats, resources: Collection[str], named: C
                 )
 
 
-def spans(times: Floats) -> Floats:
-    """Returns the seconds that each row covers: until the next time, or the usual gap if that is less."""
-    distinct = np.unique(times)
-    gaps = np.diff(distinct)
-    usual = _usual(gaps) if len(gaps) else 1.0
-    return np.minimum(np.append(gaps, usual), usual)[np.searchsorted(distinct, times)]
+def refuse_a_day_for_each(log: Log, times: Floats, owner: Ints) -> None:
+    """Refuses times of day that seem to pass midnight just where the rows go on to another owner."""
+    days = times // DAY
+    if np.ptp(times) > DAY and len(np.unique(owner + 1j * days)) == len(np.unique(owner)):
+        raise log.error(
+            "the times have no dates, and each team or agent seems to have a day of its own; add the dates, "
+            "or sort the rows by time if all are of one day"
+        )
 
 
-def _usual(gaps: Floats) -> float:
-    return float(np.quantile(gaps, 0.5, method="lower"))
+def spans(times: Floats, owner: Ints) -> Floats:
+    """Returns the seconds that each row covers: until its owner's next, or the usual gap if that is less."""
+    gaps = _gaps(times, owner)
+    return np.minimum(gaps, _usual_gap(times, gaps))
 
 
-def counted(log: Log, title: str, values: Floats, times: Floats) -> Floats:
-    """Returns the calls in each row, from a column that its title shows to be a count or a rate."""
+def counted(log: Log, title: str, values: Floats, times: Floats, seconds: Floats) -> Floats:
+    """Returns the calls in each row of so many `seconds`, from a column of counts or of rates."""
     plain, rises = word(title), np.diff(values[np.argsort(times, kind="stable")])
     if re.search("total|cumul", plain) and rises.any() and (rises >= 0).all():
         raise log.error(
             f"{quoted(title)} may be a running total; name a column with each row's own calls, or write "
             f"count = {{ {quoted(title)} = 1 }} if this is one"
         )
-    unit = unit_in(title) or next((unit for end, unit in _RATES.items() if plain.endswith(end)), None)
-    return values * spans(times) / UNITS[unit][0] if unit else values
+    unit = unit_in(title) or _unit_of_rate(title)
+    return values * seconds / UNITS[unit][0] if unit else values
+
+
+def of_one_call(title: str, values: Floats, calls: Floats, seconds: Floats) -> Floats:
+    """Returns the amount of each of a row's calls, from a column of totals, of rates or of means."""
+    if unit := _unit_of_rate(title):
+        values = values * seconds / UNITS[unit][0]
+    elif _OF_ONE_CALL.search(" ".join(title_parts(title.replace("/", " per ")))):
+        return values
+    return values / np.where(calls, calls, 1.0)
+
+
+def _unit_of_rate(title: str) -> str | None:
+    """Returns "s" for a title such as "Requests/s" or "rps", but not for "latency_s"."""
+    if "/" in title or "per" in title_parts(title):
+        return unit_in(title)
+    return next((unit for end, unit in _RATES.items() if word(title).endswith(end)), None)
+
+
+def _is_even(times: Floats, owner: Ints) -> bool:
+    def is_even(gaps: Floats) -> bool:
+        return np.isfinite(gaps).sum() > 1 and gaps.min() > 0.95 * max(_usual_gap(times, gaps), 1.0)
+
+    return is_even(np.diff(np.unique(times))) or is_even(_gaps(times, owner))
+
+
+def _gaps(times: Floats, owner: Ints) -> Floats:
+    """Returns the seconds from each row to its owner's next time, which are infinite for the last."""
+    pairs, place = np.unique(owner + 1j * times, return_inverse=True)  # by owner, and then by time
+    return np.append(np.where(np.diff(pairs.real), np.inf, np.diff(pairs.imag)), np.inf)[place]
+
+
+def _usual_gap(times: Floats, own: Floats) -> float:
+    """Owners may skip their idle times, and may each have their rows at another moment."""
+    if not len(gaps := np.diff(np.unique(times))):
+        return 1.0
+    least_own = np.quantile(own[own < np.inf], 0.1, method="lower") if own.min() < np.inf else 0.0
+    return float(max(np.quantile(gaps, 0.5, method="lower"), least_own))

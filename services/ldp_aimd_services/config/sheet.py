@@ -45,8 +45,9 @@ class Sheet:
                 f"there is no header in the first {LINES_ABOVE_HEADER} lines; {needs}, "
                 "between commas, semicolons or tabs"
             )
-        self._records = _records(text, self.separator, above)
-        self.line, header = next(self._records, (above + 1, ()))
+        records = _records(text, self.separator, above)
+        self.line, header = next(records, (above + 1, ()))
+        self._records = _uncommented(records)
         self.header = list(header)
         if len(self.header) > limits.TABLE_COLUMNS:
             raise InputError(
@@ -72,7 +73,7 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def _records(text: str, separator: str, above: int) -> Iterator[tuple[int, Sequence[str]]]:
-    """Yields the line number and cells of each record from the header on, except blanks and comments."""
+    """Yields the line number and cells of each record from the header on, except blanks and notes."""
     # Spaces between a closing quote and the separator are harmless, but the strict reader refuses them.
     lines = _lines(re.sub(rf'" +(?=[{separator}\n]|\Z)', '"', text))
     reader = csv.reader(islice(lines, above, None), delimiter=separator, skipinitialspace=True, strict=True)
@@ -86,6 +87,21 @@ def _records(text: str, separator: str, above: int) -> Iterator[tuple[int, Seque
     except csv.Error:
         cause = "a cell is too long, or " if len(text) > csv.field_size_limit() else ""
         raise InputError(f'line {line}: {cause}a quote (") is not closed at the end of its cell') from None
+
+
+def _uncommented(records: Iterator[tuple[int, Sequence[str]]]) -> Iterator[tuple[int, Sequence[str]]]:
+    """Leaves out the rows that begin with "# ". One such as "#1" is data, but only among its like."""
+    first: dict[bool, int] = {}  # the line of the first row with such a name, and of the first without
+    for line, cells in records:
+        if (marked := cells[0].startswith("#")) and not cells[0][1:2].strip("# \t"):
+            continue
+        first.setdefault(marked, line)
+        if len(first) > 1:
+            raise InputError(
+                f'line {first[True]}: this may be a row or a comment; put a space after the "#" of a '
+                'comment, or take the "#" out of a row'
+            )
+        yield line, cells
 
 
 def _cells(line: int, cells: Sequence[str], columns: Sequence[int | None], width: int) -> list[str]:

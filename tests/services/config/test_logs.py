@@ -310,3 +310,76 @@ def test_a_log_may_be_larger_than_other_files_up_to_limits_of_its_own(read, monk
     monkeypatch.setattr(limits, "LOG_BYTES", 2**20)
     with pytest.raises(InputError, match="larger than the limit of 1 MiB"):
         read(log)
+
+
+@pytest.mark.parametrize("line", ["# 2,1", "# restarted here, after a deploy", "## 2,1", "#"])
+def test_a_comment_may_hold_the_separator(read, line):
+    assert read(f"id,seconds\n1,0\n{line}\n3,4\n").calls["a"].times == [0, 4]
+
+
+def test_a_name_that_begins_like_a_comment_is_read_only_among_its_like(read):
+    assert read("id,seconds\n#1,0\n#2,4\n").calls["a"].times == [0, 4]
+    with pytest.raises(InputError, match="line 3: this may be a row or a comment"):
+        read("id,seconds\n1,0\n#2,1\n3,4\n")
+
+
+@pytest.mark.parametrize(
+    ("title", "cell"),
+    [("Tokens/s", 3), ("tpm", 180), ("tokens_per_request", 6), ("tokens/call", 6), ("sum", 30)],
+)
+def test_a_title_says_whether_an_amount_is_a_rate_a_total_or_that_of_one_call(read, title, cell):
+    log = f"seconds,count,{title}\n0,5,{cell}\n10,5,{cell}\n"
+    assert read(log, f'count = "count", amounts.requests = "{title}"').calls["a"].amounts == [[6]] * 10
+
+
+@pytest.mark.parametrize(
+    "log",
+    [
+        "time\nDec 31 23:59:58\nJan  1 00:00:02\n",
+        "date,time\n2026-03-14,23:59:58Z\n2026-03-15,00:00:02Z\n",
+        "date,time\n2026-03-14,12:00:00+02:00\n2026-03-14,12:00:04+02:00\n",
+    ],
+)
+def test_a_time_keeps_its_distance_from_the_last(read, log):
+    assert read(log).calls["a"].times == [0, 4]
+
+
+@pytest.mark.parametrize(
+    ("log", "message", "keys", "last"),
+    [
+        ("date,hour\n2026-03-14,1\n2026-03-15,2\n", "have no time of day", 'time = "date"', 86_400),
+        ("time\n26-03-14 12:00\n26-03-14 12:01\n", "the year may come first or last", "day_first = true", 60),
+    ],
+)
+def test_a_date_that_may_be_misread_is_refused_until_the_scenario_says(read, log, message, keys, last):
+    with pytest.raises(InputError, match=message):
+        read(log)
+    assert read(log, keys).calls["a"].times == [0, last]
+
+
+@pytest.fixture
+def read_two(save):
+    def read(log, keys_of_a, keys_of_b):
+        save(log, "log.csv")
+        second = '[[agents]]\nname = "b"\nweight = 1\nprivacy = "none"\n'
+        calls = [f'calls = {{ file = "log.csv", {keys} }}\n' for keys in (keys_of_a, keys_of_b)]
+        scenario = read_scenario(save(POOL + calls[0] + second + calls[1]))
+        return [scenario.calls[name].times for name in "ab"]
+
+    return read
+
+
+def test_a_row_lasts_until_its_own_agents_next(read_two):
+    log = "seconds,agent,rps\n0,a,0.2\n1,b,0.2\n10,a,0.1\n11,b,0.1\n"
+    assert read_two(log, 'count = "rps"', 'count = "rps"') == [[0, 5, 10], [1, 6, 11]]
+
+
+def test_times_of_day_keep_their_day_when_rows_are_picked(read_two):
+    log = "time,model\n23:59:58,x\n00:00:01,y\n00:00:02,x\n"
+    assert read_two(log, 'where.model = "x"', 'where.model = "y"') == [[0, 4], [3]]
+
+
+def test_times_of_day_that_are_sorted_by_agent_are_not_put_on_a_day_for_each(read_two):
+    log = "time,agent\n" + "".join(f"{hour}:00,{name}\n" for name in "ab" for hour in (7, 14, 21))
+    with pytest.raises(InputError, match="seems to have a day of its own"):
+        read_two(log, 'by = "agent"', 'by = "agent"')
