@@ -55,6 +55,8 @@ def test_a_fleet_refuses_a_bad_agent_and_carries_on(aggregator):
                 fleet.add(name, cost=cost, privacy="none")
         with pytest.raises(InputError, match="no agent"):
             fleet.remove("b")
+        with pytest.raises(InputError, match='the pool has no resource "X"'):
+            fleet.grants("X")
         settles(fleet, {"a": 10})
 
 

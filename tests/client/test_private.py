@@ -64,6 +64,15 @@ def test_a_new_cost_that_could_never_be_read_is_refused_by_update_and_at_a_resta
     assert "spent" not in caplog.text
 
 
+def test_a_larger_epsilon_with_more_releases_reads_a_second_weight(pool, tmp_path):
+    for weight, settings in (3, {"epsilon": 3}), (300, {"epsilon": 6.1, "releases": 2}):
+        budget = Budget(factor=1.25, ledger=tmp_path / "ledger", **settings)
+        with pool.agent("a", None, weight=weight, privacy=budget) as agent:
+            until(lambda: agent._session.steps > 5)
+    (((_, weight, _),),) = read(tmp_path / "ledger")[""].readings.values()
+    assert 30 < -weight < 3000
+
+
 def test_a_fleet_refuses_an_agent_that_returns_with_another_weight_and_goes_on(pool, tmp_path):
     budget = Budget(epsilon=3, factor=1.25, ledger=tmp_path / "ledger")
     with Fleet(pool.address, pool=pool.name, name="f") as fleet:

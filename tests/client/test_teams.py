@@ -30,6 +30,10 @@ resources.tokens = { capacity = 100000, burst = 100000 }
 resources.requests = { capacity = 3, per = "10m", burst = 3 }
 resources.gpus = { capacity = 2, in_flight = true }
 
+[pools.money]
+kind = "quota"
+resources.usd = { capacity = 10, resets = "day" }
+
 [pools.supply]
 kind = "supply"
 resources.x = { capacity = 4 }
@@ -189,6 +193,15 @@ def test_a_team_or_a_reserve_that_the_pool_lacks_is_refused(address, pool):
         Agent(address, pool=pool, team="search").start()
     with pytest.raises(RefusedError, match="has no reserve for a; add one"):
         Agent(address, pool=pool, name="a", weight=1, privacy="none", on_expiry="reserved").start()
+
+
+@pytest.mark.parametrize("bound", ["min", "max"])
+def test_an_agents_own_bound_on_a_budget_is_refused(address, bound):
+    settings = {"pool": "money", "name": "a", "weight": 1, "privacy": "none"}
+    with pytest.raises(InputError, match=f"{bound}: usd is a budget"):
+        Agent(address, **settings, **{bound: {"usd": 2}}).start()
+    with Agent(address, **settings) as agent, pytest.raises(InputError, match="usd is a budget"):
+        agent.update(**{bound: {"usd": 2}})
 
 
 def test_slots_that_could_never_be_granted_or_released_are_an_error(address):

@@ -80,6 +80,24 @@ def test_a_device_is_pinned_even_where_it_does_not_fit(tmp_path):
         until(lambda: (gone.grant["x"], other.grant["x"]) == (16, 4))
 
 
+@pytest.mark.parametrize("before_start", [False, True])
+def test_at_a_site_a_device_that_joins_pinned_is_counted_where_it_does_not_fit(tmp_path, before_start):
+    plain, offline = CAR | {"below_min": "refuse"}, {"min": {"x": 16}, "max": {"x": 16}}
+    with (
+        Service("serve", pool_file(tmp_path, 20, extra='handover = "0.1s"'), "--fresh") as site,
+        Agent(site.address, pool="p", name="other", **plain) as other,
+    ):
+        until(lambda: other.grant["x"] == 16)
+        fleet = Fleet(site.address, pool="p", name="cars")
+        if before_start:
+            fleet.add("offline", **plain | offline)
+        with fleet:
+            if not before_start:
+                until(lambda: fleet._session.steps > 5)
+                fleet.add("offline", **plain | offline)
+            until(lambda: (fleet.grant("offline")["x"], other.grant["x"]) == (16, 4))
+
+
 def test_an_agent_of_a_quota_pool_keeps_its_resources(tmp_path):
     file = pool_file(tmp_path, kind="quota", extra="resources.y = { capacity = 5, burst = 5 }")
     with (

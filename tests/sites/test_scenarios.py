@@ -197,3 +197,10 @@ def test_a_bad_setting_is_refused_with_its_cause(agent, change, message):
     changes = [{"step": 5, "agent": "a0"} | change] if change else []
     with pytest.raises(InputError, match=message):
         simulate(site({"l1": 32, "l2": 32}, [agent], changes), steps=10)
+
+
+def test_a_device_that_joins_pinned_is_counted_at_a_site_and_must_fit_elsewhere():
+    agents = [{"below_min": "refuse"}, {"below_min": "refuse", "min": {"l1": 16}, "join": 50}]
+    assert amps(site(20, agents, handover="0.5s"), 200)[-1] == approx([4, 16], abs=0.01)
+    with pytest.raises(InputError, match="add up to 22"):
+        amps(site(20, agents, handover=0))

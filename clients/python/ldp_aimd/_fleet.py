@@ -10,6 +10,7 @@ from ldp_aimd._session.arguments import Privacy, duration, live_budget
 from ldp_aimd._session.factory import new_session
 from ldp_aimd._session.waiting import events, no_grant
 from ldp_aimd._wire.credentials import FilePath, Tls
+from ldp_aimd_core.agents.checks import check_known
 from ldp_aimd_core.agents.describe import BelowMin, Bounds, CostLike, changed_spec, new_spec
 from ldp_aimd_core.model.errors import InputError
 
@@ -121,6 +122,8 @@ class Fleet(Blocking):
 
     def grants(self, resource: str) -> dict[str, float]:
         """Every agent's grant of one resource, by name, all from the same step."""
+        if view := self._session.view:
+            check_known("resource", [resource], view.params.resources)
         held = self._session.grants.column(resource)
         return {name: held.get(name, 0.0) for name in list(self._session.specs)}
 

@@ -145,6 +145,12 @@ def check_in_pool(spec: AgentSpec, params: PoolParams) -> AgentSpec:
                 check_known(key, names, params.resources)
         if isinstance(spec.cost, Weight) and params.kind == "load":
             raise InputError("weight: a load pool splits a burden by its cost; give a cost formula")
+        for name in params.budgets:
+            if spec.min.get(name) or name in spec.max:
+                raise InputError(
+                    f"{'max' if name in spec.max else 'min'}: {name} is a budget, whose spending is kept by "
+                    f"team; give the agent a team, and state this bound in the pool's `teams`"
+                )
         check_device_in_pool(spec, params)
         if spec.uses and params.kind == "quota":  # each call has its own proportions
             cost = (

@@ -52,6 +52,7 @@ class PoolParams:
     handover_unstated: bool = False  # it is a live supply whose file states none, and so it takes no devices
     # The ids of the `below_min = "off"` agents that are switched on, or None until the aggregator knows.
     on: frozenset[int] | None = None
+    budgets: tuple[str, ...] = ()  # a quota pool's resources that reset
 
     @property
     def is_site(self) -> bool:

@@ -54,6 +54,6 @@ def best_guess(budget: Budget, resources: int) -> float:
 
 
 def _bounded(gaps: Floats) -> float | None:
-    """Return the largest gap, or None if the gaps keep growing toward a bound."""
+    """Return the largest gap, or None if one is infinite or they keep growing toward a bound."""
     inner = np.abs(gaps[1 + len(_NEAR) // 2 : 1 + len(_PARTS) - len(_NEAR) // 2]).max()
-    return float(gaps.max()) if gaps.max() <= 1.1 * inner else None
+    return float(gaps.max()) if gaps.max() <= 1.1 * inner < math.inf else None

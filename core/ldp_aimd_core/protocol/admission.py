@@ -53,11 +53,14 @@ def check_place(hello: Hello, limits: Limits, leases: LeaseTable, max_members: i
 
 
 def check_minimums(profile: Profile, limits: Limits, taken: dict[str, float], params: PoolParams) -> None:
-    """A new member's minimums must fit beside those that are `taken`, and within its identity's share."""
-    minimum = _in_amounts(profile, params).minimum
+    """A new member's minimums must fit beside those that are `taken`, and within its identity's share.
+
+    At a site pinned devices draw whether or not they fit, so their member is let in to have them counted.
+    """
+    minimum, must_fit = _in_amounts(profile, params).minimum, not (params.is_site and profile.pinned)
     for name, capacity in zip(params.resources, params.capacity, strict=True):
         wanted = minimum.get(name, 0.0)
-        if wanted and taken[name] + wanted > capacity * _ROUND_UP:
+        if must_fit and wanted and taken[name] + wanted > capacity * _ROUND_UP:
             cause = f"takes the pool's minimums past its capacity of {capacity:g}"
         elif wanted > capacity * limits.max_share * _ROUND_UP:
             cause = f"is above this identity's largest share, {capacity * limits.max_share:g}"

@@ -22,9 +22,17 @@ _READINGS, _STEPS = 64, 200  # for each size, enough to average the noise to abo
 
 
 def allocation_error(spec: AgentSpec) -> float:
-    """Return the pool's allocation error, where each agent's best share is halfway between its bounds."""
+    """Return the pool's allocation error, where each agent's best share is halfway between its bounds.
+
+    With tiers the error depends on how near a step that share is, so the worst of several places counts.
+    """
+    has_tiers = Costs([spec.cost], spec.resources).piecewise_linear.all()
+    return max(_error_at(spec, part) for part in ((0.15, 0.3, 0.5, 0.7, 0.85) if has_tiers else (0.5,)))
+
+
+def _error_at(spec: AgentSpec, part: float) -> float:
     names = spec.resources
-    middle = [(spec.min.get(name, 0.0) + spec.max.get(name, 2.0)) / 2 for name in names]
+    middle = [(1 - part) * spec.min.get(name, 0.0) + part * spec.max.get(name, 2.0) for name in names]
     falls = (Costs([spec.cost], names).marginal(np.array([middle])) < 0).all()
     count = max(_READINGS // len(names), 1)
     agents = []

@@ -209,7 +209,8 @@ def _pool(title: str, pool: Section, live: bool) -> PoolSpec:
     spec = PoolSpec(title, params, max_members=members, limits=quota, fallback=_fallbacks(resources))
     spec = replace(spec, reserved=_reserves(pool, spec))
     if kind == "quota":
-        return with_teams(_quota(spec, pool), pool)
+        params = replace(params, budgets=tuple(limit.name for limit in quota if limit.resets))
+        return with_teams(_quota(replace(spec, params=params), pool), pool)
     for section in pool, *resources.values():
         for key in section.values.keys() & _ONLY_IN_A_QUOTA:
             raise section.error(f'{key} is for a quota pool; remove it, or set kind = "quota"')

@@ -107,8 +107,8 @@ class _Rehearsal:
         self._rise = _Minimums()
         for name in moment.leaves:
             self._count(self._specs[name], -1)
-        for name in moment.joins:
-            self._count(self._specs[name], +1)
+        for spec in map(self._specs.__getitem__, moment.joins):
+            self._count(spec, +1, must_fit=not (spec.pinned and self._params.is_site))
         for edit in moment.edits:
             self._capacity.update(edit.capacity)
             if edit.agent is not None:
@@ -132,14 +132,13 @@ class _Rehearsal:
         check_change_in_pool(old, new, self._params)
         check_in_pool(new, self._params)
         self._count(old, -1)
-        if new.pinned and self._params.kind == "supply":
-            self._minimums.add(new, +1)  # it draws its min whether or not that fits, so it is never refused
-        else:
-            self._count(new, +1)
+        self._count(new, +1, must_fit=not (new.pinned and self._params.kind == "supply"))
 
-    def _count(self, spec: AgentSpec, sign: int) -> None:
+    def _count(self, spec: AgentSpec, sign: int, must_fit: bool = True) -> None:
+        """A pinned device draws its min whether or not that fits, so it is never refused."""
         self._minimums.add(spec, sign)
-        self._rise.add(spec, sign)
+        if must_fit:
+            self._rise.add(spec, sign)
 
     def _check_minimums(self, step: int) -> None:
         """A cut may go below the minimums, as it can in a live pool. Nobody may then add to them."""

@@ -128,3 +128,10 @@ def test_simulate_warns_when_the_noise_outweighs_the_price_and_a_factor_mends_it
     )
     agents = run_json("simulate", tmp_path / "a.toml", "--seed", 2, "--steps", 300)["agents"]
     assert agents["search"]["grant"]["tokens"] == pytest.approx(750_000, rel=0.1)
+
+
+def test_tiers_that_end_apart_take_a_sensitivity_and_are_forecast_at_their_worst():
+    found = run("--cost max(-5*amps,-50) --cost max(-5*amps,-60) --max amps=32 --epsilon 3 --json")
+    assert found["privacy"]["sensitivity"] == {"amps": 5}
+    line = "--cost max(-5*x,-40-x,-70) --cost max(-6*x,-50-x,-80) --max x=32 --epsilon 3 --json"
+    assert run(line)["budgets"][0]["share_error"] > 0.15  # halfway between its bounds it is under 1%

@@ -62,8 +62,8 @@ class Checkpointer:
         if record and (same is False or (updated and not same)) and is_spent(spec, record.account):
             raise RefusedError(
                 f"the privacy budget of {quoted(spec.name)} is spent on another weight or cost, so it could "
-                "never read this one. Keep the earlier one; or set privacy.renew, or a larger epsilon. With "
-                "privacy.releases, a new budget keeps a part for such changes"
+                "never read this one. Keep the earlier one; or set privacy.renew; or raise epsilon and "
+                "privacy.releases together, as the manual's page on privacy explains"
             )
         self._given[spec.name] = summed
 

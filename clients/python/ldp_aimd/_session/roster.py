@@ -126,7 +126,7 @@ class Roster:
         placed = check_in_pool(new, params)
         least = Totals([placed]).minimum if placed.min else {}
         # A device that is pinned draws its min whether or not that fits, so it must be counted.
-        if not least or (old and new.pinned and params.kind == "supply"):
+        if not least or (new.pinned and (params.is_site or (old and params.kind == "supply"))):
             return
         if not self._minimums:
             self._minimums = params, Totals(spec.in_pool(params) for spec in self.specs.values() if spec.min)

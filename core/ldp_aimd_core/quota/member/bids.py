@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 def quota_params(limits: Collection[Limit], lease: float) -> PoolParams:
     """Return the parameters that agents are checked against."""
     names, capacity, per = zip(*((each.name, each.capacity, each.per) for each in limits), strict=True)
-    return PoolParams("quota", "adaptive", names, capacity, lease=lease, per=per)
+    budgets = tuple(each.name for each in limits if each.resets)
+    return PoolParams("quota", "adaptive", names, capacity, lease=lease, per=per, budgets=budgets)
 
 
 class Bidder(RateMember):
