@@ -146,8 +146,8 @@ class LifetimeCurve(_Spending):
         error, purse = self._error(rows, step), self._purse(rows)
         aim = np.maximum(error / _GAIN, enough)
         needs = free & ((error > 1.5 * enough) | (self._moved(rows, step) > DRIFT))
-        flattest = _FLAT * (1 if self._logarithmic else np.abs(price))
-        counts = np.ceil(self._mechanism.count_for(aim * np.maximum(slope, flattest), rows))
+        slope = np.maximum(slope, _FLAT * (1 if self._logarithmic else np.abs(price)))
+        counts = np.ceil(self._mechanism.count_for(aim * slope, rows))
         counts = np.where(counts > np.where(aim > enough, _PART, 1) * purse, purse, counts)
         counts = counts.max(axis=1, keepdims=True, where=needs, initial=1)
         noise = self._mechanism.deviation_of(counts, rows) / slope
