@@ -60,9 +60,13 @@ class Calls:
         """The pool's resources have changed, so the seat's waiting calls must find their lines anew."""
         for call in list(seat.waiting):
             self._drop(call, now)
-            self.ask(
-                seat.process, call.ask._replace(timeout=max(call.arrived + call.ask.timeout - now, 0.0)), now
-            )
+            ask = call.ask._replace(timeout=max(call.arrived + call.ask.timeout - now, 0.0))
+            [amounts] = (need.amounts for need in ask.needs if need.seat == seat.join.seat)
+            if amounts.keys() <= seat.pool.resources.keys():
+                self.ask(seat.process, ask, now)
+            else:
+                cause = "a resource that the call waited for has been removed; ask again"
+                self._send(seat.process, m.Refusal(ask.id, "no_aggregator", cause, seat=seat.join.seat))
 
     def resume(self, process: Process, ask: m.Ask, now: float) -> None:
         """A member lists a call that runs. What it says replaces what was known of that call."""

@@ -139,7 +139,7 @@ class QuotaPool:
                 resource.configure(resource.limit, self.spec.timezone, self.spec.teams, now)
         self.review(now)
         for name, spec in self.spec.teams.items():
-            shares = self.teams[name].shares = self._shares(self.teams[name].shares, None, name, now)
+            shares = self._team(name, now).shares
             set_bounds(shares, spec, True, now)
             for share in shares.values():
                 share.set_weight(spec.weight, now)
@@ -199,6 +199,11 @@ class QuotaPool:
     def suits(self, seat: Seat) -> bool:
         return seat.team in self.spec.teams if self.spec.teams else not seat.team
 
+    def has_had(self, team: str) -> bool:
+        """Return whether the pool has a team, or had it, so that its last calls still count as its own."""
+        budgets = (each for each in self.resources.values() if isinstance(each, Budget))
+        return team in self.teams or any(budget.spent(team) for budget in budgets)
+
     def add(self, seat: Seat) -> None:
         self.seats[seat.join.name] = seat
         self._members[seat.limits.identity] += 1
@@ -234,7 +239,7 @@ class QuotaPool:
         """With teams, the operator sets all floors."""
         seat = flow.seat
         flow.bounds = bounds
-        flow.shares = self._shares(flow.shares, self.teams[seat.team] if seat.team else None, "", now)
+        flow.shares = self._shares(flow.shares, self._team(seat.team, now) if seat.team else None, "", now)
         set_bounds(flow.shares, bounds, not seat.team, now)
         for name, share in flow.shares.items():
             if seat.limits.max_share < 1 and share.resource.limit.per:
@@ -296,6 +301,12 @@ class QuotaPool:
         resource.paused_until = max(resource.paused_until, until)
         if isinstance(resource, Rate):
             resource.pause(until, lost, now)
+
+    def _team(self, name: str, now: float) -> Team:
+        """Return a team, with a share of each resource that the pool has now."""
+        team = self.teams[name]
+        team.shares = self._shares(team.shares, None, name, now)
+        return team
 
     def _shares(self, old: Mapping[str, Share], team: Team | None, name: str, now: float) -> dict[str, Share]:
         """Return a share of each resource, under a team's or at the top.

@@ -46,8 +46,9 @@ class Process:
             self.authorize(seat.join.pool, seat.join.name)
         except MemberError:
             return None
-        # The pool does not keep a former seat's agents and team up to date.
-        return Seat(self, seat.pool, seat.join, seat.limits, seat.team * seat.pool.suits(seat), joined=False)
+        # The pool does not keep a former seat's agents up to date.
+        team = seat.team * seat.pool.has_had(seat.team)
+        return Seat(self, seat.pool, seat.join, seat.limits, team, joined=False)
 
 
 @dataclass(slots=True, eq=False)

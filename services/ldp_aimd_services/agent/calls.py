@@ -30,7 +30,8 @@ class Refusal(NamedTuple):
 
     @classmethod
     def of(cls, error: NoPermitError) -> "Refusal":
-        retry_after = 0 if error.reason == "too_large" else max(math.ceil(error.retry_after), 1)
+        for_good = error.reason == "too_large" or (error.reason == "exhausted" and not error.retry_after)
+        retry_after = 0 if for_good else max(math.ceil(error.retry_after), 1)
         return cls(error.reason, error.cause, retry_after, error.resource, error.pool)
 
 

@@ -71,7 +71,7 @@ def _watched(path: Path) -> Watched[dict[bytes, float]]:
     def read() -> dict[bytes, float]:
         return {bearer.digest(token): end for token, end in read_token_ends(path).items()}
 
-    return Watched(read, [path], "service tokens")
+    return Watched(read, [path], "service tokens", nothing={})
 
 
 @functools.lru_cache(16)

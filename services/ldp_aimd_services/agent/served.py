@@ -16,6 +16,7 @@ from ldp_aimd._wire.connection import Connection
 from ldp_aimd_core.agents.describe import Bounds, changed_spec
 from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import InputError, TermError
+from ldp_aimd_core.quota.messages import Refusal
 from ldp_aimd_services.agent.calls import Calls
 from ldp_aimd_services.agent.permits import OpenPermits
 from ldp_aimd_services.agent.room import Room
@@ -96,6 +97,13 @@ class ServedAgent:
         with seating.stream as member:
             holding = (call for call in member.calls.running.values() if call.holds)
             return any(agent.seat is seating.seat for call in holding for agent in call.agents)
+
+    def turn_away(self) -> None:
+        """Refuse the calls that wait, since a reload has taken their pool or their team out of the file."""
+        if (seating := self.session.seating) is not None:
+            cause = "the pool or the team that the call waited in has been removed; ask again"
+            with seating.stream as member:
+                member.calls.refuse_waiting(seating.seat, Refusal(0, "no_aggregator", cause))
 
     def view(self) -> View:
         grants = self.session.grants

@@ -59,7 +59,7 @@ class Service:
             self._teams[team].check(files[team])
 
     def apply(self, files: ByTeam) -> None:
-        """Switch to new files, or raise `InputError`. Calls that wait or run go on as they began."""
+        """Switch to new files, or raise `InputError`. Running calls go on as they began."""
         self.check(files)
         before = set(self._in_use())
         for agent in self._take(files):
@@ -177,9 +177,11 @@ class Service:
             await asyncio.sleep(0.05)
 
     async def _close_when_idle(self, agent: ServedAgent) -> None:
-        await asyncio.sleep(1)  # for a call whose body is being parsed
-        while agent.busy:
+        while True:  # it waits at least once, for a call whose body is being parsed
+            agent.turn_away()
             await asyncio.sleep(1)
+            if not agent.busy:
+                break
         await asyncio.to_thread(agent.session.close)
         self._agents.remove(agent)
 

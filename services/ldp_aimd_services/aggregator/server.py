@@ -42,7 +42,6 @@ from ldp_aimd_services.serving.tls import grpc_credentials
 from ldp_aimd_services.store.store import Store, StoreError
 
 _STORE_SECONDS = 2.0  # the wait for the store at a start and a stop, and between attempts to read it
-_DRAIN_SECONDS = 20.0  # it fits in the 30 s that Kubernetes gives a pod to stop
 
 
 class Aggregator:
@@ -132,10 +131,9 @@ class Aggregator:
         if self.campaign is not None or (queue := self.queue) is None or not queue.worst_cases():
             return
         log.info("waiting for the calls that are under way; send the signal again to stop at once")
-        deadline = queue.around.loop.time() + _DRAIN_SECONDS
         for _ in range(2):  # a member may begin more calls before its own signal comes
             calls = queue.worst_cases()
-            while calls and not self.done.done() and queue.around.loop.time() < deadline:
+            while calls and not self.done.done():
                 await asyncio.sleep(0.05)
                 calls &= queue.worst_cases()
 

@@ -12,7 +12,7 @@ from ldp_aimd_core.model.errors import InputError
 from ldp_aimd_core.quota.slow_rate import is_slow
 from ldp_aimd_services.config import PoolsFile
 from ldp_aimd_services.serving.logs import log
-from ldp_aimd_services.store.sqlite import SqliteStore
+from ldp_aimd_services.store.sqlite import SqliteStore, is_store
 
 
 def named_store(path: Path, pools: Path) -> SqliteStore:
@@ -38,6 +38,11 @@ def default_store(pools: Path, file: PoolsFile) -> SqliteStore | None:
     needed = any(limit.resets for limit in limits) or any(pool.params.is_site for pool in file.pools.values())
     if not (os.path.lexists(path) or needed or any(map(is_slow, limits))):
         return None
+    if needed and not os.path.lexists(path) and (left := _left_behind(pools)):
+        raise InputError(
+            f"there is no {path.name} yet, and the store {left} has no pools file of its name; if that file "
+            "has been renamed, rename the store too, or else start from nothing with --store and a full path"
+        )
     try:
         return SqliteStore(path.resolve() if path.is_symlink() else path)
     except InputError as error:
@@ -45,6 +50,13 @@ def default_store(pools: Path, file: PoolsFile) -> SqliteStore | None:
             raise InputError(f"{error}; --store FILE keeps the store elsewhere") from None
         log.warning("slow buckets start over at each restart, unless --store FILE is given: %s", error)
         return None
+
+
+def _left_behind(pools: Path) -> Path | None:
+    """Return a store in the same folder whose own pools file has gone."""
+    stores = list(pools.parent.glob("*.db"))
+    in_use = {each.resolve() for each in stores if each.with_suffix(pools.suffix).exists()}
+    return next((each for each in stores if each.resolve() not in in_use and is_store(each)), None)
 
 
 def _beside(pools: Path) -> Path:

@@ -131,6 +131,13 @@ def _create(path: Path) -> None:
             os.link(new, path)
 
 
+def is_store(path: Path) -> bool:
+    with contextlib.suppress(StoreError, OSError):
+        _check_header(path)
+        return True
+    return False
+
+
 def _check_header(path: Path) -> None:
     """Check whose file it is before SQLite opens it, which could change another program's database."""
     if not path.is_file():

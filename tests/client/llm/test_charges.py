@@ -418,3 +418,9 @@ def test_a_rate_of_dollars_expects_a_repeated_prompt_to_be_cached():
     pool.call(CHAT, request, chat_answer(20_000, 5, prompt_tokens_details={"cached_tokens": 20_000}))
     pool.admit(CHAT, request)
     assert pool.reserved["usd"] == approx(20_000 * 1.25e-6, rel=0.02)
+
+
+def test_a_call_that_got_no_answer_shows_the_dollars_that_it_is_charged():
+    call = (pool := Metered()).admit(CHAT, GPT)
+    call.close()
+    assert call.estimated and call.dollars == pool.used["usd"] == pool.reserved["usd"] > 0

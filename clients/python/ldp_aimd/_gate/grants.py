@@ -88,7 +88,7 @@ class JointGrant(Granted):
 
     def settle(self, reserved: Amounts, used: Amounts, label: str, estimated: bool) -> None:
         if self._gate.session.running:
-            check_resources(used, self._gate.limits)
+            check_resources(used.keys() - reserved.keys(), self._gate.limits)  # a reload may drop one
             self._used[self._place] = used
             if None not in self._used:
                 self._grant.settle([each or {} for each in self._used], label, estimated)
@@ -123,6 +123,6 @@ class _FromBlock(Granted):
     def settle(self, reserved: Amounts, used: Amounts, label: str, estimated: bool) -> None:
         stream, gate = self._blocks.stream, self._blocks.gate
         if gate.session.running:
-            check_resources(used, gate.limits)
+            check_resources(used.keys() - reserved.keys(), gate.limits)
             with stream:
                 self._blocks.blocks.correct(reserved, used, self._served_at, stream.clock())

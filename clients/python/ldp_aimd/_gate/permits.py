@@ -1,7 +1,7 @@
 """The permit that a caller gets for a call, and the checks of a call's arguments."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, Self
 
@@ -104,9 +104,9 @@ def check_amounts(amounts: object) -> dict[str, float]:
     return checked
 
 
-def check_resources(amounts: Amounts, known: Collection[str]) -> None:
+def check_resources(resources: Iterable[str], known: Collection[str]) -> None:
     """Refuse a resource that is not among those `known`, unless none is known yet."""
-    for resource in amounts:
+    for resource in resources:
         if known and resource not in known:
             raise InputError(
                 f"amounts: the agent has no resource {quoted(resource)}{choices(resource, known)}"

@@ -54,7 +54,7 @@ class Meter:
         record: Callable[[str, Usage, float], None] | None = None,
         strict: bool = False,
     ) -> None:
-        """`record` is given the route, the usage and the dollars of each call that the vendor served.
+        """`record` is given the route, the usage and the dollars of each call that may have been served.
 
         A `strict` meter refuses a request that the vendor might read as another call.
         """
@@ -203,6 +203,7 @@ class Call:
         request, reader, meter = self.request, self._reader, self._meter
         if self._status is None:
             self.estimated = True
+            self._record(Usage(), max((each.amounts.get("usd", 0.0) for _, each in self._permits), default=0))
             self._settle(Charge({}, {}))
         elif not self._succeeded:
             self._failed(self._status, self._error)

@@ -135,11 +135,14 @@ class Calls:
         self.uncounted[settle.sequence] = settle, granted_at
         self.send(settle, urgent)
 
-    def end_seat(self, seat: Seat, refusal: m.Refusal, now: float) -> None:
-        """Refuse the seat's waiting calls, and settle its running ones at their amounts."""
+    def refuse_waiting(self, seat: Seat, refusal: m.Refusal) -> None:
         for call in list(seat.waiting.entries):
             self._withdraw(call)
             self.refuse(call, refusal)
+
+    def end_seat(self, seat: Seat, refusal: m.Refusal, now: float) -> None:
+        """Refuse the seat's waiting calls, and settle its running ones at their amounts."""
+        self.refuse_waiting(seat, refusal)
         for call in [
             each for each in self.running.values() if any(agent.seat is seat for agent in each.agents)
         ]:

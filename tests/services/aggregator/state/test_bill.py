@@ -217,6 +217,17 @@ def test_the_same_command_in_another_folder_does_not_start_from_nothing(tmp_path
         assert serving.usd_by("pool") == {"p": 90}
 
 
+def test_a_renamed_pools_file_does_not_start_from_nothing(serving):
+    spend(serving, 90)
+    serving.terminate()
+    os.rename(serving.folder / "pools.db", serving.folder / "earlier.db")
+    done = serve_once(serving.folder)
+    assert done.returncode == 2 and "earlier.db has no pools file" in done.stderr
+    os.rename(serving.folder / "earlier.db", serving.folder / "pools.db")
+    serving.start()
+    assert serving.usd_by("pool") == {"p": 90}
+
+
 def test_no_store_is_made_until_a_reload_adds_a_budget(tmp_path):
     with Billing(tmp_path, TEAMS + "resources.usd = { capacity = 1000, burst = 1000 }") as serving:
         assert not list(tmp_path.glob("*.db")) and "keeps no bill" in serving.operate("usage").stderr
