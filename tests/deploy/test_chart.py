@@ -242,6 +242,19 @@ def test_a_teams_own_release_has_only_its_agent():
     assert [each["name"] for each in containers(found["Deployment", "ldp-aimd-search"])] == ["agent"]
 
 
+def agents_of(*teams, **values):
+    return {"identities": {team: {} for team in teams}, "agents": dict.fromkeys(teams, values)}
+
+
+def test_values_replace_a_services_affinity_but_not_the_label_that_prometheus_needs():
+    values = agents_of("a", service={"sessionAffinity": "None"}, podLabels={"app.kubernetes.io/part-of": "x"})
+    found = objects(values)
+    assert found["Service", "ldp-aimd-a"]["spec"]["sessionAffinity"] == "None"
+    assert objects(agents_of("a"))["Service", "ldp-aimd-a"]["spec"]["sessionAffinity"] == "ClientIP"
+    labels = found["Deployment", "ldp-aimd-a"]["spec"]["template"]["metadata"]["labels"]
+    assert labels["app.kubernetes.io/part-of"] == "ldp-aimd"
+
+
 @pytest.mark.parametrize(
     ("values", "cause"),
     [
@@ -269,6 +282,10 @@ def test_a_teams_own_release_has_only_its_agent():
         (private(autoscaling={"enabled": True}), "spend the privacy budget again"),
         (private(ledger="/tmp/a.ledger"), "no volume holds this path"),
         ({"monitoring": {"enabled": True, "alerts": {"NoLeader": {}}}}, "no such alert"),
+        (agents_of("x" * 55), "more than 63 characters"),
+        (private(name="x" * 53), "more than 52 characters"),
+        (agents_of("Search.EU", "search_eu"), "is taken by agents.Search.EU"),
+        (agents_of("aggregator"), "is taken by the chart"),
     ],
 )
 def test_a_bad_value_is_named(values, cause):

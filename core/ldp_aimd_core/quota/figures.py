@@ -119,7 +119,9 @@ def _use(share: Share, now: float) -> float:
     resource.resets_in(now)
     if share is resource.line:
         return resource.spent()
-    return resource.spent(share.team) if share.team and share is share.path[0] else share.paid
+    if share.team and share is share.path[0]:
+        return resource.spent(share.team)
+    return max(share.paid, 0.0)  # it may have given back what an earlier root granted
 
 
 def _limit(resource: Resource, now: float) -> LimitSnapshot:

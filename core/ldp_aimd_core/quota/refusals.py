@@ -11,6 +11,8 @@ from ldp_aimd_core.quota.shares import Share
 # What holds a call back in one resource: for about how many seconds, why, and the same in words. It is
 # infinite if that depends on when other calls end.
 _Cause = tuple[float, Reason, str]
+# A call with no timeout may hold others up for a period, or for as long as a proxied call waits by default.
+_PATIENT_SECONDS = 60.0
 
 
 def never_fits(call: Call) -> Refusal | None:
@@ -27,7 +29,8 @@ def never_fits(call: Call) -> Refusal | None:
         if limit.window and amount > limit.capacity:
             cause = f"{needs}, but at most {limit.capacity:,.10g} may pass in any {limit.per:g} s"
             return _refusal(call, share, (0.0, "too_large", cause))
-        if not limit.window and (debt := (amount - limit.burst) / limit.rate) > call.ask.timeout:
+        longest = call.ask.timeout if call.ask.timeout < math.inf else max(_PATIENT_SECONDS, limit.per)
+        if not limit.window and (debt := (amount - limit.burst) / limit.rate) > longest:
             cause = (
                 f"{needs}, which is more than the burst of {limit.burst:,.10g} and would hold other calls "
                 f"up for {debt:,.3g} s; ask for less, or give it a timeout of at least as long"

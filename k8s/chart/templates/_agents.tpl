@@ -2,6 +2,8 @@
 {{- define "ldp-aimd.agents" -}}
 {{- $agents := dict -}}
 {{- $full := include "ldp-aimd.name" . -}}
+{{- $taken := dict -}}
+{{- range list "aggregator" "relay" "gateway" "metrics" "election" "check" "secrets" "tokens" }}{{ $_ := set $taken (print $full "-" .) "the chart itself" }}{{ end -}}
 {{- $here := .Values.aggregator.enabled -}}
 {{- $identities := include "ldp-aimd.identities" . | fromJson -}}
 {{- range $team, $given := .Values.agents }}{{ if not (kindIs "invalid" $given) -}}
@@ -11,6 +13,11 @@
   {{- $_ := set $agent "serviceName" ($agent.serviceName | default $name) -}}
   {{- $_ := set $agent "ownFile" (or $agent.existingConfigSecret $agent.existingConfigMap) -}}
   {{- include "ldp-aimd.guardPrivacy" (list $team $agent) -}}
+  {{- /* A StatefulSet's name, with a hash, must fit in a label. */ -}}
+  {{- $longest := empty $agent.ledger.size | ternary 63 52 -}}
+  {{- if gt (len $name) $longest }}{{ fail (printf "agents.%s.name: %s has more than %d characters; give a shorter name" $team $name $longest) }}{{ end -}}
+  {{- with get $taken $name }}{{ fail (printf "agents.%s.name: %s is taken by %s; give another name" $team $name .) }}{{ end -}}
+  {{- $_ := set $taken $name (print "agents." $team) -}}
   {{- include "ldp-aimd.addServiceTls" (list $ $agent) -}}
 
   {{- $identity := get $identities $team | default dict -}}

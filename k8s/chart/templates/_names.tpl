@@ -28,8 +28,9 @@
   "app.kubernetes.io/version" $root.Chart.AppVersion
   "app.kubernetes.io/managed-by" $root.Release.Service
   "helm.sh/chart" (print $root.Chart.Name "-" $root.Chart.Version | replace "+" "_") -}}
+{{- /* Monitors and network policies select by this label, so no value replaces it. */ -}}
 {{- $part := dict "app.kubernetes.io/part-of" (include "ldp-aimd.name" $root) -}}
-labels: {{- merge dict (.labels | default dict) $part $root.Values.commonLabels $usual | toYaml | nindent 2 }}
+labels: {{- merge dict $part (.labels | default dict) $root.Values.commonLabels $usual | toYaml | nindent 2 }}
 {{- with merge dict (.annotations | default dict) $root.Values.commonAnnotations }}
 annotations: {{- toYaml . | nindent 2 }}
 {{- end }}

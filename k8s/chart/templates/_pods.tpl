@@ -159,7 +159,7 @@ spec:
   {{- if .headless }}
   clusterIP: None
   {{- else }}
-  {{- omit .values.service "annotations" | toYaml | nindent 2 }}
+  {{- merge (omit .values.service "annotations") (.serviceSpec | default dict) | toYaml | nindent 2 }}
   {{- end }}
 {{- end }}
 

@@ -11,6 +11,8 @@
   "mounts" ($stateful | ternary (list (dict "name" "ledger" "mountPath" "/var/lib/ldp-aimd")) list)
   "tls" (not (empty $agent.config.service_tls)) "surges" (not $stateful) "headless" $sidecar "httpPort" 7073
   "labels" (dict "ldp-aimd/member" "true") }}
+{{- /* A caller settles and releases a permit with the replica that gave it. */}}
+{{- $_ := set $workload "serviceSpec" (dict "sessionAffinity" "ClientIP") }}
 {{- if not $agent.ownFile }}
 {{- /* The agent follows a new cost or weight as it runs, and a hash of one would let it be guessed. */}}
 {{- $fixed := omit $agent.config "cost" "weight" "min" "max" "uses" "upstreams" }}
@@ -56,8 +58,6 @@ spec:
   ports:
     - {name: http, port: 7073, targetPort: 7073}
   {{- else }}
-  # A caller settles and releases a permit with the replica that gave it.
-  sessionAffinity: ClientIP
   ports:
     - {name: grpc, port: 7072, targetPort: grpc}
     - {name: http, port: 7073, targetPort: http}

@@ -16,6 +16,7 @@ from ldp_aimd._wire.connection import Connection
 from ldp_aimd_core.agents.describe import Bounds, changed_spec
 from ldp_aimd_core.model.error_text import choices, quoted
 from ldp_aimd_core.model.errors import InputError, TermError
+from ldp_aimd_core.quota.member.seat import Call
 from ldp_aimd_core.quota.messages import Refusal
 from ldp_aimd_services.agent.calls import Calls
 from ldp_aimd_services.agent.permits import OpenPermits
@@ -90,13 +91,15 @@ class ServedAgent:
     @property
     def busy(self) -> bool:
         """Whether any call waits for a permit, or holds slots or a worst case."""
-        if self.session.stats.waiting:
-            return True
+        return bool(self.session.stats.waiting) or any(call.holds for call in self.unsettled())
+
+    def unsettled(self) -> list[Call]:
+        """Return the calls that have been granted, and have not been settled."""
         if (seating := self.session.seating) is None:
-            return False
+            return []
         with seating.stream as member:
-            holding = (call for call in member.calls.running.values() if call.holds)
-            return any(agent.seat is seating.seat for call in holding for agent in call.agents)
+            calls = (call for call in member.calls.running.values() if not call.ask.block)
+            return [call for call in calls if any(agent.seat is seating.seat for agent in call.agents)]
 
     def turn_away(self) -> None:
         """Refuse the calls that wait, since a reload has taken their pool or their team out of the file."""

@@ -180,7 +180,7 @@ class Service:
         while True:  # it waits at least once, for a call whose body is being parsed
             agent.turn_away()
             await asyncio.sleep(1)
-            if not agent.busy:
+            if not (agent.busy or agent.unsettled()):
                 break
         await asyncio.to_thread(agent.session.close)
         self._agents.remove(agent)

@@ -12,6 +12,7 @@ from ldp_aimd._wire.codec import Response
 from ldp_aimd._wire.connection import Send
 from ldp_aimd._wire.dialects import STEPS
 from ldp_aimd_core.model.errors import Error, RefusedError
+from ldp_aimd_core.model.params import PoolParams
 from ldp_aimd_core.model.pool_spec import PoolSpec
 from ldp_aimd_core.protocol.events import FromAbove, Output, Reconfigured
 from ldp_aimd_core.protocol.messages import Hello, Leave, Profile, Welcome
@@ -42,7 +43,7 @@ class RelayDriver(PoolDriver[RateRelay]):
         self._thread = threading.get_ident()
         self._send: Send | None = None
         self._fail = fail
-        self._closed = False
+        self._closed, self._warned = False, ""
         self._connection = host.connect(
             address, upstream.token_file, upstream.tls, self, f"relay for pool {spec.name}", keep_trying
         )
@@ -52,6 +53,7 @@ class RelayDriver(PoolDriver[RateRelay]):
         self.spec = spec
         if self.pool is not None:
             self._handle(Reconfigured(spec))
+            self._warn_of_lower_limit(self.pool.params)
 
     def close(self, details: str) -> None:
         # Members keep their grants while they look for another relay, so their sum must stay counted.
@@ -104,7 +106,10 @@ class RelayDriver(PoolDriver[RateRelay]):
             ):
                 self._open(message)
             elif self.pool is not None:
+                old = self.pool.params
                 self._handle(FromAbove(message))
+                if self.pool.params is not old:
+                    self._warn_of_lower_limit(self.pool.params)
         except RefusedError as error:
             self.close("the relay has been refused")
             self._fail(error)
@@ -112,17 +117,28 @@ class RelayDriver(PoolDriver[RateRelay]):
 
     def _open(self, welcome: Welcome) -> None:
         self.end_all("the pool has a new kind, rule or resources")
-        params = welcome.state.params
+        if cause := self._lower_limit(welcome.state.params):
+            raise RefusedError(f"pool {self.spec.name}: {cause}")
+        self.pool, self._wake_at = RateRelay(self.spec, welcome, self.loop.time()), -math.inf
+        self.note(logging.INFO, None, "relaying")
+
+    def _warn_of_lower_limit(self, params: PoolParams) -> None:
+        """A running relay goes on, since the aggregator may get the same file a moment later."""
+        if (cause := self._lower_limit(params)) and cause != self._warned:
+            self.note(logging.WARNING, None, f"it could not start again as things stand: {cause}")
+        self._warned = cause
+
+    def _lower_limit(self, params: PoolParams) -> str:
+        """Return why the relay's own file promises a limit that it does not keep, if it does."""
         own = dict(zip(self.spec.params.resources, self.spec.params.capacity, strict=True))
         for name, whole in zip(params.resources, params.capacity, strict=True):
             if own.get(name, whole) < whole:
-                raise RefusedError(
-                    f"pool {self.spec.name}: a relay limits nothing, so it would pass on all {whole:g} of "
-                    f"{name}, and not its file's {own[name]:g}; write {whole:g} there. For a limit within a "
-                    "limit, add a resource at the top, and name it in the agents' uses"
+                return (
+                    f"a relay limits nothing, so it would pass on all {whole:g} of {name}, and not its "
+                    f"file's {own[name]:g}; write {whole:g} there. For a limit within a limit, add a "
+                    "resource at the top, and name it in the agents' uses"
                 )
-        self.pool, self._wake_at = RateRelay(self.spec, welcome, self.loop.time()), -math.inf
-        self.note(logging.INFO, None, "relaying")
+        return ""
 
     def _carry_out(self, output: Output) -> None:
         super()._carry_out(output)

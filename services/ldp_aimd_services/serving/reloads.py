@@ -11,7 +11,7 @@ from pathlib import Path
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
 from ldp_aimd._wire.credentials import read_token_ends
-from ldp_aimd_core.model.errors import InputError
+from ldp_aimd_core.model.errors import Error
 from ldp_aimd_core.model.limits import FILE_BYTES
 from ldp_aimd_services.serving.logs import log
 
@@ -96,7 +96,7 @@ class Reloads:
     def attempt(self, reload: Callable[[], None], path: Path) -> None:
         try:
             reload()
-        except InputError as error:
+        except Error as error:
             log.error("reload failed, so the earlier settings stay in force: %s", error)
             self.last_successful = False
         else:

@@ -20,7 +20,7 @@ def events(*each):
 
 
 class Metered(Granted):
-    name = "p"
+    name, knows_limits, shadow = "p", True, False
 
     def __init__(self, resources=BUDGET, vendor="usage", prices=None):
         self.meter = Meter(Routes({"*": [self]}), Counting(vendor, prices=read_prices(prices or {})))

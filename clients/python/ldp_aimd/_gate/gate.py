@@ -57,6 +57,10 @@ class Gate:
             self._limits, self._all_limits = own, limits  # last, since other threads go by them
         return self._limits
 
+    @property
+    def knows_limits(self) -> bool:
+        return bool(self.limits)
+
     def acquire(self, amounts: Amounts, timeout: float | None = None, priority: float = 0.0) -> Permit:
         check_wait(timeout, priority)
         if permit := self.take(self._whole(amounts)):
@@ -152,8 +156,9 @@ class Gate:
             self.session.stats.settled(
                 {name: -each for name, each in differences.items()}, dict.fromkeys(differences, 0.0)
             )
-            now = seating.stream.clock()
-            correct(member.calls, seating.agent(self._agent), differences, now, now)
+            now, agent = seating.stream.clock(), seating.agent(self._agent)
+            correct(member.calls, agent, differences, now, now)
+            member.blocks(agent).end_if_spending(differences, now)
 
     def throttled(self, retry_after: float | None) -> None:
         self.session.throttled(check_retry_after(retry_after))

@@ -39,6 +39,14 @@ class Pool(Protocol):
     def limits(self) -> Mapping[str, Limit]:
         """The limit on each of the agent's resources. It is empty until the pool has been reached."""
 
+    @property
+    def knows_limits(self) -> bool:
+        """Whether `limits` is up to date. A reload may change it."""
+
+    @property
+    def shadow(self) -> bool:
+        """Whether the agent is known to let every call pass."""
+
     def reach(self, options: Options) -> "Future[list[Permit]]":
         """Return a future that is done once `limits` is known."""
 

@@ -66,6 +66,7 @@ _OPTIONS: list[tuple[str, Any]] = [
 _ANSWER_SECONDS = 5.0
 _RETRY_SECONDS, _REVISE_SECONDS = 0.1, 0.25
 _WARN_SECONDS = 5.0
+_LIMITS_SECONDS = 1.0  # the service tells nobody of a reload, so the limits are read again
 _RENEWALS = 3  # of a permit within its `release_after`, so that one may be lost
 _LONGEST = 1e8  # gRPC's deadlines overflow
 
@@ -87,11 +88,16 @@ class ServiceStub:
         self.pool = pool or ""
         self.name = pool or f"at {address}"
         self.limits: Mapping[str, Limit] = {}
+        self._limits_read_at, self.shadow = -math.inf, False
         self.outage = Once()
         self._pid: int | None = None
         self._pending: set[Future[Any]] = set()  # calls that nobody waits for
         self._opening = threading.Lock()
         self._closed = False
+
+    @property
+    def knows_limits(self) -> bool:
+        return bool(self.limits) and clock() < self._limits_read_at + _LIMITS_SECONDS
 
     def reach(self, options: Options) -> "Future[list[Permit]]":
         """Only a call can wait for the service to join its pool, so one is made and given back if need be."""
@@ -213,9 +219,10 @@ class ServiceStub:
                     name, each.capacity, each.per_seconds, each.burst, False, each.in_flight, each.resets
                 )
                 for name, each in status.limits.items()
-            }
+            } or self.limits  # a service that has just started has none
             return []
 
+        self._limits_read_at = clock()
         return self._call(
             self._stub().GetStatus.future, pb.GetStatusRequest(pool=self.pool), _ANSWER_SECONDS, read
         )

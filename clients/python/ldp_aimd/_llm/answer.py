@@ -132,7 +132,7 @@ class AnswerReader:
         """Count the searches that are billed, but are shown only among the output."""
         if output := objects_in(answer.get("output")):
             for unit, kind in ("web_searches", "web_search_call"), ("storage_searches", "file_search_call"):
-                self._tool_calls[unit] = sum(item.get("type") == kind for item in output)
+                self._tool_calls[unit] = sum(item.get("type") == kind and _is_search(item) for item in output)
         for grounding in objects_in([choice.get("groundingMetadata") for choice in choices]):
             if type(queries := grounding.get("webSearchQueries")) is list and queries:
                 by_the_prompt = "gemini-2" in str(answer.get("modelVersion") or self._request.model)
@@ -257,6 +257,14 @@ def _fields_in(pieces: bytes) -> dict[str, Any]:
         with contextlib.suppress(ValueError, RecursionError):
             fields[key] = json.JSONDecoder().raw_decode(text, place)[0]
     return fields
+
+
+def _is_search(tool_call: dict[str, Any]) -> bool:
+    """Opening a page, or looking in one, is free."""
+    return not any(
+        action.get("type") in ("open_page", "find_in_page")
+        for action in objects_in([tool_call.get("action")])
+    )
 
 
 def _finish_reason(choice: dict[str, Any]) -> object:

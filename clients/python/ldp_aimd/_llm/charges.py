@@ -54,7 +54,7 @@ class Tariff:
     ) -> None:
         self._request, self._vendor, self._origin = request, vendor, origin
         self._counting, self._prices = counting, prices
-        self._requests = request.choices if request.kind is Kind.IMAGES else 1
+        self._requests = request.choices if request.kind in (Kind.IMAGES, Kind.INPUT) else 1  # of pictures
         self.price: Price | None = Price()  # None if the request may cost money, and has no price
         if request.path.endswith("/moderations"):  # OpenAI's are free, and need not name a model
             self.price = self._price_of(request.tier, request.model) or Price()

@@ -267,11 +267,18 @@ class Call:
         self, timeout: float | None, priority: float, caller: str
     ) -> Iterator[Future[list[Permit]]]:
         """Yield what to wait for: that each pool has been reached, and then a permit in all of them."""
-        left, pools = _countdown(timeout), self.pools
-        for pool in pools:
-            if not pool.limits:
+        left, pools = _countdown(timeout), list[Pool]()
+        for pool in self.pools:
+            if not pool.knows_limits:
                 yield pool.reach(Options(left(), patience=_UNREACHABLE_SECONDS))
-            self._check(pool)
+            try:
+                self._check(pool)
+            except InputError as error:
+                if not pool.shadow:
+                    raise
+                self._meter.warn_once(f"without shadow mode a call would be refused: {error}")
+            else:
+                pools.append(pool)
         reservations, guessed = self._reservations(pools)
         needs = [(pool, amounts) for pool, amounts in zip(pools, reservations, strict=True) if amounts]
         pools = [pool for pool, _ in needs]

@@ -38,12 +38,12 @@ _PROMPT_KEYS = (
     *("tools", "toolConfig", "system", "systemInstruction", "instructions"),
     *("messages", "contents", "input", "prompt", "inputText", "content", "requests"),
 )
-_SETTINGS_KEYS = ("generationConfig", "generation_config", "inferenceConfig", "options")
+_SETTINGS_KEYS = ("generationConfig", "generation_config", "inferenceConfig", "options", "parameters")
 _OUTPUT_LIMIT_KEYS = (
     *("max_completion_tokens", "max_output_tokens", "max_tokens", "maxOutputTokens", "maxTokens"),
     *("n_predict", "num_predict", "max_gen_len"),
 )
-_CHOICES_KEYS = ("n", "best_of", "candidateCount", "candidate_count", "n_cmpl")
+_CHOICES_KEYS = ("n", "best_of", "candidateCount", "candidate_count", "n_cmpl", "sampleCount")
 # Azure, Gemini and Bedrock name the model in the path. Bedrock's may be an ARN, which has a slash.
 _MODEL_IN_PATH = re.compile(r"/deployments/([^/]+)/|/models/([^/:]+):|/model/(.{1,256})/")
 # Two patterns, so that other threads can run between the names in a form that has very many.

@@ -94,6 +94,8 @@ class Seating:
         with self.stream, self._guarded():
             if isinstance(session.member, Bidder) and session.running and session.roster.edited:
                 self._declare(session.between_steps(session.apply_edits))
+                if self.seat.seated and session.connected:
+                    self._show_grants()
 
     # What the seat does, with the stream's lock held.
 
@@ -173,13 +175,18 @@ class Seating:
                 session.replace_member(Bidder(params, session.host.noise(), session.id))
             session.view = PoolView(replace(params, minimum=floors), own, standing.teams)
         self.apply_edits()
-        assert session.member is not None
+        self._show_grants()
+
+    def _show_grants(self) -> None:
+        """Every agent's grant is what its team, or the pool, had at hand at the last standing."""
+        seat, session, standing = self.seat, self._session, self.seat.standing
+        assert session.member is not None and standing is not None
         left = np.array([each.left for each in standing.resources])
         rows = [
             (each.first_row, np.broadcast_to(left, each.grant.shape))
             for each in session.member.batches.values()
         ]
-        session.note_welcome(Grants(params.resources, rows, seat.heard_at + standing.lease))
+        session.note_welcome(Grants(session.member.params.resources, rows, seat.heard_at + standing.lease))
 
     def _declare(self, names: Sequence[str]) -> None:
         """Tell the root of the agents with these names, which have come, changed or gone."""

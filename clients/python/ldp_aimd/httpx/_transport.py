@@ -208,7 +208,7 @@ class _Exchange:
         if not isinstance(error, NoPermitError):
             return _own_answer(self.request, 503, str(error), self.call.vendor)
         response = _own_answer(self.request, 429, str(error), self.call.vendor)
-        if error.reason != "too_large":
+        if error.reason != "too_large" and (error.retry_after or error.reason != "exhausted"):
             response.headers["retry-after"] = str(max(math.ceil(error.retry_after), 1))
         if error.reason in ("exhausted", "too_large"):
             response.headers["x-should-retry"] = "false"
@@ -251,11 +251,13 @@ class _Body:
     If the caller closes it early and the call reads on, a thread or a task reads the rest.
     """
 
-    _tasks: ClassVar[set[asyncio.Task[None]]] = set()  # an event loop does not keep its tasks alive
+    _tasks: ClassVar[set[asyncio.Task[Any]]] = set()  # an event loop does not keep its tasks alive
 
     def __init__(self, response: Any, call: Call) -> None:
         self._response, self._call = response, call
         self._chunks: Any = None  # a response can be iterated only once
+        self._reading: asyncio.Task[Exception | None] | None = None
+        self._pieces: asyncio.Queue[bytes | None] = asyncio.Queue()
         self._closed = False
 
     def __iter__(self) -> Iterator[bytes]:
@@ -266,12 +268,11 @@ class _Body:
         yield rest
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
-        self._chunks = self._chunks or self._response.aiter_bytes()
-        with self._settling():
-            async for chunk in self._chunks:
-                yield self._call.feed(chunk)
-            rest = self._call.finish()
-        yield rest
+        reading = self._read_ahead()
+        while (piece := await self._pieces.get()) is not None:
+            yield piece
+        if (error := reading.result()) is not None:
+            raise error
 
     def close(self) -> None:
         if self._is_first_close():
@@ -282,11 +283,12 @@ class _Body:
 
     async def aclose(self) -> None:
         if self._is_first_close():
-            if self._call.reads_on:
-                self._tasks.add(task := asyncio.create_task(self._finish_async()))
-                task.add_done_callback(self._tasks.discard)
-            else:
-                await self._finish_async()
+            reading = self._read_ahead()
+            if not self._call.reads_on:
+                reading.cancel()
+                self._call.close()
+                await asyncio.wait([reading])
+                await self._response.aclose()
 
     def __del__(self) -> None:
         """A caller may drop an answer without closing it, and its slot must not stay taken."""
@@ -316,13 +318,27 @@ class _Body:
         self._call.close()
         self._response.close()
 
-    async def _finish_async(self) -> None:
-        if self._call.reads_on:
-            with contextlib.suppress(Exception):
-                async for _ in self:
-                    pass
-        self._call.close()
-        await self._response.aclose()
+    def _read_ahead(self) -> "asyncio.Task[Exception | None]":
+        """Read in a task. A caller that breaks out of an async stream closes it only when it is collected."""
+        if self._reading is None:
+            self._tasks.add(task := asyncio.create_task(self._read_all()))
+            task.add_done_callback(self._tasks.discard)
+            task.add_done_callback(lambda _: self._pieces.put_nowait(None))
+            self._reading = task
+        return self._reading
+
+    async def _read_all(self) -> Exception | None:
+        """Return any error, since nobody may be left to raise it to."""
+        try:
+            async for chunk in self._response.aiter_bytes():
+                self._pieces.put_nowait(self._call.feed(chunk))
+            self._pieces.put_nowait(self._call.finish())
+        except Exception as error:
+            return error
+        finally:
+            self._call.close()
+            await self._response.aclose()
+        return None
 
 
 @functools.cache

@@ -102,7 +102,8 @@ class Alone:
         for name, limit in seat.limits.items():
             if limit.resets:
                 spending = self._spending.setdefault(name, RecentRate(now))
-                rate = spending.read(seat.stats.taken[name] - seat.stats.refunded[name], now)
+                spent = seat.stats.taken[name] - seat.stats.refunded[name] - self._in_worst_cases(name)
+                rate = spending.read(spent, now)
                 largest, since = self._largest.get(name, (0.0, -math.inf))
                 if now < since + ADVANCE_SECONDS:
                     amounts[name] = ADVANCE_SECONDS * rate + largest
@@ -116,6 +117,12 @@ class Alone:
         advance, self._advance = self._advance, None
         if advance is not None:
             self._calls.cancel(advance, now)
+
+    def _in_worst_cases(self, budget: str) -> float:
+        """Return what running calls have reserved as their worst cases, most of which will come back."""
+        calls = (call for call in self._calls.running.values() if call.ask.worst_case and not call.ask.block)
+        parts = (part for call in calls for part in zip(call.agents, call.amounts))
+        return sum(amounts.get(budget, 0.0) for agent, amounts in parts if agent.seat is self._seat)
 
     def _advanced(self) -> Mapping[str, float]:
         return self._advance.amounts[0] if self._advance else {}

@@ -28,6 +28,7 @@ class Blocks:
         self._left: dict[str, float] = {}
         self._low: dict[str, float] = {}  # what is left when the next is due
         self._until, self._served = -math.inf, 0
+        self._spends_until = -math.inf  # a block that was asked for before a charge is not used either
         self._asks_from = -math.inf  # infinite while a block has been asked for
         # The calls that have gone to the root one by one, since when, and their sum.
         self._single, self._single_since, self._single_sum = 0, -math.inf, defaultdict[str, float](float)
@@ -36,7 +37,7 @@ class Blocks:
 
     def take(self, amounts: Amounts, now: float) -> bool:
         """Serve a call from the block. The amounts may be anything, and only valid ones pass."""
-        if now >= self._until:
+        if now >= self._until or now < self._spends_until:
             return False
         left, runs_low = self._left, False
         for name, amount in amounts.items():
@@ -75,6 +76,14 @@ class Blocks:
         if self._owed_since == math.inf:
             self._timers.set(now + _SECONDS / 10, self._send_owed, None)
         self._owed_since = min(self._owed_since, served_at)
+        self.end_if_spending(used, now)
+
+    def end_if_spending(self, amounts: Amounts, now: float) -> None:
+        """After a charge to a budget the next call goes to the root, which alone knows if any is left."""
+        limits = self._agent.seat.limits
+        if any(amount > 0 and name in limits and limits[name].resets for name, amount in amounts.items()):
+            self._spends_until = now + _SECONDS
+            self.close(now)
 
     def close(self, now: float) -> None:
         self._settle(None, now)
