@@ -206,6 +206,14 @@ def test_a_fleets_agents_have_their_own_calls(slow_quota):
         until(lambda: left(slow_quota, "x") == approx(400))
 
 
+def test_an_agent_that_is_added_to_an_idle_fleet_has_a_grant_without_news_from_the_pool(slow_quota):
+    with Fleet(slow_quota.address, pool=slow_quota.name, name="f") as fleet:
+        until(lambda: fleet.connected)
+        fleet.add("a", weight=1, privacy="none")
+        fleet.wait_for_grant(2)
+        assert fleet.grant("a")["x"] == approx(1000)
+
+
 def test_floors_given_as_percentages_must_fit(quota):
     with team(quota, min={"x": "60%"}), pytest.raises(RefusedError, match="minimums"):
         team(quota, "b", min={"x": "50%"}).start()

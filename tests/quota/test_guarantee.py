@@ -52,6 +52,13 @@ def test_a_call_whose_debt_would_outlast_its_timeout_is_refused_at_once_and_hold
     assert large.refused.reason == "too_large" and small.wait < 0.01
 
 
+def test_without_a_timeout_a_call_may_leave_a_debt_of_a_minute_and_no_more():
+    trial = Trial(Case(SECOND, [Member("a")])).run(0)
+    mistaken, large = trial.call("a", {"x": 70_000}), trial.call("a", {"x": 50_000})
+    trial.run(0.01)
+    assert mistaken.refused.reason == "too_large" and large.wait < 0.01
+
+
 def test_a_call_larger_than_the_burst_passes_on_a_full_bucket_and_leaves_a_debt():
     trial = Trial(Case(SECOND, [Member("a"), Member("b")])).run(0)
     large = trial.call("a", {"x": 5000}, timeout=10)

@@ -116,3 +116,17 @@ def test_a_relay_is_refused_at_a_site_and_where_it_would_seem_to_limit(tmp_path,
     with Service("serve", pool_file(tmp_path, extra=above)) as root:
         flags = "--upstream", root.address, "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"
         assert cause in cli("serve", pool_file(tmp_path / "relay", own), *flags).stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("edited", "capacity"), [("root", 200), ("relay", 20)])
+def test_a_running_relay_warns_when_its_file_comes_to_seem_a_limit(tmp_path, edited, capacity):
+    (tmp_path / "relay").mkdir()
+    with (
+        Service("serve", pool_file(tmp_path), "--fresh") as root,
+        Service("serve", pool_file(tmp_path / "relay"), "--upstream", root.address) as relay,
+        Agent(relay.address, pool="p", name="a", **PUBLIC) as agent,
+    ):
+        agent.wait_for_grant(20)
+        pool_file(tmp_path if edited == "root" else tmp_path / "relay", capacity)
+        until(lambda: f"write {max(capacity, 100)} there" in relay.log)

@@ -91,6 +91,14 @@ SHAPES = [
     response("priority that was not given", 0.00225, {"service_tier": "priority"}, service_tier="default"),
     response("file searches", 0.00225 + 0.005, output=[{"type": "file_search_call"}] * 2),
     response(
+        "pages that are opened after a search",
+        0.00225 + 0.01,
+        output=[
+            {"type": "web_search_call", "action": {"type": kind}}
+            for kind in ("search", "open_page", "find_in_page")
+        ],
+    ),
+    response(
         "a search that is not billed",
         0.00225,
         output=[{"type": "web_search_call"}],

@@ -186,6 +186,43 @@ async def test_a_stream_that_is_left_early_is_read_to_its_end_for_a_budget(tmp_p
         assert team.used("usd") == approx(vendor.calls[0].dollars)
 
 
+async def test_an_async_stream_that_is_left_open_gives_its_slot_back_and_is_charged(tmp_path, vendor):
+    pool = f"{budget(5)}\nresources.calls = {{ capacity = 1, in_flight = true }}"
+    with aggregator(tmp_path, p=pool) as serving, (team := Team(serving)).agent:
+        http, kept = httpx2.AsyncClient(transport=AsyncQuotaTransport(team.agent)), []
+        for _ in range(3):
+            kept.append(await asyncio.wait_for(ask("chat", vendor, http, True), 20))
+            await anext(kept[-1])
+        billed = sum(call.dollars for call in vendor.calls)
+        await asyncio.to_thread(until, lambda: team.used("usd") == approx(billed))
+
+
+def test_a_budget_that_a_reload_adds_holds_a_transport_over_the_agent_service(tmp_path, vendor):
+    rate = 'resources.requests = { capacity = 1000, per = "1s" }'
+    with (
+        aggregator(tmp_path, "--store", tmp_path / "store", p=rate) as serving,
+        Proxy(serving, vendor) as service,
+        AgentClient(service.address) as client,
+    ):
+        llm = sdk(vendor, QuotaTransport(client))
+        chat(llm)
+        serving.file.write_text(serving.file.read_text() + budget(0.0001))
+
+        def is_refused():
+            try:
+                chat(llm)
+            except openai.RateLimitError as error:
+                return "usd" in error.message
+
+        until(is_refused)
+
+
+def test_in_shadow_mode_a_model_without_a_price_passes(llm, vendor):
+    with Agent(llm.address, pool="p", name="s", weight=1, privacy="none", shadow=True) as agent:
+        agent.wait_for_grant(10)
+        assert chat(sdk(vendor, QuotaTransport(agent)), "ours").usage.total_tokens == CALL_TOKENS
+
+
 def test_a_model_without_a_price_is_refused_with_the_cause(team, vendor):
     with pytest.raises(openai.BadRequestError, match="has no known price"):
         chat(sdk(vendor, QuotaTransport(team.agent)), "ours")
