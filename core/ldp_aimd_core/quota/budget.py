@@ -52,6 +52,9 @@ class Budget(Resource):
         self._last = stored.last if stored else None
         self._last_bill: Bill | None = None  # its lines, while late settlements change them
         self._start_from(*((stored.spent, stored.teams, stored.lines) if stored else (0.0, {}, ())))
+        # What the last root had granted and not seen settled. Members may yet return, and give it back.
+        lines = bill_of(stored).lines if stored else ()
+        self.unknown = math.fsum(amount for _, _, kind, amount in lines if kind == "unsettled")
 
     @property
     def last(self) -> StoredBill | None:
@@ -111,7 +114,7 @@ class Budget(Resource):
 
     def is_exhausted(self, share: Share, amount: float, ask: Ask, now: float) -> bool:
         """Return whether a call can't pass in this period, however little the running calls use."""
-        left = self.left(share, now, refunded=True)
+        left = self.left(share, now, refunded=True) + self.unknown
         return not left or left < self.least(amount, ask)
 
     def least(self, amount: float, ask: Ask) -> float:

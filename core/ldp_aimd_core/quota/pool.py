@@ -162,6 +162,8 @@ class QuotaPool:
             elif isinstance(resource, Slots):
                 unlisted = max(limit.capacity - self.census.listed[limit.name], 0.0)
                 resource.unknown = unlisted if self.census.is_open(now) else 0.0
+            elif not self.census.is_open(now):
+                resource.unknown = 0.0
             self._queue.review_resource(resource, now)
 
     def throttle(self, seconds: float, now: float) -> None:

@@ -89,7 +89,7 @@ def _cause(call: Call, share: Share, starting: bool, now: float) -> _Cause:
     if capped > max(queued, pause) or capped == math.inf:
         party = "team" if share.team and share.path[0].cap < math.inf else "agent"
         return (capped, "own_max", f"the {party} is at its own max of {limit}")
-    if starting and (pause or (isinstance(resource, Slots) and resource.unknown)):
+    if starting and (pause or resource.unknown):
         return max(pause, queued), "no_aggregator", "no aggregator is granting: it has only just started"
     if pause or resource.slowed:
         return max(pause, queued), "throttled", f"the pool has backed off after the vendor's 429 ({limit})"

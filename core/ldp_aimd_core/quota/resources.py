@@ -27,6 +27,7 @@ class Resource(ABC):
         self.keeping: set[Share] = set()  # those agents' shares
         self.stalled: set[Share] = set()  # the shares that wait for a settlement or for a write to the store
         self.granted = self.returned = 0.0
+        self.unknown = 0.0  # what may be held by members that have not returned to a new root yet
 
     @abstractmethod
     def available(self, now: float) -> float:
@@ -74,8 +75,6 @@ class Resource(ABC):
 
 class Slots(Resource):
     """Calls in flight. The slots in use are the line's open grants."""
-
-    unknown = 0.0  # how many may be in use by members that have not returned to a new root yet
 
     def available(self, now: float) -> float:
         return max(self.limit.capacity - self.unknown - self.line.open, 0.0)

@@ -144,3 +144,16 @@ def test_a_crash_does_not_let_the_refunds_of_a_slow_bucket_be_spent_twice():
         pool.start_server(pool.leader.name)
         pool.run(4)
     assert 390 < pool.run(5).spent.total() <= 400 + pool.world.now * 400 / 86_400
+
+
+@pytest.mark.parametrize("returns", [True, False])
+def test_a_new_leader_calls_a_budget_spent_only_once_no_worst_case_can_come_back(returns):
+    running = Work("a", {"usd": 90}, 1, seconds=(100, 100), worst_case=True)
+    pool = TeamSimulation(0, replace(CALM, aggregators=1), USD % 100, [running]).run(8)
+    holder = pool.members["a-1"]
+    cut_off(holder, 2) if returns else holder.kill()
+    pool.leader.kill()
+    pool.start_server(pool.leader.name)
+    pool.join(Work("b", {"usd": 50}, 1, worst_case=True))
+    assert not pool.run(1.5).exhausted
+    assert bool(pool.run(3 * CALM.lease).exhausted) != returns

@@ -201,7 +201,8 @@ def test_a_listing_passes_while_the_slots_are_full(tmp_path, vendor):
 def test_waiting_bodies_have_a_total_and_their_memory_is_freed_when_they_are_refused(serving, vendor):
     path, body = chat_request(messages=[{"role": "user", "content": "x" * 20 * 2**20}])
     body = json.dumps(body).encode()
-    with Proxy(serving, vendor, models='{ "*" = ["slow"] }', more='max_wait = "8s"') as proxy:
+    env = os.environ | {"MALLOC_MMAP_THRESHOLD_": "16384"}  # or glibc may keep freed pages for later use
+    with Proxy(serving, vendor, models='{ "*" = ["slow"] }', more='max_wait = "8s"', env=env) as proxy:
         proxy.chat()
         before = megabytes(proxy)
         with ThreadPoolExecutor(20) as threads:
