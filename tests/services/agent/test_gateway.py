@@ -283,9 +283,12 @@ def test_an_agent_service_reloads_its_models_and_pools_while_a_call_runs(tmp_pat
             until(lambda: "reloaded" in proxy.log)
             text = proxy.file.read_text().replace('"gpt-4o" = ["p"]', '"*" = ["q"]')
             proxy.file.write_text(text.replace("weight = 1", "weight = 2"))
-            until(lambda: serving.metrics()("ldp_aimd_members", pool="p") == 0)
+            until(lambda: serving.metrics()("ldp_aimd_members", pool="q") == 1)
+            time.sleep(1.5)  # it would have left an idle pool by now
+            assert serving.metrics()("ldp_aimd_members", pool="p") == 1
             vendor.may_end = True
             assert running.getresponse().read().endswith(b"data: [DONE]\n\n")
+        until(lambda: serving.metrics()("ldp_aimd_members", pool="p") == 0)
         assert proxy.chat(model="gpt-4o-mini").status == 200 and proxy.used("requests", "q") == 1
         proxy.file.write_text(text.replace('name = "a"', 'name = "b"'))
         until(lambda: "changing name takes a restart" in proxy.log)
