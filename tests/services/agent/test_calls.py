@@ -88,10 +88,10 @@ def test_it_says_that_its_own_max_or_no_aggregator_holds_calls(quota, tmp_path):
 async def test_a_caller_that_goes_away_while_waiting_takes_nothing(slow_quota, tmp_path):
     with team(slow_quota, tmp_path) as service:
         async with AsyncAgentClient(service.address) as client:
-            await client.acquire({"x": 1}, timeout=30)  # a larger call than the burst needs a full bucket
+            await client.acquire({"x": 1}, timeout=30)  # so the bucket is no longer full
             connection, call = (
-                send(service, "acquire", amounts={"x": 5000}),
-                asyncio.create_task(client.acquire({"x": 5000})),
+                send(service, "acquire", amounts={"x": 1000}),
+                asyncio.create_task(client.acquire({"x": 1000})),
             )
             await asyncio.to_thread(until, lambda: status(service)["waiting_calls"] == 2)
             connection.close()
