@@ -87,7 +87,7 @@ def quota(installed, platform, record_property):
     platform.rolled_out(AGGREGATOR)
     yield Quota(RATE, BURST, installed.granting, [installed.search, installed.batch], record_property)
     installed.search.go_on()
-    assert installed.search.ask({"usd": MONTH - len(installed.search.calls) + 1}) == "exhausted"
+    assert installed.search.is_spent({"usd": MONTH - len(installed.search.calls) + 1})
 
 
 def test_an_upgrade_and_a_rollback_replace_every_pod_and_keep_the_tokens(platform, quota):
@@ -253,7 +253,7 @@ def test_a_team_with_hold_and_a_budget_keeps_its_rate_while_the_api_server_is_aw
         finally:
             cluster.plane.start_api_server()
         search.go_on()
-    until(lambda: batch.ask({"eur": MONTH - len(batch.calls) + 1}) == "exhausted", pause=1)
+    assert batch.is_spent({"eur": MONTH - len(batch.calls) + 1})
 
 
 def test_there_is_a_leader_when_the_api_server_takes_2_s_and_the_lease_is_15(cluster, platform, quota):

@@ -60,4 +60,4 @@ def test_calls_go_on_through_applies_and_a_rollback_and_tokens_and_spending_are_
                 namespace.kubectl("rollout", "undo", AGGREGATOR)
                 namespace.rolled_out(AGGREGATOR)
             assert before < secrets() and [key for key, _ in secrets() - before] == ["ads"]
-            assert callers.ask({"usd": MONTH - len(callers.calls) + 1}) == "exhausted"
+            assert callers.is_spent({"usd": MONTH - len(callers.calls) + 1})

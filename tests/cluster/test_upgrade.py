@@ -64,7 +64,7 @@ def test_an_upgrade_keeps_the_tokens_and_the_spending_and_never_has_two_leaders(
         assert tokens() == before and not granting.overlap(0)
         with new_callers(tls=True) as secure:
             left = MONTH - SPENT_BEFORE - len(plain.calls) - len(secure.calls)
-            assert secure.ask({"usd": left + 1}) == "exhausted"
+            assert secure.is_spent({"usd": left + 1})
             until(lambda: secure.ask({"usd": left / 2}) == "granted")
 
 
@@ -93,5 +93,5 @@ def test_a_kustomize_folder_gives_way_to_the_rendered_chart(cluster, last, tmp_p
         until(lambda: not any(pod.running for pod in earlier), 240, "every pod is replaced", 0.2)
         namespace.rolled_out(*workloads)
         with callers() as after:
-            assert after.token == before.token and after.ask({"usd": MONTH - SPENT_BEFORE + 1}) == "exhausted"
+            assert after.token == before.token and after.is_spent({"usd": MONTH - SPENT_BEFORE + 1})
             until(lambda: after.ask({"usd": (MONTH - SPENT_BEFORE) / 2}) == "granted")

@@ -82,6 +82,11 @@ class Callers(Loops):
                 raise OSError(f"status {answer.status}: {answer.read()}")
             return json.load(answer).get("reason", "granted")
 
+    def is_spent(self, amounts):
+        """A new leader holds such a call for up to a lease, while earlier calls may yet be refunded."""
+        verdicts = ("granted", "exhausted")
+        return until(lambda: (answer := self.ask(amounts)) in verdicts and answer, pause=0.2) == "exhausted"
+
     def rate(self, began, ended):
         return sum(began <= at < ended for at in self.calls) / (ended - began)
 
